@@ -1,0 +1,1 @@
+"""Cognitive radio and power grids, as thin layers over the core."""

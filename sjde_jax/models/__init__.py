@@ -1,0 +1,1 @@
+"""Statistics, posteriors and sampling. Models know nothing of weights."""

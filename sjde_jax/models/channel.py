@@ -1,0 +1,128 @@
+"""Every Gaussian model, reduced to z = G_i x + unit noise.
+
+With Sigma_i = A A' and B = G_i A, the covariance of z is I + B B' = L L'. It is always positive definite, and the QR
+factors of [B'; I] give L without squaring. Nothing needs an inverse of Sigma or U.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from sjde_jax._core.linalg import abs_squared, adjoint, matmul, safe_sqrt
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax.models.belief import Moments, Pinned
+
+
+@pytree
+class Channel:
+    """The distribution of z and the posterior it gives. The first axis of every field is the hypothesis.
+
+    If `diagonal`, the maps hold only their diagonals.
+    """
+
+    centres: Array  # E[z]
+    colour: Array  # standard normals -> z - centre
+    whiten: Array  # z - centre -> residual
+    gain: Array  # residual -> posterior mean - prior mean
+    means: Array  # prior means, measured from the model's origin
+    log_det: Array  # log det of colour
+    covs: Array  # posterior covariances
+    mmse: Array
+    diagonal: bool = static()
+    pinned: Pinned | None = None
+    rules_out: Array | None = None  # [J, J], for unlimited data: whether data from H_i rule out H_k
+
+    def apply(self, maps: Array, columns: Array) -> Array:
+        """maps [..., rows, K] times columns [..., K, lanes]."""
+        if self.diagonal:
+            return maps[..., None] * jnp.broadcast_to(columns, (*maps.shape, columns.shape[-1]))
+        return matmul(maps, columns) if columns.ndim == maps.ndim else jnp.tensordot(maps, columns, 1, precision=_BEST)
+
+    def beliefs(self, reference: Array, deviations: Array) -> Moments:
+        """The beliefs at z = reference + deviations [M, lanes], with lanes on the last axis."""
+        offsets = self.apply(self.whiten, (reference[None] - self.centres)[..., None])
+        residuals = offsets + self.apply(self.whiten, deviations)
+        log_evidence = -self.log_det[:, None] - abs_squared(residuals).sum(1) / 2
+        if jnp.iscomplexobj(residuals):
+            log_evidence = 2 * log_evidence  # a circular Gaussian has no factor 1/2, in exponent or determinant
+        return Moments(log_evidence, self.means[..., None] + self.apply(self.gain, residuals), self.mmse)
+
+    def belief(self, z: Array) -> Moments:
+        block = self.beliefs(z, jnp.zeros_like(z)[:, None])
+        return Moments(block.log_evidence[:, 0], block.means[..., 0], self.mmse)
+
+    def real_form(self) -> "Channel":
+        """The same channel with real parts stacked on imaginary parts, so that the cost needs no complex numbers."""
+        if not jnp.iscomplexobj(self.means):
+            return self
+
+        def vector(v: Array) -> Array:
+            return jnp.concatenate([v.real, v.imag], -1)
+
+        def matrix(m: Array) -> Array:
+            if self.diagonal:
+                return jnp.concatenate([m.real, m.real], -1)
+            return jnp.block([[m.real, -m.imag], [m.imag, m.real]])
+
+        return replace(
+            self,
+            centres=math.sqrt(2) * vector(self.centres),
+            colour=matrix(self.colour),
+            whiten=matrix(self.whiten),
+            gain=matrix(self.gain) / math.sqrt(2),
+            means=vector(self.means),
+            log_det=2 * self.log_det,
+            pinned=self.pinned and Pinned(self.pinned.mask, vector(self.pinned.values)),
+        )
+
+
+_BEST = lax.Precision.HIGHEST
+
+
+def _stacked_qr(top: Array) -> tuple[Array, Array]:
+    """For [top; I] = Q R with a positive diagonal in R: the rows of Q beside `top`, and R."""
+    # The large rows go first, which keeps Householder QR accurate at high SNR.
+    q, r = jnp.linalg.qr(jnp.concatenate([top, jnp.eye(top.shape[1], dtype=top.dtype)]))
+    signs = lax.stop_gradient(jnp.sign(r.diagonal().real)).astype(top.dtype)
+    return q[: len(top)] * signs[None], r * signs[:, None]
+
+
+def dense_channel(G: Array, roots: Array, centres: Array, means: Array) -> Channel:
+    """The channel for G [J or 1, M, N] and priors with covariances roots_i roots_i'."""
+
+    def factor(spread: Array, root: Array) -> dict[str, Any]:
+        q, r = _stacked_qr(adjoint(spread))
+        colour = adjoint(r)
+        posterior_root = solve_triangular(adjoint(_stacked_qr(spread)[1]), adjoint(root), lower=True)
+        return {
+            "colour": colour,
+            "whiten": solve_triangular(colour, jnp.eye(len(r), dtype=r.dtype), lower=True),
+            "gain": matmul(root, q),
+            "log_det": jnp.log(r.diagonal().real).sum(),
+            "covs": matmul(adjoint(posterior_root), posterior_root),
+            "mmse": abs_squared(posterior_root).sum(),
+        }
+
+    return Channel(centres=centres, means=means, diagonal=False, **jax.vmap(factor)(matmul(G, roots), roots))
+
+
+def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:
+    """The channel for G = diag(g) and diagonal priors: Proposition 2."""
+    variances = jnp.where(variances >= 0, variances, jnp.nan)
+    snr = (g * g)[None] * variances
+    colour, covs = safe_sqrt(1 + snr), variances / (1 + snr)
+    return Channel(
+        centres=g[None] * means,
+        colour=colour,
+        whiten=1 / colour,
+        gain=g[None] * variances / colour,
+        means=means,
+        log_det=jnp.log1p(snr).sum(1) / 2,
+        covs=covs,
+        mmse=covs.sum(1),
+        diagonal=True,
+    )

@@ -1,0 +1,92 @@
+"""Gaussian channels without noise: what unlimited data reveal.
+
+z = G_i x then lies in an affine subspace that depends on the hypothesis. Hypotheses with different subspaces are told
+apart for certain; those that share one compete by their densities on it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sjde_jax._core.linalg import abs_squared, adjoint, matmul, safe_divide, safe_sqrt
+from sjde_jax.models.channel import Channel
+
+
+def _tolerance(dtype: Any) -> float:
+    """Relative sizes below this count as rounding when subspaces are compared."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
+    """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros.
+
+    The SVD only picks the bases, because its derivative is NaN at repeated singular values.
+    """
+    lengths = lax.stop_gradient(jnp.sqrt(abs_squared(spread).sum(0)))
+    unit_columns = safe_divide(lax.stop_gradient(spread), lengths[None].astype(spread.dtype))
+    left, values, _ = jnp.linalg.svd(unit_columns, full_matrices=False)
+    kept = values > _tolerance(spread.dtype) / 4
+    left = jnp.where(kept[None], left, 0)
+    reduced = matmul(adjoint(left), spread)
+    q, r = jnp.linalg.qr(jnp.concatenate([adjoint(reduced), jnp.diag(~kept).astype(spread.dtype)]))
+    inverse = matmul(q[: spread.shape[1]], jax.scipy.linalg.solve_triangular(adjoint(r), adjoint(left), lower=True))
+    return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left
+
+
+def dense_limit(G: Array, roots: Array, centres: Array, means: Array) -> Channel:
+    """The noiseless channel; arguments as for `dense_channel`."""
+    tolerance = _tolerance(means.dtype)
+    spreads, sizes = matmul(G, roots), matmul(jnp.abs(G), jnp.abs(roots))
+    spreads = jnp.where(jnp.abs(spreads) > tolerance * sizes / 16, spreads, spreads - lax.stop_gradient(spreads))
+    # Units must not decide ranks, so each coordinate of z is measured against its own variation.
+    variation = jnp.sqrt(abs_squared(spreads).sum((0, 2))) + jnp.abs(centres - centres[:1]).max(0)
+    units = lax.stop_gradient(safe_divide(jnp.ones_like(variation), variation)).astype(means.dtype)
+    spreads, centres = spreads * units[None, :, None], centres * units[None]
+    whiten, log_det, bases = jax.vmap(pseudo_inverse)(spreads)
+    unseen = roots - matmul(roots, matmul(whiten, spreads))
+    ranks = jnp.round(abs_squared(bases).sum((1, 2)))
+    unseen = jnp.where((ranks == (abs_squared(roots).sum(1) > 0).sum(1))[:, None, None], 0, unseen)
+    # One generic direction of each subspace stands for all of it, which avoids a J x J table of matrices.
+    directions = matmul(bases, jnp.cos(jnp.arange(bases.shape[2]) ** 2 + 0.5).astype(bases.dtype))
+
+    def is_apart(basis: Array, centre: Array, rank: Array) -> Array:
+        def leaves(vectors: Array) -> Array:
+            outside = vectors - matmul(matmul(vectors, basis.conj()), basis.T)
+            return abs_squared(outside).sum(1) > (4 * tolerance) ** 2 * abs_squared(vectors).sum(1)
+
+        return (ranks != rank) | leaves(directions) | leaves(centres - centre[None])
+
+    return Channel(
+        centres=centres,
+        colour=spreads,
+        whiten=whiten,
+        gain=roots,
+        means=means,
+        log_det=log_det,
+        covs=matmul(unseen, adjoint(unseen)),
+        mmse=abs_squared(unseen).sum((1, 2)),
+        diagonal=False,
+        rules_out=jax.vmap(is_apart, out_axes=1)(bases, centres, ranks) & ~jnp.eye(len(means), dtype=bool),
+    )
+
+
+def diagonal_limit(g: Array, variances: Array, means: Array) -> Channel:
+    """The noiseless channel; arguments as for `diagonal_channel`."""
+    seen, deviations = (g > 0)[None], safe_sqrt(variances)
+    colour, centres = jnp.where(seen, deviations, 0), jnp.where(seen, means, 0)
+    points, covs = colour == 0, jnp.where(seen, 0, variances)
+    differ = (points[:, None] != points[None]) | (points[None] & (centres[:, None] != centres[None]))
+    return Channel(
+        centres=centres,
+        colour=colour,
+        whiten=safe_divide(jnp.ones_like(colour), colour),
+        gain=deviations,
+        means=means,
+        log_det=jnp.log(jnp.where(points, 1, colour)).sum(1),
+        covs=covs,
+        mmse=covs.sum(1),
+        diagonal=True,
+        rules_out=differ.any(2),
+    )

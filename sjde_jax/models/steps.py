@@ -1,0 +1,49 @@
+"""Shapes of readings and designs, for one step and for recorded series."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sjde_jax._core import checks
+from sjde_jax._core.errors import InputError
+
+
+def required(name: str, H: Any) -> Any:
+    if H is None:
+        raise InputError(f"{name} is missing. This model needs the H of every step.")
+    return H
+
+
+def count(name: str, Hs: Any) -> int:
+    array = checks.as_numbers(name, Hs, allow_complex=True)
+    if array.ndim == 0:
+        raise InputError(f"{name} is a scalar. Stack the steps H_1..H_t on its first axis.")
+    return len(array)
+
+
+def as_vector(name: str, y: Any) -> Any:
+    if y.ndim > 1:
+        raise InputError(f"{name} has shape {y.shape}, but one step is a vector. For a series, use model.statistics.")
+    return y.reshape(-1)
+
+
+def as_rows(name: str, ys: Any) -> Any:
+    if ys.ndim not in (1, 2):
+        raise InputError(f"{name} has shape {ys.shape}, but needs shape (T, M): give one row of readings per step.")
+    return ys[:, None] if ys.ndim == 1 else ys
+
+
+def blank_missing(H: Any, y: Any) -> Any:
+    """H with zeros for NaN in the rows of missing readings, where recordings often leave it empty too."""
+    if H.shape[: y.ndim] != y.shape and y.size != 1:
+        return H
+    xp = checks.namespace((H, y))
+    missing = xp.isnan(y).reshape((y.shape + (1,) * H.ndim)[: H.ndim])
+    return xp.where(missing & xp.isnan(H), 0, H)
+
+
+def first(series: Array, count: Any, fill: float = 0) -> Array:
+    """`series` with every step from `count` on replaced by `fill`, so that the count can be traced."""
+    kept = jnp.arange(len(series)) < count
+    return jnp.where(jnp.expand_dims(kept, range(1, series.ndim)), series, fill)

@@ -1,0 +1,1 @@
+"""The weights, and the one estimator and detector that every model shares."""

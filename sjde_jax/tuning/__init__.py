@@ -1,0 +1,1 @@
+"""From target operating points to weights, alpha and sample counts."""
