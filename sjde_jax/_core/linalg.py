@@ -13,7 +13,7 @@ from jax import Array, lax
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
-_SHORT_AXIS = 8
+SHORT_AXIS = 8
 
 
 def rank_tolerance(size: int, dtype: Any) -> float:
@@ -36,9 +36,14 @@ def abs_squared(x: Array) -> Array:
 
 def squared_norm(x: Array) -> Array:
     """The sum of |x|² over the first axis. Short sums are written out, which XLA fuses and vectorises."""
-    if len(x) <= _SHORT_AXIS:
+    if len(x) <= SHORT_AXIS:
         return functools.reduce(operator.add, (abs_squared(x[k]) for k in range(len(x))))
     return abs_squared(x).sum(0)
+
+
+def computed_once(x: Array) -> Array:
+    """x itself. XLA repeats cheap arithmetic inside every kernel that uses it, but stores a quotient."""
+    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -54,18 +59,21 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
 def absorb_rows(triangle: Array, rows: Array) -> Array:
     """The first N rows of the R factor of [triangle; rows], where triangle [N, K >= N] is upper triangular.
 
-    Unlike `jnp.linalg.qr`, this has a finite derivative when the stack is rank deficient.
+    Unlike `jnp.linalg.qr`, this has a finite derivative when the stack is rank deficient. It also stays out of
+    batched LAPACK calls, two of which can deadlock JAX's CPU thread pool when they run side by side.
     """
     columns = jnp.arange(triangle.shape[1])
     negligible = float(jnp.finfo(triangle.dtype).tiny) * 1e8
 
     def reflect(rest: Array, pivot: tuple[Array, Array]) -> tuple[Array, Array]:
         k, row = pivot
-        length_squared = abs_squared(row[k]) + abs_squared(rest[:, k]).sum()
+        # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
+        row, column = computed_once(row), computed_once(rest[:, k])
+        length_squared = abs_squared(row[k]) + abs_squared(column).sum()
         empty = length_squared < negligible
         length = jnp.sqrt(jnp.where(empty, 1, length_squared)).astype(row.dtype)
-        cosine, sines = jnp.where(empty, 1, row[k] / length), jnp.where(empty, 0, rest[:, k] / length)
-        new_row = cosine * row + (sines.conj()[:, None] * rest).sum(0)
+        cosine, sines = jnp.where(empty, 1, row[k]) / length, jnp.where(empty, 0, column) / length
+        new_row = cosine * row + matmul(sines.conj(), rest)
         rest = rest - sines[:, None] * ((row + new_row) / (1 + cosine))[None]
         return jnp.where((columns > k)[None], rest, 0), new_row
 

@@ -66,16 +66,33 @@ def _sobol_tables(dimension: int, block: int, blocks: int) -> tuple[np.ndarray, 
     return np.ascontiguousarray((first.T * 2**32).astype(np.uint32)), (np.stack(starts) * 2**32).astype(np.uint32)
 
 
+@functools.cache
+def _quantile_polynomial() -> list[float]:
+    """erfinv(x) / x as a polynomial in s = sqrt(2 - log(1 - x²)) - 2, to float32 accuracy; highest power first."""
+    from scipy.special import erfcinv
+
+    def ratio(s: np.ndarray) -> np.ndarray:
+        tail = np.exp(2 - (s + 2) ** 2)
+        x = np.sqrt(1 - tail)
+        return erfcinv(tail / (1 + x)) / x
+
+    fit = np.polynomial.Chebyshev.interpolate(ratio, 11, domain=(math.sqrt(2) - 2, math.sqrt(18) - 2))
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
 def _to_normal(words: Array) -> Array:
     """The normal quantile at the middle of each word's cell, using as many bits as the float type holds."""
-    dtype = checks.real_dtype()
-    dropped = 8 if dtype == np.float32 else 0
-    cells = (lax.bitcast_convert_type(words, jnp.int32) >> dropped).astype(dtype)
-    return math.sqrt(2) * lax.erf_inv((cells + 0.5) * 2.0 ** (dropped - 31))
+    cells = lax.bitcast_convert_type(words, jnp.int32)
+    if checks.real_dtype() == np.float64:
+        return math.sqrt(2) * lax.erf_inv((cells.astype(float) + 0.5) * 2.0**-31)
+    # One polynomial with no branch and no log1p: `erf_inv` would be the largest cost of a draw.
+    x = ((cells >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
+    s = jnp.sqrt(2 - jnp.log((1 - x) * (1 + x))) - 2
+    return math.sqrt(2) * x * functools.reduce(lambda value, c: value * s + c, _quantile_polynomial())
 
 
-def block_maker(keys: Array, dimension: int, block: int, blocks: int, sampler: str) -> Any:
-    """A function from a block's index to its noise for the replicates with these keys, side by side.
+def noise_blocks(keys: Array, dimension: int, block: int, blocks: int, sampler: str) -> tuple[Array, Any]:
+    """A label for each block, and a function from a label to the noise of these keys' replicates, side by side.
 
     The noise is [dimension, len(keys) * block] normals, or that many keys if the dimension is 0. Draws do not depend
     on the block size, except with the pseudo-random sampler.
@@ -90,10 +107,10 @@ def block_maker(keys: Array, dimension: int, block: int, blocks: int, sampler: s
         return normals.swapaxes(0, 1).reshape(dimension, -1)
 
     if dimension == 0:
-        return draw_keys
+        return jnp.arange(blocks), draw_keys
     if sampler == "random" or dimension > _MAX_SOBOL_DIMENSION:
-        return pseudo_random
+        return jnp.arange(blocks), pseudo_random
     first, starts = _sobol_tables(dimension, block, blocks)
     shifts = jax.vmap(lambda key: jax.random.bits(key, (dimension,), jnp.uint32), out_axes=1)(keys)
     shifted = (jnp.asarray(first)[:, None] ^ shifts[:, :, None]).reshape(dimension, -1)
-    return lambda index: _to_normal(shifted ^ jnp.asarray(starts)[index][:, None])
+    return jnp.asarray(starts), lambda start: _to_normal(shifted ^ start[:, None])

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from sjde_jax._core.devices import floor_power_of_two, lanes_in_budget, spread
 from sjde_jax._core.hypotheses import each, stack
-from sjde_jax.cost.draws import Sampling, block_maker
+from sjde_jax._core.linalg import computed_once
+from sjde_jax.cost.draws import Sampling, noise_blocks
 from sjde_jax.models.belief import Draw, Source
 from sjde_jax.rule.optimal import Verdict, judge, soft_choice
 from sjde_jax.rule.weights import Weights
@@ -50,6 +51,7 @@ def hard_terms(draw: Draw, weights: Weights, separated: bool = False, cross_term
     hypotheses = jnp.arange(len(weights.a), dtype=jnp.int32)
     if cross_terms:
         probs, losses = _scores(draw, verdict, verdict.estimate)
+        losses = each(computed_once, losses)
     else:
         probs, losses = verdict.probs, draw.belief.mmse  # type: ignore[attr-defined]
 
@@ -96,34 +98,34 @@ def _add(first: Any, second: Any) -> Any:
 def _replicates(shared: Any, indices: Array, *, terms: Terms, block: int, size: int, sampler: str) -> Points:
     key, source, parameters = shared
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-    noise_of = block_maker(keys, source.num_normals, block, size // block, sampler)
-    is_pair = source.num_hypotheses == 2 and source.num_normals > 0
+    labels, noise_of = noise_blocks(keys, source.num_normals, block, size // block, sampler)
+    hypotheses = jnp.arange(source.num_hypotheses, dtype=jnp.int32)
+    # Two hypotheses have so few terms that summing them per lane is cheaper than reducing every block.
+    per_lane = source.num_hypotheses == 2
 
-    def lane_terms(hypothesis: Any, noise: Array, sign: int) -> Points:
-        draws, axes = source.draws(hypothesis, noise, sign)
-        return jax.vmap(terms, (axes, None))(draws, parameters)
+    def by_replicate(lanes: Points) -> Points:
+        sums = jax.tree.map(lambda x: x.reshape(len(indices), block, *x.shape[1:]).sum(1), lanes)
+        return Points(*(jnp.moveaxis(stack(part), -1, 0) if per_lane else part for part in sums))
 
-    def by_replicate(points: Points) -> Points:
-        sums = jax.tree.map(lambda x: x.reshape(len(indices), block, *x.shape[1:]).sum(1), points)
-        return Points(*(jnp.moveaxis(stack(part), -1, 0) if isinstance(part, list) else part for part in sums))
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def under(hypothesis: Array, noise: Array) -> Points:
+        blocks = (source.draws(hypothesis, noise, sign) for sign in source.signs)
+        lanes = functools.reduce(_add, (jax.vmap(terms, (axes, None))(draws, parameters) for draws, axes in blocks))
+        return lanes if per_lane else by_replicate(lanes)
 
-    def block_sums(index: Array) -> Points:
-        noise = noise_of(index)
-        if is_pair:  # kept per lane, which is cheaper than reducing every block
-            return functools.reduce(_add, (lane_terms(i, noise, sign) for i in (0, 1) for sign in source.signs))
-        hypotheses = jnp.arange(source.num_hypotheses, dtype=jnp.int32)
-        return _sum_over(lambda i: by_replicate(lane_terms(i, noise, 1)), hypotheses)
+    def add_block(carry: tuple[Points, Array], next_label: Array) -> tuple[Any, None]:
+        # The label is carried because XLA does not vectorise a loop into which it has fused a dynamic slice.
+        sums, label = carry
+        noise = noise_of(label)
+        return (lax.scan(lambda sums, i: (_add(sums, under(i, noise)), None), sums, hypotheses)[0], next_label), None
 
-    def run_sums(blocks: Array) -> Points:
-        sums = _sum_over(block_sums, blocks)
-        return by_replicate(sums) if is_pair else sums
+    shapes = jax.eval_shape(lambda: under(hypotheses[0], noise_of(labels[0])))
 
-    runs = jnp.arange(size // block, dtype=jnp.int32).reshape(-1, min(size // block, _BLOCKS_PER_SUM))
-    sums = lax.map(jax.checkpoint(run_sums), runs)
+    @jax.checkpoint
+    def run_sums(labels: Array) -> Points:
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        sums = lax.scan(add_block, (zeros, labels[0]), jnp.roll(labels, -1, 0))[0][0]
+        return by_replicate(sums) if per_lane else sums
+
+    sums = lax.map(run_sums, labels.reshape(-1, min(len(labels), _BLOCKS_PER_SUM), *labels.shape[1:]))
     return Points(*(part.sum(0) / (size * len(source.signs)) for part in sums))
-
-
-def _sum_over(function: Callable[[Array], Any], items: Array) -> Any:
-    function = jax.checkpoint(function, prevent_cse=False)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, items[0]))
-    return lax.scan(lambda sums, item: (_add(sums, function(item)), None), zeros, items)[0]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from sjde_jax._core.hypotheses import PerHypothesis, each, total
@@ -49,8 +50,7 @@ class Moments(NamedTuple):
     mmse: PerHypothesis
 
     def best_estimate(self, shares: PerHypothesis) -> Array:
-        whole = total(shares)
-        return total(each(lambda share, mean: share / whole * mean, shares, self.means))
+        return total(each(jnp.multiply, shares, self.means)) / total(shares)
 
     def expected_losses(self, estimate: Array) -> PerHypothesis:
         return each(lambda mean, mmse: mmse + squared_norm(mean - estimate), self.means, self.mmse)

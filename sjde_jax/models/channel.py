@@ -1,7 +1,7 @@
 """Every Gaussian model, reduced to z = G_i x + unit noise.
 
 With Sigma_i = A A' and B = G_i A, the covariance of z is I + B B' = L L'. It is always positive definite, and the QR
-factors of [B'; I] give L without squaring. Nothing needs an inverse of Sigma or U.
+factors of [I; B'] give L without squaring. Nothing needs an inverse of Sigma or U.
 """
 
 import math
@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from sjde_jax._core.linalg import abs_squared, adjoint, matmul, safe_sqrt
+from sjde_jax._core.linalg import abs_squared, absorb_rows, adjoint, einsum, matmul, safe_sqrt
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax.models.belief import Moments, Pinned
+
+_FITS_CACHE = 2**15  # larger stacks are factored one hypothesis at a time
 
 
 @pytree
@@ -40,7 +41,7 @@ class Channel:
         """maps [..., rows, K] times columns [..., K, lanes]."""
         if self.diagonal:
             return maps[..., None] * jnp.broadcast_to(columns, (*maps.shape, columns.shape[-1]))
-        return matmul(maps, columns) if columns.ndim == maps.ndim else jnp.tensordot(maps, columns, 1, precision=_BEST)
+        return matmul(maps, columns) if columns.ndim == maps.ndim else einsum("jrk,kl->jrl", maps, columns)
 
     def beliefs(self, reference: Array, deviations: Array) -> Moments:
         """The beliefs at z = reference + deviations [M, lanes], with lanes on the last axis."""
@@ -80,34 +81,33 @@ class Channel:
         )
 
 
-_BEST = lax.Precision.HIGHEST
-
-
-def _stacked_qr(top: Array) -> tuple[Array, Array]:
-    """For [top; I] = Q R with a positive diagonal in R: the rows of Q beside `top`, and R."""
-    # The large rows go first, which keeps Householder QR accurate at high SNR.
-    q, r = jnp.linalg.qr(jnp.concatenate([top, jnp.eye(top.shape[1], dtype=top.dtype)]))
-    signs = lax.stop_gradient(jnp.sign(r.diagonal().real)).astype(top.dtype)
-    return q[: len(top)] * signs[None], r * signs[:, None]
-
-
 def dense_channel(G: Array, roots: Array, centres: Array, means: Array) -> Channel:
     """The channel for G [J or 1, M, N] and priors with covariances roots_i roots_i'."""
 
     def factor(spread: Array, root: Array) -> dict[str, Any]:
-        q, r = _stacked_qr(adjoint(spread))
-        colour = adjoint(r)
-        posterior_root = solve_triangular(adjoint(_stacked_qr(spread)[1]), adjoint(root), lower=True)
+        # Columns carried through the QR of [I; B'] come out multiplied by inv(L), so nothing is inverted either.
+        rows, size = spread.shape
+        unit, unit_x = jnp.eye(rows, dtype=spread.dtype), jnp.eye(size, dtype=spread.dtype)
+        top = jnp.concatenate([unit, unit, jnp.zeros_like(spread)], 1)
+        below = jnp.concatenate([adjoint(spread), jnp.zeros_like(spread.T), adjoint(root)], 1)
+        r, whiten, gain = jnp.split(absorb_rows(top, below), [rows, 2 * rows], 1)
+        top, below = jnp.concatenate([unit_x, adjoint(root)], 1), jnp.concatenate([spread, jnp.zeros_like(spread)], 1)
+        posterior_root = absorb_rows(top, below)[:, size:]
         return {
-            "colour": colour,
-            "whiten": solve_triangular(colour, jnp.eye(len(r), dtype=r.dtype), lower=True),
-            "gain": matmul(root, q),
+            "colour": adjoint(r),
+            "whiten": whiten,
+            "gain": adjoint(gain),
             "log_det": jnp.log(r.diagonal().real).sum(),
             "covs": matmul(adjoint(posterior_root), posterior_root),
             "mmse": abs_squared(posterior_root).sum(),
         }
 
-    return Channel(centres=centres, means=means, diagonal=False, **jax.vmap(factor)(matmul(G, roots), roots))
+    spreads = matmul(G, roots)
+    if spreads.size > _FITS_CACHE and jax.default_backend() == "cpu":
+        maps = lax.map(lambda pair: factor(*pair), (spreads, roots))
+    else:
+        maps = jax.vmap(factor)(spreads, roots)
+    return Channel(centres=centres, means=means, diagonal=False, **maps)
 
 
 def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:

@@ -98,8 +98,8 @@ class LinearGaussian(GaussianModel):
     def _information(self, Hs: Array, count: Any) -> Array:
         everything = jnp.ones(Hs.shape[1], bool)
         rows = jax.vmap(lambda H: noise.whiten(self.noise_var, everything, H))(steps.first(Hs, count))
-        # Summed step by step, in a tree: one long product would round enough to add false rank.
-        return matmul(adjoint(rows), rows).sum(0) if self.num_params <= 8 else _gram(rows)
+        rows = rows.reshape(-1, self.num_params)
+        return matmul(adjoint(rows), rows)
 
     def _full_information(self) -> Array:
         spread = self.covs.diagonal(axis1=1, axis2=2).real.sum(0) + jnp.abs(self._offsets).max(0) ** 2
@@ -132,8 +132,3 @@ class LinearGaussian(GaussianModel):
 
     def _work_per_draw(self) -> float:
         return 2 * self.num_hypotheses**2 * self.num_params**2
-
-
-def _gram(rows: Array) -> Array:
-    rows = rows.reshape(-1, rows.shape[-1])
-    return matmul(adjoint(rows), rows)

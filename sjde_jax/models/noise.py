@@ -14,7 +14,8 @@ from sjde_jax._core.linalg import matmul
 
 
 def as_noise(noise_var: Any, is_complex: bool, channels: int | None = None) -> Array:
-    noise = checks.as_numbers("noise_var", noise_var, allow_complex=is_complex and np.ndim(noise_var) == 2)
+    noise = checks.as_numbers("noise_var", noise_var, allow_complex=is_complex)
+    noise = noise if noise.ndim == 2 else checks.as_numbers("noise_var", noise)
     if noise.ndim > 2 or 0 in noise.shape or (noise.ndim and channels not in (None, len(noise))):
         raise InputError(
             f"noise_var has shape {noise.shape}. Give a scalar, or one variance for each of the {channels or 'M'} "

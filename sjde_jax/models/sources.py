@@ -1,12 +1,13 @@
 """Turns blocks of standard normals into draws of a Gaussian channel's beliefs, with draws on the last axis."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sjde_jax._core.linalg import matmul, safe_sqrt, squared_norm
+from sjde_jax._core.linalg import SHORT_AXIS, computed_once, matmul, safe_divide, safe_sqrt, squared_norm
 from sjde_jax._core.pytree import pytree
 from sjde_jax.models.belief import Draw, Moments, Source
 from sjde_jax.models.channel import Channel
@@ -19,7 +20,7 @@ def gaussian_source(channel: Channel) -> Source:
     channel = channel.real_form()
     mirrors = jax.vmap(lambda i: _mirror(channel, i))(jnp.arange(len(channel.means)))
     if len(channel.means) == 2 and channel.rules_out is None:
-        return PairSource(channel, mirrors, [_pair_maps(channel, i, mirrors[i]) for i in (0, 1)])
+        return PairSource(channel, mirrors, jax.vmap(partial(_pair_maps, channel))(jnp.arange(2), mirrors))
     return ManySource(channel, mirrors)
 
 
@@ -64,7 +65,8 @@ class ManySource:
 
     @property
     def floats_per_draw(self) -> int:
-        return self.num_hypotheses * (self.channel.whiten.shape[1] + self.channel.means.shape[1])
+        count, channel = self.num_hypotheses, self.channel
+        return count * (2 * channel.whiten.shape[1] + 2 * channel.means.shape[1] + 4 * count)
 
     def draws(self, hypothesis: Any, noise: Array, sign: int) -> tuple[Draw, Any]:
         channel = self.channel
@@ -77,48 +79,102 @@ class ManySource:
 
 
 class _Affine(NamedTuple):
+    """Maps from normals to matrix normals + offset, stacked on the first axis."""
+
     matrix: Array
-    offset: Array  # a column
+    offset: Array  # columns
+
+    def vectors(self, normals: Array, sign: int) -> list[Array]:
+        def product(matrix: Array) -> Array:
+            return matrix[:, None] * normals if matrix.ndim == 1 else matmul(matrix, normals)
+
+        return [offset + sign * product(matrix) for matrix, offset in zip(self.matrix, self.offset, strict=True)]
+
+    def squared_lengths(self, normals: Array, sign: int) -> list[Array]:
+        return [squared_norm(vector) for vector in self.vectors(normals, sign)]
 
 
-def _pair_maps(channel: Channel, i: int, mirror: Array) -> list[_Affine]:
-    """Under H_i, the maps from standard normals to the rival's residual and to the posterior means."""
+class _Lengths(NamedTuple):
+    """The squared lengths of dense affine maps, each split along and across its offset.
+
+    The part across is the costly one and does not depend on the sign. Expanding the square would do the same, but
+    would cancel at high SNR.
+    """
+
+    across: Array
+    rows: Array  # along the offset; and a row that is zero but carries the slope of the offset's direction
+    along: Array
+
+    @staticmethod
+    def of(affine: _Affine) -> "_Lengths":
+        offset = affine.offset[:, 0]
+        direction = lax.stop_gradient(safe_divide(offset, safe_sqrt((offset * offset).sum())))
+        row, along = matmul(direction, affine.matrix), matmul(direction, offset)
+        across = affine.matrix - direction[:, None] * row[None]
+        return _Lengths(across, jnp.stack([row, 2 * matmul(offset - along * direction, across)]), along)
+
+    def squared_lengths(self, normals: Array, sign: int) -> list[Array]:
+        count, size = self.across.shape[:2]
+        across = (matmul(self.across.reshape(-1, size), normals).reshape(count, size, -1) ** 2).sum(1)
+        rows = matmul(self.rows.reshape(-1, size), normals)
+        return [across[k] + (self.along[k] + sign * rows[2 * k]) ** 2 + sign * rows[2 * k + 1] for k in range(count)]
+
+
+def _stacked(*maps: _Affine) -> _Affine:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *maps)
+
+
+def _pair_maps(channel: Channel, i: Array, mirror: Array) -> tuple[Any, _Affine | None]:
+    """Under H_i, the maps from standard normals whose lengths are needed, and those whose values are.
+
+    The first are the rival's residual and the gap between the posterior means. Fixed estimates need the means instead.
+    """
     compose = jnp.multiply if channel.diagonal else matmul
     rival = 1 - i
-    residual = _Affine(
-        compose(channel.whiten[rival], channel.colour[i]),
-        channel.apply(channel.whiten[rival], (channel.centres[i] - channel.centres[rival])[:, None]),
-    )
-    own_mean = _Affine(channel.gain[i], channel.means[i][:, None])
+    colour = compose(channel.whiten[rival], channel.colour[i])
+    gain = channel.gain[i]
+    if not channel.diagonal:
+        colour, gain = _reflect(mirror, colour.T).T, _reflect(mirror, gain.T).T
+    offset = channel.apply(channel.whiten[rival], (channel.centres[i] - channel.centres[rival])[:, None])
+    own_mean = _Affine(gain, channel.means[i][:, None])
     rival_mean = _Affine(
-        compose(channel.gain[rival], residual.matrix),
-        channel.means[rival][:, None] + channel.apply(channel.gain[rival], residual.offset),
+        compose(channel.gain[rival], colour), channel.means[rival][:, None] + channel.apply(channel.gain[rival], offset)
     )
+    lengths, means = [_Affine(colour, offset)], None
     if channel.pinned is None:
-        maps = [residual, jax.tree.map(jnp.subtract, own_mean, rival_mean)]
+        gap = jax.tree.map(jnp.subtract, own_mean, rival_mean)
+        lengths.append(gap)
     else:
-        maps = [residual, *((own_mean, rival_mean) if i == 0 else (rival_mean, own_mean))]
-    return maps if channel.diagonal else [_Affine(_reflect(mirror, m.matrix.T).T, m.offset) for m in maps]
+        means = _stacked(*(jax.tree.map(partial(jnp.where, i == k), own_mean, rival_mean) for k in (0, 1)))
+    stacked = _stacked(*lengths)
+    return stacked if channel.diagonal or len(mirror) <= SHORT_AXIS else jax.vmap(_Lengths.of)(stacked), means
 
 
 @pytree
 class PairSource(ManySource):
-    """Two hypotheses: the maps are composed ahead, and each product serves a draw and its mirror image."""
+    """Two hypotheses: the maps are composed ahead, and each product serves a draw and its negative."""
 
-    maps: list[list[_Affine]]
+    maps: tuple[Any, _Affine | None]
     signs = (1, -1)  # type: ignore[assignment]
 
+    @property
+    def floats_per_draw(self) -> int:
+        return max(10 * self.num_normals, 32)
+
     def draws(self, hypothesis: Any, noise: Array, sign: int) -> tuple[Draw, Any]:
-        channel, rival = self.channel, 1 - hypothesis
+        channel = self.channel
+        # XLA does not vectorise a loop into which it has fused a dynamic slice, so the slices are stored first.
+        (lengths, means), half, log_det = jax.tree.map(
+            lambda x: computed_once(x[hypothesis]),
+            (self.maps, jnp.array([0.5, -0.5]), jnp.full(2, channel.log_det[0] - channel.log_det[1])),
+        )
         turned = _reflect(self.mirrors[hypothesis], noise) if channel.diagonal else noise
-        residual, *means = (m.offset + sign * channel.apply(m.matrix, turned) for m in self.maps[hypothesis])
-        log_odds = (squared_norm(noise) - squared_norm(residual)) / 2
-        log_odds = log_odds + (channel.log_det[hypothesis] - channel.log_det[rival])
-        # The barriers stop XLA from computing these again for each of their users.
-        log_odds = lax.optimization_barrier(log_odds)
-        if channel.pinned is None:
+        misfit, *squared_gap = lengths.squared_lengths(turned, sign)
+        log_odds = half * (squared_norm(noise) - misfit) + log_det
+        if means is None:
             # Only the distance between the two means matters, so they are placed on a line.
-            gap = lax.optimization_barrier(safe_sqrt(squared_norm(means[0])))[None]
-            means = [jnp.zeros_like(gap), gap]
-        log_evidence = [log_odds if k == rival else jnp.zeros_like(log_odds) for k in (0, 1)]
-        return Draw(Moments(log_evidence, means, channel.mmse), channel.pinned), _AXES
+            gap = safe_sqrt(jnp.maximum(squared_gap[0], 0))[None]
+            points = [jnp.zeros_like(gap), gap]
+        else:
+            points = means.vectors(turned, sign)
+        return Draw(Moments([jnp.zeros_like(log_odds), log_odds], points, channel.mmse), channel.pinned), _AXES

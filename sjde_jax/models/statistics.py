@@ -67,29 +67,36 @@ class LinearStatistics:
         return both[:, :-1], both[:, -1] - matmul(both[:, :-1], origin - self._origin)
 
 
+def _add_compensated(running: Array, term: Array) -> Array:
+    """Kahan summation; `running` holds the sum and what rounding has dropped from it."""
+    term = term + running[1]
+    total = running[0] + term
+    return jnp.stack([total, term - (total - running[0])])
+
+
 @pytree
 class IndependentStatistics:
     """The statistics of `IndependentGaussian`: `u`, `v`, `information` and the number of steps, `time`."""
 
     time: Array
     _origin: Array
-    _sums: Array  # [2, N]: of |h|² and of conj(h) (y - h origin)
-    _lost: Array  # what rounding has dropped from them (Kahan summation)
+    _energy: Array  # [2, N]: the sum of |h|², and what rounding has dropped from it
+    _match: Array  # the same for conj(h) (y - h origin)
 
     @classmethod
     def _empty(cls, origin: Array) -> "IndependentStatistics":
         blank = jnp.zeros((2, len(origin)), origin.dtype)
-        return cls(jnp.zeros((), jnp.int32), origin, blank, blank)
+        return cls(jnp.zeros((), jnp.int32), origin, blank.real, blank)
 
     @property
     def u(self) -> Array:
         """The sum of h² for each coordinate."""
-        return self._sums[..., 0, :].real
+        return self._energy[..., 0, :]
 
     @property
     def v(self) -> Array:
         """The sum of h y for each coordinate."""
-        return self._sums[..., 1, :] + self.u * self._origin
+        return self._match[..., 0, :] + self.u * self._origin
 
     @property
     def U(self) -> Array:
@@ -104,14 +111,14 @@ class IndependentStatistics:
         """Takes in steps stacked on the first axis. NaN readings are left out."""
         missing = jnp.isnan(ys)
         ys, hs = jnp.where(missing, 0, ys), jnp.where(missing, 0, hs)
-        terms = jnp.stack([abs_squared(hs).sum(0), (hs.conj() * (ys - hs * self._origin[None])).sum(0)]) + self._lost
-        sums = self._sums + terms
-        return replace(self, time=(self.time + steps).astype(jnp.int32), _sums=sums, _lost=terms - (sums - self._sums))
+        energy = _add_compensated(self._energy, abs_squared(hs).sum(0))
+        match = _add_compensated(self._match, (hs.conj() * (ys - hs * self._origin[None])).sum(0))
+        return replace(self, time=(self.time + steps).astype(jnp.int32), _energy=energy, _match=match)
 
     def _reduced(self, origin: Array) -> tuple[Array, Array]:
         """r and z with z = r (x - origin) + noise."""
         root = safe_sqrt(self.u)
-        return root, safe_divide(self._sums[1], root) - root * (origin - self._origin)
+        return root, safe_divide(self._match[0], root) - root * (origin - self._origin)
 
 
 @pytree

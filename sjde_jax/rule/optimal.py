@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sjde_jax._core.hypotheses import PerHypothesis, each, pick, total
+from sjde_jax._core.linalg import computed_once
 from sjde_jax.models.belief import Belief, Pinned
 from sjde_jax.rule.weights import Weights
 
@@ -75,8 +76,7 @@ def _best_gain(a: Array, log_evidence: Any, probs: Any, expenses: Any, log_units
     """The decision of largest gain. A tie goes to the later hypothesis, as in Lemma 2."""
     if len(a) == 2:
         advantage = (a[1] * probs[1] - expenses[1]) - (a[0] * probs[0] - expenses[0])
-        # The barrier stops XLA from deciding again for each sum that uses the decision.
-        return (lax.optimization_barrier(lax.stop_gradient(advantage)) >= 0).astype(jnp.int32)
+        return (computed_once(advantage) >= 0).astype(jnp.int32)
     log_scale = jnp.maximum(log_evidence, log_units)
     gains = a * jnp.exp(log_evidence - log_scale) - expenses * jnp.exp(log_units - log_scale)
     signs = jnp.sign(gains)
