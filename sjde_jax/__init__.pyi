@@ -13,5 +13,20 @@ from .models.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .rule.decide import Outcome as Outcome
 from .rule.decide import decide as decide
 from .rule.weights import Weights as Weights
-
-__version__: str
+from ._core.errors import BelowFloorError as BelowFloorError
+from .cost.table import CostTable as CostTable
+from .cost.table import build_table as build_table
+from .models.general import GeneralModel as GeneralModel
+from .models.priors import PointMass as PointMass
+from .sequential import baselines as baselines
+from .sequential.procedure import RunResult as RunResult
+from .sequential.procedure import run as run
+from .sequential.procedure import stream as stream
+from .sequential.rules import SJDE as SJDE
+from .sequential.simulation import simulate as simulate
+from .sequential.study import Study as Study
+from .tuning.planner import plan as plan
+from .tuning.results import Plan as Plan
+from .tuning.results import Tuned as Tuned
+from .tuning.targets import Targets as Targets
+from .tuning.tuner import tune as tune

@@ -65,6 +65,9 @@ def spread(function: Callable[[Any, Array], Any], shared: Any, count: int, batch
     return jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:])[:count], local(shared, indices))
 
 
-def spread_each(function: Callable[[Any, Array], Any], shared: Any, count: int, batch: int, mesh: Mesh | None) -> Any:
-    """`spread` for a function of one index."""
-    return spread(jax.vmap(function, (None, 0)), shared, count, batch, mesh)
+def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> Any:
+    """`vmap` over the first axis of `items`, at most `batch` at a time and compiled once."""
+    count = len(jax.tree.leaves(items)[0])
+    if batch == 1:
+        return lax.map(function, items)
+    return spread(lambda items, at: jax.vmap(function)(jax.tree.map(lambda x: x[at], items)), items, count, batch, None)

@@ -12,6 +12,14 @@ class InputError(ValueError):
     """An argument or a file that cannot be used. The message gives the cause and the remedy."""
 
 
+class BelowFloorError(InputError):
+    """No amount of data brings the cost down to alpha. `floor` is the least cost that data can reach."""
+
+    def __init__(self, message: str, floor: float = float("nan")) -> None:
+        super().__init__(message)
+        self.floor = floor
+
+
 class ResultWarning(UserWarning):
     """The result is computed faithfully, but is probably not what was wanted, or is too rough to trust."""
 

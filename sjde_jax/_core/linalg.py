@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 # Without this a GPU multiplies float32 in TF32, which keeps three digits.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -105,3 +106,26 @@ def psd_root(matrix: Array) -> Array:
 def triangular_root(matrix: Array) -> Array:
     """The upper-triangular `psd_root`. It does not jump when the pivot order does, so draws stay common."""
     return absorb_rows(jnp.zeros_like(matrix), psd_root(matrix))
+
+
+def subspace_tolerance(dtype: Any) -> float:
+    """Relative sizes below this count as rounding when subspaces are compared."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
+    """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros.
+
+    The SVD only picks the bases, because its derivative is NaN at repeated singular values.
+    """
+    lengths = lax.stop_gradient(jnp.sqrt(abs_squared(spread).sum(0)))
+    unit_columns = safe_divide(lax.stop_gradient(spread), lengths[None].astype(spread.dtype))
+    left, values, _ = jnp.linalg.svd(unit_columns, full_matrices=False)
+    kept = values > subspace_tolerance(spread.dtype) / 4
+    left = jnp.where(kept[None], left, 0)
+    reduced = matmul(adjoint(left), spread)
+    q, r = jnp.linalg.qr(jnp.concatenate([adjoint(reduced), jnp.diag(~kept).astype(spread.dtype)]))
+    inverse = matmul(q[: spread.shape[1]], solve_triangular(adjoint(r), adjoint(left), lower=True))
+    return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left
+
+

@@ -24,6 +24,19 @@ def replace(instance: T, **fields: Any) -> T:
     return assign(object.__new__(type(instance)), **{**vars(instance), **fields})
 
 
+class Opaque:
+    """Holds a user's object in a static field. It is compared by identity, so it need not be hashable."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and other.value is self.value
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass that JAX rebuilds without calling `__init__`.

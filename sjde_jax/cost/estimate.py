@@ -163,3 +163,18 @@ def _smoothed(
     parameters = (weights, jnp.where(temperature > 0, temperature, jnp.nan))
     points = estimate_points(key, model._source(information), soft_terms, parameters, sampling)
     return OperatingPoint(**point_fields(_spoil_if_invalid(points, weights)))
+
+
+def cost_value(
+    key: Array,
+    model: Model,
+    weights: Weights,
+    information: Any,
+    sampling: Sampling,
+    separated: bool,
+    rule_weights: Weights | None = None,
+) -> tuple[Array, Array]:
+    """The cost and its standard error alone: of the optimal rule, or of the one that is optimal for `rule_weights`."""
+    rule_weights = weights if rule_weights is None else rule_weights
+    points = rule_points(key, model._source(information), rule_weights, sampling, separated, cross_terms=False)
+    return mean_and_stderr(combined_cost(weights, *points))

@@ -37,12 +37,13 @@ Terms = Callable[[Draw, Any], Points]  # (one draw, the rule's parameters) -> it
 
 def _scores(draw: Draw, verdict: Verdict, estimate: Array) -> tuple[Any, Any]:
     """How much the draw counts towards each hypothesis, and the loss of `estimate` under each."""
-    if draw.x is None:
+    truth = draw.truth
+    if truth is None:
         return verdict.probs, draw.belief.expected_losses(estimate)
-    loss = draw.belief.loss(estimate, draw.x)  # type: ignore[attr-defined]
+    loss = truth.loss(estimate, truth.x)
     # A likelihood that failed must spoil the result, not pass as a decision.
     unit = jnp.where(jnp.isfinite(stack(draw.belief.log_evidence).max()), jnp.ones_like(loss), jnp.nan)
-    return each(lambda i: (unit * (i == draw.hypothesis), loss), jnp.arange(len(verdict.probs)))
+    return each(lambda i: (unit * (i == truth.hypothesis), loss), jnp.arange(len(verdict.probs)))
 
 
 def hard_terms(draw: Draw, weights: Weights, separated: bool = False, cross_terms: bool = True) -> Points:

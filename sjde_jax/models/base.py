@@ -1,7 +1,7 @@
 """The interface that the rule, the cost and the simulator use. Underscored methods take checked arguments."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -18,7 +18,6 @@ class Model(abc.ABC):
     """J hypotheses about a parameter vector x of length N, and how x is observed."""
 
     _pinned: Pinned | None  # the fixed estimates, as given
-    _takes_design = True  # whether each step comes with an H
     _is_exact = True  # whether posteriors are closed forms
 
     @property
@@ -83,8 +82,8 @@ class Model(abc.ABC):
     def _review_cost(self, key: Array, information: Any, value: Array) -> None:  # noqa: B027
         """Raises or warns if a concrete cost rests on posteriors that cannot be trusted."""
 
-    def _start(self, y: Any, H: Any, capacity: int) -> Any:
-        """Empty statistics that keep their shape through `capacity` steps shaped like (y, H)."""
+    def _start(self, H: Any, capacity: int) -> Any:
+        """Empty statistics that keep their shape through `capacity` steps with an H like this one."""
         return self.init()
 
     @abc.abstractmethod
@@ -97,6 +96,14 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def _information(self, Hs: Any, count: Any) -> Any:
         """The information in the first `count` steps."""
+
+    @abc.abstractmethod
+    def _repeated_information(self, H: Any, count: Any, capacity: int) -> Any:
+        """The information in `count` steps, at most `capacity`, that all have this H."""
+
+    def _believer(self, time: Any) -> Callable[[Any], Any]:
+        """`_belief` for many complete data sets. A model whose information is `time` can do the shared work once."""
+        return self._belief
 
     def _information_in(self, stats: Any) -> Any:
         """`stats.information`, in a form whose shape does not depend on the data."""

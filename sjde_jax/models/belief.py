@@ -1,5 +1,6 @@
 """What a model hands to the rule: the posterior under each hypothesis."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 
 from sjde_jax._core.hypotheses import PerHypothesis, each, total
 from sjde_jax._core.linalg import squared_norm
-from sjde_jax._core.pytree import pytree
+from sjde_jax._core.pytree import pytree, static
 
 
 @pytree
@@ -63,14 +64,20 @@ class Pinned(NamedTuple):
     values: Array  # [J, N]
 
 
+@pytree
+class Truth:
+    hypothesis: Array
+    x: Array
+    loss: Callable[[Array, Array], Array] = static()
+
+
 class Draw(NamedTuple):
     """One simulated data set, as the rule sees it."""
 
     belief: Belief
     pinned: Pinned | None = None
     # Where the belief is only approximate, the rule is scored against the truth instead.
-    hypothesis: Array | None = None
-    x: Array | None = None
+    truth: Truth | None = None
 
 
 class Source(Protocol):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sjde_jax._core.linalg import abs_squared, absorb_rows, adjoint, einsum, matmul, safe_sqrt
+from sjde_jax._core.linalg import abs_squared, absorb_rows, adjoint, einsum, matmul, pseudo_inverse, safe_divide, safe_sqrt
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax.models.belief import Moments, Pinned
 
@@ -35,6 +35,7 @@ class Channel:
     mmse: Array
     diagonal: bool = static()
     pinned: Pinned | None = None
+    fitting: tuple[Array, Array] | None = None  # B and A, for `least_squares`
     rules_out: Array | None = None  # [J, J], for unlimited data: whether data from H_i rule out H_k
 
     def apply(self, maps: Array, columns: Array) -> Array:
@@ -55,6 +56,14 @@ class Channel:
     def belief(self, z: Array) -> Moments:
         block = self.beliefs(z, jnp.zeros_like(z)[:, None])
         return Moments(block.log_evidence[:, 0], block.means[..., 0], self.mmse)
+
+    def least_squares(self, z: Array) -> tuple[Array, Array]:
+        """The squared distance from z to what each prior's support can explain, and the x that explains it best."""
+        spreads, roots = self.fitting  # type: ignore[misc]
+        inverses = safe_divide(jnp.ones_like(spreads), spreads) if self.diagonal else lax.map(pseudo_inverse, spreads)[0]
+        deviations = (z[None] - self.centres)[..., None]
+        steps = self.apply(inverses, deviations)
+        return abs_squared(deviations - self.apply(spreads, steps)).sum((1, 2)), self.means + self.apply(roots, steps)[..., 0]
 
     def real_form(self) -> "Channel":
         """The same channel with real parts stacked on imaginary parts, so that the cost needs no complex numbers."""
@@ -107,7 +116,7 @@ def dense_channel(G: Array, roots: Array, centres: Array, means: Array) -> Chann
         maps = lax.map(lambda pair: factor(*pair), (spreads, roots))
     else:
         maps = jax.vmap(factor)(spreads, roots)
-    return Channel(centres=centres, means=means, diagonal=False, **maps)
+    return Channel(centres=centres, means=means, diagonal=False, fitting=(spreads, roots), **maps)
 
 
 def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:
@@ -125,4 +134,5 @@ def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:
         covs=covs,
         mmse=covs.sum(1),
         diagonal=True,
+        fitting=(safe_sqrt(snr), safe_sqrt(variances)),
     )

@@ -123,6 +123,19 @@ class GaussianModel(Model):
         channel = self._channel(G)
         return channel.belief(z), channel.pinned, self._origin
 
+    def _best_fits(self, stats: Any, use_prior: bool) -> tuple[Array, Array]:
+        """Minus the maximised log likelihood [J] and its maximiser [J, N], from the origin; penalised if `use_prior`."""
+        G, z = self._reduce(stats)
+        channel = self._channel(G)
+        if use_prior:
+            belief, log_det = channel.belief(z), channel.log_det * (2 if self.is_complex else 1)
+            return -(belief.log_evidence + log_det), belief.means
+        misfits, fits = channel.least_squares(z)
+        return misfits * (1 if self.is_complex else 0.5), fits
+
+    def _repeated_information(self, H: Any, count: Any, capacity: int) -> Array:
+        return checks.to_device(count) * self._information(None if H is None else H[None], 1)
+
     def _source(self, information: Any) -> Source:
         return gaussian_source(self._channel(self._scaled_root(information)))
 

@@ -15,6 +15,7 @@ from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, diagonal_channel
 from sjde_jax.models.gaussian import GaussianModel
 from sjde_jax.models.limit import diagonal_limit
+from sjde_jax.models.steps import required
 from sjde_jax.models.statistics import IndependentStatistics
 
 
@@ -73,19 +74,19 @@ class IndependentGaussian(GaussianModel):
         return self._information(Hs, len(Hs))
 
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> Array:
-        H = checks.as_numbers(name, H, allow_complex=self.is_complex)
+        H = checks.as_numbers(name, required(name, H), allow_complex=self.is_complex)
         return self._to_device(self._as_diagonal(name, H, () if steps is None else (steps,)))
 
     def _check_step(self, y: Any, H: Any) -> tuple[Array, Array]:
         y = steps.as_vector("y", self._as_readings("y", y))
         checks.with_shape("y", y, (self.num_params,), "one reading per parameter, NaN where it is missing")
-        H = self._as_diagonal("H", self._as_readings("H", steps.required("H", H)))
+        H = self._as_diagonal("H", self._as_readings("H", required("H", H)))
         return self._to_device(y), self._check_H("H", steps.blank_missing(H, y))
 
     def _check_series(self, ys: Any, Hs: Any) -> tuple[Array, Array]:
         ys, size = steps.as_rows("ys", self._as_readings("ys", ys)), self.num_params
         checks.with_shape("ys", ys, (len(ys), size), "one reading per step and parameter, NaN where it is missing")
-        Hs = self._as_readings("Hs", steps.required("Hs", Hs))
+        Hs = self._as_readings("Hs", required("Hs", Hs))
         if Hs.shape in ((), (size,), (size, size)) and Hs.shape != ys.shape:
             Hs = checks.namespace(Hs).broadcast_to(self._as_diagonal("Hs", Hs), ys.shape)
         Hs = self._as_diagonal("Hs", Hs, (len(ys),))

@@ -4,40 +4,17 @@ z = G_i x then lies in an affine subspace that depends on the hypothesis. Hypoth
 apart for certain; those that share one compete by their densities on it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sjde_jax._core.linalg import abs_squared, adjoint, matmul, safe_divide, safe_sqrt
+from sjde_jax._core.linalg import abs_squared, adjoint, matmul, pseudo_inverse, safe_divide, safe_sqrt, subspace_tolerance
 from sjde_jax.models.channel import Channel
-
-
-def _tolerance(dtype: Any) -> float:
-    """Relative sizes below this count as rounding when subspaces are compared."""
-    return float(jnp.finfo(dtype).eps) ** (2 / 3)
-
-
-def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros.
-
-    The SVD only picks the bases, because its derivative is NaN at repeated singular values.
-    """
-    lengths = lax.stop_gradient(jnp.sqrt(abs_squared(spread).sum(0)))
-    unit_columns = safe_divide(lax.stop_gradient(spread), lengths[None].astype(spread.dtype))
-    left, values, _ = jnp.linalg.svd(unit_columns, full_matrices=False)
-    kept = values > _tolerance(spread.dtype) / 4
-    left = jnp.where(kept[None], left, 0)
-    reduced = matmul(adjoint(left), spread)
-    q, r = jnp.linalg.qr(jnp.concatenate([adjoint(reduced), jnp.diag(~kept).astype(spread.dtype)]))
-    inverse = matmul(q[: spread.shape[1]], jax.scipy.linalg.solve_triangular(adjoint(r), adjoint(left), lower=True))
-    return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left
 
 
 def dense_limit(G: Array, roots: Array, centres: Array, means: Array) -> Channel:
     """The noiseless channel; arguments as for `dense_channel`."""
-    tolerance = _tolerance(means.dtype)
+    tolerance = subspace_tolerance(means.dtype)
     spreads, sizes = matmul(G, roots), matmul(jnp.abs(G), jnp.abs(roots))
     spreads = jnp.where(jnp.abs(spreads) > tolerance * sizes / 16, spreads, spreads - lax.stop_gradient(spreads))
     # Units must not decide ranks, so each coordinate of z is measured against its own variation.

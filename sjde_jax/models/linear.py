@@ -14,6 +14,7 @@ from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, dense_channel
 from sjde_jax.models.gaussian import GaussianModel, prior_roots, sample_prior
 from sjde_jax.models.limit import dense_limit
+from sjde_jax.models.steps import required
 from sjde_jax.models.statistics import LinearStatistics
 
 
@@ -48,7 +49,7 @@ class LinearGaussian(GaussianModel):
         return self._information(Hs, len(Hs))
 
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> Array:
-        H = checks.as_numbers(name, H, allow_complex=self.is_complex)
+        H = checks.as_numbers(name, required(name, H), allow_complex=self.is_complex)
         lead, size = () if steps is None else (steps,), self.num_params
         if H.shape == (*lead, size) or (H.shape == lead and size == 1):
             H = H.reshape(*lead, 1, size)
@@ -58,7 +59,7 @@ class LinearGaussian(GaussianModel):
 
     def _check_step(self, y: Any, H: Any) -> tuple[Array, Array]:
         y = steps.as_vector("y", self._as_readings("y", y))
-        H = self._as_readings("H", steps.required("H", H))
+        H = self._as_readings("H", required("H", H))
         if self.num_params == 1 and H.shape == y.shape:
             H = H[:, None]
         H = self._check_H("H", steps.blank_missing(H, y))
@@ -66,7 +67,7 @@ class LinearGaussian(GaussianModel):
 
     def _check_series(self, ys: Any, Hs: Any) -> tuple[Array, Array]:
         ys = steps.as_rows("ys", self._as_readings("ys", ys))
-        Hs = self._as_readings("Hs", steps.required("Hs", Hs))
+        Hs = self._as_readings("Hs", required("Hs", Hs))
         (count, rows), size = ys.shape, self.num_params
         if Hs.shape == (rows, size) or (rows == 1 and Hs.size == size and Hs.ndim < 2):
             Hs = checks.namespace(Hs).broadcast_to(Hs, (count, rows, size))

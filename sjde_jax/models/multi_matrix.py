@@ -1,5 +1,6 @@
 """One known measurement matrix per hypothesis: Proposition 3."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.linalg import matmul, safe_sqrt, triangular_root
+from sjde_jax._core.linalg import absorb_rows, matmul, safe_sqrt, triangular_root
 from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, dense_channel
@@ -32,7 +33,6 @@ class MultiMatrixGaussian(GaussianModel):
 
     covs: Array
     matrices: Array
-    _takes_design = False
 
     def __init__(
         self,
@@ -140,6 +140,11 @@ class MultiMatrixGaussian(GaussianModel):
     def _reduce(self, stats: MultiMatrixStatistics) -> tuple[Array, Array]:
         root, z = stats._signal._reduced(self._signal_origin)
         return (root, z) if self._is_correlated else (root / jnp.sqrt(self.noise_var), z / jnp.sqrt(self.noise_var))
+
+    def _believer(self, time: Any) -> Callable[[Any], Any]:
+        G = self._scaled_root(checks.to_device(time))
+        channel = self._channel(absorb_rows(jnp.zeros_like(G), G) if self._is_correlated else G)
+        return lambda stats: (channel.belief(self._reduce(stats)[1]), channel.pinned, self._origin)
 
     def _factor(self, G: Array, noiseless: bool) -> Channel:
         def scale(columns: Array) -> Array:

@@ -47,14 +47,19 @@ def decide(model: Model, weights: Weights, stats: Any) -> Outcome:
 
 @functools.partial(jax.jit, static_argnames="separated")
 def outcome_of(model: Model, weights: Weights, stats: Any, separated: bool = False) -> Outcome:
-    belief, pinned, origin = model._belief(stats)
+    return outcome_from(model, weights, model._belief(stats), separated)
+
+
+def outcome_from(model: Model, weights: Weights, believed: Any, separated: bool = False) -> Outcome:
+    """The outcome for what `model._belief` returned."""
+    belief, pinned, origin = believed
     verdict = judge(belief, weights, pinned, separated)
     delta = stack(each(belief.expected_losses, verdict.estimates)).T
     estimates = stack(verdict.estimates) + origin[None]
     if model._pinned is not None:  # exactly as given, without the round trip through the origin
         estimates = jnp.where(model._pinned.mask[:, None] > 0, model._pinned.values, estimates)
     log_evidence = stack(belief.log_evidence)
-    valid = are_valid(weights) & jnp.isfinite(log_evidence.max()) & jnp.isfinite(delta[verdict.decision]).all()
+    valid = are_valid(weights) & jnp.isfinite(log_evidence.max()) & jnp.isfinite(estimates[verdict.decision]).all()
     estimates = jnp.where(valid, estimates, jnp.nan)
     decision = jnp.where(valid, verdict.decision, -1)
     return Outcome(decision, estimates[verdict.decision], estimates, jnp.where(valid, delta, jnp.nan))

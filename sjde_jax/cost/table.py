@@ -1,0 +1,209 @@
+"""The paper's offline scheme: C over a grid of information, looked up instead of estimated."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from sjde_jax._core import checks
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.progress import progress_bar
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax.cost.draws import Sampling, as_draws
+from sjde_jax.cost.estimate import cost_value
+from sjde_jax.models.base import Model
+from sjde_jax.models.independent import IndependentGaussian
+from sjde_jax.models.linear import LinearGaussian
+from sjde_jax.rule.weights import Weights, check_problem, is_separated
+
+LOOKUPS = ("nearest", "interpolate", "conservative")
+MAX_ENTRIES = 2**22
+MAX_AXES = 10
+_CONSERVATIVE_MARGIN = 4  # standard errors
+_ENTRIES_PER_CALL = 256
+
+
+@pytree
+class CostTable:
+    """C on a grid, from `build_table`. Pass it as `table=` to `run`, `stream` or `SJDE`.
+
+    Attributes:
+        axes: the grid points of each axis.
+        values: C at each grid point; NaN where the point is no positive semidefinite U.
+        stderrs: their standard errors.
+        tied: for u, the axis of each coordinate; None for a table over U.
+        lookup: "nearest", "interpolate" or "conservative".
+    """
+
+    axes: tuple[Array, ...]
+    values: Array
+    stderrs: Array
+    _signature: Array  # the parameters of the model and the weights
+    tied: tuple[int, ...] | None = static()
+    lookup: str = static()
+
+    def with_lookup(self, lookup: str) -> "CostTable":
+        """The same table, read another way."""
+        return replace(self, lookup=checks.as_choice("lookup", lookup, LOOKUPS))
+
+    def cost(self, information: Any) -> tuple[Array, Array]:
+        """C and its standard error, without the grid's own error. Both are NaN where the table has no answer."""
+        size = len(self.tied) if self.tied else math.isqrt(2 * len(self.axes))
+        information = checks.as_numbers("information", information)
+        checks.with_shape("information", information, (size,) if self.tied else (size, size), "what the table is over")
+        return _read(self, checks.to_device(information))
+
+    def _matches(self, model: Model, weights: Weights) -> Any:
+        signature = _signature(model, weights)
+        return signature.shape == self._signature.shape and jnp.allclose(signature, self._signature, 1e-6, 0)
+
+
+def check_table(table: CostTable, model: Model, weights: Weights) -> None:
+    checks.as_instance("table", table, CostTable, "a table from sj.build_table or sj.load_table")
+    same_kind = isinstance(model, IndependentGaussian if table.tied else LinearGaussian)
+    matches = same_kind and table._matches(model, weights)
+    if checks.is_concrete(matches) and not matches:
+        raise InputError("table was made for another model or other weights. Make a new one with sj.build_table.")
+
+
+def _signature(model: Any, weights: Weights) -> Array:
+    # The rounding is left out so that a table made in float32 serves in float64 too.
+    parameters = ravel_pytree(replace(model, _rounding=None))[0]
+    return jnp.concatenate([parameters.real, parameters.imag, weights.a, weights.b.ravel()])
+
+
+def build_table(
+    key: Array,
+    model: Model,
+    weights: Weights,
+    axes: Any,
+    *,
+    tied: Any = None,
+    lookup: str = "interpolate",
+    num_draws: int | None = None,
+    progress: bool = True,
+) -> CostTable:
+    """Estimates C at every point of a grid, with common draws.
+
+    Args:
+        key, model, weights: as for `optimal_cost`. The model is an `IndependentGaussian` or a real `LinearGaussian`.
+        axes: a list with the increasing grid points of each axis: one per coordinate of u, or one per entry of U's
+            upper triangle, row by row.
+        tied: for u, the axis of each coordinate, where several always have equal information: [0, 0, 1, 1].
+        lookup: "nearest"; "interpolate" (multilinear); or "conservative", which reads a grid point with less
+            information and adds four standard errors, so it never stops early.
+        num_draws: per grid point and hypothesis; 2**14 by default.
+        progress: whether long work shows a progress bar.
+    """
+    check_problem(model, weights)
+    key, lookup = checks.as_key(key), checks.as_choice("lookup", lookup, LOOKUPS)
+    tied = _as_tied(model, tied)
+    size = model.num_params
+    grids = _as_axes(axes, max(tied) + 1 if tied else size * (size + 1) // 2, non_negative=bool(tied))
+    shape = tuple(map(len, grids))
+    sampling, entries, results = Sampling(as_draws(num_draws, model, 2**14)), math.prod(shape), []
+    with progress_bar(entries, "table", progress) as bar:
+        for start in range(0, entries, _ENTRIES_PER_CALL):
+            indices = np.unravel_index(np.minimum(start + np.arange(_ENTRIES_PER_CALL), entries - 1), shape)
+            points = np.stack([grid[index] for grid, index in zip(grids, indices, strict=True)], 1)
+            information = checks.to_device(points[:, np.array(tied) if tied else _entry_axes(size)])
+            results.append(np.asarray(_costs(key, model, weights, information, sampling, is_separated(model, weights))))
+            bar.update(min(_ENTRIES_PER_CALL, entries - start))
+    values, stderrs = (checks.to_device(part[:entries].reshape(shape)) for part in np.concatenate(results, 1))
+    return CostTable(tuple(map(checks.to_device, grids)), values, stderrs, _signature(model, weights), tied, lookup)
+
+
+@functools.partial(jax.jit, static_argnames=("sampling", "separated"))
+def _costs(key: Array, model: Model, weights: Weights, information: Array, sampling: Sampling, separated: bool) -> Any:
+    return lax.map(lambda one: cost_value(key, model, weights, one, sampling, separated), information)
+
+
+def _as_tied(model: Model, tied: Any) -> tuple[int, ...] | None:
+    size = model.num_params
+    if isinstance(model, LinearGaussian) and not model.is_complex and tied is None:
+        return None
+    if not isinstance(model, IndependentGaussian):
+        raise InputError(
+            "Tables cover IndependentGaussian, and real LinearGaussian without tied=. "
+            "For other models, use the online estimate."
+        )
+    given = np.arange(size) if tied is None else checks.as_numbers("tied", tied)
+    checks.with_shape("tied", given, (size,), "the axis of each coordinate")
+    if not np.array_equal(np.unique(given), np.arange(len(np.unique(given)))):
+        raise InputError(f"tied = {tied} skips an axis. Number the axes 0, 1, 2 and so on.")
+    return tuple(int(axis) for axis in given)
+
+
+def _as_axes(axes: Any, count: int, non_negative: bool) -> list[np.ndarray]:
+    if not hasattr(axes, "__len__") or len(axes) != count:
+        raise InputError(f"axes must be a list of {count} arrays of grid points, one for each axis.")
+    grids = [checks.as_numbers(f"axes[{k}]", axis) for k, axis in enumerate(axes)]
+    entries = math.prod(grid.size for grid in grids)
+    if entries > MAX_ENTRIES or count > MAX_AXES:
+        raise InputError(
+            f"The table would have {entries:,} entries ({entries // 2**17:,} MiB) on {count} axes; the limits are "
+            f"{MAX_ENTRIES:,} and {MAX_AXES}. Use fewer points, tie coordinates, or use the online estimate."
+        )
+    for k, grid in enumerate(grids):
+        if grid.ndim != 1 or len(grid) < 2 or np.any(np.diff(grid.astype(checks.real_dtype())) <= 0):
+            raise InputError(f"axes[{k}] must hold at least two points in increasing order.")
+        if non_negative:
+            checks.non_negative(f"axes[{k}]", grid)
+    return grids
+
+
+def _entry_axes(size: int) -> np.ndarray:
+    """[N, N]: the axis that holds each entry of U."""
+    axes = np.zeros((size, size), int)
+    axes[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(axes, axes.T)
+
+
+def _locate(axes: tuple[Array, ...], point: Array) -> tuple[Array, Array]:
+    """The cell on each axis and the position within it, which lies outside [0, 1] beyond the grid."""
+    cells, fractions = [], []
+    for axis, value in zip(axes, point, strict=True):
+        cell = jnp.clip(jnp.searchsorted(axis, value, side="right", method="compare_all") - 1, 0, len(axis) - 2)
+        cells.append(cell)
+        fractions.append((value - axis[cell]) / (axis[cell + 1] - axis[cell]))
+    return jnp.stack(cells), jnp.stack(fractions)
+
+
+def _coordinates(table: CostTable, information: Array) -> Array:
+    """Where to read. For the conservative look-up, rounding the diagonal down then gives less information."""
+    conservative = table.lookup == "conservative"
+    if table.tied:
+        groups = [information[np.flatnonzero(np.array(table.tied) == k)] for k in range(len(table.axes))]
+        least, most = jnp.stack([g.min() for g in groups]), jnp.stack([g.max() for g in groups])
+        return least if conservative else jnp.where(most <= least * (1 + 1e-5), least, jnp.nan)
+    upper = np.triu_indices(len(information))
+    point = information[upper]
+    if not conservative:
+        return point
+    cells, fractions = _locate(table.axes, point)
+    rounded = jnp.stack([axis[k] for axis, k in zip(table.axes, cells + (fractions > 0.5), strict=True)])
+    rounded = jnp.where(jnp.eye(len(information), dtype=bool), information, rounded[_entry_axes(len(information))])
+    # Lowering each diagonal entry by its row's rounding leaves a diagonally dominant, so semidefinite, remainder.
+    return (rounded - jnp.diag(jnp.abs(information - rounded).sum(1)))[upper]
+
+
+@jax.jit
+def _read(table: CostTable, information: Array) -> tuple[Array, Array]:
+    cells, fractions = _locate(table.axes, _coordinates(table, information))
+    inside = jnp.all((fractions >= 0) & (fractions <= 1))
+    if table.lookup == "interpolate":
+        corners = np.array(list(itertools.product((0, 1), repeat=len(table.axes))), np.int32)
+        shares = jnp.where(corners == 1, fractions[None], 1 - fractions[None]).prod(1)
+        index = tuple((cells[None] + corners).T)
+        value, stderr = (jnp.where(shares > 0, shares * part[index], 0).sum() for part in (table.values, table.stderrs))
+    else:
+        index = tuple(cells + (fractions > 0.5 if table.lookup == "nearest" else fractions >= 1))
+        value, stderr = table.values[index], table.stderrs[index]
+        value = value + _CONSERVATIVE_MARGIN * stderr if table.lookup == "conservative" else value
+    return jnp.where(inside, value, jnp.nan), jnp.where(inside, stderr, jnp.nan)

@@ -1,0 +1,64 @@
+"""Priors of a `GeneralModel`: any object with `sample(key, sample_shape)` and `log_prob(x)`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sjde_jax._core import checks
+from sjde_jax._core.errors import InputError
+
+
+class PointMass:
+    """The prior under which x is known."""
+
+    def __init__(self, x: Any) -> None:
+        self.x = checks.to_device(checks.as_numbers("x", x))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.broadcast_to(self.x, (*sample_shape, *self.x.shape))
+
+    def log_prob(self, x: Array) -> Array:
+        return jnp.where(x == self.x, 0.0, -jnp.inf).sum()
+
+
+def log_density(distribution: Any, value: Array) -> Array:
+    """The summed `log_prob`. NumPyro's is finite or NaN outside the support unless it validates, so that is checked."""
+    result = jnp.sum(distribution.log_prob(value))
+    support = getattr(distribution, "support", None)
+    return jnp.where(jnp.all(support(value)), result, -jnp.inf) if callable(support) else result
+
+
+class Prior:
+    """A user's prior, seen as one over vectors [N]."""
+
+    def __init__(self, name: str, distribution: Any) -> None:
+        if not all(callable(getattr(distribution, method, None)) for method in ("sample", "log_prob")):
+            raise InputError(
+                f"{name} has no sample(key, sample_shape) and log_prob(x). Give an object with both, such as a NumPyro "
+                "distribution or sj.PointMass(x)."
+            )
+        self._distribution = distribution
+        drawn = jax.eval_shape(lambda key: distribution.sample(key, (7,)), jax.random.key(0))
+        if drawn.shape[:1] != (7,) or len(drawn.shape) > 2 or drawn.dtype.kind == "c":
+            raise InputError(
+                f"{name}.sample(key, (7,)) gave {drawn.dtype} of shape {drawn.shape}. It must give reals of shape "
+                "(7, N), or (7,) for one parameter."
+            )
+        self._shape = drawn.shape[1:]
+        self.is_scalar = not self._shape
+        self.size = math.prod(self._shape)
+
+    def sample(self, key: Array, count: int) -> Array:
+        return checks.to_device(self._distribution.sample(key, (count,))).reshape(count, self.size)
+
+    def log_prob(self, x: Array) -> Array:
+        result = checks.to_device(log_density(self._distribution, x.reshape(self._shape)))
+        return jnp.where(jnp.isnan(result), -jnp.inf, result)
+
+    def dimension(self, key: Array) -> Array:
+        """How many coordinates vary continuously. With x known, a prior of lower dimension that allows it wins."""
+        ordered = jnp.sort(self.sample(key, 256), 0)
+        return ((ordered[1:] == ordered[:-1]).mean(0) < 0.5).sum()

@@ -1,0 +1,199 @@
+"""The search for weights on one experiment, and the verdict on fresh draws."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core import checks
+from sjde_jax._core.pytree import Opaque
+from sjde_jax.cost.operating_point import Cost
+from sjde_jax.rule.weights import Weights, combined_cost
+from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, Ascent, Goal, ascend, multipliers
+from sjde_jax.tuning.experiment import Experiment, measure
+from sjde_jax.tuning.results import History, Tuned
+from sjde_jax.tuning.targets import Bounds, Targets
+
+MET_STDERRS = 2  # a bound may be exceeded by this many standard errors,
+MET_PRECISION = 0.02  # but only if the standard error is at most this share of the bound
+PROOF_STDERRS = 4
+MIN_EXPECTED_ERRORS = 10  # fewer cannot show that an error bound holds
+_TOLERANCE = 5e-4
+_FAINT_BARRIER = 1e-4
+_ESTIMATION_SLACKS = (0.1, 0.003, 3.0)  # relative to the slack sought on error bounds
+_BISECTIONS = 9
+
+
+class Candidate(NamedTuple):
+    weights: Weights
+    cost: Cost
+    ratios: np.ndarray  # achieved over target, for each bound
+    stderrs: np.ndarray
+
+    @property
+    def worst(self) -> float:
+        return float(np.nan_to_num(self.ratios, nan=np.inf).max())
+
+    @property
+    def holds(self) -> np.ndarray:
+        allowance = np.where(self.stderrs <= MET_PRECISION, 1, -1) * MET_STDERRS * self.stderrs
+        return self.ratios <= 1 + allowance
+
+
+class Search:
+    """Runs ascents for one set of targets and keeps their history."""
+
+    def __init__(
+        self, targets: Targets, experiment: Experiment, optimizer: Opaque = DEFAULT_OPTIMIZER, max_steps: int = 100
+    ) -> None:
+        self.targets, self.experiment = targets, experiment
+        self.bounds = Bounds(targets, experiment.model.num_hypotheses)
+        self.start = np.full(len(self.bounds.limits), -np.log(len(self.bounds.limits)))
+        self._optimizer, self._max_steps = optimizer, max_steps
+        self._ascents: list[Ascent] = []
+        self._checks = 0
+
+    def _goal(self, barrier: Any, use_log: bool = False, factors: Any = 1.0, base: Weights | None = None) -> Goal:
+        base = Weights(np.zeros(self.experiment.model.num_hypotheses)) if base is None else base
+        barrier = checks.to_device(np.broadcast_to(barrier, self.start.shape))
+        return Goal(self.bounds.directions(factors), base, np.bool_(use_log), barrier, checks.to_device(_TOLERANCE))
+
+    def scale_goal(self, factors: Any = 1.0) -> Goal:
+        return self._goal(_FAINT_BARRIER / len(self.start), True, factors)
+
+    def _ascend(self, goal: Goal, start: np.ndarray, done: Ascent | None = None) -> np.ndarray:
+        ascent = done or ascend(self.experiment, goal, checks.to_device(start), self._optimizer, self._max_steps)
+        self._ascents.append(jax.device_get(ascent))
+        return np.log(np.asarray(multipliers(self._ascents[-1].best), float))
+
+    def maximise_scale(self, factors: Any = 1.0, done: Ascent | None = None) -> Weights:
+        """The weights under which the bounds are hardest to meet, scaled so that their cost is the scale."""
+        goal = self.scale_goal(factors)
+        self.start = _normalised(self._ascend(goal, self.start, done))
+        return goal.weights(checks.to_device(self.start))
+
+    @property
+    def searched_scale(self) -> float:
+        """The scale that the last `maximise_scale` saw on its own draws."""
+        return float(np.exp(self._ascents[-1].objective.max() + 1))
+
+    def centre(self, scale: float, estimation_slack: float, factor: float = 1.0) -> Weights:
+        """Weights that leave every bound some slack, mostly on the errors.
+
+        This steers away from a_i = b_ii MMSE_i, where every decision ties and the rule need not meet any bound.
+        """
+        barrier = np.where(self.bounds.are("error"), 1, estimation_slack)
+        goal = self._goal(barrier / barrier.sum(), factors=factor)
+        start = np.log((np.exp(self.start) + barrier / barrier.sum()) / 2 / max(1 - scale / factor, 1e-3))
+        return goal.weights(checks.to_device(_normalised(self._ascend(goal, start))))
+
+    def minimise(self, wanted: Weights, feasible: Candidate, factors: Any) -> Weights:
+        """Weights whose rule has the least cost `wanted` within the bounds times `factors`."""
+        start, candidate = self.start, feasible
+        for _ in range(2):  # the second pass knows the size of the least cost, which sets the accuracy
+            point = (np.asarray(x)[None] for x in (candidate.cost.decision_probs, candidate.cost.estimation_costs))
+            unit = max(float(combined_cost(wanted, *point)[0]), 1e-20)
+            goal = self._goal(_FAINT_BARRIER, False, factors, Weights(wanted.a / unit, wanted.b / unit))
+            start = self._ascend(goal, np.maximum(start, -6))
+            weights = goal.weights(checks.to_device(start))
+            candidate = self.check(Weights(weights.a * unit, weights.b * unit))
+        return candidate.weights
+
+    def check(self, weights: Weights) -> Candidate:
+        """The real rule on draws that nothing else has used."""
+        self._checks += 1
+        return self.read(weights, measure(self.experiment.afresh(self._checks), weights))
+
+    def read(self, weights: Weights, cost: Cost) -> Candidate:
+        cost = jax.device_get(cost)
+        return Candidate(weights, cost, *self.bounds.read(cost))
+
+    def is_proof(self, hardest: Candidate) -> bool:
+        """For sampled posteriors the realised cost is only an upper bound, so the search's own must agree."""
+        beyond_error = hardest.cost.value - PROOF_STDERRS * hardest.cost.stderr > 1
+        return bool(beyond_error) and (self.experiment.model._is_exact or self.searched_scale > 1)
+
+    def feasible(self, hardest: Candidate) -> Candidate:
+        """The first candidate that meets the bounds, or else the one that comes closest."""
+        candidates, scale = [hardest], float(hardest.cost.value)
+        only_errors = self.bounds.are("error").all()
+        for slack in _ESTIMATION_SLACKS[: 1 if only_errors else None] if scale < 1 else ():
+            if candidates[-1].holds.all():
+                break
+            candidates.append(self.check(self.centre(scale, slack)))
+        return candidates[-1] if candidates[-1].holds.all() else min(candidates, key=lambda c: c.worst)
+
+    def relaxation(self, proof: Candidate) -> tuple[float, float]:
+        """The factor by which bounds proved impossible must be relaxed, and its error."""
+        low, stderr = float(proof.cost.value), float(proof.cost.stderr)
+        if not self.bounds.are("mse_if_correct").any():
+            return low, stderr
+        # A conditional bound enters the weights, so the factor is a root. It is at least the scale.
+        high = np.inf
+        for _ in range(_BISECTIONS + 3):
+            factor = 2 * low if np.isinf(high) else np.sqrt(low * high)
+            self.start = _normalised(np.maximum(self.start, -6))
+            low, high = (factor, high) if self.is_proof(self.check(self.maximise_scale(factor))) else (low, factor)
+        return low, float(np.hypot(stderr, high - low))
+
+    def too_rare(self, cost: Cost) -> list[str]:
+        rare = self.bounds.are("error") & (self.bounds.limits * cost.num_draws < MIN_EXPECTED_ERRORS)
+        return [name for name, flag in zip(self.bounds.names, rare, strict=True) if flag]
+
+    def judge(self, candidate: Candidate) -> tuple[str, str]:
+        """The outcome and reason where there is no proof that the bounds are impossible."""
+        draws = candidate.cost.num_draws
+        if rare := self.too_rare(candidate.cost):
+            needed = int(MIN_EXPECTED_ERRORS / self.bounds.limits[self.bounds.are("error")].min()) + 1
+            return "undecided", f"{rare[0]} is too small for {draws:,} draws. Set num_draws to at least {needed:,}."
+        if candidate.holds.all():
+            return "met", "the rule meets every bound on fresh draws."
+        k = int(np.argmax(np.where(candidate.holds, -np.inf, np.nan_to_num(candidate.ratios, nan=np.inf))))
+        name, ratio, stderr = self.bounds.names[k], candidate.ratios[k], candidate.stderrs[k]
+        if np.isnan(ratio):
+            return "undecided", f"{name} is undefined, as that hypothesis is never decided. Bound its error too."
+        found = f"{name} is {ratio:.4g} ± {stderr:.1g} times its bound"
+        if is_close(candidate):
+            return "undecided", f"{found}, too close to call with {draws:,} draws. Raise num_draws or relax it slightly."
+        return "undecided", (
+            f"{found}, and no proof was found that every rule fails. Either the best weights lie at a tie, where only a "
+            "randomised rule would do (bound mse_if_correct or mse, not estimation_costs), or max_steps is too low."
+        )
+
+    def result(self, outcome: str, reason: str, candidate: Candidate, scale: tuple[float, float]) -> Tuned:
+        def joined(field: str) -> np.ndarray:
+            return np.concatenate([getattr(ascent, field)[: ascent.steps + 1] for ascent in self._ascents])
+
+        history = History(
+            np.repeat(np.arange(len(self._ascents)), [ascent.steps + 1 for ascent in self._ascents]),
+            joined("objective"),
+            joined("residual"),
+            np.asarray(multipliers(joined("log_multipliers"))),  # type: ignore[arg-type]
+            int(sum(ascent.evaluations for ascent in self._ascents)),
+        )
+        return Tuned(outcome, reason, candidate.weights, candidate.cost, *scale, self.targets, history)
+
+    def conclude(self, minimize: Weights | None = None, first: Ascent | None = None) -> tuple[Tuned, Candidate]:
+        hardest = self.check(self.maximise_scale(done=first))
+        if self.is_proof(hardest):
+            scale = self.relaxation(hardest)
+            reason = f"no rule meets these bounds. Relax them all by a factor of at least {scale[0]:.4g}, or add data."
+            return self.result("impossible", reason, hardest, scale), hardest
+        best = self.feasible(hardest)
+        if minimize is not None and best.holds.all():
+            feasible, factors = best, np.full(len(self.start), 1 - _TOLERANCE)
+            for _ in range(3):  # back off from the bounds that fresh draws find exceeded
+                best = self.check(self.minimise(minimize, feasible, factors))
+                if best.holds.all():
+                    break
+                factors = factors / np.clip(np.nan_to_num(best.ratios + 3 * best.stderrs), 1, 1.25)
+        return self.result(*self.judge(best), best, (float(hardest.cost.value), float(hardest.cost.stderr))), best
+
+
+def is_close(candidate: Candidate) -> bool:
+    """Whether more draws might settle it."""
+    return bool(np.all(candidate.ratios <= 1 + 4 * _TOLERANCE + 2 * PROOF_STDERRS * candidate.stderrs))
+
+
+def _normalised(log_multipliers: np.ndarray) -> np.ndarray:
+    return log_multipliers - np.logaddexp.reduce(log_multipliers)

@@ -1,0 +1,125 @@
+"""Target operating points, and their form as linear bounds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sjde_jax._core import checks
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import einsum
+from sjde_jax._core.pytree import assign, pytree
+from sjde_jax.cost.operating_point import OperatingPoint
+from sjde_jax.rule.weights import Weights
+
+# Each kind of target, and the field of an operating point that it bounds.
+KINDS = {
+    "error": "error_probs",
+    "mse": "mse",
+    "mse_if_correct": "mse_if_correct",
+    "estimation_costs": "estimation_costs",
+}
+
+
+@pytree
+class Targets:
+    """Upper bounds on an operating point. Each is one number for all hypotheses, or a list with None for no bound.
+
+    Args:
+        error: [J], on P_i(d != i).
+        mse: [J], on E_i[loss], whatever is decided.
+        mse_if_correct: [J], on E_i[loss | d = i].
+        estimation_costs: [J, J], on the paper's terms E_i[loss 1{d = j}].
+
+    The attributes hold the same as arrays, with infinity for no bound.
+    """
+
+    error: np.ndarray
+    mse: np.ndarray
+    mse_if_correct: np.ndarray
+    estimation_costs: np.ndarray
+
+    def __init__(
+        self, error: Any = None, mse: Any = None, mse_if_correct: Any = None, estimation_costs: Any = None
+    ) -> None:
+        given = zip(KINDS, (error, mse, mse_if_correct, estimation_costs), strict=True)
+        assign(self, **{kind: _as_limits(kind, value) for kind, value in given})
+        if np.any(np.isfinite(self.error) & (self.error > 1)):
+            raise InputError(f"error = {error} exceeds 1. Give probabilities, not percentages.")
+        if not any(np.isfinite(getattr(self, kind)).any() for kind in KINDS):
+            raise InputError("Targets holds no bound. Give at least one, such as error=[0.01, 0.05].")
+
+
+def _as_limits(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, Mapping | str) or not checks.is_concrete(value):
+        raise InputError(f"{name} must be a plain number or a list of them, with None for no bound.")
+    entries = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
+    is_free = np.vectorize(lambda entry: entry is None or (isinstance(entry, float) and entry == np.inf), [bool])(entries)
+    limits = checks.as_numbers(name, np.where(is_free, 1.0, entries).tolist())
+    return np.where(is_free, np.inf, checks.positive(name, limits)).astype(float)
+
+
+class Directions(NamedTuple):
+    """Bound k holds when the cost under the weights (a[k], b[k]) is at most 1."""
+
+    a: Array
+    b: Array
+
+    def weights(self, multipliers: Array) -> Weights:
+        return Weights(einsum("k,ki->i", multipliers, self.a), einsum("k,kij->ij", multipliers, self.b))
+
+
+class Bounds:
+    """The finite bounds of some targets, one after another."""
+
+    def __init__(self, targets: Targets, num_hypotheses: int) -> None:
+        checks.as_instance("targets", targets, Targets, "sj.Targets(error=..., mse=...)")
+        self._count = num_hypotheses
+        self.entries: list[tuple[str, tuple[int, ...]]] = []
+        limits = []
+        for kind in KINDS:
+            shape = (num_hypotheses,) * (2 if kind == "estimation_costs" else 1)
+            given = np.asarray(getattr(targets, kind))
+            given = np.full(shape, given) if given.ndim == 0 else given
+            checks.with_shape(f"targets.{kind}", given, shape, "one bound or None per hypothesis, or one number for all")
+            for index in map(tuple, np.argwhere(np.isfinite(given)).tolist()):
+                self.entries.append((kind, index))
+                limits.append(given[index])
+        self.limits = np.array(limits)
+        self.names = [kind + "".join(f"[{k}]" for k in index) for kind, index in self.entries]
+
+    def are(self, kind: str) -> np.ndarray:
+        return np.array([entry[0] == kind for entry in self.entries])
+
+    @property
+    def are_separated(self) -> bool:
+        return all(kind != "mse" and index[0] == index[-1] for kind, index in self.entries)
+
+    def directions(self, factors: Any = 1.0) -> Directions:
+        """For the bounds multiplied by `factors`."""
+        count = self._count
+        a, b = np.zeros((len(self.limits), count)), np.zeros((len(self.limits), count, count))
+        for k, ((kind, index), limit) in enumerate(zip(self.entries, self.limits * factors, strict=True)):
+            if kind == "error":
+                a[k][index] = 1 / limit
+            elif kind == "mse_if_correct":  # E_i[loss 1{d = i}] <= m P_i(d = i), with P_i(d = i) = 1 - P_i(error)
+                a[k][index], b[k][index * 2] = 1, 1 / limit
+            else:
+                b[k][index] = 1 / limit
+        return Directions(checks.to_device(a), checks.to_device(b))
+
+    def read(self, point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
+        """What the point achieves on each bound, and its standard error, as multiples of the bound."""
+        values, stderrs = (
+            np.array([np.asarray(getattr(point, KINDS[kind] + suffix))[index] for kind, index in self.entries])
+            for suffix in ("", "_stderr")
+        )
+        return values / self.limits, stderrs / self.limits
+
+    def table(self, point: OperatingPoint) -> list[dict[str, Any]]:
+        values, stderrs = self.read(point)
+        return [
+            {"bound": name, "target": float(limit), "achieved": float(value * limit), "stderr": float(stderr * limit)}
+            for name, limit, value, stderr in zip(self.names, self.limits, values, stderrs, strict=True)
+        ]
