@@ -127,5 +127,3 @@ def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
     q, r = jnp.linalg.qr(jnp.concatenate([adjoint(reduced), jnp.diag(~kept).astype(spread.dtype)]))
     inverse = matmul(q[: spread.shape[1]], solve_triangular(adjoint(r), adjoint(left), lower=True))
     return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left
-
-

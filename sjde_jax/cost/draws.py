@@ -88,7 +88,10 @@ def _to_normal(words: Array) -> Array:
     # One polynomial with no branch and no log1p: `erf_inv` would be the largest cost of a draw.
     x = ((cells >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
     s = jnp.sqrt(2 - jnp.log((1 - x) * (1 + x))) - 2
-    return math.sqrt(2) * x * functools.reduce(lambda value, c: value * s + c, _quantile_polynomial())
+    ratio = jnp.zeros_like(s)
+    for coefficient in _quantile_polynomial():
+        ratio = ratio * s + coefficient
+    return math.sqrt(2) * x * ratio
 
 
 def noise_blocks(keys: Array, dimension: int, block: int, blocks: int, sampler: str) -> tuple[Array, Any]:

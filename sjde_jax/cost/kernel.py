@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -129,4 +130,5 @@ def _replicates(shared: Any, indices: Array, *, terms: Terms, block: int, size: 
         return by_replicate(sums) if per_lane else sums
 
     sums = lax.map(run_sums, labels.reshape(-1, min(len(labels), _BLOCKS_PER_SUM), *labels.shape[1:]))
+    chex.assert_shape(list(sums), (None, len(indices), len(hypotheses), len(hypotheses)))
     return Points(*(part.sum(0) / (size * len(source.signs)) for part in sums))

@@ -54,7 +54,7 @@ def mean_and_stderr(replicates: Array) -> tuple[Array, Array]:
     unit = jnp.abs(replicates).max(0)  # squares of very small or large costs would leave float32
     scaled = safe_divide(replicates, unit[None])
     variance = scaled.var(0, ddof=1) / count if count > 1 else jnp.full_like(unit, jnp.nan)
-    return mean, unit * jnp.sqrt(variance + (2 * jnp.finfo(mean.dtype).eps * scaled.mean(0)) ** 2)
+    return mean, unit * jnp.sqrt(variance + (8 * jnp.finfo(mean.dtype).eps * scaled.mean(0)) ** 2)
 
 
 def point_fields(points: Points) -> dict[str, Any]:
@@ -72,7 +72,10 @@ def point_fields(points: Points) -> dict[str, Any]:
         "mse": costs.sum(2),
         "mse_if_correct": jnp.where(recognised[None] > 0, linearised, jnp.nan),
     }
-    fields = {}
+    # Joined into one array, because every separate reduction adds to the compile time.
+    means, stderrs = mean_and_stderr(jnp.concatenate([x.reshape(len(x), -1) for x in replicates.values()], 1))
+    fields, start = {}, 0
     for name, values in replicates.items():
-        fields[name], fields[f"{name}_stderr"] = mean_and_stderr(values)
+        part, start = slice(start, start + values[0].size), start + values[0].size
+        fields[name], fields[f"{name}_stderr"] = (x[part].reshape(values.shape[1:]) for x in (means, stderrs))
     return fields

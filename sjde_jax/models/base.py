@@ -133,6 +133,10 @@ class Model(abc.ABC):
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
         """One simulated y, and the memory that the next step needs."""
 
+    def _fingerprint(self) -> Any:
+        """Numbers that stand for whatever defines the model besides its leaves."""
+        return ()
+
     def _blank_memory(self, H: Any) -> Any:
         return None
 

@@ -11,7 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sjde_jax._core.linalg import abs_squared, absorb_rows, adjoint, einsum, matmul, pseudo_inverse, safe_divide, safe_sqrt
+from sjde_jax._core.linalg import (
+    abs_squared,
+    absorb_rows,
+    adjoint,
+    einsum,
+    matmul,
+    pseudo_inverse,
+    safe_divide,
+    safe_sqrt,
+)
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax.models.belief import Moments, Pinned
 
@@ -60,10 +69,14 @@ class Channel:
     def least_squares(self, z: Array) -> tuple[Array, Array]:
         """The squared distance from z to what each prior's support can explain, and the x that explains it best."""
         spreads, roots = self.fitting  # type: ignore[misc]
-        inverses = safe_divide(jnp.ones_like(spreads), spreads) if self.diagonal else lax.map(pseudo_inverse, spreads)[0]
+        inverses = (
+            safe_divide(jnp.ones_like(spreads), spreads) if self.diagonal else lax.map(pseudo_inverse, spreads)[0]
+        )
         deviations = (z[None] - self.centres)[..., None]
         steps = self.apply(inverses, deviations)
-        return abs_squared(deviations - self.apply(spreads, steps)).sum((1, 2)), self.means + self.apply(roots, steps)[..., 0]
+        return abs_squared(deviations - self.apply(spreads, steps)).sum((1, 2)), self.means + self.apply(roots, steps)[
+            ..., 0
+        ]
 
     def real_form(self) -> "Channel":
         """The same channel with real parts stacked on imaginary parts, so that the cost needs no complex numbers."""
@@ -97,10 +110,11 @@ def dense_channel(G: Array, roots: Array, centres: Array, means: Array) -> Chann
         # Columns carried through the QR of [I; B'] come out multiplied by inv(L), so nothing is inverted either.
         rows, size = spread.shape
         unit, unit_x = jnp.eye(rows, dtype=spread.dtype), jnp.eye(size, dtype=spread.dtype)
-        top = jnp.concatenate([unit, unit, jnp.zeros_like(spread)], 1)
+        top = jnp.concatenate([unit, unit, jnp.zeros((rows, len(root)), root.dtype)], 1)
         below = jnp.concatenate([adjoint(spread), jnp.zeros_like(spread.T), adjoint(root)], 1)
         r, whiten, gain = jnp.split(absorb_rows(top, below), [rows, 2 * rows], 1)
-        top, below = jnp.concatenate([unit_x, adjoint(root)], 1), jnp.concatenate([spread, jnp.zeros_like(spread)], 1)
+        top = jnp.concatenate([unit_x, adjoint(root)], 1)
+        below = jnp.concatenate([spread, jnp.zeros((rows, len(root)), root.dtype)], 1)
         posterior_root = absorb_rows(top, below)[:, size:]
         return {
             "colour": adjoint(r),

@@ -83,7 +83,7 @@ class GaussianModel(Model):
         return lax.stop_gradient(self.means[0])
 
     @property
-    def _offsets(self) -> Array:
+    def _centred_means(self) -> Array:
         """The means measured from the origin, right even when they share a large offset."""
         return (self.means - self._origin[None]) + lax.stop_gradient(self._rounding[0])
 
@@ -124,7 +124,7 @@ class GaussianModel(Model):
         return channel.belief(z), channel.pinned, self._origin
 
     def _best_fits(self, stats: Any, use_prior: bool) -> tuple[Array, Array]:
-        """Minus the maximised log likelihood [J] and its maximiser [J, N], from the origin; penalised if `use_prior`."""
+        """Minus the greatest log likelihood [J], penalised if `use_prior`, and its centred maximiser [J, N]."""
         G, z = self._reduce(stats)
         channel = self._channel(G)
         if use_prior:
@@ -152,8 +152,8 @@ def prior_roots(covs: Array, continuous: bool = False) -> Array:
     return adjoint(jax.vmap(triangular_root if continuous else psd_root)(covs))
 
 
-def sample_prior(key: Array, mean: Array, cov: Array) -> Array:
-    return mean + matmul(adjoint(triangular_root(cov)), jax.random.normal(key, mean.shape, mean.dtype))
+def sample_prior(key: Array, mean: Array, root: Array) -> Array:
+    return mean + matmul(root, jax.random.normal(key, root.shape[1:], mean.dtype))
 
 
 def _is_number(leaf: Any) -> bool:

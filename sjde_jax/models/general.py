@@ -78,7 +78,9 @@ class GeneralModel(Model):
         sizes = [prior.size for prior in wrapped]
         if len(set(sizes)) > 1:
             raise InputError(f"The priors have {sizes} parameters. Give them all the same number.")
-        observation = Observation(observe, log_likelihood, checks.as_count("memory", memory, least=0, most=1024), sizes[0])
+        observation = Observation(
+            observe, log_likelihood, checks.as_count("memory", memory, least=0, most=1024), sizes[0]
+        )
         fixed = as_fixed_estimates(fixed_estimates, len(priors), sizes[0])
         assign(
             self,
@@ -143,7 +145,9 @@ class GeneralModel(Model):
     def statistics(self, ys: Any, Hs: Any = None) -> GeneralStatistics:
         stats = super().statistics(ys, Hs)
         room = max(self.max_steps, stats._steps.capacity)  # so that `update` can go on from here
-        return replace(stats, _ys=_padded(stats._ys, room), _steps=Steps(_padded(stats._steps.Hs, room), stats._steps.count, room))
+        return replace(
+            stats, _ys=_padded(stats._ys, room), _steps=Steps(_padded(stats._steps.Hs, room), stats._steps.count, room)
+        )
 
     def information(self, Hs: Any) -> Any:
         return self._observation.check_H("Hs", Hs)
@@ -240,10 +244,16 @@ class GeneralModel(Model):
     def _sample_statistics(self, key: Array, hypothesis: Any, information: Steps) -> tuple[Array, GeneralStatistics]:
         x_key, noise_key = jax.random.split(key)
         x = self._sample_x(x_key, hypothesis)
-        return x, GeneralStatistics(information.count, self._observation.simulate(noise_key, x, information), information)
+        return x, GeneralStatistics(
+            information.count, self._observation.simulate(noise_key, x, information), information
+        )
 
     def _loss(self, estimate: Array, x: Array) -> Array:
         return self._loss_function(estimate, x)
+
+    def _fingerprint(self) -> Any:
+        draws = [prior.sample(jax.random.key(0), 2) for prior in self._priors]
+        return draws, self._loss(draws[0][0], draws[1][1]), self.num_particles, self.num_moves, self.seed
 
     def _work_per_draw(self) -> float:
         return 2**14 * self.num_hypotheses**2 * self.num_particles * self.num_moves
@@ -314,7 +324,9 @@ def _data_only(tree: Any) -> Any:
 
 @_data_only.defjvp
 def _refuse_slope(primals: Any, tangents: Any) -> Any:
-    raise InputError("A GeneralModel is differentiable in the weights only. For slopes in H or y, use a Gaussian model.")
+    raise InputError(
+        "A GeneralModel is differentiable in the weights only. For slopes in H or y, use a Gaussian model."
+    )
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:

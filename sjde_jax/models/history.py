@@ -1,6 +1,6 @@
 """The statistics and information of a `GeneralModel`: the steps themselves, in buffers of fixed size."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from sjde_jax._core.checks import is_concrete
 from sjde_jax._core.pytree import pytree, static
 
 
-class Past(NamedTuple):
+@pytree
+class Past:
     """The last `memory` steps, newest first. Only the first `count` are real; earlier readings are zero."""
 
     ys: Array

@@ -15,8 +15,8 @@ from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, diagonal_channel
 from sjde_jax.models.gaussian import GaussianModel
 from sjde_jax.models.limit import diagonal_limit
-from sjde_jax.models.steps import required
 from sjde_jax.models.statistics import IndependentStatistics
+from sjde_jax.models.steps import required
 
 
 @pytree
@@ -57,7 +57,9 @@ class IndependentGaussian(GaussianModel):
         if value.shape == lead:
             return xp.broadcast_to(value[..., None], (*lead, size))
         if value.shape == (*lead, size, size):
-            is_diagonal = xp.all(xp.where(np.eye(size, dtype=bool).reshape((1,) * len(lead) + (size, size)), 0, value) == 0)
+            is_diagonal = xp.all(
+                xp.where(np.eye(size, dtype=bool).reshape((1,) * len(lead) + (size, size)), 0, value) == 0
+            )
             if checks.is_concrete(value) and not is_diagonal:
                 raise InputError(f"{name} is not diagonal, so coordinates are not independent. Use sj.LinearGaussian.")
             return xp.where(is_diagonal, xp.diagonal(value, axis1=-2, axis2=-1), xp.nan)
@@ -115,7 +117,7 @@ class IndependentGaussian(GaussianModel):
         return root / jnp.sqrt(self.noise_var), z / jnp.sqrt(self.noise_var)
 
     def _factor(self, G: Array, noiseless: bool) -> Channel:
-        return (diagonal_limit if noiseless else diagonal_channel)(G, self.variances, self._offsets)
+        return (diagonal_limit if noiseless else diagonal_channel)(G, self.variances, self._centred_means)
 
     def _sample_x(self, key: Array, hypothesis: Any) -> Array:
         deviations = safe_sqrt(self.variances[hypothesis])

@@ -8,15 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sjde_jax._core.linalg import abs_squared, adjoint, matmul, pseudo_inverse, safe_divide, safe_sqrt, subspace_tolerance
+from sjde_jax._core.linalg import (
+    abs_squared,
+    adjoint,
+    matmul,
+    pseudo_inverse,
+    safe_divide,
+    safe_sqrt,
+    subspace_tolerance,
+)
 from sjde_jax.models.channel import Channel
+
+
+def without_rounding(sums: Array, sizes: Array) -> Array:
+    """Zeroes sums that are rounding beside the `sizes` of their terms, and keeps their slopes."""
+    is_real = jnp.abs(sums) > 12 * jnp.finfo(sums.dtype).eps * sizes
+    return jnp.where(is_real, sums, sums - lax.stop_gradient(sums))
 
 
 def dense_limit(G: Array, roots: Array, centres: Array, means: Array) -> Channel:
     """The noiseless channel; arguments as for `dense_channel`."""
     tolerance = subspace_tolerance(means.dtype)
-    spreads, sizes = matmul(G, roots), matmul(jnp.abs(G), jnp.abs(roots))
-    spreads = jnp.where(jnp.abs(spreads) > tolerance * sizes / 16, spreads, spreads - lax.stop_gradient(spreads))
+    spreads = without_rounding(matmul(G, roots), matmul(jnp.abs(G), jnp.abs(roots)))
     # Units must not decide ranks, so each coordinate of z is measured against its own variation.
     variation = jnp.sqrt(abs_squared(spreads).sum((0, 2))) + jnp.abs(centres - centres[:1]).max(0)
     units = lax.stop_gradient(safe_divide(jnp.ones_like(variation), variation)).astype(means.dtype)

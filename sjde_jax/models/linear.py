@@ -14,8 +14,8 @@ from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, dense_channel
 from sjde_jax.models.gaussian import GaussianModel, prior_roots, sample_prior
 from sjde_jax.models.limit import dense_limit
-from sjde_jax.models.steps import required
 from sjde_jax.models.statistics import LinearStatistics
+from sjde_jax.models.steps import required
 
 
 @pytree
@@ -36,7 +36,13 @@ class LinearGaussian(GaussianModel):
     covs: Array
 
     def __init__(
-        self, means: Any, covs: Any, noise_var: Any = 1.0, fixed_estimates: Any = None, *, is_complex: bool | None = None
+        self,
+        means: Any,
+        covs: Any,
+        noise_var: Any = 1.0,
+        fixed_estimates: Any = None,
+        *,
+        is_complex: bool | None = None,
     ) -> None:
         self._set_means(means, fixed_estimates, is_complex, covs, noise_var)
         assign(self, covs=self._as_covs(covs), noise_var=noise.as_noise(noise_var, self.is_complex))
@@ -103,7 +109,7 @@ class LinearGaussian(GaussianModel):
         return matmul(adjoint(rows), rows)
 
     def _full_information(self) -> Array:
-        spread = self.covs.diagonal(axis1=1, axis2=2).real.sum(0) + jnp.abs(self._offsets).max(0) ** 2
+        spread = self.covs.diagonal(axis1=1, axis2=2).real.sum(0) + jnp.abs(self._centred_means).max(0) ** 2
         return jnp.diag(jax.lax.stop_gradient(safe_divide(jnp.ones_like(spread), spread))).astype(self.means.dtype)
 
     def _scaled_root(self, information: Array) -> Array:
@@ -116,10 +122,10 @@ class LinearGaussian(GaussianModel):
 
     def _factor(self, G: Array, noiseless: bool) -> Channel:
         factor = dense_limit if noiseless else dense_channel
-        return factor(G[None], prior_roots(self.covs, noiseless), matmul(self._offsets, G.T), self._offsets)
+        return factor(G[None], prior_roots(self.covs, noiseless), matmul(self._centred_means, G.T), self._centred_means)
 
     def _sample_x(self, key: Array, hypothesis: Any) -> Array:
-        return sample_prior(key, self.means[hypothesis], self.covs[hypothesis])
+        return sample_prior(key, self.means[hypothesis], prior_roots(self.covs, True)[hypothesis])
 
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: Array, memory: None) -> tuple[Array, None]:
         return noise.add_noise(key, self.noise_var, matmul(H, x)), None

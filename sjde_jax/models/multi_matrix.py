@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
@@ -14,13 +15,15 @@ from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, dense_channel
 from sjde_jax.models.gaussian import GaussianModel, prior_roots, sample_prior
-from sjde_jax.models.limit import dense_limit
+from sjde_jax.models.limit import dense_limit, without_rounding
 from sjde_jax.models.statistics import IndependentStatistics, LinearStatistics, MultiMatrixStatistics
 
 
 @pytree
 class MultiMatrixGaussian(GaussianModel):
-    """y_t = matrices[j] x + w_t, with x ~ N(means[j], covs[j]) under H_j. Steps take no H; the information is t.
+    """y_t = matrices[j] x + w_t, with x ~ N(means[j], covs[j]) under H_j.
+
+    Steps take no H, and the information is t.
 
     Args:
         matrices: [J, M, N].
@@ -29,29 +32,47 @@ class MultiMatrixGaussian(GaussianModel):
         noise_var: a scalar, one variance per reading [M], or a covariance [M, M].
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         is_complex: circular complex priors and noise. By default, whether a parameter is complex.
+        offsets: [J, M], a known term in the readings under each hypothesis.
+        cov_roots: [J, N, K], instead of `covs`: A_j with covariance A_j A_j'. Use it for a covariance too
+            ill-conditioned for float32.
     """
 
-    covs: Array
+    covs: Array | None
     matrices: Array
+    offsets: Array
+    cov_roots: Array | None
 
     def __init__(
         self,
         matrices: Any,
         means: Any,
-        covs: Any,
+        covs: Any = None,
         noise_var: Any = 1.0,
         fixed_estimates: Any = None,
         *,
         is_complex: bool | None = None,
+        offsets: Any = None,
+        cov_roots: Any = None,
     ) -> None:
-        self._set_means(means, fixed_estimates, is_complex, matrices, covs, noise_var)
+        self._set_means(means, fixed_estimates, is_complex, matrices, covs, noise_var, offsets, cov_roots)
         matrices = checks.as_numbers("matrices", matrices, allow_complex=self.is_complex)
         shape = (self.num_hypotheses, max(matrices.shape[-2], 1) if matrices.ndim > 1 else 1, self.num_params)
         checks.with_shape("matrices", matrices, shape, "one M x N matrix per hypothesis, with N as in means")
+        if (covs is None) == (cov_roots is None):
+            raise InputError("covs and cov_roots are two forms of the same thing. Give exactly one of them.")
+        if cov_roots is not None:
+            cov_roots = checks.as_numbers("cov_roots", cov_roots, allow_complex=self.is_complex)
+            checks.with_shape(
+                "cov_roots", cov_roots, (shape[0], shape[2], *cov_roots.shape[-1:]), "one N x K root each"
+            )
+        offsets = np.zeros(shape[:2]) if offsets is None else offsets
+        offsets = checks.as_numbers("offsets", offsets, allow_complex=self.is_complex)
         assign(
             self,
             matrices=self._to_device(matrices),
-            covs=self._as_covs(covs),
+            offsets=self._to_device(checks.with_shape("offsets", offsets, shape[:2], "one per hypothesis and reading")),
+            covs=None if covs is None else self._as_covs(covs),
+            cov_roots=None if cov_roots is None else self._to_device(cov_roots),
             noise_var=noise.as_noise(noise_var, self.is_complex, shape[1]),
         )
 
@@ -65,7 +86,7 @@ class MultiMatrixGaussian(GaussianModel):
 
     @property
     def _signal_origin(self) -> Array:
-        return lax.stop_gradient(matmul(self.matrices[0], self._origin))
+        return lax.stop_gradient(matmul(self.matrices[0], self._origin) + self.offsets[0])
 
     def init(self) -> MultiMatrixStatistics:
         signal = (LinearStatistics if self._is_correlated else IndependentStatistics)._empty(self._signal_origin)
@@ -150,21 +171,33 @@ class MultiMatrixGaussian(GaussianModel):
         def scale(columns: Array) -> Array:
             return matmul(G[None], columns) if self._is_correlated else G[None, :, None] * columns
 
-        changes = self.matrices - lax.stop_gradient(self.matrices[:1])
-        signals = matmul(self.matrices, self._offsets[..., None]) + matmul(changes, self._origin)[..., None]
-        factor = dense_limit if noiseless else dense_channel
-        return factor(scale(self.matrices), prior_roots(self.covs, noiseless), scale(signals)[..., 0], self._offsets)
+        changes, shifts = (x - lax.stop_gradient(x[:1]) for x in (self.matrices, self.offsets))
+        signals = (
+            matmul(self.matrices, self._centred_means[..., None]) + (matmul(changes, self._origin) + shifts)[..., None]
+        )
+        if not noiseless:
+            return dense_channel(scale(self.matrices), self._roots(False), scale(signals)[..., 0], self._centred_means)
+        # Without noise any difference is decisive, so differences that are only rounding must go.
+        sizes = (matmul(jnp.abs(self.matrices), jnp.abs(self.means)[..., None])).max(0, keepdims=True)
+        signals = without_rounding(signals - signals[:1], sizes)
+        return dense_limit(scale(self.matrices), self._roots(True), scale(signals)[..., 0], self._centred_means)
+
+    def _roots(self, continuous: bool) -> Array:
+        return prior_roots(self.covs, continuous) if self.covs is not None else self.cov_roots  # type: ignore[return-value]
 
     def _sample_x(self, key: Array, hypothesis: Any) -> Array:
-        return sample_prior(key, self.means[hypothesis], self.covs[hypothesis])
+        return sample_prior(key, self.means[hypothesis], self._roots(True)[hypothesis])
+
+    def _signal(self, hypothesis: Any, x: Array) -> Array:
+        return matmul(self.matrices[hypothesis], x) + self.offsets[hypothesis]
 
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: None, memory: None) -> tuple[Array, None]:
-        return noise.add_noise(key, self.noise_var, matmul(self.matrices[hypothesis], x)), None
+        return noise.add_noise(key, self.noise_var, self._signal(hypothesis, x)), None
 
     def _sample_statistics(self, key: Array, hypothesis: Any, information: Array) -> tuple[Array, Any]:
         x_key, noise_key = jax.random.split(key)
         x, stats = self._sample_x(x_key, hypothesis), self.init()
-        signal = matmul(self.matrices[hypothesis], x)
+        signal = self._signal(hypothesis, x)
         time = information.real.max().astype(jnp.int32) if information.ndim < 2 else 0
         if self._is_correlated:
             root = self._scaled_root(information)

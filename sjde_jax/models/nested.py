@@ -64,5 +64,7 @@ class NestedSource:
         one = jax.tree.leaves(jax.eval_shape(draw, (items[0][0], items[1][0])))
         size = total * sum(leaf.size * leaf.dtype.itemsize for leaf in one)
         if size > MAX_STORED_BYTES:
-            raise InputError(f"Tuning would keep {size / 2**30:.0f} GiB of particles. Lower num_draws or num_particles.")
+            raise InputError(
+                f"Tuning would keep {size / 2**30:.0f} GiB of particles. Lower num_draws or num_particles."
+            )
         return map_in_batches(draw, items, lanes_in_budget(self.floats_per_draw))

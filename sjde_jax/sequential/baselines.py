@@ -21,7 +21,7 @@ from sjde_jax.rule.weights import Weights, check_problem, detection_only
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.design import Design, path_keys
 from sjde_jax.sequential.rules import SJDE, Rule
-from sjde_jax.sequential.simulation import as_levels, first_times, refuse_below_floor, simulate
+from sjde_jax.sequential.simulation import as_levels, refuse_below_floor, simulate, stopping_time
 
 __all__ = ["GLRT", "ML", "SPRT", "FixedSample", "best_fixed_sample", "calibrate_sprt"]
 
@@ -45,7 +45,9 @@ class ML(SJDE):
             raise InputError("A table holds the optimal cost, not that of ML. Drop table or stop_on_own_cost.")
         return replace(criterion, rule_weights=detection_only(weights)) if self.stop_on_own_cost else criterion
 
-    def _decide(self, model: Model, weights: Weights, stats: Any, believed: Any, separated: bool) -> tuple[Array, Array]:
+    def _decide(
+        self, model: Model, weights: Weights, stats: Any, believed: Any, separated: bool
+    ) -> tuple[Array, Array]:
         return super()._decide(model, detection_only(weights), stats, believed, separated)
 
 
@@ -103,7 +105,9 @@ class SPRT(Rule):
 
     def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
         if model.num_hypotheses != 2:
-            raise InputError(f"The SPRT tests two hypotheses, but the model has {model.num_hypotheses}. Use ML or GLRT.")
+            raise InputError(
+                f"The SPRT tests two hypotheses, but the model has {model.num_hypotheses}. Use ML or GLRT."
+            )
         return np.stack([_beside(alpha, self.lower), _beside(alpha, self.upper)], -1)
 
     def _watch(self, model: Model, weights: Weights, believed: Any, level: Array) -> tuple[Array, Array, Array]:
@@ -173,15 +177,16 @@ def best_fixed_sample(
 ) -> FixedSample:
     """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha."""
     check_problem(model, weights)
-    key, alphas, design = checks.as_key(key), as_levels("alpha", alpha), Design.of(design, model, max_time)
-    refuse_below_floor(key, model, weights, design, alphas)
-    criterion = SJDE()._criterion(model, weights, design)
-    if design.known is not None:
-        times, reached = first_times(key, criterion, design, alphas.reshape(-1))
+    key, alphas, paths = checks.as_key(key), as_levels("alpha", alpha), Design.of(design, model, max_time)
+    found: Any
+    if paths.known is not None:
+        found = stopping_time(key, model, weights, alpha, design, max_time)
     else:
-        sampling = Sampling(default_draws(model, 2**9, effort=2**-8), replicates=1)
-        criterion = _MeanCriterion(**{**vars(criterion), "sampling": sampling}, design=design)
-        times, reached = _first_mean_times(key, criterion, checks.to_device(alphas.reshape(-1)))
+        refuse_below_floor(key, model, weights, paths, alphas)
+        criterion = Criterion.of(model, weights, Sampling(default_draws(model, 2**9, effort=2**-8), replicates=1))
+        averaged = _MeanCriterion(**vars(criterion), design=paths)
+        found = _first_mean_times(key, averaged, checks.to_device(alphas.reshape(-1)))
+    times, reached = found
     if not reached.all():
         raise InputError(f"alpha = {alphas.min():g} is not reached by max_time = {max_time}. Raise one of them.")
     return FixedSample(np.asarray(times).reshape(alphas.shape))

@@ -189,8 +189,10 @@ def _result(criterion: Criterion, alpha: Array, floor: Any, stats: Any, stopped:
         stats.time,
         outcome.decision,
         outcome.estimate,
-        *cost,
-        *floor,
+        cost[0],
+        cost[1],
+        floor[0],
+        floor[1],
         below_floor=~stopped & is_below_floor(alpha, floor),
         prefers_error=prefers_error(model, weights, believed, criterion.separated),
     )

@@ -34,7 +34,9 @@ class Rule:
     def _criterion(self, model: Model, weights: Weights, design: Design) -> Criterion | None:
         return None
 
-    def _decide(self, model: Model, weights: Weights, stats: Any, believed: Any, separated: bool) -> tuple[Array, Array]:
+    def _decide(
+        self, model: Model, weights: Weights, stats: Any, believed: Any, separated: bool
+    ) -> tuple[Array, Array]:
         outcome = outcome_from(model, weights, believed, separated)
         return outcome.decision, outcome.estimate
 

@@ -1,7 +1,7 @@
 """What a procedure really does, over many trials."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,9 @@ def observe_trials(
     """`simulate`, showing each block of trials to `observer`."""
     check_problem(model, weights)
     if not checks.is_concrete(key, model, weights, alpha):
-        raise InputError("simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself.")
+        raise InputError(
+            "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
+        )
     rule = SJDE() if rule is None else rule
     checks.as_instance("rule", rule, Rule, "sj.SJDE() or a rule from sj.baselines")
     num_trials, design = checks.as_count("num_trials", num_trials, most=2**30), Design.of(design, model, max_time)
@@ -96,6 +98,35 @@ def observe_trials(
         warn_if_errors_are_cheaper(cheaper)
     study = tally.study(np.broadcast_to(np.nan if alphas is None else alphas, len(levels)), num_trials)
     return jax.tree.map(lambda x: x[0], study) if is_single else study
+
+
+class StoppingTime(NamedTuple):
+    """`time` is `max_time` where alpha is not `reached` by then."""
+
+    time: np.ndarray
+    reached: np.ndarray
+
+
+def stopping_time(
+    key: Array,
+    model: Model,
+    weights: Weights,
+    alpha: Any,
+    design: Any = None,
+    max_time: int = 1000,
+    *,
+    rule: SJDE | None = None,
+) -> StoppingTime:
+    """The stopping time of a known design, found offline before any data. Arguments are as for `simulate`."""
+    check_problem(model, weights)
+    key, alphas, known = checks.as_key(key), as_levels("alpha", alpha), Design.of(design, model, max_time)
+    rule = SJDE() if rule is None else rule
+    checks.as_instance("rule", rule, SJDE, "a rule that stops on the cost, such as sj.SJDE() or sj.baselines.ML()")
+    if known.known is None:
+        raise InputError("design is random, so the stopping time is too. Use sj.simulate for its distribution.")
+    refuse_below_floor(key, model, weights, known, alphas)
+    found = first_times(key, rule._criterion(model, weights, known), known, alphas.reshape(-1))
+    return StoppingTime(*(np.asarray(x).reshape(alphas.shape) for x in found))
 
 
 def as_levels(name: str, value: Any) -> np.ndarray:

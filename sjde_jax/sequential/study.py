@@ -93,7 +93,10 @@ class Tally:
         np.add.at(self._counts, (np.arange(len(self._counts))[:, None], trials.time), 1)
 
     def study(self, alpha: np.ndarray, num_trials: int) -> Study:
-        fields: dict[str, Any] = {"alpha": alpha, "time_distribution": self._counts / self._counts.sum(1, keepdims=True)}
+        fields: dict[str, Any] = {
+            "alpha": alpha,
+            "time_distribution": self._counts / self._counts.sum(1, keepdims=True),
+        }
         for name, mean in self._means.items():
             fields |= mean.fields(name)
         return Study(num_trials=num_trials, max_time=self._counts.shape[1] - 1, **fields)

@@ -46,7 +46,7 @@ class Setup:
     levels: Array
     criterion: Criterion | None  # only where each trial has to search for its own stopping time
     times: Array  # for each level: the stopping time, or else a guess at it
-    reached: Array
+    reached: Any
     separated: bool = static()
 
 

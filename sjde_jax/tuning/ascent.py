@@ -24,6 +24,7 @@ from sjde_jax.tuning.targets import Directions
 
 _MAX_LOG_MULTIPLIER = 30.0
 _STALLED_STEPS = 3
+DEFAULT_STEPS = 100
 DEFAULT_OPTIMIZER = Opaque(
     optax.lbfgs(memory_size=16, linesearch=optax.scale_by_zoom_linesearch(8, initial_guess_strategy="one"))
 )
@@ -100,6 +101,8 @@ def ascend(experiment: Experiment, goal: Goal, start: Array, optimizer: Opaque, 
         return next_theta, method_state, record, stalled, done
 
     blank = jnp.full(max_steps + 1, -jnp.inf, start.dtype)
-    record = Ascent(jnp.int32(0), jnp.int32(0), start, jnp.zeros((max_steps + 1, len(start)), start.dtype), blank, blank)
+    record = Ascent(
+        jnp.int32(0), jnp.int32(0), start, jnp.zeros((max_steps + 1, len(start)), start.dtype), blank, blank
+    )
     state = (start, method.init(start), record, jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda state: ~state[-1], step, state)[2]

@@ -11,12 +11,13 @@ from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.devices import map_in_batches
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.rule.weights import Weights
-from sjde_jax.sequential.criterion import Criterion
-from sjde_jax.sequential.design import Design, path_keys, search_paths
+from sjde_jax.sequential.criterion import MAX_TIME, Criterion
+from sjde_jax.sequential.design import Design, Path, path_keys, search_paths
 from sjde_jax.sequential.rules import SJDE
 from sjde_jax.tuning.experiment import Experiment, measure
 from sjde_jax.tuning.results import Plan, Tuned
@@ -61,8 +62,10 @@ def plan(
         reason = f"no amount of data meets these bounds. Relax them all by a factor of more than {scale[0]:.4g}."
         return _as_plan(limit_search.result("impossible", reason, hardest, scale), np.nan, np.inf)
     if design.known is not None:
-        return _plan_known(experiment, targets, design, may_grow=num_draws is None)
-    paths = default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
+        return _plan_known(experiment, targets, design.known, may_grow=num_draws is None)
+    paths = (
+        default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
+    )
     return _PathPlanner(experiment, targets, design, paths).plan()
 
 
@@ -77,23 +80,36 @@ def _too_short(tuned: Tuned, max_time: int) -> Tuned:
     return replace(tuned, outcome="needs_more_time", reason=reason)
 
 
-def _plan_known(experiment: Experiment, targets: Targets, design: Design, may_grow: bool) -> Plan:
-    def at(time: int) -> Experiment:
-        return replace(experiment, information=design.known.information(experiment.model, time))  # type: ignore[union-attr]
+def plan_for_time(key: Array, model: Model, targets: Targets, design: Any, time: int, num_draws: int | None) -> Plan:
+    """`tune` at the information of `time` steps, with the alpha that makes the procedure stop there."""
+    path = Design.of(design, model, checks.as_count("time", time, most=MAX_TIME)).known
+    if path is None:
+        raise InputError("A fixed time needs a known design, but this one is random. Let plan choose the time.")
+    experiment = experiment_for(key, model, targets, path.information(model, time), num_draws)
+    return _stopping_at(time, settle(Search(targets, experiment), None, num_draws is None), experiment, path)
 
+
+def _at(time: int, experiment: Experiment, path: Path) -> Experiment:
+    return replace(experiment, information=path.information(experiment.model, time))
+
+
+def _stopping_at(time: int, tuned: Tuned, experiment: Experiment, path: Path) -> Plan:
+    # Halfway to the cost one step earlier, so that sampling error in `run` does not move the stop.
+    costs = [measure(_at(t, experiment, path), tuned.weights).value for t in (time - 1, time)]
+    return _as_plan(tuned, float(np.mean(costs)), time)
+
+
+def _plan_known(experiment: Experiment, targets: Targets, path: Path, may_grow: bool) -> Plan:
     @functools.cache
     def tuned_at(time: int) -> Tuned:
-        return settle(Search(targets, at(time)), None, may_grow and experiment.model._is_exact)
+        return settle(Search(targets, _at(time, experiment, path)), None, may_grow and experiment.model._is_exact)
 
-    ladder = [min(_FIRST_GUESS * 4**k, design.max_time) for k in range(design.max_time.bit_length())]
-    enough = next((time for time in ladder if tuned_at(time).met), design.max_time)
+    ladder = [min(_FIRST_GUESS * 4**k, path.max_time) for k in range(path.max_time.bit_length())]
+    enough = next((time for time in ladder if tuned_at(time).met), path.max_time)
     if tuned_at(enough).met:
         too_few = max((time for time in ladder if time < enough), default=0)
         enough = bisect.bisect_left(range(enough), True, too_few + 1, key=lambda time: tuned_at(time).met)
-    tuned = _too_short(tuned_at(enough), design.max_time)
-    # Halfway to the cost one step earlier, so that sampling error in `run` does not move the stop.
-    alpha = np.mean([measure(at(time), tuned.weights).value for time in (enough - 1, enough)])
-    return _as_plan(tuned, alpha, enough)
+    return _stopping_at(enough, _too_short(tuned_at(enough), path.max_time), experiment, path)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.pytree import Opaque
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.rule.weights import Weights, combined_cost
-from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, Ascent, Goal, ascend, multipliers
+from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, DEFAULT_STEPS, Ascent, Goal, ascend, multipliers
 from sjde_jax.tuning.experiment import Experiment, measure
 from sjde_jax.tuning.results import History, Tuned
 from sjde_jax.tuning.targets import Bounds, Targets
@@ -44,7 +44,11 @@ class Search:
     """Runs ascents for one set of targets and keeps their history."""
 
     def __init__(
-        self, targets: Targets, experiment: Experiment, optimizer: Opaque = DEFAULT_OPTIMIZER, max_steps: int = 100
+        self,
+        targets: Targets,
+        experiment: Experiment,
+        optimizer: Opaque = DEFAULT_OPTIMIZER,
+        max_steps: int = DEFAULT_STEPS,
     ) -> None:
         self.targets, self.experiment = targets, experiment
         self.bounds = Bounds(targets, experiment.model.num_hypotheses)
@@ -154,10 +158,13 @@ class Search:
             return "undecided", f"{name} is undefined, as that hypothesis is never decided. Bound its error too."
         found = f"{name} is {ratio:.4g} ± {stderr:.1g} times its bound"
         if is_close(candidate):
-            return "undecided", f"{found}, too close to call with {draws:,} draws. Raise num_draws or relax it slightly."
+            return (
+                "undecided",
+                f"{found}, too close to call with {draws:,} draws. Raise num_draws or relax it slightly.",
+            )
         return "undecided", (
-            f"{found}, and no proof was found that every rule fails. Either the best weights lie at a tie, where only a "
-            "randomised rule would do (bound mse_if_correct or mse, not estimation_costs), or max_steps is too low."
+            f"{found}, and no proof was found that every rule fails. The best weights may lie at a tie, where only a "
+            "randomised rule would do (bound mse_if_correct, not estimation_costs), or max_steps may be too low."
         )
 
     def result(self, outcome: str, reason: str, candidate: Candidate, scale: tuple[float, float]) -> Tuned:

@@ -55,7 +55,9 @@ def _as_limits(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Mapping | str) or not checks.is_concrete(value):
         raise InputError(f"{name} must be a plain number or a list of them, with None for no bound.")
     entries = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
-    is_free = np.vectorize(lambda entry: entry is None or (isinstance(entry, float) and entry == np.inf), [bool])(entries)
+    is_free = np.vectorize(lambda entry: entry is None or (isinstance(entry, float) and entry == np.inf), [bool])(
+        entries
+    )
     limits = checks.as_numbers(name, np.where(is_free, 1.0, entries).tolist())
     return np.where(is_free, np.inf, checks.positive(name, limits)).astype(float)
 
@@ -82,7 +84,9 @@ class Bounds:
             shape = (num_hypotheses,) * (2 if kind == "estimation_costs" else 1)
             given = np.asarray(getattr(targets, kind))
             given = np.full(shape, given) if given.ndim == 0 else given
-            checks.with_shape(f"targets.{kind}", given, shape, "one bound or None per hypothesis, or one number for all")
+            checks.with_shape(
+                f"targets.{kind}", given, shape, "one bound or None per hypothesis, or one number for all"
+            )
             for index in map(tuple, np.argwhere(np.isfinite(given)).tolist()):
                 self.entries.append((kind, index))
                 limits.append(given[index])

@@ -13,7 +13,7 @@ from sjde_jax._core.pytree import Opaque
 from sjde_jax.cost.draws import Sampling, as_draws, default_draws
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.rule.weights import Weights, check_problem, is_separated
-from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, Ascent
+from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, DEFAULT_STEPS, Ascent
 from sjde_jax.tuning.experiment import Experiment
 from sjde_jax.tuning.results import Tuned
 from sjde_jax.tuning.search import Search, is_close
@@ -56,7 +56,7 @@ def tune(
     if optimizer is not None:
         checks.as_instance("optimizer", optimizer, optax.GradientTransformation, "one such as optax.adam(0.1)")
     if max_steps is None:
-        max_steps = 100 if optimizer is None else 1000
+        max_steps = DEFAULT_STEPS * (1 if optimizer is None else 10)
     experiment = experiment_for(key, model, targets, model._check_information(information), num_draws, minimize)
     method = DEFAULT_OPTIMIZER if optimizer is None else Opaque(optimizer)
     search = Search(targets, experiment, method, checks.as_count("max_steps", max_steps, most=10**6))
@@ -67,7 +67,9 @@ def experiment_for(
     key: Array, model: Model, targets: Targets, information: Any, num_draws: Any, minimize: Weights | None = None
 ) -> Experiment:
     if not checks.is_concrete(key, model, information, minimize):
-        raise InputError("Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep.")
+        raise InputError(
+            "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
+        )
     bounds = Bounds(targets, model.num_hypotheses)
     if num_draws is None:
         rarest = bounds.limits[bounds.are("error")].min(initial=1)

@@ -1,0 +1,229 @@
+"""Spectrum sensing and channel estimation for cognitive radio: Section IV of the paper.
+
+K secondary users listen to the pilots of two primary users. x = [x_11..x_1K, x_21..x_2K] holds the channels between
+them. H_0 is an idle band, x = 0; H_1 is a busy one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from sjde_jax._core import checks
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import abs_squared
+from sjde_jax._core.pytree import pytree
+from sjde_jax.cost.table import CostTable, build_table
+from sjde_jax.models.independent import IndependentGaussian
+from sjde_jax.rule.decide import decide
+from sjde_jax.rule.weights import Weights
+from sjde_jax.sequential.rules import SJDE
+from sjde_jax.sequential.simulation import observe_trials
+from sjde_jax.sequential.study import RunningMean, Study
+
+__all__ = [
+    "Access",
+    "AccessStudy",
+    "access",
+    "model",
+    "pilot_gains",
+    "random_pilots",
+    "simulate",
+    "table",
+    "transmit_powers",
+    "weights",
+]
+
+MAX_USERS = 10_000
+
+
+def model(
+    num_users: int, channel_mean: Any = 0.0, channel_var: Any = 1.0, noise_var: Any = 1.0, *, is_complex: Any = None
+) -> IndependentGaussian:
+    """Corollary 2's model: the estimate is 0 when the band is judged idle.
+
+    `channel_mean` and `channel_var` are scalars or [2, K]. `is_complex` gives circular complex channels and noise.
+    """
+    users = checks.as_count("num_users", num_users, most=MAX_USERS)
+
+    def per_channel(name: str, value: Any) -> Any:
+        array = checks.as_numbers(name, value, allow_complex=name == "channel_mean")
+        xp = checks.namespace(array)
+        array = xp.full((2, users), array) if array.ndim == 0 else array
+        busy = checks.with_shape(name, array, (2, users), "a scalar, or one row per primary user").reshape(-1)
+        return xp.stack([xp.zeros_like(busy), busy])
+
+    variances = checks.non_negative("channel_var", per_channel("channel_var", channel_var))
+    return IndependentGaussian(
+        per_channel("channel_mean", channel_mean), variances, noise_var, {0: 0.0}, is_complex=is_complex
+    )
+
+
+def weights(false_alarm: Any = 0.5, miss: Any = 0.5, channel_error: Any = 0.5) -> Weights:
+    """The paper's a_0, a_1 and b_1. The channel error counts whenever the band is busy, even after a miss."""
+    return Weights([false_alarm, miss], [[0, 0], [channel_error, channel_error]])
+
+
+def _users(radio: IndependentGaussian) -> int:
+    checks.as_instance("radio", radio, IndependentGaussian, "a model from sj.radio.model")
+    if radio.num_params % 2 or radio.num_hypotheses != 2:
+        raise InputError("radio must have two hypotheses and two channels per user. Build it with sj.radio.model.")
+    return radio.num_params // 2
+
+
+def pilot_gains(radio: IndependentGaussian, pilots: Any) -> Array:
+    """H from the two pilots: [..., 2] -> [..., 2 K]."""
+    pilots = checks.as_numbers("pilots", pilots, allow_complex=True)
+    checks.with_shape("pilots", pilots, (*pilots.shape[:-1], 2), "one pilot per primary user")
+    return checks.namespace(pilots).repeat(pilots, _users(radio), axis=-1)
+
+
+def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Array, int], Array]:
+    """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2]."""
+    power = checks.non_negative("power", checks.as_numbers("power", power))
+    power = power if power.ndim == 0 else checks.with_shape("power", power, (2,), "one per primary user, or a scalar")
+    amplitude = checks.to_device(np.sqrt(power).reshape(1, -1), radio.is_complex)
+    return lambda key, num_steps: pilot_gains(
+        radio, amplitude * jax.random.normal(key, (num_steps, 2), amplitude.dtype)
+    )
+
+
+def table(
+    key: Array, radio: IndependentGaussian, weights: Weights, max_energy: float, points: int = 48, **options: Any
+) -> CostTable:
+    """The offline table over the two pilots' energies, 0 to `max_energy`. `options` go to `build_table`."""
+    top = float(checks.positive("max_energy", checks.as_scalar("max_energy", max_energy)))
+    axis = top * np.linspace(0, 1, checks.as_count("points", points, least=2, most=2**11)) ** 2  # C bends most near 0
+    return build_table(key, radio, weights, [axis, axis], tied=np.repeat([0, 1], _users(radio)), **options)
+
+
+def transmit_powers(channels: Any, max_power: Any, interference_limits: Any) -> Array:
+    """P_k = min(P_max, I_1 / |x_1k|², I_2 / |x_2k|²) for each user, from channels [2 K]."""
+    channels = checks.as_numbers("channels", channels, allow_complex=True)
+    checks.with_shape("channels", channels, (2 * max(channels.size // 2, 1),), "x_11..x_1K, then x_21..x_2K")
+    return _Limits.of(max_power, interference_limits, None).powers(jnp.asarray(channels))
+
+
+class Access(NamedTuple):
+    """Whether the primary users were `detected`, which secondary `user` transmits, and with what `power`."""
+
+    detected: Array
+    user: Array
+    power: Array
+
+
+class _Limits(NamedTuple):
+    max_power: Array
+    interference: Array  # [2, 1]
+    outage: Array | None
+
+    @classmethod
+    def of(cls, max_power: Any, limits: Any, outage: Any) -> "_Limits":
+        limits = checks.positive("interference_limits", checks.as_numbers("interference_limits", limits))
+        if limits.ndim:
+            checks.with_shape("interference_limits", limits, (2,), "one per primary user, or a scalar")
+        if outage is not None and checks.is_concrete(outage) and not 0 < checks.as_scalar("outage", outage) < 1:
+            raise InputError(f"outage = {outage} is not a probability. Use a number between 0 and 1, or None.")
+        return cls(
+            checks.to_device(checks.positive("max_power", checks.as_scalar("max_power", max_power))),
+            jnp.broadcast_to(checks.to_device(limits), (2,))[:, None],
+            None if outage is None else checks.to_device(outage),
+        )
+
+    def powers(self, channels: Array) -> Array:
+        return jnp.minimum(self.max_power, (self.interference / abs_squared(channels).reshape(2, -1)).min(0))
+
+    def access(self, radio: Any, stats: Any, decision: Array, estimate: Array) -> Access:
+        channels = estimate
+        if self.outage is not None:
+            # Each of the two channels exceeds |mean| + radius with at most half the allowed probability.
+            posterior = radio._posterior(stats)
+            radius = jnp.sqrt(-jnp.log(self.outage / 2)) if radio.is_complex else -ndtri(self.outage / 4)
+            channels = jnp.abs(posterior.means[1]) + radius * jnp.sqrt(posterior.covs[1])
+        powers = jnp.where(decision == 0, self.max_power, self.powers(channels))
+        return Access(decision == 1, jnp.argmax(powers), powers.max())
+
+
+def access(
+    radio: IndependentGaussian,
+    weights: Weights,
+    stats: Any,
+    max_power: Any,
+    interference_limits: Any,
+    outage: Any = None,
+) -> Access:
+    """Who transmits after sensing: user 0 at full power in an idle band, else the user allowed the most power.
+
+    The paper's rule puts the channel estimates into `transmit_powers`, and breaks a limit about half the time that
+    one binds. With `outage`, the posterior is used to keep that probability below it, given a detection.
+    """
+    _users(radio)
+    outcome = decide(radio, weights, stats)
+    return _Limits.of(max_power, interference_limits, outage).access(radio, stats, outcome.decision, outcome.estimate)
+
+
+@pytree
+class AccessStudy(Study):
+    """A `Study` of sensing, with what follows while the primary users are active. Each field has a `_stderr`.
+
+    Attributes:
+        interference_prob: how often a true interference limit is broken, misses included.
+        interference_prob_if_detected: the same, given a detection.
+        mean_power_if_detected: the mean transmit power, given a detection.
+    """
+
+    interference_prob: np.ndarray
+    interference_prob_stderr: np.ndarray
+    interference_prob_if_detected: np.ndarray
+    interference_prob_if_detected_stderr: np.ndarray
+    mean_power_if_detected: np.ndarray
+    mean_power_if_detected_stderr: np.ndarray
+
+    __repr__ = Study.__repr__
+
+
+@pytree
+class _SenseThenTransmit(SJDE):
+    limits: Any = None
+
+    def _record(self, model: Any, stats: Any, decision: Array, estimate: Array, x: Array) -> tuple[Array, Array]:
+        chosen = self.limits.access(model, stats, decision, estimate)
+        return chosen.power, chosen.power > self.limits.powers(x)[chosen.user]
+
+
+def simulate(
+    key: Array,
+    radio: IndependentGaussian,
+    weights: Weights,
+    alpha: Any,
+    design: Any,
+    max_power: float,
+    interference_limits: Any,
+    outage: float | None = None,
+    *,
+    num_trials: int = 10_000,
+    max_time: int = 1000,
+    table: CostTable | None = None,
+    progress: bool = True,
+) -> AccessStudy:
+    """`sj.simulate`, followed in each trial by `access`, which is judged against the true channels."""
+    _users(radio)
+    rule = _SenseThenTransmit(table=table, limits=_Limits.of(max_power, interference_limits, outage))
+    overall, given_detection, power = RunningMean(), RunningMean(), RunningMean()
+
+    def observe(trials: Any) -> None:
+        detected, (powers, broken) = trials.decision[..., 1] == 1, (part[..., 1] for part in trials.record)
+        overall.add(broken)
+        given_detection.add(broken, detected)
+        power.add(powers, detected)
+
+    study = observe_trials(
+        key, radio, weights, alpha, design, num_trials, max_time, rule, None, None, progress, observe
+    )
+    fields = overall.fields("interference_prob") | given_detection.fields("interference_prob_if_detected")
+    fields |= power.fields("mean_power_if_detected")
+    return AccessStudy(**vars(study) | {name: x.reshape(study.cost.shape) for name, x in fields.items()})

@@ -1,0 +1,193 @@
+"""Problem files: a model, weights or targets, and a design, in TOML."""
+
+import contextlib
+import dataclasses
+import inspect
+import tomllib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from sjde_jax._core import checks, files
+from sjde_jax._core.errors import InputError
+from sjde_jax.applications import grid, radio
+from sjde_jax.io.data import Recording, read_data
+from sjde_jax.io.examples import EXAMPLES, example_text
+from sjde_jax.models.independent import IndependentGaussian
+from sjde_jax.models.linear import LinearGaussian
+from sjde_jax.models.multi_matrix import MultiMatrixGaussian
+from sjde_jax.rule.weights import Weights, check_problem
+from sjde_jax.sequential.criterion import MAX_TIME
+from sjde_jax.sequential.simulation import as_levels
+from sjde_jax.tuning.targets import Bounds, Targets
+
+FORMAT_VERSION = 1
+MAX_PROBLEM_BYTES = 2**24
+MAX_PARAMETERS = 4096
+_MAX_PATH_FLOATS = 2**28
+_GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
+_TOP_KEYS = ("format_version", "alpha", "max_time", "model", "weights", "targets", "design")
+_NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H")
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The content of a problem file. What the file leaves out is None.
+
+    Attributes:
+        kind: of the model, as in the file.
+        design, max_time, alpha: as for `simulate`.
+        outages: for a grid, its `OutageProblem`.
+    """
+
+    kind: str
+    model: Any
+    weights: Weights | None
+    targets: Targets | None
+    design: Any
+    alpha: Any
+    max_time: int
+    outages: grid.OutageProblem | None
+
+    def read_data(self, path: Any, *, decimal: str | None = None) -> Recording:
+        """`sj.read_data` for this problem: meters go by name, two pilots become H, and a fixed H is filled in."""
+        ys, Hs = read_data(path, reading_names=self.outages.meters if self.outages else (), decimal=decimal)
+        if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):
+            Hs = np.repeat(Hs, self.model.num_params // 2, -1)
+        if Hs is None and callable(self.design):
+            raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
+        if Hs is None and self.design is not None:
+            H = np.asarray(self.model._check_H("design.H", self.design))
+            ys = ys.T if len(H) == 1 and len(ys) == 1 else ys  # a MATLAB row vector
+            Hs = np.broadcast_to(H, (len(ys), *H.shape))
+        with _within(str(path)):
+            self.model._check_series(ys, Hs)
+        return Recording(ys, Hs)
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def read_problem(source: Any) -> Problem:
+    """Reads a TOML file, or the packaged example "lqg", "radio" or "grid4"."""
+    if source not in EXAMPLES and not Path(source).suffix and not Path(source).exists():
+        raise InputError(f"{source} is no file and no example. {files.suggestion(str(source), EXAMPLES)}")
+    text = example_text(source) if source in EXAMPLES else files.read_text(source, MAX_PROBLEM_BYTES)
+    with _within(str(source)):
+        try:
+            content = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"not valid TOML: {error}. `sjde example lqg` prints a valid file.") from error
+        return _build(content, Path(source).parent)
+
+
+def _build(content: dict[str, Any], folder: Path) -> Problem:
+    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"format_version is {content['format_version']!r}, but this release reads {FORMAT_VERSION}.")
+    _check_keys(content, _TOP_KEYS, ["model"])
+    for name in _TOP_KEYS[3:]:
+        checks.as_instance(name, content.get(name, {}), dict, f"a section headed [{name}]")
+    max_time = checks.as_count("max_time", content.get("max_time", 1000), most=MAX_TIME)
+    with _within("[model]"):
+        kind, model, outages = _model(content["model"], folder)
+    weights = targets = design = None
+    if "weights" in content:
+        with _within("[weights]"):
+            is_paper_form = kind == "radio" and "a" not in content["weights"]
+            weights = _call(radio.weights if is_paper_form else Weights, content["weights"])
+            check_problem(model, weights)
+    if "targets" in content:
+        with _within("[targets]"):
+            Bounds(targets := _call(Targets, content["targets"]), model.num_hypotheses)
+    if "design" in content:
+        with _within("[design]"):
+            design = _design(content["design"], model, max_time)
+    alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
+    return Problem(kind, model, weights, targets, design, alpha, max_time, outages)
+
+
+def _check_keys(table: dict[str, Any], known: Any, required: Any) -> None:
+    for name in table:
+        if name not in known:
+            advice = "Move it above the first section." if name in _TOP_KEYS[:3] else files.suggestion(name, known)
+            raise InputError(f"the key {name!r} is not known here. {advice}")
+    for name in required:
+        if name not in table:
+            raise InputError(f"the key {name!r} is missing. Add it.")
+
+
+def _call(function: Callable[..., Any], table: dict[str, Any], *leading: Any) -> Any:
+    """Keys are the function's own parameters, so the file format and the library cannot drift apart."""
+    parameters = list(inspect.signature(function).parameters.values())[len(leading) :]
+    _check_keys(table, [p.name for p in parameters], [p.name for p in parameters if p.default is p.empty])
+    if not isinstance(table.get("is_complex", True), bool):
+        raise InputError("is_complex must be true or false, without quotation marks.")
+    return function(*leading, **{name: _complex(x) if name in _NUMERIC_KEYS else x for name, x in table.items()})
+
+
+def _complex(value: Any) -> Any:
+    """TOML has no complex numbers, so they are written as text: "1+2j"."""
+    if isinstance(value, list):
+        return [_complex(item) for item in value]
+    if isinstance(value, str) and value.endswith(("i", "j")):
+        with contextlib.suppress(ValueError):
+            return complex(value[:-1].replace(" ", "") + "j")
+    return value
+
+
+def _kind(table: dict[str, Any], choices: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
+    if "kind" not in table:
+        raise InputError(f"the key 'kind' is missing. Set it to one of {', '.join(choices)}.")
+    if table["kind"] not in choices:
+        raise InputError(f"kind = {table['kind']!r} is not known. {files.suggestion(str(table['kind']), choices)}")
+    return table["kind"], {name: value for name, value in table.items() if name != "kind"}
+
+
+def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutageProblem | None]:
+    kind, table = _kind(table, (*_GAUSSIAN, "radio", "grid"))
+    if kind == "radio":
+        return kind, _call(radio.model, table), None
+    if kind == "grid":
+        checks.as_instance("case", case := table.pop("case", None), str, 'the path of a MATPOWER file, or "four_bus"')
+        if case == "four_bus":
+            outages = _call(grid.four_bus, table)
+        else:
+            outages = _call(grid.outage_problem, table, grid.read_case(folder / case))
+        return kind, outages.model, outages
+    means = checks.as_numbers("means", _complex(table.get("means", 0)), allow_complex=True)
+    if kind != "independent" and means.ndim == 2 and means.size * means.shape[1] > 2 * MAX_PARAMETERS**2:
+        raise InputError(
+            f"means has shape {means.shape}; the limit is that of two hypotheses with {MAX_PARAMETERS} each."
+        )
+    if isinstance(fixed := table.get("fixed_estimates"), dict):
+        table["fixed_estimates"] = {int(j) if j.isdecimal() else j: _complex(x) for j, x in fixed.items()}
+    return kind, _call(_GAUSSIAN[kind], table), None
+
+
+def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
+    def fixed(H: Any) -> Any:
+        return model._check_H("H", H)
+
+    def gaussian(rows: int = 1, std: float = 1.0) -> Any:
+        most = max(_MAX_PATH_FLOATS // (max_time * model.num_params), 1)
+        shape = (checks.as_count("rows", rows, most=most if isinstance(model, LinearGaussian) else 1), model.num_params)
+        scale = float(checks.positive("std", checks.as_scalar("std", std)))
+        shape = shape if isinstance(model, LinearGaussian) else shape[1:]  # type: ignore[assignment]
+        return lambda key, num_steps: scale * jax.random.normal(key, (num_steps, *shape), model.means.dtype)
+
+    def pilots(power: Any = 1.0) -> Any:
+        return radio.random_pilots(model, power)
+
+    if isinstance(model, MultiMatrixGaussian):
+        raise InputError("this model holds its own matrices. Remove the section.")
+    kinds: dict[str, Callable[..., Any]] = {"fixed": fixed, "gaussian": gaussian, "pilots": pilots}
+    kind, table = _kind(table, tuple(kinds))
+    return _call(kinds[kind], table)

@@ -1,0 +1,99 @@
+"""Saved tables (.npz) and tuned results (JSON), each with a format version."""
+
+import dataclasses
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core import checks, files
+from sjde_jax._core.errors import InputError
+from sjde_jax.cost.operating_point import Cost
+from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
+from sjde_jax.io.plain import to_json, to_plain
+from sjde_jax.models.base import Model
+from sjde_jax.rule.weights import Weights, check_problem
+from sjde_jax.tuning.results import History, Plan, Tuned
+from sjde_jax.tuning.targets import Targets
+
+TABLE_FORMAT, TABLE_VERSION = "sjde-table", 1
+TUNED_FORMAT, TUNED_VERSION = "sjde-tuned", 1
+MAX_JSON_BYTES = 2**28
+
+
+def save(path: Any, result: CostTable | Tuned) -> None:
+    """Writes a `CostTable` as .npz, or a `Tuned` or `Plan` as JSON, atomically."""
+    if isinstance(result, Tuned):
+        return save_tuned(path, result)
+    checks.as_instance("result", result, CostTable, "the result of sj.build_table, sj.tune or sj.plan")
+    arrays: dict[str, Any] = {f"axis_{k}": axis for k, axis in enumerate(result.axes)}
+    arrays |= {"values": result.values, "stderrs": result.stderrs, "signature": result._signature}
+    buffer, tied = io.BytesIO(), np.array(result.tied or (), int)
+    np.savez(buffer, format=TABLE_FORMAT, format_version=TABLE_VERSION, lookup=result.lookup, tied=tied, **arrays)
+    return files.write_atomically(path, buffer.getvalue())
+
+
+def _check_format(path: Any, content: Any, name: str, version: int) -> None:
+    if not isinstance(content, dict) or str(content.get("format")) != name:
+        raise InputError(f"{path} is not a {name} file. Give one written by sj.save.")
+    if str(content.get("format_version")) != str(version):
+        raise InputError(
+            f"{path} has format version {content.get('format_version')}, but this release reads version {version}. "
+            "Upgrade sjde-jax."
+        )
+
+
+def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
+    """Reads a table, and refuses one that was made for another model or other weights."""
+    check_problem(model, weights)
+    content = files.read_npz(path)
+    _check_format(path, content, TABLE_FORMAT, TABLE_VERSION)
+    try:
+        values, stderrs, signature = (checks.to_device(content[name]) for name in ("values", "stderrs", "signature"))
+        axes = tuple(checks.to_device(content[f"axis_{k}"]) for k in range(values.ndim))
+        tied, lookup = (
+            tuple(content["tied"].tolist()) or None,
+            checks.as_choice("lookup", str(content["lookup"]), LOOKUPS),
+        )
+        if not values.shape == stderrs.shape == tuple(map(len, axes)):
+            raise ValueError("its arrays do not fit its axes")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). Build the table again.") from error
+    table = CostTable(axes, values, stderrs, signature, tied, lookup)
+    check_table(table, model, weights)
+    return table
+
+
+def save_tuned(path: Any, result: Tuned, **extras: Any) -> None:
+    content = {"format": TUNED_FORMAT, "format_version": TUNED_VERSION, **extras, **to_plain(result)}
+    files.write_atomically(path, to_json(content).encode())
+
+
+def load_tuned(path: Any) -> Tuned:
+    """Reads the result of `tune` or `plan`."""
+    return read_tuned(path)[0]
+
+
+def read_tuned(path: Any) -> tuple[Tuned, dict[str, Any]]:
+    """The result, and the file's whole content."""
+    try:
+        content = json.loads(files.read_text(path, MAX_JSON_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Give a file written by sj.save.") from error
+    _check_format(path, content, TUNED_FORMAT, TUNED_VERSION)
+    try:
+        return _rebuild(Plan if "alpha" in content else Tuned, content), content
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Tune again.") from error
+
+
+def _rebuild(kind: Any, content: Any) -> Any:
+    if kind in (str, int):
+        return kind(content)
+    if kind is float:
+        return float("nan" if content is None else content)
+    if kind in (Tuned, Plan, Weights, Cost, Targets, History):
+        return kind(**{field.name: _rebuild(field.type, content[field.name]) for field in dataclasses.fields(kind)})
+    array = np.array(content)
+    return array if array.dtype.kind == "i" else np.array(content, float)

@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import sjde_jax as sj
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, assert_within
+
+RNG = np.random.default_rng(0)
+WIDE = RNG.normal(size=(2, 9)) / 3
+PROBLEMS = {
+    "0.5 I": (sj.LinearGaussian, [MEANS, np.array([0.5 * np.eye(3)] * 2), 1.0], 5 * np.eye(3)),
+    "large, equal means": (sj.LinearGaussian, [0 * WIDE, np.array([np.eye(9), 3 * np.eye(9)]), 1.0], np.eye(9)),
+    "independent": (sj.IndependentGaussian, [MEANS, np.full((2, 3), 0.5), np.ones(3)], np.arange(1.0, 4)),
+    "three matrices": (
+        lambda *rest: sj.MultiMatrixGaussian([U, np.eye(3), -U], *rest),
+        [RNG.normal(size=(3, 3)), UNEQUAL[[0, 1, 0]], 9.0],
+        2.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param("0.5 I", marks=pytest.mark.core), *list(PROBLEMS)[1:]])
+def test_every_gradient_matches_finite_differences(name, x64):
+    build, parameters, information = PROBLEMS[name]
+    count = len(parameters[0])
+    point = [*parameters, information, np.linspace(1, 2, count), RNG.uniform(0.1, 0.3, (count, count))]
+
+    @jax.jit
+    def value(point):
+        return sj.optimal_cost(KEY, build(*point[:3]), sj.Weights(*point[4:]), point[3], 2**12).value
+
+    slopes = jax.jit(jax.grad(value))(point)
+    for k, slope in enumerate(slopes):
+        step = RNG.normal(size=slope.shape) * 1e-7
+        step = step + step.swapaxes(-1, -2) if step.ndim > 1 and k in (1, 3) and name != "independent" else step
+        ahead, behind = (value([*point[:k], point[k] + sign * step, *point[k + 1 :]]) for sign in (1, -1))
+        assert np.sum(slope * step) * 1e7 == pytest.approx((ahead - behind) / 2e-7, rel=1e-4, abs=1e-6), k
+
+
+@pytest.mark.core
+def test_the_weight_gradient_is_the_operating_point():
+    model, weights = sj.LinearGaussian(MEANS, UNEQUAL), sj.Weights(A, B)
+    cost = sj.optimal_cost(KEY, model, weights, U, 2**12)
+    slope = jax.grad(lambda w: sj.optimal_cost(KEY, model, w, U, 2**12).value)(weights)
+    np.testing.assert_allclose(slope.a, cost.error_probs, rtol=1e-5)
+    np.testing.assert_allclose(slope.b, cost.estimation_costs, rtol=1e-5)
+
+
+def test_the_smoothed_point_converges_to_the_real_one():
+    model, weights = sj.LinearGaussian(MEANS, UNEQUAL), sj.Weights(A, B)
+    real = sj.optimal_cost(KEY, model, weights, U, 2**16)
+    points = [sj.smoothed_operating_point(KEY, model, weights, U, temperature) for temperature in (1, 0.3, 0.1, 0.01)]
+    gaps = [np.abs(point.error_probs - real.error_probs).max() for point in points]
+    assert gaps[0] > 5 * gaps[1] > 25 * gaps[2]
+    assert_within(points[-1].decision_probs, real.decision_probs, real.decision_probs_stderr)
+    assert_within(points[-1].estimation_costs, real.estimation_costs, real.estimation_costs_stderr)
+
+
+def test_smoothed_slopes_match_closed_forms():
+    """For x = 0 against x = 1 at information d², P_0(error) = Q(log(a_0 / a_1) / d + d / 2)."""
+
+    def false_alarm(a0, information):
+        model = sj.IndependentGaussian([0, 1], 0)
+        return sj.smoothed_operating_point(KEY, model, sj.Weights([a0, 1]), information, 0.03, 2**18).error_probs[0]
+
+    by_weight, by_information = jax.jit(jax.grad(false_alarm, (0, 1)))(2.0, 4.0)
+    density = norm.pdf(np.log(2) / 2 + 1)
+    # The bias is of the order of the temperature squared.
+    assert by_weight == pytest.approx(-density / 4, rel=2 * 0.03**2)
+    assert by_information == pytest.approx(-density * (0.5 - np.log(2) / 4) / 4, rel=2 * 0.03**2)

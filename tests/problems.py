@@ -1,0 +1,38 @@
+"""Problems and assertions that many tests share. Keeping to a few shapes keeps compile time down."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import sjde_jax as sj
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+KEY = jax.random.key(0)
+
+MEANS = np.array([[1.0, 1, 1], [-1, -1, -1]])
+UNEQUAL = np.array([0.5 * np.eye(3), [[1, 0.3, 0], [0.3, 0.6, -0.2], [0, -0.2, 2]]])
+U = np.array([[6, 2, -1], [2, 4, 0.5], [-1, 0.5, 3]])
+A, B = np.array([0.5, 0.5]), np.array([[0.5, 0.2], [0.3, 0.4]])
+
+
+def paper():
+    return sj.LinearGaussian(MEANS, 0.5), sj.Weights(A, 0.5)
+
+
+def random_rows(key, num_steps):
+    return jax.random.normal(key, (num_steps, 1, 3))
+
+
+def random_psd(rng, size, rank=None):
+    root = rng.normal(size=(size, rank or size + 2))
+    return root @ root.T / size
+
+
+def assert_within(got, expected, *stderrs, sigmas=4.5, rounding=0.0):
+    """Agreement within the combined standard error."""
+    allowed = sigmas * np.sqrt(sum(np.asarray(s, float) ** 2 for s in stderrs)) + rounding
+    gap = np.abs(np.asarray(got, float) - expected)
+    assert np.all(gap <= allowed), f"got {got}, expected {expected}, allowed {allowed}"

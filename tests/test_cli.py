@@ -1,0 +1,91 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import sjde_jax as sj
+from sjde_jax.cli import main
+from sjde_jax.io.examples import example_text
+from tests.problems import ROOT
+
+POINTS = """
+[model]
+kind = "independent"
+means = [-0.5, 0.5]
+variances = 0
+[design]
+kind = "fixed"
+H = 1
+[targets]
+error = [0.1, 0.05]
+"""
+
+
+@pytest.fixture
+def sjde(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        code = main(line.split())
+        out, err = capsys.readouterr()
+        return code, json.loads(out) if "--json" in line and out else out + err
+
+    return call
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "sjde_jax.cli", "--help"]
+    finished = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT, timeout=60)
+    assert "simulate" in finished.stdout
+    assert " jax\n" not in finished.stderr
+
+
+def test_what_tune_saves_run_and_simulate_accept(sjde, tmp_path):
+    (tmp_path / "p.toml").write_text(POINTS, encoding="utf-16")
+    (tmp_path / "long.csv").write_text("y\n" + "0.7\n" * 20)
+    (tmp_path / "short.csv").write_text("y\n0.7\n")
+    code, text = sjde("tune p.toml -o tuned.json")
+    assert (code, text.split(":")[0]) == (0, "met")
+    code, study = sjde("simulate p.toml --tuned tuned.json --json --trials 500 --plot study.png")
+    assert (code, study["mean_time"]) == (0, 9)  # (1.2816 + 1.6449)² = 8.6
+    code, result = sjde("run p.toml long.csv --tuned tuned.json --json --plot")
+    assert (code, result["time"], result["decision"], result["status"]) == (0, 9, 1, "stopped")
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("study.png", "sjde_run.png"))
+    code, text = sjde("run p.toml short.csv --tuned tuned.json")
+    assert (code, text[:14]) == (4, "the data ended")
+    code, text = sjde("tune p.toml --time 4")
+    assert (code, text.split(":")[0]) == (3, "impossible")
+    assert "mean_time        9 ± 0" in sjde("simulate p.toml --tuned tuned.json --trials 500")[1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("noise_var", "noise_vra", "[model]: the key 'noise_vra' is not known here. Did you mean 'noise_var'?"),
+        ("[weights]", "[Weights]", "Did you mean 'weights'?"),
+        ("rows = 1", "alpha = 1", "Move it above the first section"),
+        ('"linear"', '"liner"', "Did you mean 'linear'?"),
+        ("covs = [0.5, 0.5]", "", "the key 'covs' is missing"),
+        ("covs = [0.5, 0.5]", 'covs = "big"', "covs must hold numbers"),
+        ("a = [0.5, 0.5]", "a = [0.5, 0.5", "not valid TOML"),
+        ("format_version = 1", "format_version = 2", "this release reads 1"),
+        ("max_time = 1000", "max_time = 1e12", "out of range"),
+        ("alpha = 0.3", "", "There is no alpha"),
+    ],
+)
+def test_a_mistake_gives_one_message(sjde, tmp_path, old, new, message):
+    (tmp_path / "p.toml").write_text(sjde("example lqg")[1].replace(old, new))
+    code, text = sjde("simulate p.toml")
+    assert (code, text.count("\n")) == (2, 1)
+    assert message in text
+
+
+def test_packaged_examples_read_their_own_kind_of_data(tmp_path):
+    (tmp_path / "radio.csv").write_text("y1,y2,y3,y4,h1,h2\n1,2,3,4,5,6")
+    assert sj.read_problem("radio").read_data(tmp_path / "radio.csv").Hs.tolist() == [[5, 5, 6, 6]]
+    (tmp_path / "grid.csv").write_text("P1,P2,P3,P4,P1-2,P2-3,P3-4,P4-1\n0,2,4,6,1,3,5,7")
+    assert sj.read_problem("grid4").read_data(tmp_path / "grid.csv").ys.tolist() == [list(range(8))]
+    (tmp_path / "p.toml").write_text(example_text("lqg").replace("[[1.0,", '[["1+2i",'))
+    np.testing.assert_array_equal(sj.read_problem(tmp_path / "p.toml").model.means[0], [1 + 2j, 1, 1])

@@ -1,0 +1,13 @@
+import re
+
+from tests.problems import ROOT
+
+ORDER = ["_core", "models", "rule", "cost", "sequential", "tuning", "applications", "io", "plots", "cli"]
+
+
+def test_imports_point_one_way():
+    sources = [path for path in (ROOT / "sjde_jax").rglob("*.py") if path != ROOT / "sjde_jax" / "__init__.py"]
+    assert len(sources) > 20
+    for path in sources:
+        layer = ORDER.index(path.relative_to(ROOT / "sjde_jax").parts[0].removesuffix(".py"))
+        assert all(ORDER.index(name) <= layer for name in re.findall(r"from sjde_jax\.(\w+)", path.read_text())), path

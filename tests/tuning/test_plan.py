@@ -1,0 +1,36 @@
+import jax
+import numpy as np
+
+import sjde_jax as sj
+from tests.problems import KEY, assert_within, paper, random_rows
+
+POINTS, TARGETS = sj.IndependentGaussian([-0.1, 0.1], 0), sj.Targets([0.1, 0.05])
+
+
+def test_two_points_need_215_samples_and_run_stops_there(tmp_path):
+    plan = sj.plan(KEY, POINTS, TARGETS, 1.0)
+    assert (plan.met, plan.mean_time) == (True, 215)
+    sj.save(tmp_path / "plan.json", plan)
+    loaded = sj.load_tuned(tmp_path / "plan.json")
+    assert jax.tree.structure(loaded) == jax.tree.structure(plan)
+    jax.tree.map(np.testing.assert_array_equal, loaded, plan)
+    assert sj.run(jax.random.key(5), POINTS, loaded.weights, loaded.alpha, np.zeros(300), 1.0).time == 215
+
+
+def test_a_short_horizon_is_told_from_targets_that_no_data_meet():
+    assert sj.plan(KEY, POINTS, TARGETS, 1.0, max_time=100).outcome == "needs_more_time"
+    hopeless = sj.plan(KEY, paper()[0], sj.Targets(0.005, mse=0.3), random_rows, 100)
+    assert (hopeless.outcome, hopeless.mean_time) == ("impossible", np.inf)
+    assert "no amount of data" in hopeless.reason
+    assert_within(hopeless.scale, 0.007153 / 0.005, hopeless.scale_stderr, rounding=1e-3)
+
+
+def test_a_plan_for_random_rows_holds_in_a_fresh_simulation():
+    model, targets = paper()[0], sj.Targets([0.01, 0.05], mse=0.3)
+    plan = sj.plan(KEY, model, targets, random_rows, 100, num_paths=1024)
+    study = sj.simulate(jax.random.key(1), model, plan.weights, plan.alpha, random_rows, 20_000, 100)
+    assert plan.met
+    assert np.all(study.error_probs <= targets.error + 2 * study.error_probs_stderr)
+    assert np.all(study.mse <= 0.3 + 2 * study.mse_stderr)
+    assert study.mse.max() > 0.28  # and no samples are wasted
+    assert_within(study.mean_time, plan.mean_time, study.mean_time_stderr, plan.mean_time_stderr)
