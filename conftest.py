@@ -1,8 +1,18 @@
 import os
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+# Compiling is most of the tests' time. These are set before JAX loads, and notebooks and subprocesses inherit them.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache" / version("jaxlib")))
+os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # a limit also makes the workers take turns writing
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
+if version("jaxlib").startswith("0.10."):  # its default code generator takes twice as long
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import matplotlib
-import pytest
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import sjde_jax as sj
 
@@ -29,6 +30,11 @@ def random_rows(key, num_steps):
 def random_psd(rng, size, rank=None):
     root = rng.normal(size=(size, rank or size + 2))
     return root @ root.T / size
+
+
+def approx(expected, **tolerance):
+    """`pytest.approx` cannot take a JAX scalar."""
+    return pytest.approx(float(expected), **tolerance)
 
 
 def assert_within(got, expected, *stderrs, sigmas=4.5, rounding=0.0):

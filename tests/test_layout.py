@@ -2,7 +2,7 @@ import re
 
 from tests.problems import ROOT
 
-ORDER = ["_core", "models", "rule", "cost", "sequential", "tuning", "applications", "io", "plots", "cli"]
+ORDER = ["_core", "models", "rule", "cost", "sequential", "tuning", "applications", "io", "plots", "cli", "benchmark"]
 
 
 def test_imports_point_one_way():

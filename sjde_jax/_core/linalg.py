@@ -81,6 +81,15 @@ def absorb_rows(triangle: Array, rows: Array) -> Array:
     return lax.scan(reflect, rows, (jnp.arange(len(triangle)), triangle))[1]
 
 
+def solve_lower(lower: Array, columns: Array) -> Array:
+    """inv(lower) columns, by forward substitution; outside LAPACK for the same reason as `absorb_rows`."""
+
+    def substitute(solved: Array, k: Array) -> tuple[Array, None]:
+        return solved.at[k].set((columns[k] - matmul(lower[k], solved)) / lower[k, k]), None
+
+    return lax.scan(substitute, jnp.zeros_like(columns), jnp.arange(len(lower)))[0]
+
+
 def psd_root(matrix: Array) -> Array:
     """A square R with R'R = matrix, of any rank; NaN if the matrix is not positive semidefinite.
 

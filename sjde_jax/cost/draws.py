@@ -76,7 +76,7 @@ def _quantile_polynomial() -> list[float]:
         x = np.sqrt(1 - tail)
         return erfcinv(tail / (1 + x)) / x
 
-    fit = np.polynomial.Chebyshev.interpolate(ratio, 11, domain=(math.sqrt(2) - 2, math.sqrt(18) - 2))
+    fit = np.polynomial.Chebyshev.interpolate(ratio, 13, domain=(math.sqrt(2) - 2, math.sqrt(18) - 2))
     return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 

@@ -107,7 +107,7 @@ def _replicates(shared: Any, indices: Array, *, terms: Terms, block: int, size: 
 
     def by_replicate(lanes: Points) -> Points:
         sums = jax.tree.map(lambda x: x.reshape(len(indices), block, *x.shape[1:]).sum(1), lanes)
-        return Points(*(jnp.moveaxis(stack(part), -1, 0) if per_lane else part for part in sums))
+        return Points(*(jnp.moveaxis(stack(part), -1, 0) if isinstance(part, list) else part for part in sums))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def under(hypothesis: Array, noise: Array) -> Points:

@@ -45,7 +45,7 @@ class Model(abc.ABC):
     def posterior(self, stats: Any) -> Posterior:
         """The posterior of x and the evidence under each hypothesis."""
         self._review(self._check_stats(stats))
-        return _posterior(self, stats)
+        return posterior_of(self, stats)
 
     def sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]:
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
@@ -150,7 +150,7 @@ class Model(abc.ABC):
 
 _update = jax.jit(lambda model, *arguments: model._update(*arguments))
 _statistics = jax.jit(lambda model, *arguments: model._statistics(*arguments))
-_posterior = jax.jit(lambda model, stats: model._posterior(stats))
+posterior_of = jax.jit(lambda model, stats: model._posterior(stats))
 _sample_statistics = jax.jit(lambda model, *arguments: model._sample_statistics(*arguments))
 
 

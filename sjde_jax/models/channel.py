@@ -20,6 +20,7 @@ from sjde_jax._core.linalg import (
     pseudo_inverse,
     safe_divide,
     safe_sqrt,
+    solve_lower,
 )
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax.models.belief import Moments, Pinned
@@ -107,18 +108,14 @@ def dense_channel(G: Array, roots: Array, centres: Array, means: Array) -> Chann
     """The channel for G [J or 1, M, N] and priors with covariances roots_i roots_i'."""
 
     def factor(spread: Array, root: Array) -> dict[str, Any]:
-        # Columns carried through the QR of [I; B'] come out multiplied by inv(L), so nothing is inverted either.
         rows, size = spread.shape
-        unit, unit_x = jnp.eye(rows, dtype=spread.dtype), jnp.eye(size, dtype=spread.dtype)
-        top = jnp.concatenate([unit, unit, jnp.zeros((rows, len(root)), root.dtype)], 1)
-        below = jnp.concatenate([adjoint(spread), jnp.zeros_like(spread.T), adjoint(root)], 1)
-        r, whiten, gain = jnp.split(absorb_rows(top, below), [rows, 2 * rows], 1)
-        top = jnp.concatenate([unit_x, adjoint(root)], 1)
-        below = jnp.concatenate([spread, jnp.zeros((rows, len(root)), root.dtype)], 1)
-        posterior_root = absorb_rows(top, below)[:, size:]
+        # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
+        top = jnp.eye(rows, rows + len(root), dtype=spread.dtype)
+        r, gain = jnp.split(absorb_rows(top, adjoint(jnp.concatenate([spread, root]))), [rows], 1)
+        posterior_root = solve_lower(adjoint(absorb_rows(jnp.eye(size, dtype=spread.dtype), spread)), adjoint(root))
         return {
             "colour": adjoint(r),
-            "whiten": whiten,
+            "whiten": solve_lower(adjoint(r), top[:, :rows]),
             "gain": adjoint(gain),
             "log_det": jnp.log(r.diagonal().real).sum(),
             "covs": matmul(adjoint(posterior_root), posterior_root),

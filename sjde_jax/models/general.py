@@ -13,14 +13,14 @@ from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count
+from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of
 from sjde_jax.models.belief import Belief, Moments, Pinned, Posterior
 from sjde_jax.models.history import GeneralStatistics, Steps
 from sjde_jax.models.losses import LOSSES, ParticleBelief, squared_error
 from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.observation import Observation, additive_noise
 from sjde_jax.models.particles import Particles, sample_posterior
-from sjde_jax.models.priors import Prior
+from sjde_jax.models.priors import OneOf, Prior
 
 MAX_STEPS = 10**6
 TRUSTED_SAMPLE_SIZE = 32
@@ -201,12 +201,12 @@ class GeneralModel(Model):
     def _particles(self, stats: GeneralStatistics) -> Particles:
         """Under each hypothesis, on the first axis."""
         log_likelihood = functools.partial(self._observation.log_likelihood, *_data_only((stats._ys, stats._steps)))
-        keys = jax.random.split(jax.random.key(self.seed), self.num_hypotheses)
-        each = [
-            sample_posterior(key, prior, log_likelihood, self.num_particles, self.num_moves)
-            for key, prior in zip(keys, self._priors, strict=True)
-        ]
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+
+        def under(hypothesis: Array) -> Particles:
+            key, prior = jax.random.fold_in(jax.random.key(self.seed), hypothesis), OneOf(self._priors, hypothesis)
+            return sample_posterior(key, prior, log_likelihood, self.num_particles, self.num_moves)
+
+        return lax.map(under, jnp.arange(self.num_hypotheses))
 
     def _posterior(self, stats: GeneralStatistics) -> Posterior:
         x, log_evidence, effective_size = self._particles(stats)
@@ -233,7 +233,7 @@ class GeneralModel(Model):
         return NestedSource(self, None)
 
     def _sample_x(self, key: Array, hypothesis: Any) -> Array:
-        return lax.switch(hypothesis, [lambda key, prior=prior: prior.sample(key, 1)[0] for prior in self._priors], key)
+        return OneOf(self._priors, hypothesis).sample(key, 1)[0]
 
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
         return self._observation.observe(key, x, H, memory)
@@ -282,9 +282,9 @@ class GeneralModel(Model):
         _warn_if_collapsed(*jax.device_get(_diagnose_pilots(checks.as_key(key), self, information)))
 
 
-@jax.jit
-def _diagnose(model: GeneralModel, stats: GeneralStatistics) -> tuple[Array, Array]:
-    return model._particles(stats)[1:]
+def _diagnose(model: GeneralModel, stats: GeneralStatistics) -> tuple[Array, Any]:
+    posterior = posterior_of(model, stats)
+    return posterior.log_evidence, posterior.effective_sample_size
 
 
 @jax.jit

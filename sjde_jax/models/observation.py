@@ -97,7 +97,7 @@ class Observation:
         reading = self.reading(H)
         ys = checks.as_numbers(name, ys, allow_complex=reading.dtype.kind == "c", allow_nan=True)
         if ys.shape[: len(lead)] == lead and math.prod(ys.shape[len(lead) :]) == reading.size == 1:
-            ys = ys.reshape(*lead, *reading.shape)
+            ys = ys.reshape((*lead, *reading.shape))
         checks.with_shape(name, ys, (*lead, *reading.shape), "readings shaped as observe gives them")
         if checks.is_concrete(ys):
             missing = np.isnan(ys).reshape(-1, reading.size)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from sjde_jax._core.linalg import matmul, safe_divide
-from sjde_jax.models.priors import Prior
+from sjde_jax.models.priors import OneOf
 
 MAX_STAGES = 64
 _KEPT_SHARE = 0.6  # of the effective sample size, at each stage
@@ -36,12 +36,12 @@ class Particles(NamedTuple):
 
 
 def sample_posterior(
-    key: Array, prior: Prior, log_likelihood: Callable[[Array], Array], size: int, moves: int
+    key: Array, prior: OneOf, log_likelihood: Callable[[Array], Array], size: int, moves: int
 ) -> Particles:
     """`log_likelihood` maps [N, P] to [P]. Under `vmap` over data with one key, the random numbers are shared."""
 
     def weigh(x: Array) -> Cloud:
-        log_prior = jax.vmap(prior.log_prob, 1)(x)
+        log_prior = prior.log_probs(x)
         return Cloud(x, log_prior, jnp.where(log_prior > -jnp.inf, log_likelihood(x), -jnp.inf))
 
     def stage(state: tuple) -> tuple:

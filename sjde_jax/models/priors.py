@@ -1,11 +1,12 @@
 """Priors of a `GeneralModel`: any object with `sample(key, sample_shape)` and `log_prob(x)`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
@@ -62,3 +63,16 @@ class Prior:
         """How many coordinates vary continuously. With x known, a prior of lower dimension that allows it wins."""
         ordered = jnp.sort(self.sample(key, 256), 0)
         return ((ordered[1:] == ordered[:-1]).mean(0) < 0.5).sum()
+
+
+class OneOf:
+    """The prior of a traced hypothesis, so that one compiled sampler serves them all."""
+
+    def __init__(self, priors: list[Prior], hypothesis: Array) -> None:
+        self._priors, self._hypothesis = priors, hypothesis
+
+    def sample(self, key: Array, count: int) -> Array:
+        return lax.switch(self._hypothesis, [partial(prior.sample, count=count) for prior in self._priors], key)
+
+    def log_probs(self, columns: Array) -> Array:
+        return lax.switch(self._hypothesis, [jax.vmap(prior.log_prob, 1) for prior in self._priors], columns)

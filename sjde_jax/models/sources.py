@@ -114,8 +114,8 @@ class _Lengths(NamedTuple):
         return _Lengths(across, jnp.stack([row, 2 * matmul(offset - along * direction, across)]), along)
 
     def squared_lengths(self, normals: Array, sign: int) -> list[Array]:
-        count, size = self.across.shape[:2]
-        across = (matmul(self.across.reshape(-1, size), normals).reshape(count, size, -1) ** 2).sum(1)
+        count, height, size = self.across.shape
+        across = (matmul(self.across.reshape(-1, size), normals).reshape(count, height, -1) ** 2).sum(1)
         rows = matmul(self.rows.reshape(-1, size), normals)
         return [across[k] + (self.along[k] + sign * rows[2 * k]) ** 2 + sign * rows[2 * k + 1] for k in range(count)]
 
@@ -146,7 +146,9 @@ def _pair_maps(channel: Channel, i: Array, mirror: Array) -> tuple[Any, _Affine 
         lengths.append(gap)
     else:
         means = _stacked(*(jax.tree.map(partial(jnp.where, i == k), own_mean, rival_mean) for k in (0, 1)))
-    stacked = _stacked(*lengths)
+    # Zero rows change no length, and give the maps one shape.
+    rows = max(len(part.offset) for part in lengths)
+    stacked = _stacked(*jax.tree.map(lambda x: jnp.pad(x, [(0, rows - len(x))] + [(0, 0)] * (x.ndim - 1)), lengths))
     return stacked if channel.diagonal or len(mirror) <= SHORT_AXIS else jax.vmap(_Lengths.of)(stacked), means
 
 

@@ -178,7 +178,8 @@ class Search:
             np.asarray(multipliers(joined("log_multipliers"))),  # type: ignore[arg-type]
             int(sum(ascent.evaluations for ascent in self._ascents)),
         )
-        return Tuned(outcome, reason, candidate.weights, candidate.cost, *scale, self.targets, history)
+        stderr = float(np.hypot(scale[1], _TOLERANCE * scale[0]))  # the ascent stops a little short of the maximum
+        return Tuned(outcome, reason, candidate.weights, candidate.cost, scale[0], stderr, self.targets, history)
 
     def conclude(self, minimize: Weights | None = None, first: Ascent | None = None) -> tuple[Tuned, Candidate]:
         hardest = self.check(self.maximise_scale(done=first))

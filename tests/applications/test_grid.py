@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 import sjde_jax as sj
-from tests.problems import KEY, REFERENCE
+from tests.problems import KEY, REFERENCE, approx
 
 pytest.importorskip("matpowercaseframes")
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # PYPOWER uses np.matrix
@@ -78,7 +78,7 @@ def test_an_awkward_case_gives_the_power_flow_of_each_topology(tmp_path):
         outcome = sj.decide(model, sj.Weights([1] * 5), model.statistics([np.r_[injections, flows]]))
         named = problem.describe(outcome)
         assert named["outage"] == problem.hypotheses[j]
-        assert named["angles_in_degrees"][47] == pytest.approx(np.degrees(angles[3]), abs=1e-3)
+        assert named["angles_in_degrees"][47] == approx(np.degrees(angles[3]), abs=1e-3)
     spread = np.asarray(model.matrices[0] @ model.cov_roots[0])
     np.testing.assert_allclose(np.linalg.norm(spread, axis=1)[[0, 2, 3]], [0.05, 0.04, 0.01], rtol=1e-4)
 
@@ -87,7 +87,7 @@ def test_injection_meters_cannot_tell_outages_apart(tmp_path):
     with pytest.warns(sj.ResultWarning, match="cannot tell"):
         problem = sj.grid.outage_problem(read(tmp_path, CASE), "injections")
     assert problem.indistinguishable == (problem.hypotheses,)
-    assert sj.cost_floor(KEY, problem.model, sj.Weights([1] * 5), num_draws=2**10).value == pytest.approx(4, rel=1e-3)
+    assert sj.cost_floor(KEY, problem.model, sj.Weights([1] * 5), num_draws=2**10).value == approx(4, rel=1e-3)
 
 
 def test_unit_conversions_are_applied(tmp_path):
@@ -130,8 +130,8 @@ def test_mat_files_and_matpowers_own_cases(tmp_path):
     for source in (tmp_path / "case.mat", data / "case14.m"):
         np.testing.assert_allclose(sj.grid.read_case(source).susceptances, sj.grid.read_case(case).susceptances)
     feeder = sj.grid.read_case(data / "case33bw.m")
-    assert feeder.loads.sum() == pytest.approx(0.3715)  # 3,715 kW on a base of 10 MVA
-    assert 1 / feeder.susceptances[0] == pytest.approx(0.047 / (12.66**2 / 10))
+    assert feeder.loads.sum() == approx(0.3715)  # 3,715 kW on a base of 10 MVA
+    assert 1 / feeder.susceptances[0] == approx(0.047 / (12.66**2 / 10))
 
 
 def test_a_case_too_large_is_refused_with_the_estimate():

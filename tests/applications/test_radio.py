@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from tests.problems import KEY, assert_within
+from tests.problems import KEY, approx, assert_within
 
 MEAN, VARIANCE, NOISE = np.array([0.5, 0.2, -0.3, 0.8]), np.array([1, 0.5, 0.4, 0.7]), 1.5
 RADIO, WEIGHTS = sj.radio.model(2, MEAN.reshape(2, 2), VARIANCE.reshape(2, 2), NOISE), sj.radio.weights(0.6, 0.4, 0.3)
@@ -43,7 +43,7 @@ def test_power_rule_and_choice_of_user():
     np.testing.assert_allclose(sj.radio.transmit_powers([2, 0, 0.5, 1, 0.1, 1j], 10, [1, 2]), [0.25, 10, 2])
     busy, idle = (RADIO.statistics([1000 * np.array(x)], 1000) for x in ([2, 0.5, 1, 1], [0, 0, 0, 0]))
     chosen = sj.radio.access(RADIO, WEIGHTS, busy, 10, [1, 2])
-    assert (chosen.detected, chosen.user, chosen.power) == (True, 1, pytest.approx(2, rel=1e-4))
+    assert (chosen.detected, chosen.user, chosen.power) == (True, 1, approx(2, rel=1e-4))
     assert sj.radio.access(RADIO, WEIGHTS, idle, 10, [1, 2]) == (False, 0, 10)
 
 

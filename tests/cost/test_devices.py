@@ -16,7 +16,8 @@ import fcntl, socket, struct, subprocess, sys
 with socket.socket() as handle:
     fcntl.ioctl(handle, 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # SIOCSIFFLAGS: up and running
 socket.sethostname("localhost")
-workers = [subprocess.Popen([sys.executable, script, n], stdout=subprocess.PIPE) for script in sys.argv[1:] for n in "01"]
+commands = [[sys.executable, script, number] for script in sys.argv[1:] for number in "01"]
+workers = [subprocess.Popen(command, stdout=subprocess.PIPE) for command in commands]
 try:
     for worker in workers:
         print(worker.communicate(timeout=400)[0].decode().splitlines()[-1])
@@ -28,6 +29,7 @@ finally:
 
 def launch(command, devices):
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
+    settings["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | settings
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900, check=False)
 

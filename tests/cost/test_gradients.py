@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import norm
 
 import sjde_jax as sj
-from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, assert_within
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within
 
 RNG = np.random.default_rng(0)
 WIDE = RNG.normal(size=(2, 9)) / 3
@@ -35,7 +35,7 @@ def test_every_gradient_matches_finite_differences(name, x64):
         step = RNG.normal(size=slope.shape) * 1e-7
         step = step + step.swapaxes(-1, -2) if step.ndim > 1 and k in (1, 3) and name != "independent" else step
         ahead, behind = (value([*point[:k], point[k] + sign * step, *point[k + 1 :]]) for sign in (1, -1))
-        assert np.sum(slope * step) * 1e7 == pytest.approx((ahead - behind) / 2e-7, rel=1e-4, abs=1e-6), k
+        assert np.sum(slope * step) * 1e7 == approx((ahead - behind) / 2e-7, rel=1e-4, abs=1e-6), k
 
 
 @pytest.mark.core
@@ -67,5 +67,5 @@ def test_smoothed_slopes_match_closed_forms():
     by_weight, by_information = jax.jit(jax.grad(false_alarm, (0, 1)))(2.0, 4.0)
     density = norm.pdf(np.log(2) / 2 + 1)
     # The bias is of the order of the temperature squared.
-    assert by_weight == pytest.approx(-density / 4, rel=2 * 0.03**2)
-    assert by_information == pytest.approx(-density * (0.5 - np.log(2) / 4) / 4, rel=2 * 0.03**2)
+    assert by_weight == approx(-density / 4, rel=2 * 0.03**2)
+    assert by_information == approx(-density * (0.5 - np.log(2) / 4) / 4, rel=2 * 0.03**2)

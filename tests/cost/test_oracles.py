@@ -23,7 +23,7 @@ def test_theorem_1_as_printed():
     [
         ("linear", 3, 3, False, {1: 0.2}),
         ("linear", 2, 10, False, None),
-        ("linear", 2, 10, False, {0: 0.0}),
+        ("multi", 2, 10, False, {0: 0.0}),
         ("linear", 2, 2, True, None),
         ("independent", 3, 2, True, {0: 0.1j}),
         ("independent", 2, 12, False, None),
@@ -36,7 +36,10 @@ def test_brute_force_simulation_of_x_and_y(kind, J, N, is_complex, fixed):
     def numbers(*shape):
         return rng.normal(size=shape) + (1j * rng.normal(size=shape) if is_complex else 0)
 
-    means, covs = numbers(J, N) / np.sqrt(N), np.array([random_psd(rng, N, N - (j == 0)) for j in range(J)])
+    means, covs = (
+        numbers(J, N) / np.sqrt(N),
+        np.array([random_psd(rng, N, N - 1 if j == 0 else 2 * N) for j in range(J)]),
+    )
     a, b, noise = rng.uniform(1, 2, J), rng.uniform(0.1, 1, (J, J)) / N, random_psd(rng, N) + 0.5 * np.eye(N)
     matrices = numbers(J, N, N) if kind == "multi" else [numbers(N, N) / np.sqrt(N)] * J
     if kind == "linear":

@@ -7,7 +7,7 @@ from scipy import special, stats
 import sjde_jax as sj
 from sjde_jax.cost.draws import _to_normal
 from tests import oracles
-from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, assert_within, paper, random_psd
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper, random_psd
 
 DRAWS = 2**14
 
@@ -24,7 +24,7 @@ def test_monotone_in_data_and_concave_and_homogeneous_in_weights(seed):
     first, later = cost(a[0], b[0]), cost(a[0], b[0], random_psd(rng, 3, 1))
     assert later.value <= first.value + 4 * np.hypot(first.stderr, later.stderr)
     assert cost(a.mean(0), b.mean(0)).value >= (first.value + cost(a[1], b[1]).value) / 2 * (1 - 1e-6)
-    assert cost(7 * a[0], 7 * b[0]).value == pytest.approx(7 * first.value, rel=1e-5)
+    assert cost(7 * a[0], 7 * b[0]).value == approx(7 * first.value, rel=1e-5)
 
 
 @pytest.mark.parametrize("sampler", ["sobol", "random"])
@@ -46,25 +46,23 @@ def test_block_size_and_key_style_do_not_change_the_answer():
     model, weights = sj.LinearGaussian(MEANS, UNEQUAL), sj.Weights(A, B)
     expected = sj.optimal_cost(KEY, model, weights, U, DRAWS).value
     assert sj.optimal_cost(jax.random.PRNGKey(0), model, weights, U, DRAWS).value == expected
-    assert sj.optimal_cost(KEY, model, weights, U, DRAWS, block_size=16).value == pytest.approx(expected, rel=1e-6)
+    assert sj.optimal_cost(KEY, model, weights, U, DRAWS, block_size=16).value == approx(expected, rel=1e-6)
 
 
 def test_skipping_the_means_leaves_the_value():
     whole, quick = (sj.optimal_cost(KEY, *paper(), U, DRAWS, cross_terms=flag) for flag in (True, False))
-    assert quick.value == pytest.approx(whole.value, rel=1e-6)
+    assert quick.value == approx(whole.value, rel=1e-6)
     assert np.isnan(quick.estimation_costs[0, 1])
 
 
 def test_many_draws_need_no_more_memory_and_lose_no_accuracy():
     def compiled(draws):
-        both = jax.value_and_grad(lambda pair: sj.optimal_cost(KEY, *pair, U, draws).value)
-        return jax.jit(both).lower(paper()).compile()
+        both = jax.value_and_grad(lambda weights: sj.optimal_cost(KEY, paper()[0], weights, U, draws).value)
+        return jax.jit(both).lower(paper()[1]).compile()
 
-    small, large = (compiled(draws).memory_analysis().temp_size_in_bytes for draws in (2**20, 2**27))
-    assert large - small < 200 * 2**20
-    cost = sj.optimal_cost(KEY, *paper(), U, 2**27)
-    assert cost.stderr < 1e-6
-    assert_within(cost.value, oracles.symmetric_cost(U), cost.stderr, sigmas=2)
+    small, large = compiled(2**20), compiled(2**27)
+    assert large.memory_analysis().temp_size_in_bytes - small.memory_analysis().temp_size_in_bytes < 200 * 2**20
+    assert large(paper()[1])[0] == approx(oracles.symmetric_cost(U), rel=8 * np.finfo(np.float32).eps)
 
 
 @pytest.mark.core

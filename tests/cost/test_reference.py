@@ -5,7 +5,6 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import KEY, MEANS, REFERENCE, assert_within, paper
 
-pytestmark = pytest.mark.core
 CASES = REFERENCE["costs"]
 
 
@@ -29,6 +28,7 @@ def check(case, scale=1.0, offset=0.0):
     return cost
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_float32_in_any_units(case):
     for scale in (1, 1e-6, 1e4):
@@ -56,6 +56,7 @@ def test_a_strong_rank_one_U_gives_no_false_information():
     assert_within(cost.value, oracles.symmetric_cost(1e7 * np.outer(h, h)), cost.stderr)
 
 
+@pytest.mark.core
 def test_floor_of_the_papers_example():
     floor = sj.cost_floor(KEY, *paper())
     assert_within(floor.value, REFERENCE["paper_example_floor"], floor.stderr, rounding=1e-8)

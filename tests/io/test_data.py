@@ -4,6 +4,7 @@ import scipy.io
 
 import sjde_jax as sj
 from sjde_jax.io import delimited
+from tests.problems import approx
 
 CLEAN = "t,y,h1,h2\n1,0.5,1.25,-2\n2,,3,4\n3,-1e-3,0,1\n"
 YS, HS = np.array([[0.5], [np.nan], [-1e-3]]), np.array([[1.25, -2], [3, 4], [0, 1]])
@@ -89,7 +90,7 @@ def test_npz_and_mat(tmp_path):
 def test_matlab_drops_a_trailing_axis(tmp_path):
     scipy.io.savemat(tmp_path / "data.mat", {"y": np.ones((3, 2)), "H": HS})  # H was 3 x 2 x 1
     stats = sj.LinearGaussian([0, 1], 1).statistics(*sj.read_data(tmp_path / "data.mat"))
-    assert stats.U.item() == pytest.approx((HS**2).sum())
+    assert stats.U.item() == approx((HS**2).sum())
 
 
 def test_v73_files_are_transposed_back(tmp_path):

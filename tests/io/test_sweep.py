@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import sjde_jax as sj
 from sjde_jax.io import studies
-from tests.problems import KEY
+from tests.problems import KEY, approx
 
 GRID = {"snr": [1.0, 4.0, 9.0], "label": ["=1+1", "$x$"]}
 
@@ -19,7 +19,7 @@ def problem(snr, label):
 def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, monkeypatch):
     whole = sj.sweep(KEY, problem, GRID, tmp_path / "whole")
     for setting, result in zip(whole.settings, whole.results, strict=True):
-        assert result.scale == pytest.approx(norm.sf(setting["snr"] ** 0.5 / 2) / 0.2, rel=1e-3)
+        assert result.scale == approx(norm.sf(setting["snr"] ** 0.5 / 2) / 0.2, rel=1e-3)
     saved, save = [], studies.save_tuned
 
     def save_three_then_die(path, *arguments, **extras):

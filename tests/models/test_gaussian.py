@@ -7,8 +7,6 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, U, assert_within, random_psd
 
-pytestmark = pytest.mark.core
-
 
 def build(kind, noise_form, is_complex, rng):
     """A model with a singular and a point prior, its H per step, and each hypothesis's dense equivalent."""
@@ -38,6 +36,7 @@ def build(kind, noise_form, is_complex, rng):
     )
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("kind", "noise_form", "is_complex"),
     [

@@ -7,7 +7,7 @@ from scipy import stats
 
 import sjde_jax as sj
 from tests import oracles
-from tests.problems import KEY, REFERENCE, assert_within
+from tests.problems import KEY, REFERENCE, approx, assert_within
 
 pytestmark = pytest.mark.usefixtures("lax_ranks")
 WEIGHTS = sj.Weights([1, 1], 1)
@@ -51,7 +51,7 @@ def test_lqg_as_a_general_model(size, u, share):
     model = sj.GeneralModel.from_function(priors, lambda x, H: H @ x, dist.Normal())
     exact = sj.optimal_cost(KEY, sj.LinearGaussian(means, 0.5), weights, u).value
     cost = sj.optimal_cost(KEY, model, weights, np.sqrt(u) * np.eye(size)[None], 2**13 if size == 3 else 2**11)
-    assert cost.value == pytest.approx(exact, rel=share)
+    assert cost.value == approx(exact, rel=share)
     assert cost.stderr < share / 2 * exact
 
 
@@ -96,6 +96,7 @@ def simple():
     return model, sj.IndependentGaussian([0, 1], [0, 1])
 
 
+@pytest.mark.core
 def test_the_posterior_does_not_collapse_after_many_steps(simple):
     ys = np.random.default_rng(0).normal(0.05, 1, 1000)
     got, expected = simple[0].posterior(simple[0].statistics(ys)), simple[1].posterior(simple[1].statistics(ys, 1))
@@ -118,7 +119,7 @@ def test_run_stream_simulate_and_plan_share_the_rule(simple):
     streamed = jax.lax.scan(step, init(None), ys)[0].result
     assert (result.stopped, result.decision, result.time) == (True, 1, streamed.time)
     np.testing.assert_allclose(result.estimate, streamed.estimate, rtol=1e-4)
-    assert result.floor == pytest.approx(0, abs=1e-6)
+    assert result.floor == approx(0, abs=1e-6)
 
 
 def test_too_few_particles_warn_and_overstate_the_cost():

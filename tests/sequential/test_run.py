@@ -4,7 +4,7 @@ import pytest
 
 import sjde_jax as sj
 from tests import oracles
-from tests.problems import KEY, assert_within, paper
+from tests.problems import KEY, approx, assert_within, paper
 
 pytestmark = pytest.mark.core
 MODEL, WEIGHTS = paper()
@@ -45,7 +45,7 @@ def test_a_stream_under_scan_equals_run_and_then_stands_still():
 def test_an_unreached_alpha_still_gives_the_best_decision(alpha, status):
     result = sj.run(KEY, MODEL, WEIGHTS, alpha, *record(0)[:2])
     assert (result.status, result.stopped, result.time, result.decision) == (status, False, 40, 1)
-    assert result.floor == pytest.approx(0.007153, abs=1e-5)
+    assert result.floor == approx(0.007153, abs=1e-5)
 
 
 def test_the_confidence_bound_waits_when_the_estimate_only_just_passes():

@@ -5,7 +5,7 @@ from scipy.stats import chi2, norm
 
 import sjde_jax as sj
 from tests.oracles import symmetric_cost
-from tests.problems import KEY, MEANS, REFERENCE, assert_within, paper, random_rows
+from tests.problems import KEY, MEANS, REFERENCE, approx, assert_within, paper, random_rows
 
 POINTS, DETECT = sj.IndependentGaussian([-0.25, 0.25], 0), sj.Weights([1, 1])
 
@@ -22,7 +22,7 @@ def test_the_papers_stopping_times_and_the_guarantee():
 def test_alpha_below_the_floor_is_reported_at_once():
     with pytest.raises(sj.BelowFloorError, match=r"floor, 0\.00715") as caught:
         sj.simulate(KEY, *paper(), 0.005, random_rows, 10**9)
-    assert caught.value.floor == pytest.approx(0.007153, abs=1e-5)
+    assert caught.value.floor == approx(0.007153, abs=1e-5)
 
 
 def test_fixed_matrices_realise_the_predicted_point_and_ml_does_worse():
@@ -41,6 +41,7 @@ def test_fixed_matrices_realise_the_predicted_point_and_ml_does_worse():
     assert ml.cost > study.cost + 4 * np.hypot(ml.cost_stderr, study.cost_stderr)
 
 
+@pytest.mark.core
 def test_data_from_another_model_and_truncation():
     noisier = sj.IndependentGaussian([-0.25, 0.25], 0, noise_var=4)
     study = sj.simulate(KEY, POINTS, DETECT, [0.2, 0.01], 1.0, max_time=50, truth=noisier)

@@ -22,7 +22,7 @@ def test_a_short_horizon_is_told_from_targets_that_no_data_meet():
     hopeless = sj.plan(KEY, paper()[0], sj.Targets(0.005, mse=0.3), random_rows, 100)
     assert (hopeless.outcome, hopeless.mean_time) == ("impossible", np.inf)
     assert "no amount of data" in hopeless.reason
-    assert_within(hopeless.scale, 0.007153 / 0.005, hopeless.scale_stderr, rounding=1e-3)
+    assert_within(hopeless.scale, 0.007153 / 0.005, hopeless.scale_stderr)
 
 
 def test_a_plan_for_random_rows_holds_in_a_fresh_simulation():

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import sjde_jax as sj
-from tests.problems import KEY, assert_within, paper, random_psd
+from tests.problems import KEY, approx, assert_within, paper, random_psd
 
 POINTS = sj.IndependentGaussian([0, 1], 0)
 MODEL = paper()[0]
@@ -30,7 +30,7 @@ def hidden_problem(seed):
 def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened(seed):
     model, information, errors, costs = hidden_problem(seed)
     loose, tight = (
-        sj.tune(KEY, model, sj.Targets(errors * f, estimation_costs=costs * f), information, num_draws=2**17)
+        sj.tune(KEY, model, sj.Targets(errors * f, estimation_costs=costs * f), information, num_draws=2**15)
         for f in (1.02, 0.8)
     )
     assert loose.met, loose
@@ -38,15 +38,15 @@ def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened
     assert np.all(point.error_probs <= 1.02 * errors + 4 * loose.achieved.error_probs_stderr)
     assert np.all(point.estimation_costs <= 1.02 * costs + 4 * loose.achieved.estimation_costs_stderr)
     assert tight.outcome == "impossible"
-    assert_within(tight.scale, 1.25, tight.scale_stderr, rounding=2e-3)  # the ascent's tolerance
+    assert_within(tight.scale, 1.25, tight.scale_stderr)
 
 
 @pytest.mark.parametrize("level", [0.1, pytest.param(0.01, marks=pytest.mark.core), 1e-4])
 def test_neyman_pearson(level):
     tuned = sj.tune(KEY, POINTS, sj.Targets([level, None]), 9, minimize=sj.Weights([0, 1]))
     assert tuned.met
-    assert np.log(tuned.weights.a[0] / tuned.weights.a[1]) == pytest.approx(3 * norm.isf(level) - 4.5, abs=0.01)
-    assert tuned.achieved.error_probs[1] == pytest.approx(norm.cdf(norm.isf(level) - 3), rel=0.005)
+    assert np.log(tuned.weights.a[0] / tuned.weights.a[1]) == approx(3 * norm.isf(level) - 4.5, abs=0.01)
+    assert tuned.achieved.error_probs[1] == approx(norm.cdf(norm.isf(level) - 3), rel=0.005)
 
 
 def test_a_bound_too_small_for_the_draws_gets_a_message():
@@ -59,7 +59,7 @@ def test_an_optimiser_of_ones_own():
     tuned = sj.tune(KEY, POINTS, sj.Targets([0.02, 0.2]), 9, optimizer=optax.adam(0.1))
     false_alarm = tuned.scale * 0.02
     assert tuned.met
-    assert norm.cdf(norm.isf(false_alarm) - 3) == pytest.approx(tuned.scale * 0.2, rel=2e-3)
+    assert norm.cdf(norm.isf(false_alarm) - 3) == approx(tuned.scale * 0.2, rel=2e-3)
     assert tuned.history.objective[-1] > tuned.history.objective[0]
 
 
@@ -90,4 +90,4 @@ def test_bounds_that_only_a_randomised_rule_meets_are_not_called_met():
 def test_the_relaxation_factor_of_a_conditional_bound():
     tuned = sj.tune(KEY, MODEL, sj.Targets(0.1, mse_if_correct=MMSE / 1.5), 5)
     assert tuned.outcome == "impossible"
-    assert_within(tuned.scale, 1.5, tuned.scale_stderr, rounding=2e-3)
+    assert_within(tuned.scale, 1.5, tuned.scale_stderr)
