@@ -34,9 +34,8 @@ for ax, (name, used) in zip(axes, {"SJDE": weights, "ML then MMSE": sj.Weights(w
     sj.plots.decision_matrix(study, problem.hypotheses, ax=ax).set_title(f"{name}, T = {stop.time}")
     common.bars(axes[2], np.arange(count), study, "mse", label=name, linestyle="")
     for field in ("error_probs", "mse"):
-        print(
-            f"{name}: mean {field} {getattr(study, field).mean():.4g} ± {np.linalg.norm(getattr(study, field + '_stderr')) / count:.1g}"
-        )
+        stderr = np.linalg.norm(getattr(study, field + "_stderr")) / count
+        print(f"{name}: mean {field} {getattr(study, field).mean():.4g} ± {stderr:.1g}")
     fields = [field + end for field in ("error_probs", "mse", "decision_probs") for end in ("", "_stderr")]
     rows += [
         {"rule": name, "time": stop.time, "outage": outage, **{field: getattr(study, field)[j] for field in fields}}

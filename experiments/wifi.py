@@ -34,7 +34,7 @@ def read_samples(path: Path) -> np.ndarray:
 
 
 def find_preambles(samples: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """[preambles, 128], free of carrier offset. Both symbols must match, each on its own, since the offset turns them."""
+    """[preambles, 128], free of carrier offset. Each symbol is matched on its own, as the offset turns them."""
     energy = correlate(abs(samples) ** 2, np.ones(SYMBOL), "valid").clip(1)
     match = abs(correlate(samples, field[:SYMBOL], "valid")) / np.sqrt(SYMBOL * energy)
     starts = find_peaks(np.minimum(match[:-SYMBOL], match[SYMBOL:]), height=0.6, distance=2 * FIELD)[0] - EARLY

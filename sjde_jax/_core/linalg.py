@@ -63,11 +63,19 @@ def absorb_rows(triangle: Array, rows: Array) -> Array:
     Unlike `jnp.linalg.qr`, this has a finite derivative when the stack is rank deficient. It also stays out of
     batched LAPACK calls, two of which can deadlock JAX's CPU thread pool when they run side by side.
     """
+    if not len(rows):
+        return triangle
     columns = jnp.arange(triangle.shape[1])
     negligible = float(jnp.finfo(triangle.dtype).tiny) * 1e8
 
     def reflect(rest: Array, pivot: tuple[Array, Array]) -> tuple[Array, Array]:
         k, row = pivot
+        # The row with the largest entry leads, or its rounding would swamp the small rows at high SNR.
+        m = jnp.argmax(abs_squared(rest[:, k]))
+        leads = abs_squared(rest[m, k]) > jnp.maximum(abs_squared(row[k]), negligible)
+        lead = jnp.where(leads, rest[m, k], 1)
+        row, other = jnp.where(leads, rest[m] * (lead.conj() / jnp.abs(lead)), row), jnp.where(leads, row, rest[m])
+        rest = rest.at[m].set(other)
         # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
         row, column = computed_once(row), computed_once(rest[:, k])
         length_squared = abs_squared(row[k]) + abs_squared(column).sum()

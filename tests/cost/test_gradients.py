@@ -58,14 +58,18 @@ def test_the_smoothed_point_converges_to_the_real_one():
 
 
 def test_smoothed_slopes_match_closed_forms():
-    """For x = 0 against x = 1 at information d², P_0(error) = Q(log(a_0 / a_1) / d + d / 2)."""
+    """For x = 0 against x = 1 at information u, log L is N(-u / 2, u) under H_0. Smoothing adds a variance."""
+    a0, u, temperature = 2.0, 4.0, 0.05
 
-    def false_alarm(a0, information):
+    def false_alarm(a0, u, key):
         model = sj.IndependentGaussian([0, 1], 0)
-        return sj.smoothed_operating_point(KEY, model, sj.Weights([a0, 1]), information, 0.03, 2**18).error_probs[0]
+        return sj.smoothed_operating_point(key, model, sj.Weights([a0, 1]), u, temperature).error_probs[0]
 
-    by_weight, by_information = jax.jit(jax.grad(false_alarm, (0, 1)))(2.0, 4.0)
-    density = norm.pdf(np.log(2) / 2 + 1)
-    # The bias is of the order of the temperature squared.
-    assert by_weight == approx(-density / 4, rel=2 * 0.03**2)
-    assert by_information == approx(-density * (0.5 - np.log(2) / 4) / 4, rel=2 * 0.03**2)
+    slopes = np.array(
+        jax.jit(jax.vmap(jax.grad(false_alarm, (0, 1)), (None, None, 0)))(a0, u, jax.random.split(KEY, 16))
+    )
+    spread = np.sqrt(u + (np.pi * temperature) ** 2 / 3)
+    z = (np.log(a0) + u / 2) / spread
+    expected = -norm.pdf(z) / spread * np.array([1 / a0, (1 - z / spread) / 2])
+    assert_within(slopes.mean(1), expected, slopes.std(1, ddof=1) / 4, rounding=temperature**4 * np.abs(expected))
+    assert np.all(slopes.std(1) < 0.02 * np.abs(expected))

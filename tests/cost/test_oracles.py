@@ -50,7 +50,7 @@ def test_brute_force_simulation_of_x_and_y(kind, J, N, is_complex, fixed):
         model = sj.IndependentGaussian(means, covs, noise, fixed)
         information = model.information(matrices[:1])
     else:
-        model, information = sj.MultiMatrixGaussian(matrices, means, covs, 2 * noise), 2
+        model, information = sj.MultiMatrixGaussian(matrices, means, covs, 2 * noise, fixed), 2
     cost = sj.optimal_cost(KEY, model, sj.Weights(a, b), information, 2**16)
     value, probs, costs = oracles.brute_force(means, covs, matrices, noise, a, b, fixed, count=100_000)
     assert_within(cost.value, *value, cost.stderr)

@@ -62,7 +62,7 @@ def test_many_draws_need_no_more_memory_and_lose_no_accuracy():
 
     small, large = compiled(2**20), compiled(2**27)
     assert large.memory_analysis().temp_size_in_bytes - small.memory_analysis().temp_size_in_bytes < 200 * 2**20
-    assert large(paper()[1])[0] == approx(oracles.symmetric_cost(U), rel=8 * np.finfo(np.float32).eps)
+    assert large(paper()[1])[0] == approx(oracles.symmetric_cost(U), rel=2**-20)
 
 
 @pytest.mark.core

@@ -26,9 +26,9 @@ def assert_near(cost, expected, share=0.02):
 def test_shift_in_mean_with_gamma_priors():
     mirror = dist.transforms.AffineTransform(0.0, -1.0, domain=dist.constraints.positive)
     priors = [dist.TransformedDistribution(dist.Gamma(1.7), mirror), dist.Gamma(1.7)]
-    model = sj.GeneralModel.from_function(priors, level, dist.Normal(0, 2))
+    model = sj.GeneralModel.from_function(priors, level, dist.Normal(0, 2), num_particles=128)
     for t, expected in zip(*(REFERENCE["shift_in_mean"][name] for name in ("t", "value")), strict=True):
-        assert_near(sj.optimal_cost(KEY, model, WEIGHTS, t), expected)
+        assert_near(sj.optimal_cost(KEY, model, WEIGHTS, t, 2**12), expected)
 
 
 def test_a_noise_variance_with_bounded_priors():
@@ -125,9 +125,9 @@ def test_run_stream_simulate_and_plan_share_the_rule(simple):
 def test_too_few_particles_warn_and_overstate_the_cost():
     model = sj.GeneralModel.from_function(NORMALS, level, dist.Normal(), num_particles=4, num_moves=1)
     with pytest.warns(sj.ResultWarning, match="effective sample size"):
-        cost = sj.optimal_cost(KEY, model, WEIGHTS, 20)
+        cost = sj.optimal_cost(KEY, model, WEIGHTS, 20, 2**12)
     assert cost.value > sj.optimal_cost(KEY, sj.IndependentGaussian([-1, 1], 0.49), WEIGHTS, 20).value + 3 * cost.stderr
-    slope = jax.grad(lambda weights: sj.optimal_cost(KEY, model, weights, 20).value)(WEIGHTS)
+    slope = jax.grad(lambda weights: sj.optimal_cost(KEY, model, weights, 20, 2**12).value)(WEIGHTS)
     np.testing.assert_allclose(slope.b, cost.estimation_costs, rtol=1e-5)
 
 
