@@ -12,6 +12,10 @@ import sjde_jax as sj
 STEPS = 60
 
 
+def rounded(values: Any, digits: int) -> np.ndarray:
+    return np.asarray(values, float).round(digits)
+
+
 def main_job(key: jax.Array, draws: int, name: str, problem: sj.Problem, time: int, true: int) -> tuple[str, Any]:
     model, weights, rng = problem.model, problem.weights, np.random.default_rng(jax.random.key_data(key).tolist())
     x = rng.multivariate_normal(model.means[true], model.covs[true])
@@ -22,17 +26,17 @@ def main_job(key: jax.Array, draws: int, name: str, problem: sj.Problem, time: i
     def information(t: int) -> Any:
         return t if Hs is None else Hs[:t, 0].T @ Hs[:t, 0]
 
-    times = range(2, 41, 2)
+    times = [2, 5, 10, 15, 20, 30, 40]
     costs = [sj.optimal_cost(key, model, weights, information(t), draws) for t in times]
     cost = costs[times.index(time)]
-    tuned = sj.tune(key, model, problem.targets, information(time), num_draws=draws // 16)
+    tuned = sj.tune(key, model, problem.targets, information(time), num_draws=draws // 32)
     result = sj.run(key, model, weights, problem.alpha, ys, Hs)
     report = [
         f"== {name}",
         f"C_{time} = {cost.value:.6f} ± {cost.stderr:.1g} from {cost.num_draws:,} draws per hypothesis",
-        f"Tuned for t = {time}: a = {np.round(tuned.weights.a, 4)}, b =\n{np.round(tuned.weights.b, 4)}\n{tuned}",
+        f"Tuned for t = {time}: a = {rounded(tuned.weights.a, 4)}, b =\n{rounded(tuned.weights.b, 4)}\n{tuned}",
         f"One run with the paper's weights at alpha = {problem.alpha}: {result.status} at t = {result.time}",
-        f"  decided H{result.decision} (true: H{true}), estimate {np.round(result.estimate, 2)} (true: {x.round(2)})\n",
+        f"  decided H{result.decision} (true: H{true}), estimate {rounded(result.estimate, 2)} (true: {x.round(2)})\n",
     ]
     return "\n".join(report), (times, costs, problem.alpha, result.floor)
 

@@ -12,7 +12,7 @@ parser = common.parser(__doc__, 512, 16, "trials per hypothesis")
 parser.add_argument("case", type=Path, help="a .m or .mat file")
 parser.add_argument("--noise", type=float, default=0.1, help="the meters' standard deviation, per unit (default 0.1)")
 parser.add_argument("--angle", type=float, default=1.0, help="degrees of RMS angle error that cost as much as an error")
-parser.add_argument("--alpha", type=float, default=0.05, help="the target for the mean cost per hypothesis")
+parser.add_argument("--alpha", type=float, default=0.1, help="the target for the mean cost per hypothesis")
 options, key = common.options_of(parser)
 
 try:

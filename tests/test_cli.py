@@ -70,7 +70,7 @@ def test_what_tune_saves_run_and_simulate_accept(sjde, tmp_path):
         ("covs = [0.5, 0.5]", "", "the key 'covs' is missing"),
         ("covs = [0.5, 0.5]", 'covs = "big"', "covs must hold numbers"),
         ("a = [0.5, 0.5]", "a = [0.5, 0.5", "not valid TOML"),
-        ("format_version = 1", "format_version = 2", "this release reads 1"),
+        ("format_version = 1", "format_version = 2", "must be the number 1"),
         ("max_time = 1000", "max_time = 1e12", "out of range"),
         ("alpha = 0.3", "", "There is no alpha"),
     ],

@@ -226,4 +226,5 @@ def simulate(
     )
     fields = overall.fields("interference_prob") | given_detection.fields("interference_prob_if_detected")
     fields |= power.fields("mean_power_if_detected")
-    return AccessStudy(**vars(study) | {name: x.reshape(study.cost.shape) for name, x in fields.items()})
+    extra: dict[str, Any] = {name: x.reshape(study.cost.shape) for name, x in fields.items()}
+    return AccessStudy(**vars(study), **extra)

@@ -153,7 +153,7 @@ def _nelder_mead_evaluations(model: Any, U: jax.Array, limits: np.ndarray) -> in
         flat = np.zeros(len(limits))
         flat[bounded] = special.softmax(np.r_[0, logits]) / limits[bounded]
         cost = sj.optimal_cost(KEY, model, sj.Weights(flat[:2], flat[2:].reshape(2, 2)), U, 2**17)
-        meets.append(np.all(np.r_[cost.error_probs, cost.estimation_costs.ravel()] <= limits))
+        meets.append(bool(np.all(np.r_[cost.error_probs, cost.estimation_costs.ravel()] <= limits)))
         return -float(cost.value)
 
     size = int(bounded.sum()) - 1

@@ -46,6 +46,11 @@ def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
     return min(most, max(floor_power_of_two(effort * 2**38 / model._work_per_draw()), 64))
 
 
+def search_effort(model: Model) -> float:
+    """For a cost that is one of many in a search. Sampled posteriors are too noisy to take less."""
+    return 2**-4 if model._is_exact else 1
+
+
 def as_draws(num_draws: Any, model: Model, most: int, effort: float = 1.0) -> int:
     if num_draws is None:
         return default_draws(model, most, effort)

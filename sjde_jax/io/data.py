@@ -9,7 +9,7 @@ import numpy as np
 
 from sjde_jax._core import checks, files
 from sjde_jax._core.errors import InputError
-from sjde_jax.io.delimited import Sheet, read_numbers, read_sheet
+from sjde_jax.io.delimited import Sheet, holds_numbers, read_numbers, read_sheet
 
 _READING = re.compile(r"ys?[ _\[(]?(\d*)[\])]?")
 _GAIN = re.compile(r"hs?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
@@ -59,7 +59,7 @@ def _from_columns(path: Any, sheet: Sheet, names: list[str], aliases: list[str],
                 raise InputError(f"{place}: {name!r} repeats an earlier column. Rename or remove one.")
         elif name in _ORDER_NAMES:
             _check_order(path, sheet, k)
-        elif name or (k > 0 and any(row[k] for row in sheet.cells)):  # pandas leaves its index column unnamed
+        elif (name or k > 0) and holds_numbers(sheet, k):  # remarks are harmless, as is pandas' unnamed index
             advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *aliases])
             raise InputError(f"{place}: the column {name!r} is not known. {advice} Or remove the column.")
     (y_columns, y_shape), (h_columns, h_shape) = (_arrange(path, letter, found[letter]) for letter in "yh")

@@ -14,6 +14,7 @@ from sjde_jax._core.errors import InputError
 
 MAX_TEXT_BYTES = 2**27
 _TITLE_LINES = 50
+_EMPTY_CELL = '""'  # a missing reading in a file of one column
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "<na>", "nan+nanj", "nan+nani"}
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?{_DIGITS}(?:j|[-+]{_DIGITS}j)?", re.ASCII)
@@ -47,7 +48,9 @@ def read_sheet(path: Any, is_reading: Callable[[str], bool]) -> Sheet:
     try:
         names, start, delimiter = _find_header(path, lines, is_reading)
         body = ["" if line.lstrip().startswith(("%", "# ")) else line for line in lines[start:]]
-        rows = [(start + line, row) for line, row in _rows(body, delimiter) if any(row)]
+        rows = [
+            (start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL
+        ]
     except csv.Error as error:
         raise InputError(f"{path} is not a table of numbers: {error}. Look for a stray quotation mark.") from error
     if not rows:
@@ -86,7 +89,9 @@ def _find_header(path: Any, lines: list[str], is_reading: Callable[[str], bool])
 
 
 def _parse(cell: str, decimal: str) -> complex | float | None:
-    text = cell.lower().replace("\u2212", "-").removeprefix("(").removesuffix(")")
+    text = cell.lower().replace("\u2212", "-")
+    if text.endswith(("j)", "i)")):  # only a complex number: in a spreadsheet, (1.5) is negative
+        text = text.removeprefix("(")[:-1]
     text = re.sub(r"\s*([-+])\s*", r"\1", text).replace("+-", "-").replace(decimal, ".")
     if text in _MISSING:
         return math.nan
@@ -94,6 +99,10 @@ def _parse(cell: str, decimal: str) -> complex | float | None:
     if not _NUMBER.fullmatch(text):
         return None
     return complex(text) if text.endswith("j") else float(text)
+
+
+def holds_numbers(sheet: Sheet, column: int) -> bool:
+    return any(row[column] and _parse(row[column], ",") is not None for row in sheet.cells)
 
 
 def read_numbers(path: Any, sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:

@@ -91,7 +91,7 @@ def read_problem(source: Any) -> Problem:
 
 def _build(content: dict[str, Any], folder: Path) -> Problem:
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"format_version is {content['format_version']!r}, but this release reads {FORMAT_VERSION}.")
+        raise InputError(f"format_version is {content['format_version']!r}, but must be the number {FORMAT_VERSION}.")
     _check_keys(content, _TOP_KEYS, ["model"])
     for name in _TOP_KEYS[3:]:
         checks.as_instance(name, content.get(name, {}), dict, f"a section headed [{name}]")

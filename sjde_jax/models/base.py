@@ -71,7 +71,7 @@ class Model(abc.ABC):
     def _check_information(self, information: Any) -> Any: ...
 
     def _check_stats(self, stats: Any) -> Any:
-        expected = jax.eval_shape(self.init)
+        expected = _init.eval_shape(self)
         if type(stats) is not type(expected) or _shapes(stats) != _shapes(expected):
             raise InputError("stats were not made by a model of this kind and size. Start from model.init().")
         return stats
@@ -148,6 +148,7 @@ class Model(abc.ABC):
         """Rough multiplications per draw of the cost, over all hypotheses, for choosing default sizes."""
 
 
+_init = jax.jit(lambda model: model.init())
 _update = jax.jit(lambda model, *arguments: model._update(*arguments))
 _statistics = jax.jit(lambda model, *arguments: model._statistics(*arguments))
 posterior_of = jax.jit(lambda model, stats: model._posterior(stats))

@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of
+from sjde_jax.models import diagnostics
+from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count
 from sjde_jax.models.belief import Belief, Moments, Pinned, Posterior
 from sjde_jax.models.history import GeneralStatistics, Steps
 from sjde_jax.models.losses import LOSSES, ParticleBelief, squared_error
@@ -23,9 +23,6 @@ from sjde_jax.models.particles import Particles, sample_posterior
 from sjde_jax.models.priors import OneOf, Prior
 
 MAX_STEPS = 10**6
-TRUSTED_SAMPLE_SIZE = 32
-_PILOT_DRAWS = 8
-_NAN_ADVICE = "Make log_likelihood finite, or -inf, for every x that the priors allow."
 
 
 @pytree
@@ -259,51 +256,12 @@ class GeneralModel(Model):
         return 2**14 * self.num_hypotheses**2 * self.num_particles * self.num_moves
 
     def _review(self, stats: GeneralStatistics) -> None:
-        if not checks.is_concrete(self, stats) or stats.time.ndim:
-            return
-        log_evidence, sizes = jax.device_get(_diagnose(self, stats))
-        if np.isnan(log_evidence).any():
-            raise InputError(f"log_likelihood gave NaN under H{np.isnan(log_evidence).argmax()}. {_NAN_ADVICE}")
-        if not np.isfinite(log_evidence.max()):
-            raise InputError(
-                "The data are impossible under every hypothesis: log_likelihood is not finite for any particle. Check "
-                "the data's units and the priors' range; if the likelihood has a narrow support, raise num_particles."
-            )
-        _warn_if_collapsed(log_evidence[None], sizes[None])
+        if checks.is_concrete(self, stats) and stats.time.ndim == 0:
+            diagnostics.review_posterior(self, stats)
 
     def _review_cost(self, key: Array, information: Steps, value: Array) -> None:
-        if not checks.is_concrete(self, key, information, value):
-            return
-        if np.isnan(value):
-            raise InputError(
-                f"Some simulated data gave a NaN likelihood or loss, or were impossible under every hypothesis. "
-                f"{_NAN_ADVICE} Check that it describes what observe draws."
-            )
-        _warn_if_collapsed(*jax.device_get(_diagnose_pilots(checks.as_key(key), self, information)))
-
-
-def _diagnose(model: GeneralModel, stats: GeneralStatistics) -> tuple[Array, Any]:
-    posterior = posterior_of(model, stats)
-    return posterior.log_evidence, posterior.effective_sample_size
-
-
-@jax.jit
-def _diagnose_pilots(key: Array, model: GeneralModel, steps: Steps) -> tuple[Array, Array]:
-    def pilot(key: Array, number: Array) -> tuple[Array, Array]:
-        return _diagnose(model, model._sample_statistics(key, number % model.num_hypotheses, steps)[1])
-
-    return jax.vmap(pilot)(jax.random.split(key, _PILOT_DRAWS), jnp.arange(_PILOT_DRAWS))
-
-
-def _warn_if_collapsed(log_evidence: np.ndarray, sizes: np.ndarray) -> None:
-    """Judges data sets [D, J] by the hypotheses that are in contention."""
-    in_contention = log_evidence > log_evidence.max(1, keepdims=True) - 20
-    size = np.median(np.where(in_contention, sizes, np.inf).min(1))
-    if size < TRUSTED_SAMPLE_SIZE:
-        warn(
-            f"The effective sample size is only {size:.0f}, too low to trust the posterior: decisions and estimates "
-            "are rough, and costs overstated. Raise num_particles or num_moves."
-        )
+        if checks.is_concrete(self, key, information, value):
+            diagnostics.review_cost(checks.as_key(key), self, information, value)
 
 
 def _moments(particles: Array, log_evidence: Array) -> Moments:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from sjde_jax._core import checks
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree
-from sjde_jax.cost.draws import Sampling, as_draws, default_draws
+from sjde_jax.cost.draws import Sampling, as_draws, default_draws, search_effort
 from sjde_jax.cost.estimate import floor_of
 from sjde_jax.cost.table import CostTable
 from sjde_jax.models.base import Model
@@ -142,12 +142,14 @@ def _prepare(
 ) -> tuple[Array, Criterion, Array, tuple[Array, Array]]:
     check_problem(model, weights)
     key, alpha = checks.as_key(key), as_alpha(alpha)
-    criterion = Criterion.of(model, weights, Sampling(as_draws(num_draws, model, 2**16)), confidence, table)
+    criterion = Criterion.of(
+        model, weights, Sampling(as_draws(num_draws, model, 2**16, search_effort(model))), confidence, table
+    )
     return key, criterion, alpha, quick_floor(key, model, weights)
 
 
 def quick_floor(key: Array, model: Model, weights: Weights, information: Any = None) -> tuple[Array, Array]:
-    sampling = Sampling(default_draws(model, 2**16, effort=0.25 if model._is_exact else 16))
+    sampling = Sampling(default_draws(model, 2**16, search_effort(model)))
     floor = floor_of(key, model, weights, information, sampling, is_separated(model, weights))
     return floor.value, floor.stderr
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws
+from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, search_effort
 from sjde_jax.cost.table import CostTable
 from sjde_jax.models.base import Model
 from sjde_jax.rule.decide import outcome_from
@@ -65,7 +65,7 @@ class SJDE(Rule):
 
     def _criterion(self, model: Model, weights: Weights, design: Design) -> Criterion:
         if design.known is not None:
-            sampling = Sampling(as_draws(self.num_draws, model, 2**18))
+            sampling = Sampling(as_draws(self.num_draws, model, 2**18, search_effort(model)))
         elif self.confidence is None:  # no standard error is needed, and one net is more accurate than many
             sampling = Sampling(as_draws(self.num_draws, model, 2**11, effort=2**-3), replicates=1)
         else:

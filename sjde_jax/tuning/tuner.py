@@ -10,7 +10,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque
-from sjde_jax.cost.draws import Sampling, as_draws, default_draws
+from sjde_jax.cost.draws import Sampling, as_draws, default_draws, search_effort
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.rule.weights import Weights, check_problem, is_separated
 from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, DEFAULT_STEPS, Ascent
@@ -74,7 +74,7 @@ def experiment_for(
     if num_draws is None:
         rarest = bounds.limits[bounds.are("error")].min(initial=1)
         wanted = min(max(2**17, ceil_power_of_two(_DRAWS_PER_ERROR / rarest)), _MOST_AUTOMATIC_DRAWS)
-        num_draws = default_draws(model, wanted, effort=0.25 if model._is_exact else 1)
+        num_draws = default_draws(model, wanted, search_effort(model))
     separated = bounds.are_separated and is_separated(model, minimize or Weights(np.ones(model.num_hypotheses)))
     return Experiment(checks.as_key(key), model, information, Sampling(as_draws(num_draws, model, 0)), separated)
 

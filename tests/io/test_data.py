@@ -24,6 +24,7 @@ def read(tmp_path, content, **options):
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\r\n" + CLEAN.replace(",", ";").replace("\n", ";\r\n;;;\r\n"),
         CLEAN.replace(",", "\t").upper(),
+        CLEAN.replace("\n", ",remark\n"),
         "# " + CLEAN.replace(",,", ",nan,").replace(",", " "),
         CLEAN.replace("t,", ",", 1).replace(",,", ', "NA" ,').replace("-2", "\u22122"),
         "H_2,Y1,h1\n-2,0.5,1.25\n4,NaN,3\n1,-.001,0",
@@ -42,6 +43,7 @@ def test_complex_numbers_matrices_and_named_meters(tmp_path):
     ]
     assert read(tmp_path, "y1,y2,h1_1,h2_1,h1_2,h2_2\n0,0,1,3,2,4").Hs.tolist() == [[[1, 2], [3, 4]]]
     assert read(tmp_path, "p1-2,P1\n5,6", reading_names=["P1", "P1-2"]).ys.tolist() == [[6, 5]]
+    np.testing.assert_equal(read(tmp_path, 'y\n0.5\n""\n\n-1e-3').ys, YS)
     assert read(tmp_path, "1,2\n3,4\n").ys.tolist() == [[1, 2], [3, 4]]
     assert read(tmp_path, "y\n1,234", decimal=",").ys.tolist() == [[1.234]]
 
@@ -50,6 +52,7 @@ def test_complex_numbers_matrices_and_named_meters(tmp_path):
     ("content", "message"),
     [
         (CLEAN.replace("1.25", "1.25 V"), "line 2, column 3: '1.25 V' is not a finite number"),
+        (CLEAN.replace("-2", "(2)"), "line 2, column 4"),
         (CLEAN.replace("0.5", "inf"), "line 2, column 2"),
         (CLEAN.replace("0.5", "0,5"), "line 2: there are 5 cells"),
         (CLEAN.replace("1.25", ""), "line 2, column 3: H is empty"),
