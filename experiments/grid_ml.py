@@ -26,8 +26,8 @@ for name, study, line in ((names[0], sjde, "-"), (names[2], same_time, "--")):
     for i in range(5):
         label = f"$H_{i}$" if study is sjde else None
         common.bars(errors, study.mean_time, study, "error_probs", (..., i), color=f"C{i}", linestyle=line, label=label)
-costs.set(xlabel="stopping time", ylabel="realised cost", xscale="log")
-errors.set(xlabel="stopping time", ylabel="error rate", title="SJDE solid, ML dashed", xscale="log")
+costs.set(xlabel="stopping time", ylabel="realised cost")
+errors.set(xlabel="stopping time", ylabel="error rate", title="SJDE solid, ML dashed")
 costs.legend()
 errors.legend()
 rows = [row for name, study in zip(names, studies, strict=True) for row in common.study_rows(study, rule=name)]

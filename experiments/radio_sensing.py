@@ -8,7 +8,7 @@ import sjde_jax as sj
 ALPHAS, SNRS_DB = [0.6, 0.45, 0.3, 0.2, 0.15], [-5, 0, 5]
 RULES = {"SJDE": (sj.SJDE(), "-"), "LRT and MMSE": (sj.baselines.ML(stop_on_own_cost=True), "--")}
 
-options, key = common.options_of(common.parser(__doc__, 10_000, 256))
+options, key = common.options_of(common.parser(__doc__, 4000, 256))
 design = sj.radio.random_pilots(sj.radio.model(2))
 figure, axes = common.panels(4)
 columns = [("mean_time", ...), ("error_probs", np.s_[:, 0]), ("error_probs", np.s_[:, 1]), ("mse", np.s_[:, 1])]

@@ -6,7 +6,6 @@ It needs NumPyro.
 import common
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 
 import sjde_jax as sj
@@ -16,18 +15,13 @@ def signal(x: jax.Array, time: jax.Array) -> jax.Array:
     return x[0] * jnp.cos(0.9 * time + x[1])
 
 
-def phasor_error(estimate: jax.Array, x: jax.Array) -> jax.Array:
-    """|Â exp(iφ̂) - A exp(iφ)|², which knows that the phase wraps."""
-    return estimate[0] ** 2 + x[0] ** 2 - 2 * estimate[0] * x[0] * jnp.cos(estimate[1] - x[1])
-
-
 def clock(key: jax.Array, num_steps: int) -> jax.Array:
     return jnp.arange(num_steps)
 
 
-options, key = common.options_of(common.parser(__doc__, 4096, 256, "draws and trials"))
-priors = [sj.PointMass([0.0, 0.0]), dist.Uniform(jnp.array([0.5, -np.pi]), jnp.array([2.0, np.pi]))]
-model = sj.GeneralModel.from_function(priors, signal, dist.StudentT(3.0), loss=phasor_error, num_particles=128)
+options, key = common.options_of(common.parser(__doc__, 2048, 256, "draws and trials"))
+priors = [sj.PointMass([0.0, 0.0]), dist.Uniform(jnp.array([0.5, -2.0]), jnp.array([2.0, 2.0]))]
+model = sj.GeneralModel.from_function(priors, signal, dist.StudentT(3.0), num_particles=128)
 
 plan = sj.plan(key, model, sj.Targets(error=[0.05, 0.2], mse=[None, 0.4]), clock, 64, num_draws=options.size)
 rule = sj.SJDE(options.size)

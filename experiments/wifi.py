@@ -37,7 +37,7 @@ def find_preambles(samples: np.ndarray, field: np.ndarray) -> np.ndarray:
     """[preambles, 128], free of carrier offset. Each symbol is matched on its own, as the offset turns them."""
     energy = correlate(abs(samples) ** 2, np.ones(SYMBOL), "valid").clip(1)
     match = abs(correlate(samples, field[:SYMBOL], "valid")) / np.sqrt(SYMBOL * energy)
-    starts = find_peaks(np.minimum(match[:-SYMBOL], match[SYMBOL:]), height=0.6, distance=2 * FIELD)[0] - EARLY
+    starts = find_peaks(np.minimum(match[:-SYMBOL], match[SYMBOL:]), height=0.5, distance=2 * FIELD)[0] - EARLY
     if not np.any(starts >= 0):
         raise SystemExit("No long training field was found. Check that the file is int16 I, Q at 20 MS/s.")
     found = samples[starts[starts >= 0, None] + np.arange(FIELD)]

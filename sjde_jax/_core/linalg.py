@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 # Without this a GPU multiplies float32 in TF32, which keeps three digits.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -141,6 +140,6 @@ def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
     kept = values > subspace_tolerance(spread.dtype) / 4
     left = jnp.where(kept[None], left, 0)
     reduced = matmul(adjoint(left), spread)
-    q, r = jnp.linalg.qr(jnp.concatenate([adjoint(reduced), jnp.diag(~kept).astype(spread.dtype)]))
-    inverse = matmul(q[: spread.shape[1]], solve_triangular(adjoint(r), adjoint(left), lower=True))
+    r = absorb_rows(jnp.diag(~kept).astype(spread.dtype), adjoint(reduced))
+    inverse = matmul(adjoint(solve_lower(adjoint(r), reduced)), solve_lower(adjoint(r), adjoint(left)))
     return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left

@@ -15,7 +15,7 @@ from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax.models import noise, steps
 from sjde_jax.models.channel import Channel, dense_channel
 from sjde_jax.models.gaussian import GaussianModel, prior_roots, sample_prior
-from sjde_jax.models.limit import dense_limit, without_rounding
+from sjde_jax.models.limit import dense_limit
 from sjde_jax.models.statistics import IndependentStatistics, LinearStatistics, MultiMatrixStatistics
 
 
@@ -175,12 +175,11 @@ class MultiMatrixGaussian(GaussianModel):
         signals = (
             matmul(self.matrices, self._centred_means[..., None]) + (matmul(changes, self._origin) + shifts)[..., None]
         )
+        parts = scale(self.matrices), self._roots(noiseless), scale(signals)[..., 0], self._centred_means
         if not noiseless:
-            return dense_channel(scale(self.matrices), self._roots(False), scale(signals)[..., 0], self._centred_means)
-        # Without noise any difference is decisive, so differences that are only rounding must go.
-        sizes = (matmul(jnp.abs(self.matrices), jnp.abs(self.means)[..., None])).max(0, keepdims=True)
-        signals = without_rounding(signals - signals[:1], sizes)
-        return dense_limit(scale(self.matrices), self._roots(True), scale(signals)[..., 0], self._centred_means)
+            return dense_channel(*parts)
+        # Here the origin does not cancel, so its rounding counts.
+        return dense_limit(*parts, matmul(jnp.abs(parts[0]), jnp.abs(self.means)[..., None]).max((0, 2)))
 
     def _roots(self, continuous: bool) -> Array:
         return prior_roots(self.covs, continuous) if self.covs is not None else self.cov_roots  # type: ignore[return-value]

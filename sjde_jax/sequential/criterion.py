@@ -1,7 +1,8 @@
 """The stopping test C_t <= alpha, and the search for the first t that passes it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,25 +60,47 @@ class Criterion:
     ) -> tuple[Array, Array, tuple[Array, Array]]:
         """The first t in 1..last that passes (else `last`), whether there is one, and the cost there.
 
-        C is a Bayes risk, so it never rises with t. The search gallops from `guess` and then bisects, which takes at
-        most 2 log2(last) + 2 evaluations.
+        C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five
+        evaluations, and never more than 4 log2(last) + 4.
         """
 
-        def probe(state: Any) -> Any:
-            failed, passed, t, stride, kept = state
-            cost = self.cost(key, information_at(t))
+        def probe(state: _Bracket) -> _Bracket:
+            cost = self.cost(key, information_at(state.t))
             passes = self.passes(cost, alpha)
-            failed, passed = jnp.where(passes, failed, t), jnp.where(passes, t, passed)
-            kept = jax.tree.map(lambda new, old: jnp.where(passes | (t == last), new, old), cost, kept)
-            middle = (failed + passed) // 2
-            t = jnp.where(failed == 0, jnp.maximum(passed - stride, middle), middle)
-            t = jnp.where(passed > last, jnp.minimum(failed + stride, last), t)
-            return failed, passed, t, jnp.minimum(2 * stride, last), kept
+            failed = state._replace(failed=state.t, failed_cost=cost)
+            passed = state._replace(passed=state.t, passed_cost=cost)
+            state = jax.tree.map(functools.partial(jnp.where, passes), passed, failed)
+            return state._replace(t=_next_probe(state, alpha, last), probes=state.probes + 1)
 
-        guess, blank = jnp.clip(jnp.asarray(guess, jnp.int32), 1, last), checks.to_device(jnp.nan)
-        start = (jnp.int32(0), jnp.int32(last + 1), guess, 1 + guess // 8, (blank, blank))
-        _, passed, _, _, cost = lax.while_loop(lambda state: state[1] - state[0] > 1, probe, start)
-        return jnp.minimum(passed, last), passed <= last, cost
+        guess, blank = jnp.clip(jnp.asarray(guess, jnp.int32), 1, last), (checks.to_device(jnp.nan),) * 2
+        start = _Bracket(jnp.int32(0), blank, jnp.int32(last + 1), blank, guess, jnp.int32(0))
+        end = lax.while_loop(lambda state: state.passed - state.failed > 1, probe, start)
+        reached = end.passed <= last
+        cost = jax.tree.map(functools.partial(jnp.where, reached), end.passed_cost, end.failed_cost)
+        return jnp.minimum(end.passed, last), reached, cost
+
+
+class _Bracket(NamedTuple):
+    """The last time known to fail (or 0), the first known to pass (or last + 1), and the next to try."""
+
+    failed: Array
+    failed_cost: Any
+    passed: Array
+    passed_cost: Any
+    t: Array
+    probes: Array
+
+
+def _next_probe(state: _Bracket, alpha: Array, last: int) -> Array:
+    """Aims as if C were a power of t. Doubling strides, and a bisection every third probe, bound the search."""
+    low, high = checks.to_device(state.failed), checks.to_device(state.passed)
+    above, below = state.failed_cost[0] / alpha, state.passed_cost[0] / alpha
+    stride, middle = 2.0 ** checks.to_device(state.probes), (low + high) / 2
+    between = low * (high / low) ** (jnp.log(above) / jnp.log(above / below))
+    aim = jnp.where(jnp.isfinite(between) & (state.probes % 3 != 2), between, middle)
+    aim = jnp.where(state.failed == 0, jnp.fmin(high - stride, high * below), aim)
+    aim = jnp.where(state.passed > last, jnp.fmax(low + stride, low * above), aim)
+    return jnp.clip(jnp.ceil(jnp.clip(aim, 0, last)).astype(jnp.int32), state.failed + 1, state.passed - 1)
 
 
 def _margin(confidence: Any) -> float:

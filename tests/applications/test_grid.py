@@ -137,3 +137,10 @@ def test_mat_files_and_matpowers_own_cases(tmp_path):
 def test_a_case_too_large_is_refused_with_the_estimate():
     with pytest.raises(sj.InputError, match=r"need at least [\d.]+ GiB.*fewer lines or fewer meters"):
         sj.grid.outage_problem(sj.grid.read_case(pypower("case300")()))
+
+
+def test_outages_in_series_leave_a_floor():
+    with pytest.warns(sj.ResultWarning, match="4-7 = 7-9"):
+        problem = sj.grid.outage_problem(sj.grid.read_case(pypower("case14")()))
+    floor = sj.cost_floor(KEY, problem.model, sj.Weights([1] * 20), num_draws=2**8)
+    assert floor.value == approx(1, rel=0.01)

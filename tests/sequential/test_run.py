@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sjde_jax as sj
+from sjde_jax.sequential.criterion import Criterion
 from tests import oracles
 from tests.problems import KEY, approx, assert_within, paper
 
@@ -60,3 +62,24 @@ def test_weights_that_prefer_errors_are_warned_about():
     with pytest.warns(sj.ResultWarning, match="Under H0, these weights make a wrong decision cheaper"):
         result = sj.run(KEY, MODEL, sj.Weights([0.01, 1], 0.5), 0.3, *record(0)[:2])
     assert result.prefers_error.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "curve", [lambda t: 1 / t, lambda t: 0.9**t, lambda t: 1 / jnp.log(t + 1), lambda t: 1.0 * (t < 77)]
+)
+def test_the_search_finds_the_first_time_in_few_evaluations(curve):
+    probes = []
+
+    class Known(Criterion):
+        def cost(self, key, information):
+            probes.append(information)
+            return curve(information.astype(float)), jnp.zeros(())
+
+    criterion = Known(None, None, jnp.zeros(()), None, None, False)
+    for alpha, guess in [(2.0, 8), (0.3, 900), (0.15, 1), (0.0123, 8), (1e-9, 8)]:
+        probes.clear()
+        with jax.disable_jit():
+            time, reached, _ = criterion.first_time(KEY, lambda t: t, alpha, 1000, guess)
+        passing = np.flatnonzero(curve(np.arange(1.0, 1001)) <= alpha) + 1
+        assert (time, reached) == (passing.min(initial=1000), passing.size > 0)
+        assert len(probes) <= 44
