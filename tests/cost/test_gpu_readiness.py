@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import sjde_jax as sj
 from sjde_jax._core.devices import lanes_in_budget
@@ -40,7 +41,7 @@ def programs():
 def test_lowers_for_cuda_without_callbacks_and_at_full_precision(name, monkeypatch):
     function, arguments = programs()[name]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # so that blocks are sized as they would be there
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    text = export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     jax.clear_caches()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
