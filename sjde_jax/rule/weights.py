@@ -56,7 +56,7 @@ def is_separated(model: Model, weights: Weights) -> bool:
     if not (model._is_exact and model._pinned is None and checks.is_concrete(weights.b)):
         return False
     b = np.asarray(weights.b)
-    return np.count_nonzero(b) == np.count_nonzero(b.diagonal())
+    return bool(np.count_nonzero(b) == np.count_nonzero(b.diagonal()))  # np.False_ would compile apart from False
 
 
 def are_valid(weights: Weights) -> Array:
