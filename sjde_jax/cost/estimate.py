@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.devices import as_mesh
+from sjde_jax._core.devices import as_mesh, jit_with_wide_vectors
 from sjde_jax._core.errors import InputError
 from sjde_jax.cost.draws import SAMPLERS, Sampling, as_draws
 from sjde_jax.cost.kernel import Points, draws_used, estimate_points, hard_terms, soft_terms
@@ -141,7 +141,7 @@ def summarise(points: Points, weights: Weights, num_draws: int, cross_terms: boo
     return Cost(value=value, stderr=stderr, num_draws=num_draws, **point_fields(Points(probs, costs)))
 
 
-@functools.partial(jax.jit, static_argnames=("sampling", "separated", "cross_terms"))
+@functools.partial(jit_with_wide_vectors, static_argnames=("sampling", "separated", "cross_terms"))
 def _optimal_cost(
     key: Array, model: Model, weights: Weights, information: Any, sampling: Sampling, separated: bool, cross_terms: bool
 ) -> Cost:

@@ -24,7 +24,7 @@ from sjde_jax.rule.weights import Weights
 _BLOCKS_PER_SUM = 32  # longer running sums would lose float32 digits
 _MIN_LANES = 256  # below this a large model's products wait on memory
 _MAX_BLOCK = 2**16
-_SINGLE_THREAD_LANES = 2**12  # newer XLA runs the loop on one core, where small blocks stay in its cache
+_MAX_CPU_LANES = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
 
 
 class Points(NamedTuple):
@@ -82,8 +82,8 @@ def estimate_points(key: Array, source: Source, terms: Terms, parameters: Any, s
     """One estimate of the operating point per replicate. Memory does not grow with the draws, in `grad` either."""
     count, size = sampling.nets(source.num_normals, len(source.signs))
     fitting = lanes_in_budget(source.floats_per_draw)
-    if jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12):
-        fitting = min(fitting, _SINGLE_THREAD_LANES)
+    if jax.default_backend() == "cpu":
+        fitting = min(fitting, _MAX_CPU_LANES)
     lanes = floor_power_of_two(sampling.block_size or (max(fitting, _MIN_LANES) if source.num_normals else fitting))
     block = min(size, lanes, _MAX_BLOCK)
     replicates = functools.partial(_replicates, terms=terms, block=block, size=size, sampler=sampling.sampler)

@@ -80,3 +80,12 @@ def test_jit_and_vmap_agree_and_new_values_do_not_recompile(caplog):
         batched = jax.jit(jax.vmap(jax.vmap(value, (None, 0)), (0, None)))(stacked, Us)
     assert "Compiling" in caplog.text
     np.testing.assert_allclose(batched, looped, rtol=1e-5)
+
+
+@pytest.mark.core
+def test_a_call_on_constants_works_inside_jit():
+    def value():
+        return sj.optimal_cost(KEY, model, weights, U, DRAWS).value
+
+    model, weights = sj.LinearGaussian(MEANS, UNEQUAL), sj.Weights(A, B)
+    assert jax.jit(value)() == approx(value(), rel=1e-5)
