@@ -16,7 +16,7 @@ MAX_TEXT_BYTES = 2**27
 _TITLE_LINES = 50
 _EMPTY_CELL = '""'  # a missing reading in a file of one column
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "<na>", "nan+nanj", "nan+nani"}
-_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?{_DIGITS}(?:j|[-+]{_DIGITS}j)?", re.ASCII)
 
 
@@ -92,7 +92,7 @@ def _parse(cell: str, decimal: str) -> complex | float | None:
     text = cell.lower().replace("\u2212", "-")
     if text.endswith(("j)", "i)")):  # only a complex number: in a spreadsheet, (1.5) is negative
         text = text.removeprefix("(")[:-1]
-    text = re.sub(r"\s*([-+])\s*", r"\1", text).replace("+-", "-").replace(decimal, ".")
+    text = re.sub(" ?([-+]) ?", r"\1", " ".join(text.split())).replace("+-", "-").replace(decimal, ".")
     if text in _MISSING:
         return math.nan
     text = text[:-1] + "j" if text.endswith("i") else text

@@ -63,6 +63,7 @@ def test_complex_numbers_matrices_and_named_meters(tmp_path):
         (CLEAN + CLEAN, "line 5|line 6"),
         ("y;h\n1,234;2", "may mark decimals or thousands"),
         ("y;h\n1,5;2.5", "line 2, column 2"),
+        pytest.param("y\n" + "1" * 100_000 + "x", "line 2, column 1", id="a very long cell"),
         ("y\n", "holds no readings"),
         ("", "holds no readings"),
         (b"PK\3\4\0\0", "not a text file"),

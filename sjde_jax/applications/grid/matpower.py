@@ -20,7 +20,7 @@ _TOKEN = re.compile(
       | [^\[\](){};,\n%\#'".]+ | [\s\S]""",
     re.MULTILINE | re.VERBOSE,
 )
-_NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
+_NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _CONTINUED = "\f"  # stands for a line end that does not end the statement
 _IGNORED = re.compile(r"define_constants|\[[\w ]*\]=idx_(bus|brch|gen|cost)(\(\))?|end|endfunction")
 _BASES = {"Vbase": r"mpc\.bus\(1 BASE_KV\)\*(1e3|1000)", "Sbase": r"mpc\.baseMVA\*(1e6|1000000)"}
