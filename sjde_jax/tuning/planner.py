@@ -94,9 +94,12 @@ def _at(time: int, experiment: Experiment, path: Path) -> Experiment:
 
 
 def _stopping_at(time: int, tuned: Tuned, experiment: Experiment, path: Path) -> Plan:
-    # Halfway to the cost one step earlier, so that sampling error in `run` does not move the stop.
-    costs = [measure(_at(t, experiment, path), tuned.weights).value for t in (time - 1, time)]
-    return _as_plan(tuned, float(np.mean(costs)), time)
+    earlier, then = (measure(_at(t, experiment, path), tuned.weights) for t in (time - 1, time))
+    alpha = float(earlier.value + then.value) / 2  # so that sampling error in `run` does not move the stop
+    if not experiment.model._is_exact:
+        # Here that error can exceed a whole step's gain, and only a late stop keeps the targets.
+        alpha = min(alpha, float(earlier.value - MET_STDERRS * np.sqrt(2) * earlier.stderr))
+    return _as_plan(tuned, max(alpha, 0), time)
 
 
 def _plan_known(experiment: Experiment, targets: Targets, path: Path, may_grow: bool) -> Plan:

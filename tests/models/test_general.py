@@ -111,6 +111,8 @@ def test_run_stream_simulate_and_plan_share_the_rule(simple):
     plan, best = sj.plan(KEY, model, targets, max_time=16, num_draws=2**11), sj.plan(KEY, exact, targets, 1, 16)
     assert plan.met
     assert best.mean_time - 1 <= plan.mean_time <= best.mean_time + 2
+    earlier = sj.optimal_cost(KEY, exact, plan.weights, plan.mean_time - 1)
+    assert plan.alpha < earlier.value
     study = sj.simulate(KEY, model, best.weights, None, None, 2000, 16, rule=sj.baselines.FixedSample(best.mean_time))
     assert_within(study.error_probs, best.achieved.error_probs, study.error_probs_stderr)
     ys = np.r_[1.2, np.nan, np.full(14, 1.5)]
