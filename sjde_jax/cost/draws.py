@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.devices import floor_power_of_two
+from sjde_jax.cost.quantile import to_normal
 from sjde_jax.models.base import Model
 
 SAMPLERS = ("sobol", "random")
@@ -71,34 +72,6 @@ def _sobol_tables(dimension: int, block: int, blocks: int) -> tuple[np.ndarray, 
     return np.ascontiguousarray((first.T * 2**32).astype(np.uint32)), (np.stack(starts) * 2**32).astype(np.uint32)
 
 
-@functools.cache
-def _quantile_polynomial() -> list[float]:
-    """erfinv(x) / x as a polynomial in s = sqrt(2 - log(1 - x²)) - 2, to float32 accuracy; highest power first."""
-    from scipy.special import erfcinv
-
-    def ratio(s: np.ndarray) -> np.ndarray:
-        tail = np.exp(2 - (s + 2) ** 2)
-        x = np.sqrt(1 - tail)
-        return erfcinv(tail / (1 + x)) / x
-
-    fit = np.polynomial.Chebyshev.interpolate(ratio, 13, domain=(math.sqrt(2) - 2, math.sqrt(18) - 2))
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
-
-
-def _to_normal(words: Array) -> Array:
-    """The normal quantile at the middle of each word's cell, using as many bits as the float type holds."""
-    cells = lax.bitcast_convert_type(words, jnp.int32)
-    if checks.real_dtype() == np.float64:
-        return math.sqrt(2) * lax.erf_inv((cells.astype(float) + 0.5) * 2.0**-31)
-    # One polynomial with no branch and no log1p: `erf_inv` would be the largest cost of a draw.
-    x = ((cells >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
-    s = jnp.sqrt(2 - jnp.log((1 - x) * (1 + x))) - 2
-    ratio = jnp.zeros_like(s)
-    for coefficient in _quantile_polynomial():
-        ratio = ratio * s + coefficient
-    return math.sqrt(2) * x * ratio
-
-
 def noise_blocks(keys: Array, dimension: int, block: int, blocks: int, sampler: str) -> tuple[Array, Any]:
     """A label for each block, and a function from a label to the noise of these keys' replicates, side by side.
 
@@ -121,4 +94,4 @@ def noise_blocks(keys: Array, dimension: int, block: int, blocks: int, sampler: 
     first, starts = _sobol_tables(dimension, block, blocks)
     shifts = jax.vmap(lambda key: jax.random.bits(key, (dimension,), jnp.uint32), out_axes=1)(keys)
     shifted = (jnp.asarray(first)[:, None] ^ shifts[:, :, None]).reshape(dimension, -1)
-    return jnp.asarray(starts), lambda start: _to_normal(shifted ^ start[:, None])
+    return jnp.asarray(starts), lambda start: to_normal(shifted ^ start[:, None])

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import sjde_jax as sj
-from sjde_jax.cost.draws import _to_normal
+from sjde_jax.cost.quantile import to_normal
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper, random_psd
 
@@ -39,7 +39,7 @@ def test_standard_errors_cover_the_truth_at_their_nominal_rate(sampler):
 def test_normal_quantiles_are_accurate_into_the_tails():
     cells = np.concatenate([np.arange(-(2**23), 2**23, 997), 2**23 - 1 - np.arange(100)])
     expected = special.ndtri((cells + 0.5) / 2**24 + 0.5)
-    np.testing.assert_allclose(_to_normal(jnp.asarray((cells << 8).astype(np.uint32))), expected, rtol=3e-6)
+    np.testing.assert_allclose(to_normal(jnp.asarray((cells << 8).astype(np.uint32))), expected, rtol=3e-6)
 
 
 def test_block_size_and_key_style_do_not_change_the_answer():
