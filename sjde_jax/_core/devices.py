@@ -43,19 +43,6 @@ def lanes_in_budget(floats_per_lane: float) -> int:
     return floor_power_of_two(budget / (real_dtype().itemsize * floats_per_lane))
 
 
-def jit_with_wide_vectors(function: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
-    """`jax.jit`, but a direct call uses all of AVX-512 where the CPU has it. JAX refuses that option inside a trace."""
-    traced = jax.jit(function, static_argnames=static_argnames)
-    direct = jax.jit(function, static_argnames=static_argnames, compiler_options={"xla_cpu_prefer_vector_width": 512})
-    probe = jax.jit(lambda: 0)  # its result is a tracer inside `jit`, even if no argument is
-
-    def call(*arguments: Any) -> Any:
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, probe())))
-        return (traced if is_traced else direct)(*arguments)
-
-    return call
-
-
 def spread(function: Callable[[Any, Array], Any], shared: Any, count: int, batch: int, mesh: Mesh | None) -> Any:
     """The results for items 0 to count - 1, stacked. `function(shared, indices)` does at most `batch` of them.
 

@@ -53,14 +53,15 @@ def kernel(sizes: tuple[int, ...]) -> Rows:
     for size in sizes:
         draws, problem, arguments = DRAWS[size], Binary.of_size(size), (KEY, *_problem(size))
         cost = functools.partial(sj.optimal_cost, num_draws=draws)
-        ours, figures = _compiled(cost, *arguments)
-        both, _ = _compiled(jax.value_and_grad(lambda *x, cost=cost: cost(*x).value, 2), *arguments)
+        value_and_grad = jax.value_and_grad(lambda *x, cost=cost: cost(*x).value, 2)
+        ours, both = functools.partial(cost, *arguments), functools.partial(value_and_grad, *arguments)
+        (jitted, figures), (both_jitted, _) = _compiled(cost, *arguments), _compiled(value_and_grad, *arguments)
         plain, plain_figures = _compiled(functools.partial(vmap_cost, draws=draws), KEY, problem.maps())
         rival = functools.partial(numpy_cost, 0, problem, draws)
         (value, stderr), result = rival(), ours()
         if max(abs(result.value - value), abs(result.value - plain())) > 6 * np.hypot(stderr, result.stderr):
             raise RuntimeError(f"The estimators disagree at N = {size}: {result.value}, {value} and {plain()}.")
-        seconds = _seconds(ours, both, rival, plain)
+        seconds = _seconds(ours, both, rival, plain, jitted, both_jitted)
         yield (
             f"N = {size}",
             {
@@ -69,6 +70,8 @@ def kernel(sizes: tuple[int, ...]) -> Rows:
                 "x plain vmap": seconds[3] / seconds[0],
                 "x NumPy at equal error": seconds[2] / seconds[0] * (stderr / float(result.stderr)) ** 2,
                 "with gradient / value": seconds[1] / seconds[0],
+                "x NumPy inside jit": seconds[2] / seconds[4],
+                "with gradient / value inside jit": seconds[5] / seconds[4],
                 **figures,
                 "plain vmap peak MiB": plain_figures["peak MiB"],
             },

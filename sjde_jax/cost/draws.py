@@ -34,6 +34,7 @@ class Sampling(NamedTuple):
     sampler: str = "sobol"
     block_size: int | None = None
     mesh: Any = None
+    shares: int = 1  # the replicates are estimated in this many separate calls
 
     def nets(self, dimension: int, signs: int) -> tuple[int, int]:
         """The number of replicates and the points in each: at least `num_draws` draws in all."""

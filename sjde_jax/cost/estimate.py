@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.devices import as_mesh, jit_with_wide_vectors
+from sjde_jax._core.cores import in_threads, is_direct, jit_with_wide_vectors
+from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax.cost.draws import SAMPLERS, Sampling, as_draws
-from sjde_jax.cost.kernel import Points, draws_used, estimate_points, hard_terms, soft_terms
+from sjde_jax.cost.kernel import Points, draws_used, estimate_points, hard_terms, soft_terms, useful_shares
 from sjde_jax.cost.operating_point import Cost, OperatingPoint, mean_and_stderr, point_fields
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
@@ -117,7 +118,13 @@ def _as_sampling(model: Model, num_draws: Any, sampler: str, block_size: Any, me
 
 
 def rule_points(
-    key: Array, source: Source, weights: Weights, sampling: Sampling, separated: bool = False, cross_terms: bool = True
+    key: Array,
+    source: Source,
+    weights: Weights,
+    sampling: Sampling,
+    separated: bool = False,
+    cross_terms: bool = True,
+    share: Any = 0,
 ) -> Points:
     """Replicates of the operating point of the rule that is optimal for these weights; all NaN if any input is bad.
 
@@ -125,7 +132,7 @@ def rule_points(
     and the weight gradient is the operating point, which needs no backward pass.
     """
     terms = functools.partial(hard_terms, separated=separated, cross_terms=cross_terms or not separated)
-    return _spoil_if_invalid(estimate_points(key, source, terms, lax.stop_gradient(weights), sampling), weights)
+    return _spoil_if_invalid(estimate_points(key, source, terms, lax.stop_gradient(weights), sampling, share), weights)
 
 
 def _spoil_if_invalid(points: Points, weights: Weights) -> Points:
@@ -141,13 +148,40 @@ def summarise(points: Points, weights: Weights, num_draws: int, cross_terms: boo
     return Cost(value=value, stderr=stderr, num_draws=num_draws, **point_fields(Points(probs, costs)))
 
 
-@functools.partial(jit_with_wide_vectors, static_argnames=("sampling", "separated", "cross_terms"))
 def _optimal_cost(
     key: Array, model: Model, weights: Weights, information: Any, sampling: Sampling, separated: bool, cross_terms: bool
 ) -> Cost:
-    source = model._source(information)
-    points = rule_points(key, source, weights, sampling, separated, cross_terms)
-    return summarise(points, weights, draws_used(source, sampling), cross_terms)
+    """In three programs, so that a direct call, or one differentiated in the weights alone, can use every core."""
+    source = _source_of(model, information)
+    arguments, rule = (key, source, lax.stop_gradient(weights)), {"separated": separated, "cross_terms": cross_terms}
+    if is_direct(arguments):
+        sampling = sampling._replace(shares=useful_shares(source, sampling))
+        shares = in_threads(_direct_share, sampling.shares, *arguments, sampling=sampling, **rule)
+    else:
+        shares = [_traced_share(0, *arguments, sampling=sampling, **rule)]
+    count = sampling.nets(source.num_normals, len(source.signs))[0]
+    return _summarise_shares(shares, weights, count, draws_used(source, sampling), cross_terms)
+
+
+@jax.jit
+def _source_of(model: Model, information: Any) -> Source:
+    return model._source(information)
+
+
+def _share(
+    share: Array, key: Array, source: Source, weights: Weights, sampling: Sampling, separated: bool, cross_terms: bool
+) -> Points:
+    return rule_points(key, source, weights, sampling, separated, cross_terms, share)
+
+
+_traced_share = jax.jit(_share, static_argnames=("sampling", "separated", "cross_terms"))
+_direct_share = jit_with_wide_vectors(_share, static_argnames=("sampling", "separated", "cross_terms"))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "num_draws", "cross_terms"))
+def _summarise_shares(shares: list[Points], weights: Weights, count: int, num_draws: int, cross_terms: bool) -> Cost:
+    points = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *shares)
+    return summarise(points, weights, num_draws, cross_terms)
 
 
 @functools.partial(jax.jit, static_argnames=("sampling", "separated"))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sjde_jax._core.cores import usable_cores
 from sjde_jax._core.devices import floor_power_of_two, lanes_in_budget, spread
 from sjde_jax._core.hypotheses import each, stack
 from sjde_jax._core.linalg import computed_once
@@ -24,6 +25,7 @@ from sjde_jax.rule.weights import Weights
 _BLOCKS_PER_SUM = 32  # longer running sums would lose float32 digits
 _MIN_LANES = 256  # below this a large model's products wait on memory
 _MAX_BLOCK = 2**16
+_FLOATS_PER_THREAD = 2**23  # some milliseconds of work; less would not repay the hand-over
 _MAX_CPU_LANES = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
 
 
@@ -78,17 +80,38 @@ def soft_terms(draw: Draw, parameters: tuple[Weights, Array]) -> Points:
     return Points(probs * choice[None], probs * choice[None] * losses)
 
 
-def estimate_points(key: Array, source: Source, terms: Terms, parameters: Any, sampling: Sampling) -> Points:
-    """One estimate of the operating point per replicate. Memory does not grow with the draws, in `grad` either."""
+def estimate_points(
+    key: Array, source: Source, terms: Terms, parameters: Any, sampling: Sampling, share: Any = 0
+) -> Points:
+    """One estimate of the operating point per replicate. Memory does not grow with the draws, in `grad` either.
+
+    With several `sampling.shares`, only the replicates of one share; the last shares may run past those that count.
+    """
     count, size = sampling.nets(source.num_normals, len(source.signs))
+    count, lanes = -(-count // sampling.shares), _lanes(source, sampling)
+    block = min(size, lanes, _MAX_BLOCK)
+    replicates = functools.partial(_replicates, terms=terms, block=block, size=size, sampler=sampling.sampler)
+    shared = (key, source, parameters, share * count)
+    # Checkpointed at each level, so that reverse mode stores indices, not draws.
+    return spread(jax.checkpoint(replicates), shared, count, lanes // block, sampling.mesh)
+
+
+def _lanes(source: Source, sampling: Sampling) -> int:
     fitting = lanes_in_budget(source.floats_per_draw)
     if jax.default_backend() == "cpu":
         fitting = min(fitting, _MAX_CPU_LANES)
-    lanes = floor_power_of_two(sampling.block_size or (max(fitting, _MIN_LANES) if source.num_normals else fitting))
-    block = min(size, lanes, _MAX_BLOCK)
-    replicates = functools.partial(_replicates, terms=terms, block=block, size=size, sampler=sampling.sampler)
-    # Checkpointed at each level, so that reverse mode stores indices, not draws.
-    return spread(jax.checkpoint(replicates), (key, source, parameters), count, lanes // block, sampling.mesh)
+    return floor_power_of_two(sampling.block_size or (max(fitting, _MIN_LANES) if source.num_normals else fitting))
+
+
+def useful_shares(source: Source, sampling: Sampling) -> int:
+    """How many CPU threads should share the replicates."""
+    # XLA spreads large blocks over the cores by itself. Users' code may call LAPACK, which can deadlock side by side.
+    is_small = source.num_normals and _lanes(source, sampling) <= lanes_in_budget(source.floats_per_draw)
+    if jax.default_backend() != "cpu" or sampling.mesh is not None or not is_small:
+        return 1
+    count, size = sampling.nets(source.num_normals, len(source.signs))
+    most = max(min(usable_cores(), count * size * source.floats_per_draw // _FLOATS_PER_THREAD), 1)
+    return -(-count // -(-count // most))  # the fewest that finish as soon
 
 
 def draws_used(source: Source, sampling: Sampling) -> int:
@@ -101,8 +124,8 @@ def _add(first: Any, second: Any) -> Any:
 
 
 def _replicates(shared: Any, indices: Array, *, terms: Terms, block: int, size: int, sampler: str) -> Points:
-    key, source, parameters = shared
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    key, source, parameters, first = shared
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + indices)
     labels, noise_of = noise_blocks(keys, source.num_normals, block, size // block, sampler)
     hypotheses = jnp.arange(source.num_hypotheses, dtype=jnp.int32)
     # Two hypotheses have so few terms that summing them per lane is cheaper than reducing every block.

@@ -46,14 +46,14 @@ def _log(x: Array) -> Array:
 def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> list[float]:
     """The coefficients of the Chebyshev interpolant, lowest power first."""
     fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=(low, high))
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(value) for value in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
     """Even and odd powers apart: in one Horner chain every product would wait for the last."""
     square = x * x
 
-    def horner(part: list[float]) -> Any:
+    def horner(part: list[Any]) -> Any:
         return functools.reduce(lambda value, coefficient: value * square + coefficient, reversed(part))
 
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])

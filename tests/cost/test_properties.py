@@ -74,7 +74,7 @@ def test_jit_and_vmap_agree_and_new_values_do_not_recompile(caplog):
     value(weights[0], U)
     with jax.log_compiles():
         looped = [[value(w, one) for one in Us] for w in weights]
-    assert "_optimal_cost" not in caplog.text
+    assert "Compiling" not in caplog.text
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *weights)
     with jax.log_compiles():
         batched = jax.jit(jax.vmap(jax.vmap(value, (None, 0)), (0, None)))(stacked, Us)

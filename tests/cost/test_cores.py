@@ -1,0 +1,52 @@
+import jax
+import numpy as np
+import pytest
+
+import sjde_jax as sj
+from sjde_jax.cost import estimate, kernel
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx
+
+pytestmark = pytest.mark.core
+
+DRAWS = 17 * 2**17  # 17 replicates, which three threads cannot share evenly
+
+
+@pytest.fixture
+def thread_counts(monkeypatch):
+    counts, in_threads = [], estimate.in_threads
+
+    def counting(jitted, count, *arguments, **static):
+        counts.append(count)
+        return in_threads(jitted, count, *arguments, **static)
+
+    monkeypatch.setattr(kernel, "usable_cores", lambda: 3)
+    monkeypatch.setattr(estimate, "in_threads", counting)
+    return counts
+
+
+def cost(weights):
+    return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, UNEQUAL), weights, U, DRAWS)
+
+
+def test_threads_give_the_answer_of_one_program(thread_counts, caplog):
+    weights = sj.Weights(A, B)
+    shared, whole = cost(weights), jax.jit(cost)(weights)
+    assert shared.num_draws == whole.num_draws == DRAWS
+    assert shared.value == approx(whole.value, rel=1e-6)
+    # Another set of replicates would move these by 1e-5 or more.
+    np.testing.assert_allclose(shared.decision_probs, whole.decision_probs, rtol=2e-6)
+    np.testing.assert_allclose(jax.grad(lambda w: cost(w).value)(weights).a, whole.error_probs, rtol=2e-6)
+    with jax.log_compiles():
+        cost(sj.Weights([1, 2], B))
+    assert "Compiling" not in caplog.text
+    assert thread_counts == [3, 3, 3]
+
+
+def test_threads_keep_a_precision_that_only_the_caller_has_set(thread_counts):
+    single = cost(sj.Weights(A, B))
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
+    with enable_x64(True):
+        double = cost(sj.Weights(A, B))
+    assert double.value.dtype == np.float64
+    assert float(double.value) == approx(single.value, rel=1e-5)
+    assert thread_counts == [3, 3]
