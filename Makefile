@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint compat compat-install benchmark gpu
+.PHONY: demo test lint compat benchmark gpu
 
 demo: $(VENV)/.core
 	$(BIN)/python experiments/demo.py
@@ -26,13 +26,11 @@ gpu: $(VENV)/.dev
 	JAX_PLATFORMS=cuda $(BIN)/python experiments/benchmark.py
 
 # The core tests on one JAX release, or on the newest that PYTHON can install: make compat JAX=0.7.2
-compat: compat-install
-	.venv-jax$(JAX)/bin/python -c "import jax; print('JAX', jax.__version__)"
-	.venv-jax$(JAX)/bin/python -m pytest -m core -p no:cacheprovider
-
-compat-install:
+compat:
 	$(PYTHON) -m venv .venv-jax$(JAX)
 	.venv-jax$(JAX)/bin/python -m pip install --quiet --upgrade -e ".[test]" $(if $(JAX),jax==$(JAX) jaxlib==$(JAX),jax jaxlib)
+	.venv-jax$(JAX)/bin/python -c "import jax; print('JAX', jax.__version__)"
+	.venv-jax$(JAX)/bin/python -m pytest -m core -p no:cacheprovider
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

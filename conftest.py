@@ -8,8 +8,11 @@ import pytest
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache" / version("jaxlib")))
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # a limit also makes the workers take turns writing
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
-if version("jaxlib").startswith("0.10."):  # its default code generator takes twice as long
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill the cores
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),  # twice as slow there
+)
 
 import jax
 import matplotlib
@@ -37,7 +40,7 @@ def lax_ranks():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
+def _compile_each_module_afresh(request):
+    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))
     yield
-    if "PYTEST_XDIST_WORKER" in os.environ:  # or a long-lived worker runs out of memory mappings
-        jax.clear_caches()
+    jax.clear_caches()  # which also keeps a long run from using up its memory mappings

@@ -10,6 +10,7 @@ from sjde_jax.cli import main
 from sjde_jax.io.examples import example_text
 from tests.problems import ROOT
 
+pytestmark = pytest.mark.compile_bound
 POINTS = """
 [model]
 kind = "independent"

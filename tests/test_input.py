@@ -10,6 +10,7 @@ import pytest
 import sjde_jax as sj
 from tests.problems import KEY, MEANS, ROOT, U, paper
 
+pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
 SKEW = np.triu(np.ones((3, 3)))
 INDEFINITE = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1]])

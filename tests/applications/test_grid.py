@@ -9,7 +9,10 @@ import sjde_jax as sj
 from tests.problems import KEY, REFERENCE, approx
 
 pytest.importorskip("matpowercaseframes")
-pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # PYPOWER uses np.matrix
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::PendingDeprecationWarning"),  # PYPOWER uses np.matrix
+    pytest.mark.compile_bound,
+]
 
 CASE = """function mpc = odd
 % mpc.bus = [1 2 3];

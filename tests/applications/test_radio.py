@@ -4,6 +4,7 @@ import pytest
 import sjde_jax as sj
 from tests.problems import KEY, approx, assert_within
 
+pytestmark = pytest.mark.compile_bound
 MEAN, VARIANCE, NOISE = np.array([0.5, 0.2, -0.3, 0.8]), np.array([1, 0.5, 0.4, 0.7]), 1.5
 RADIO, WEIGHTS = sj.radio.model(2, MEAN.reshape(2, 2), VARIANCE.reshape(2, 2), NOISE), sj.radio.weights(0.6, 0.4, 0.3)
 

@@ -16,7 +16,7 @@ from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.tuner import experiment_for
 from tests.problems import KEY, U, paper
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.compile_bound]
 
 
 def value(key, model, weights, information):

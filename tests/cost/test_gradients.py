@@ -6,6 +6,7 @@ from scipy.stats import norm
 import sjde_jax as sj
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within
 
+pytestmark = pytest.mark.compile_bound
 RNG = np.random.default_rng(0)
 WIDE = RNG.normal(size=(2, 9)) / 3
 PROBLEMS = {

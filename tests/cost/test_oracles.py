@@ -5,6 +5,8 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, assert_within, random_psd
 
+pytestmark = pytest.mark.compile_bound
+
 
 def test_theorem_1_as_printed():
     """At low information, where L_t still has light tails."""

@@ -9,6 +9,7 @@ import sjde_jax as sj
 from sjde_jax.io import studies
 from tests.problems import KEY, approx
 
+pytestmark = pytest.mark.compile_bound
 GRID = {"snr": [1.0, 4.0, 9.0], "label": ["=1+1", "$x$"]}
 
 

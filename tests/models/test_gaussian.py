@@ -7,6 +7,8 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, U, assert_within, random_psd
 
+pytestmark = pytest.mark.compile_bound
+
 
 def build(kind, noise_form, is_complex, rng):
     """A model with a singular and a point prior, its H per step, and each hypothesis's dense equivalent."""

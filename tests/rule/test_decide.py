@@ -6,7 +6,7 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import MEANS, REFERENCE, UNEQUAL, A, B
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.compile_bound]
 
 
 @pytest.mark.parametrize("case", REFERENCE["decisions"], ids=lambda case: case["name"])

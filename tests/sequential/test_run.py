@@ -8,7 +8,7 @@ from sjde_jax.sequential.criterion import Criterion
 from tests import oracles
 from tests.problems import KEY, approx, assert_within, paper
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.compile_bound]
 MODEL, WEIGHTS = paper()
 
 
