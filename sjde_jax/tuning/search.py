@@ -22,6 +22,8 @@ _TOLERANCE = 5e-4
 _FAINT_BARRIER = 1e-4
 _ESTIMATION_SLACKS = (0.1, 0.003, 3.0)  # relative to the slack sought on error bounds
 _BISECTIONS = 9
+_MINIMISING_PASSES = 6
+_NEGLIGIBLE_ERROR = 1e-15  # near the floor on posterior probabilities, below which nothing can be gained
 
 
 class Candidate(NamedTuple):
@@ -93,15 +95,20 @@ class Search:
 
     def minimise(self, wanted: Weights, feasible: Candidate, factors: Any) -> Weights:
         """Weights whose rule has the least cost `wanted` within the bounds times `factors`."""
-        start, candidate = self.start, feasible
-        for _ in range(2):  # the second pass knows the size of the least cost, which sets the accuracy
-            point = (np.asarray(x)[None] for x in (candidate.cost.decision_probs, candidate.cost.estimation_costs))
-            unit = max(float(combined_cost(wanted, *point)[0]), 1e-20)
+        # The ascent's accuracy is relative to `unit`, so it repeats until that is the size of the least cost.
+        start, best, unit = self.start, feasible, _cost_of(wanted, feasible)
+        for _ in range(_MINIMISING_PASSES):
+            if unit <= _NEGLIGIBLE_ERROR * float(np.sum(wanted.a)):
+                break
             goal = self._goal(_FAINT_BARRIER, False, factors, Weights(wanted.a / unit, wanted.b / unit))
-            start = self._ascend(goal, np.maximum(start, -6))
+            start = self._ascend(goal, np.clip(start, -6, 6))
             weights = goal.weights(checks.to_device(start))
-            candidate = self.check(Weights(weights.a * unit, weights.b * unit))
-        return candidate.weights
+            best = self.check(Weights(weights.a * unit, weights.b * unit))
+            previous, unit = unit, _cost_of(wanted, best)
+            if unit > previous / 2:
+                break
+            start = start + np.log(previous / max(unit, 1e-30))
+        return best.weights
 
     def check(self, weights: Weights) -> Candidate:
         """The real rule on draws that nothing else has used."""
@@ -201,6 +208,11 @@ class Search:
 def is_close(candidate: Candidate) -> bool:
     """Whether more draws might settle it."""
     return bool(np.all(candidate.ratios <= 1 + 4 * _TOLERANCE + 2 * PROOF_STDERRS * candidate.stderrs))
+
+
+def _cost_of(wanted: Weights, candidate: Candidate) -> float:
+    point = (np.asarray(x)[None] for x in (candidate.cost.decision_probs, candidate.cost.estimation_costs))
+    return float(combined_cost(wanted, *point)[0])
 
 
 def _normalised(log_multipliers: np.ndarray) -> np.ndarray:

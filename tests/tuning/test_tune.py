@@ -49,6 +49,19 @@ def test_neyman_pearson(level):
     assert tuned.achieved.error_probs[1] == approx(norm.cdf(norm.isf(level) - 3), rel=0.005)
 
 
+@pytest.mark.parametrize(("distance", "level"), [(3, 0.5), (4, 0.1), (4.5, 0.1), (5.5, 0.01), (6, 0.1), (7, 0.5)])
+def test_neyman_pearson_with_rare_misses(distance, level):
+    tuned = sj.tune(KEY, POINTS, sj.Targets([level, None]), distance**2, minimize=sj.Weights([0, 1]))
+    threshold = np.log(tuned.weights.a[0] / tuned.weights.a[1]) / distance + distance / 2
+    assert tuned.met
+    assert norm.sf(threshold) == approx(level, rel=0.005)
+    assert_within(tuned.achieved.error_probs[1], norm.cdf(threshold - distance), tuned.achieved.error_probs_stderr[1])
+
+
+def test_minimising_a_cost_that_is_already_negligible():
+    assert sj.tune(KEY, POINTS, sj.Targets([0.5, None]), 400, minimize=sj.Weights([0, 1])).met
+
+
 def test_a_bound_too_small_for_the_draws_gets_a_message():
     tuned = sj.tune(KEY, POINTS, sj.Targets([1e-7, 0.5]), 49, num_draws=2**17)
     assert tuned.outcome == "undecided"
