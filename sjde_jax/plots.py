@@ -96,9 +96,10 @@ def trade_off(sweep: "Sweep", x: str, y: str = "scale", by: str | None = None, *
         if any(name not in point for point in points.values()):
             raise InputError(f"The sweep has no {name!r} at some point. {suggestion(name, points[0])}")
     ax, curves = _axes(ax), dict[str, list[dict[str, Any]]]()
-    for point in sorted(points.values(), key=lambda point: point[x]):
+    for point in points.values():
         curves.setdefault(_literal(f"{by} = {point[by]}") if by else "", []).append(point)
     for label, curve in curves.items():
+        curve.sort(key=lambda point: point[x])
         errors = [2 * point.get(f"{y}_stderr", 0) for point in curve]
         ax.errorbar([point[x] for point in curve], [point[y] for point in curve], errors, label=label, **_BARS)
     if unmet := [point for point in points.values() if point["outcome"] != "met"]:
