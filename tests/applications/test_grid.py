@@ -138,7 +138,7 @@ def test_mat_files_and_matpowers_own_cases(tmp_path):
 
 
 def test_a_case_too_large_is_refused_with_the_estimate():
-    with pytest.raises(sj.InputError, match=r"need at least [\d.]+ GiB.*fewer lines or fewer meters"):
+    with pytest.raises(sj.InputError, match=r"need about [\d.]+ GiB.*fewer lines or fewer meters"):
         sj.grid.outage_problem(sj.grid.read_case(pypower("case300")()))
 
 

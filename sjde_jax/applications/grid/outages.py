@@ -101,7 +101,7 @@ def _check_memory(hypotheses: int, meters: int, size: int, limit_gib: float) -> 
     gib = _COPIES * floats * checks.real_dtype().itemsize / 2**30
     if gib > checks.as_scalar("max_memory_gib", limit_gib):
         raise InputError(
-            f"{hypotheses} or more hypotheses with {meters} meters and {size} angles need at least {gib:,.1f} GiB, "
+            f"{hypotheses} or more hypotheses with {meters} meters and {size} angles need about {gib:,.1f} GiB, "
             f"above max_memory_gib = {limit_gib:g}. Pass fewer lines or fewer meters, or raise the limit."
         )
 
