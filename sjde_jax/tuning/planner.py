@@ -105,7 +105,9 @@ def _stopping_at(time: int, tuned: Tuned, experiment: Experiment, path: Path) ->
 def _plan_known(experiment: Experiment, targets: Targets, path: Path, may_grow: bool) -> Plan:
     @functools.cache
     def tuned_at(time: int) -> Tuned:
-        return settle(Search(targets, _at(time, experiment, path)), None, may_grow and experiment.model._is_exact)
+        # Only a failure at max_time is reported, so earlier ones need no relaxation factor.
+        search = Search(targets, _at(time, experiment, path), is_probe=time < path.max_time)
+        return settle(search, None, may_grow and experiment.model._is_exact)
 
     ladder = [min(_FIRST_GUESS * 4**k, path.max_time) for k in range(path.max_time.bit_length())]
     enough = next((time for time in ladder if tuned_at(time).met), path.max_time)

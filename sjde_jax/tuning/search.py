@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """Runs ascents for one set of targets and keeps their history."""
+    """Runs ascents for one set of targets and keeps their history. A probe needs only the outcome."""
 
     def __init__(
         self,
@@ -51,11 +51,12 @@ class Search:
         experiment: Experiment,
         optimizer: Opaque = DEFAULT_OPTIMIZER,
         max_steps: int = DEFAULT_STEPS,
+        is_probe: bool = False,
     ) -> None:
         self.targets, self.experiment = targets, experiment
         self.bounds = Bounds(targets, experiment.model.num_hypotheses)
         self.start = np.full(len(self.bounds.limits), -np.log(len(self.bounds.limits)))
-        self._optimizer, self._max_steps = optimizer, max_steps
+        self._optimizer, self._max_steps, self._is_probe = optimizer, max_steps, is_probe
         self._ascents: list[Ascent] = []
         self._checks = 0
 
@@ -137,7 +138,7 @@ class Search:
     def relaxation(self, proof: Candidate) -> tuple[float, float]:
         """The factor by which bounds proved impossible must be relaxed, and its error."""
         low, stderr = float(proof.cost.value), float(proof.cost.stderr)
-        if not self.bounds.are("mse_if_correct").any():
+        if self._is_probe or not self.bounds.are("mse_if_correct").any():
             return low, stderr
         # A conditional bound enters the weights, so the factor is a root. It is at least the scale.
         high = np.inf
