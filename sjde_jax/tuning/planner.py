@@ -21,9 +21,10 @@ from sjde_jax.sequential.design import Design, Path, path_keys, search_paths
 from sjde_jax.sequential.rules import SJDE
 from sjde_jax.tuning.experiment import Experiment, measure
 from sjde_jax.tuning.results import Plan, Tuned
-from sjde_jax.tuning.search import MET_STDERRS, Candidate, Search
+from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.targets import Targets
 from sjde_jax.tuning.tuner import experiment_for, settle
+from sjde_jax.tuning.verdict import MET_STDERRS, Candidate, verdict_on
 
 _FIRST_GUESS = 16
 _ROUNDS = 8
@@ -190,7 +191,8 @@ class _PathPlanner:
         search.experiment = search.experiment.afresh(4)
         fresh, times = self._stop(weights, alpha, self._fresh_keys), self._times
         hardest = search.check(search.maximise_scale())
-        tuned = search.result(*search.judge(fresh), fresh, (float(hardest.cost.value), float(hardest.cost.stderr)))
+        scale = float(hardest.cost.value), float(hardest.cost.stderr)
+        tuned = search.result(*verdict_on(search.bounds, fresh), fresh, scale)
         if not tuned.met:
             self._use(_information_at(self._keys, self._model, self._design, np.full_like(times, max_time)))
             longest = search.conclude()[0]

@@ -1,6 +1,6 @@
-"""The search for weights on one experiment, and the verdict on fresh draws."""
+"""The search for weights on one experiment."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,33 +13,18 @@ from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, DEFAULT_STEPS, Ascent, Goa
 from sjde_jax.tuning.experiment import Experiment, measure
 from sjde_jax.tuning.results import History, Tuned
 from sjde_jax.tuning.targets import Bounds, Targets
+from sjde_jax.tuning.verdict import PROOF_STDERRS, TOLERANCE, Candidate, is_close, verdict_on
 
-MET_STDERRS = 2  # a bound may be exceeded by this many standard errors,
-MET_PRECISION = 0.02  # but only if the standard error is at most this share of the bound
-PROOF_STDERRS = 4
-MIN_EXPECTED_ERRORS = 10  # fewer cannot show that an error bound holds
-_TOLERANCE = 5e-4
 _FAINT_BARRIER = 1e-4
+_STRONG_BARRIERS = (0.003, 0.03, 0.3)
 _ESTIMATION_SLACKS = (0.1, 0.003, 3.0)  # relative to the slack sought on error bounds
 _BISECTIONS = 9
 _MINIMISING_PASSES = 6
 _NEGLIGIBLE_ERROR = 1e-15  # near the floor on posterior probabilities, below which nothing can be gained
-
-
-class Candidate(NamedTuple):
-    weights: Weights
-    cost: Cost
-    ratios: np.ndarray  # achieved over target, for each bound
-    stderrs: np.ndarray
-
-    @property
-    def worst(self) -> float:
-        return float(np.nan_to_num(self.ratios, nan=np.inf).max())
-
-    @property
-    def holds(self) -> np.ndarray:
-        allowance = np.where(self.stderrs <= MET_PRECISION, 1, -1) * MET_STDERRS * self.stderrs
-        return self.ratios <= 1 + allowance
+_NOT_LEAST = (
+    "the rule meets every bound, but another may cost less. The least cost may lie at a tie, where only a randomised "
+    "rule would do (bound mse_if_correct, not estimation_costs), or max_steps may be too low."
+)
 
 
 class Search:
@@ -63,7 +48,7 @@ class Search:
     def _goal(self, barrier: Any, use_log: bool = False, factors: Any = 1.0, base: Weights | None = None) -> Goal:
         base = Weights(np.zeros(self.experiment.model.num_hypotheses)) if base is None else base
         barrier = checks.to_device(np.broadcast_to(barrier, self.start.shape))
-        return Goal(self.bounds.directions(factors), base, np.bool_(use_log), barrier, checks.to_device(_TOLERANCE))
+        return Goal(self.bounds.directions(factors), base, np.bool_(use_log), barrier, checks.to_device(TOLERANCE))
 
     def scale_goal(self, factors: Any = 1.0) -> Goal:
         return self._goal(_FAINT_BARRIER / len(self.start), True, factors)
@@ -94,14 +79,14 @@ class Search:
         start = np.log((np.exp(self.start) + barrier / barrier.sum()) / 2 / max(1 - scale / factor, 1e-3))
         return goal.weights(checks.to_device(_normalised(self._ascend(goal, start))))
 
-    def minimise(self, wanted: Weights, feasible: Candidate, factors: Any) -> Weights:
+    def minimise(self, wanted: Weights, known: Candidate, factors: Any, barrier: float = _FAINT_BARRIER) -> Weights:
         """Weights whose rule has the least cost `wanted` within the bounds times `factors`."""
         # The ascent's accuracy is relative to `unit`, so it repeats until that is the size of the least cost.
-        start, best, unit = self.start, feasible, _cost_of(wanted, feasible)
+        start, best, unit = self.start, known, _cost_of(wanted, known)
         for _ in range(_MINIMISING_PASSES):
             if unit <= _NEGLIGIBLE_ERROR * float(np.sum(wanted.a)):
                 break
-            goal = self._goal(_FAINT_BARRIER, False, factors, Weights(wanted.a / unit, wanted.b / unit))
+            goal = self._goal(barrier, False, factors, Weights(wanted.a / unit, wanted.b / unit))
             start = self._ascend(goal, np.clip(start, -6, 6))
             weights = goal.weights(checks.to_device(start))
             best = self.check(Weights(weights.a * unit, weights.b * unit))
@@ -110,6 +95,21 @@ class Search:
                 break
             start = start + np.log(previous / max(unit, 1e-30))
         return best.weights
+
+    def least_within_bounds(self, wanted: Weights, known: Candidate) -> Candidate:
+        factors = np.full(len(self.start), 1 - TOLERANCE)
+        for _ in range(3):  # back off from the bounds that fresh draws find exceeded
+            best = self.check(self.minimise(wanted, known, factors))
+            if best.holds.all():
+                break
+            factors = factors / np.clip(np.nan_to_num(best.ratios + 3 * best.stderrs), 1, 1.25)
+        return best
+
+    def near_least(self, wanted: Weights, known: Candidate) -> Candidate | None:
+        """The cheapest rule found within the bounds. A stronger barrier keeps the weights off a tie."""
+        tried = [self.check(self.minimise(wanted, known, 1.0, barrier)) for barrier in _STRONG_BARRIERS]
+        within = [c for c in (known, *tried) if verdict_on(self.bounds, c)[0] == "met"]
+        return min(within, key=lambda c: _cost_of(wanted, c), default=None)
 
     def check(self, weights: Weights) -> Candidate:
         """The real rule on draws that nothing else has used."""
@@ -148,33 +148,6 @@ class Search:
             low, high = (factor, high) if self.is_proof(self.check(self.maximise_scale(factor))) else (low, factor)
         return low, float(np.hypot(stderr, high - low))
 
-    def too_rare(self, cost: Cost) -> list[str]:
-        rare = self.bounds.are("error") & (self.bounds.limits * cost.num_draws < MIN_EXPECTED_ERRORS)
-        return [name for name, flag in zip(self.bounds.names, rare, strict=True) if flag]
-
-    def judge(self, candidate: Candidate) -> tuple[str, str]:
-        """The outcome and reason where there is no proof that the bounds are impossible."""
-        draws = candidate.cost.num_draws
-        if rare := self.too_rare(candidate.cost):
-            needed = int(MIN_EXPECTED_ERRORS / self.bounds.limits[self.bounds.are("error")].min()) + 1
-            return "undecided", f"{rare[0]} is too small for {draws:,} draws. Set num_draws to at least {needed:,}."
-        if candidate.holds.all():
-            return "met", "the rule meets every bound on fresh draws."
-        k = int(np.argmax(np.where(candidate.holds, -np.inf, np.nan_to_num(candidate.ratios, nan=np.inf))))
-        name, ratio, stderr = self.bounds.names[k], candidate.ratios[k], candidate.stderrs[k]
-        if np.isnan(ratio):
-            return "undecided", f"{name} is undefined, as that hypothesis is never decided. Bound its error too."
-        found = f"{name} is {ratio:.4g} ± {stderr:.1g} times its bound"
-        if is_close(candidate):
-            return (
-                "undecided",
-                f"{found}, too close to call with {draws:,} draws. Raise num_draws or relax it slightly.",
-            )
-        return "undecided", (
-            f"{found}, and no proof was found that every rule fails. The best weights may lie at a tie, where only a "
-            "randomised rule would do (bound mse_if_correct, not estimation_costs), or max_steps may be too low."
-        )
-
     def result(self, outcome: str, reason: str, candidate: Candidate, scale: tuple[float, float]) -> Tuned:
         def joined(field: str) -> np.ndarray:
             return np.concatenate([getattr(ascent, field)[: ascent.steps + 1] for ascent in self._ascents])
@@ -186,7 +159,7 @@ class Search:
             np.asarray(multipliers(joined("log_multipliers"))),  # type: ignore[arg-type]
             int(sum(ascent.evaluations for ascent in self._ascents)),
         )
-        stderr = float(np.hypot(scale[1], _TOLERANCE * scale[0]))  # the ascent stops a little short of the maximum
+        stderr = float(np.hypot(scale[1], TOLERANCE * scale[0]))  # the ascent stops a little short of the maximum
         return Tuned(outcome, reason, candidate.weights, candidate.cost, scale[0], stderr, self.targets, history)
 
     def conclude(self, minimize: Weights | None = None, first: Ascent | None = None) -> tuple[Tuned, Candidate]:
@@ -196,19 +169,12 @@ class Search:
             reason = f"no rule meets these bounds. Relax them all by a factor of at least {scale[0]:.4g}, or add data."
             return self.result("impossible", reason, hardest, scale), hardest
         best = self.feasible(hardest)
-        if minimize is not None and best.holds.all():
-            feasible, factors = best, np.full(len(self.start), 1 - _TOLERANCE)
-            for _ in range(3):  # back off from the bounds that fresh draws find exceeded
-                best = self.check(self.minimise(minimize, feasible, factors))
-                if best.holds.all():
-                    break
-                factors = factors / np.clip(np.nan_to_num(best.ratios + 3 * best.stderrs), 1, 1.25)
-        return self.result(*self.judge(best), best, (float(hardest.cost.value), float(hardest.cost.stderr))), best
-
-
-def is_close(candidate: Candidate) -> bool:
-    """Whether more draws might settle it."""
-    return bool(np.all(candidate.ratios <= 1 + 4 * _TOLERANCE + 2 * PROOF_STDERRS * candidate.stderrs))
+        scale = float(hardest.cost.value), float(hardest.cost.stderr)
+        if minimize is not None and (best.holds.all() or scale[0] < 1):  # its weights may also break a tie
+            first_found, best = best, self.least_within_bounds(minimize, best)
+            if not (best.holds.all() or is_close(best)) and (near := self.near_least(minimize, first_found)):
+                return self.result("undecided", _NOT_LEAST, near, scale), best
+        return self.result(*verdict_on(self.bounds, best), best, scale), best
 
 
 def _cost_of(wanted: Weights, candidate: Candidate) -> float:

@@ -16,8 +16,9 @@ from sjde_jax.rule.weights import Weights, check_problem, is_separated
 from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, DEFAULT_STEPS, Ascent
 from sjde_jax.tuning.experiment import Experiment
 from sjde_jax.tuning.results import Tuned
-from sjde_jax.tuning.search import Search, is_close
+from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.targets import Bounds, Targets
+from sjde_jax.tuning.verdict import is_close
 
 _DRAWS_PER_ERROR = 100
 _MOST_AUTOMATIC_DRAWS = 2**24

@@ -25,6 +25,12 @@ def test_a_short_horizon_is_told_from_targets_that_no_data_meet():
     assert_within(hopeless.scale, 0.007153 / 0.005, hopeless.scale_stderr)
 
 
+def test_a_short_horizon_reports_the_factor_that_relaxes_a_conditional_bound():
+    short = sj.plan(KEY, paper()[0], sj.Targets(0.2, mse_if_correct=0.2), np.eye(3), max_time=5)
+    assert short.outcome == "needs_more_time"
+    assert_within(short.scale, 3 / 7 / 0.2, short.scale_stderr)  # the MMSE at U = 5 I, over its bound
+
+
 def test_a_plan_for_random_rows_holds_in_a_fresh_simulation():
     model, targets = paper()[0], sj.Targets([0.01, 0.05], mse=0.3)
     plan = sj.plan(KEY, model, targets, random_rows, 100, num_paths=1024)

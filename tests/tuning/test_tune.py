@@ -41,6 +41,20 @@ def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened
     assert_within(tight.scale, 1.25, tight.scale_stderr)
 
 
+@pytest.mark.parametrize(("seed", "outcome"), [(0, "met"), (1, "met"), (2, "met"), (6, "undecided"), (10, "met")])
+def test_a_minimised_error_is_no_worse_than_that_of_hidden_weights(seed, outcome):
+    model, information, errors, costs = hidden_problem(seed)
+    is_minimised = np.arange(len(errors)) == 1
+    limits = np.where(is_minimised, np.inf, 1.02 * errors)
+    targets = sj.Targets(limits, estimation_costs=1.02 * costs)
+    tuned = sj.tune(KEY, model, targets, information, sj.Weights(1.0 * is_minimised), num_draws=2**15)
+    assert tuned.outcome == outcome
+    assert "meets every bound" in tuned.reason
+    point = sj.optimal_cost(OTHER_KEY, model, tuned.weights, information, 2**19)
+    assert np.all(point.error_probs <= np.where(is_minimised, errors, limits) + 4 * tuned.achieved.error_probs_stderr)
+    assert np.all(point.estimation_costs <= 1.02 * costs + 4 * tuned.achieved.estimation_costs_stderr)
+
+
 @pytest.mark.parametrize("level", [0.1, pytest.param(0.01, marks=pytest.mark.core), 1e-4])
 def test_neyman_pearson(level):
     tuned = sj.tune(KEY, POINTS, sj.Targets([level, None]), 9, minimize=sj.Weights([0, 1]))
