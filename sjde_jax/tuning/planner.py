@@ -191,8 +191,7 @@ class _PathPlanner:
         search.experiment = search.experiment.afresh(4)
         fresh, times = self._stop(weights, alpha, self._fresh_keys), self._times
         hardest = search.check(search.maximise_scale())
-        scale = float(hardest.cost.value), float(hardest.cost.stderr)
-        tuned = search.result(*verdict_on(search.bounds, fresh), fresh, scale)
+        tuned = search.result(*verdict_on(search.bounds, fresh), fresh, hardest.value_and_stderr)
         if not tuned.met:
             self._use(_information_at(self._keys, self._model, self._design, np.full_like(times, max_time)))
             longest = search.conclude()[0]

@@ -137,7 +137,7 @@ class Search:
 
     def relaxation(self, proof: Candidate) -> tuple[float, float]:
         """The factor by which bounds proved impossible must be relaxed, and its error."""
-        low, stderr = float(proof.cost.value), float(proof.cost.stderr)
+        low, stderr = proof.value_and_stderr
         if self._is_probe or not self.bounds.are("mse_if_correct").any():
             return low, stderr
         # A conditional bound enters the weights, so the factor is a root. It is at least the scale.
@@ -169,7 +169,7 @@ class Search:
             reason = f"no rule meets these bounds. Relax them all by a factor of at least {scale[0]:.4g}, or add data."
             return self.result("impossible", reason, hardest, scale), hardest
         best = self.feasible(hardest)
-        scale = float(hardest.cost.value), float(hardest.cost.stderr)
+        scale = hardest.value_and_stderr
         if minimize is not None and (best.holds.all() or scale[0] < 1):  # its weights may also break a tie
             first_found, best = best, self.least_within_bounds(minimize, best)
             if not (best.holds.all() or is_close(best)) and (near := self.near_least(minimize, first_found)):

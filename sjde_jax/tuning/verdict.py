@@ -22,6 +22,10 @@ class Candidate(NamedTuple):
     stderrs: np.ndarray
 
     @property
+    def value_and_stderr(self) -> tuple[float, float]:
+        return float(self.cost.value), float(self.cost.stderr)
+
+    @property
     def worst(self) -> float:
         return float(np.nan_to_num(self.ratios, nan=np.inf).max())
 
