@@ -8,21 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sjde_jax._core.arrays import is_concrete, real_dtype
+from sjde_jax._core.containers import unwrapped
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import asymmetry_tolerance, rank_tolerance
-
-
-def is_concrete(*trees: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def real_dtype() -> np.dtype:
-    """float32, or float64 where the user has enabled it."""
-    return np.dtype(jnp.result_type(float))
-
-
-def to_device(value: Any, is_complex: bool = False) -> Array:
-    return jnp.asarray(value, jnp.result_type(complex if is_complex else float))
 
 
 def namespace(value: Any) -> Any:
@@ -30,12 +19,22 @@ def namespace(value: Any) -> Any:
     return np if is_concrete(value) else jnp
 
 
+def as_floats(value: Any, is_complex: bool = False) -> Any:
+    """Concrete values in double precision, and traced ones in JAX's."""
+    kind = complex if is_complex else float
+    return np.asarray(value, kind) if is_concrete(value) else jnp.asarray(value, jnp.result_type(kind))
+
+
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False, allow_nan: bool = False) -> Any:
     """`value` as a floating-point NumPy array in its own precision, or as a JAX array if it is traced."""
     try:
-        array = namespace(value).asarray(value)
+        array = namespace(value).asarray(unwrapped(name, value, allow_nan))
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers. Give every row the same length.") from error
+    if array.dtype.kind not in "biufc" and jnp.issubdtype(array.dtype, jnp.number):
+        array = array.astype(np.float32)  # bfloat16 and the like
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, but is {value!r:.60}. Pass a list or an array of numbers.")
     if array.dtype.kind == "c" and not allow_complex:
@@ -100,6 +99,14 @@ def as_count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) ->
     return count
 
 
+def as_level(name: str, value: Any) -> float:
+    """A confidence level."""
+    level = as_scalar(name, value)
+    if not is_concrete(level) or not 0.5 <= level < 1:
+        raise InputError(f"{name} = {value} is out of range. Use a plain number from 0.5 to below 1.")
+    return float(level)
+
+
 def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} = {value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
@@ -117,7 +124,7 @@ def as_key(key: Any) -> Array:
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if shape == (2,) and dtype == np.uint32:
-        return jax.random.wrap_key_data(jnp.asarray(key))
+        return jax.random.wrap_key_data(key)
     raise InputError(f"key must be one JAX PRNG key, but is {key!r:.60}. Make one with jax.random.key(seed).")
 
 
@@ -143,12 +150,13 @@ def _check_psd(name: str, matrix: np.ndarray) -> None:
     if np.abs(scaled - scaled.conj().T).max() > asymmetry_tolerance(size):
         kind = "Hermitian" if np.iscomplexobj(matrix) else "symmetric"
         raise InputError(f"{name} is not {kind}. Check its entries, or pass (M + M.conj().T) / 2.")
-    eigenvalues = np.linalg.eigvalsh((scaled + scaled.conj().T) / 2)
+    is_diagonal = np.count_nonzero(scaled) == np.count_nonzero(scaled.diagonal())
+    eigenvalues = np.sort(scaled.diagonal().real) if is_diagonal else np.linalg.eigvalsh((scaled + scaled.conj().T) / 2)
     if eigenvalues[0] < -asymmetry_tolerance(size) or diagonal.min() < -16 * given_eps * largest:
         raise InputError(
             f"{name} is not positive semidefinite: it has a negative eigenvalue, {np.linalg.eigvalsh(matrix)[0]:.3g}. "
             "Check its entries, or clip its eigenvalues at 0."
         )
     resolved_by_caller = eigenvalues > 1e3 * size * given_eps
-    if np.any(resolved_by_caller & (eigenvalues < 30 * rank_tolerance(size, real_dtype()))):
+    if np.any(resolved_by_caller & (eigenvalues < 30 * rank_tolerance(size))):
         warn(f"{name} is too ill-conditioned for float32: its weakest directions are blurred. Enable jax_enable_x64.")

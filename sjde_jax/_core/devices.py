@@ -1,4 +1,4 @@
-"""How much work is done at once, and how it is spread over devices."""
+"""The memory budget, and how work is spread over devices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,24 +9,44 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from sjde_jax._core.checks import as_instance, real_dtype
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import real_dtype, take
 
 _AXIS = "work"
-# A CPU is fastest while a block stays in its caches. An accelerator needs enough lanes to fill it.
-_BLOCK_BYTES = {"cpu": 2**23}
-_ACCELERATOR_BLOCK_BYTES = 2**29
+_DEFAULT_BYTES = 2**30
+_DEVICE_SHARE = 1 / 8  # leaves room for a derivative, and for the user's own arrays
+_CPU_CACHE_BYTES = 2**23  # a CPU is fastest while a block stays in its caches
+_settings: dict[str, float | None] = {"budget": None}
 
 
-def device_mesh(devices: Any = None) -> Mesh:
-    """A mesh to pass as `mesh=`: of the given devices, or of every device of every process."""
-    return Mesh(np.ravel(np.array(jax.devices() if devices is None else devices)), (_AXIS,))
+def set_memory_budget(gib: float | None) -> None:
+    """Limits the working memory of each call on each device, in GiB. Results and inputs are not counted.
+
+    None restores the default: an eighth of the device's memory where JAX reports it, and else 1 GiB. A smaller budget
+    changes answers by rounding only. A function that you have already compiled keeps the budget that it had.
+    """
+    _settings["budget"] = gib if gib is None else 2**30 * float(checks.positive("gib", checks.as_scalar("gib", gib)))
 
 
-def as_mesh(mesh: Mesh | None) -> Mesh | None:
-    if mesh is None:
-        return None
-    as_instance("mesh", mesh, Mesh, "sj.device_mesh() or another jax.sharding.Mesh")
-    return device_mesh(mesh.devices)
+def memory_budget() -> float:
+    """The budget in force, in GiB; see `set_memory_budget`."""
+    reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (_settings["budget"] or (reported * _DEVICE_SHARE if reported else _DEFAULT_BYTES)) / 2**30
+
+
+def budget_floats() -> int:
+    return int(memory_budget() * 2**30) // real_dtype().itemsize
+
+
+def block_floats() -> int:
+    """The floats that one compiled program may work on. Nested batches divide them up with `lanes_within`."""
+    on_cpu = jax.default_backend() == "cpu"
+    return min(budget_floats(), _CPU_CACHE_BYTES // real_dtype().itemsize) if on_cpu else budget_floats()
+
+
+def lanes_within(floats: float, per_lane: float, most: float = np.inf) -> int:
+    """How many lanes fit: a power of two, at least 1."""
+    return floor_power_of_two(min(floats / per_lane, most))
 
 
 def floor_power_of_two(number: float) -> int:
@@ -37,32 +57,28 @@ def ceil_power_of_two(number: float) -> int:
     return 1 << (max(int(np.ceil(number)), 1) - 1).bit_length()
 
 
-def lanes_in_budget(floats_per_lane: float) -> int:
-    """How many lanes fit the back end's block budget: a power of two, at least 1."""
-    budget = _BLOCK_BYTES.get(jax.default_backend(), _ACCELERATOR_BLOCK_BYTES)
-    return floor_power_of_two(budget / (real_dtype().itemsize * floats_per_lane))
+def device_mesh(devices: Any = None) -> Mesh:
+    """A mesh to pass as `mesh=`: of the given devices, or of every device of every process."""
+    return Mesh(np.ravel(np.array(jax.devices() if devices is None else devices)), (_AXIS,))
 
 
-def spread(function: Callable[[Any, Array], Any], shared: Any, count: int, batch: int, mesh: Mesh | None) -> Any:
-    """The results for items 0 to count - 1, stacked. `function(shared, indices)` does at most `batch` of them.
+def as_mesh(mesh: Mesh | None) -> Mesh | None:
+    if mesh is None:
+        return None
+    checks.as_instance("mesh", mesh, Mesh, "sj.device_mesh() or another jax.sharding.Mesh")
+    return device_mesh(mesh.devices)
 
-    An item's result depends on its index alone, so the number of devices does not change it. Spare lanes repeat
-    the last item.
-    """
-    devices = 1 if mesh is None else mesh.size
-    per_device = -(-count // devices)
-    rounds = -(-per_device // batch)
-    batch = -(-per_device // rounds)
-    indices = jnp.minimum(jnp.arange(devices * rounds * batch, dtype=jnp.int32), count - 1).reshape(-1, batch)
 
-    def local(shared: Any, indices: Array) -> Any:
-        results = lax.map(lambda row: function(shared, row), indices)
-        return results if mesh is None else lax.all_gather(results, _AXIS, tiled=True)
+def on_each_device(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None) -> Any:
+    """`function(shared, items)`, with the first axis of the items and of the results divided among the devices."""
+    if mesh is None:
+        return function(shared, items)
 
-    if mesh is not None:
-        specs = (PartitionSpec(), PartitionSpec(_AXIS))
-        local = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
-    return jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:])[:count], local(shared, indices))
+    def local(shared: Any, items: Any) -> Any:
+        return lax.all_gather(function(shared, items), _AXIS, tiled=True)
+
+    specs = (PartitionSpec(), PartitionSpec(_AXIS))
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(shared, items)
 
 
 def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> Any:
@@ -70,4 +86,12 @@ def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> An
     count = len(jax.tree.leaves(items)[0])
     if batch == 1:
         return lax.map(function, items)
-    return spread(lambda items, at: jax.vmap(function)(jax.tree.map(lambda x: x[at], items)), items, count, batch, None)
+    if batch >= count:
+        return jax.vmap(function)(items)
+    rounds = -(-count // batch)
+    indices = jnp.minimum(jnp.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
+
+    def some(at: Array) -> Any:
+        return jax.vmap(function)(take(items, at))
+
+    return jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:])[:count], lax.map(some, indices))

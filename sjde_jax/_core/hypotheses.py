@@ -1,4 +1,4 @@
-"""Loops over hypotheses: written out for two, `vmap` for more.
+"""Values for each hypothesis: a list for two, and an array whose first axis is the hypothesis for more.
 
 With two hypotheses every per-draw quantity is then a plain vector over draws, which XLA vectorises several times
 better than a stack of them. With more, the compiled program does not grow with J.
@@ -7,28 +7,40 @@ better than a stack of them. With more, the compiled program does not grow with 
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from sjde_jax._core.arrays import namespace, trailing, vmap
 
-PerHypothesis = Any  # a list of two entries, or arrays whose first axis is the hypothesis
+PerHypothesis = Any
 
 
 def each(function: Callable[..., Any], *columns: PerHypothesis) -> PerHypothesis:
     """`function` of each hypothesis's entries. If it returns a tuple, so does this."""
     if len(columns[0]) > 2:
-        return jax.vmap(function)(*columns)
+        return vmap(function, *columns, xp=namespace(*columns))
     first, second = (function(*(column[k] for column in columns)) for k in (0, 1))
     return tuple(map(list, zip(first, second, strict=True))) if isinstance(first, tuple) else [first, second]
 
 
-def total(values: PerHypothesis) -> Array:
+def times(first: PerHypothesis, second: PerHypothesis) -> PerHypothesis:
+    """The products. `first` may lack the axes of the draws."""
+    if len(first) == 2:
+        return [first[0] * second[0], first[1] * second[1]]
+    return trailing(first, second.ndim - first.ndim) * second
+
+
+def total(values: PerHypothesis) -> Any:
     return values[0] + values[1] if len(values) == 2 else values.sum(0)
 
 
-def pick(values: PerHypothesis, index: Array) -> Array:
-    return jnp.where(index == 1, values[1], values[0]) if len(values) == 2 else values[index]
+def pick(values: PerHypothesis, index: Any) -> Any:
+    """Each draw's entry for the hypothesis that its `index` names."""
+    xp = namespace(values, index)
+    if len(values) == 2:
+        return xp.where(index == 1, values[1], values[0])
+    return xp.take_along_axis(values, index.reshape((1,) * (values.ndim - index.ndim) + index.shape), 0)[0]
 
 
-def stack(values: PerHypothesis) -> Array:
-    return jnp.stack([stack(value) for value in values]) if isinstance(values, list) else values
+def stack(values: PerHypothesis) -> Any:
+    if not isinstance(values, list):
+        return values
+    xp = namespace(values)
+    return xp.stack(xp.broadcast_arrays(*map(stack, values)))

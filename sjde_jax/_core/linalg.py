@@ -1,24 +1,37 @@
-"""Linear algebra that stays right, and differentiable, in float32 and on singular matrices."""
+"""Linear algebra that stays right, and differentiable, in float32 and on singular matrices.
 
+Leading axes are batches. NumPy hands the work to LAPACK. JAX does not, because two batched LAPACK calls side by side
+can deadlock its CPU thread pool, and the derivatives of `qr` and `eigh` are NaN on the usual priors.
+"""
+
+import contextlib
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Without this a GPU multiplies float32 in TF32, which keeps three digits.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+from sjde_jax._core.arrays import is_concrete, namespace, padded, real_dtype, repeat, stop_gradient
 
 SHORT_AXIS = 8
+_ROWS_PER_SUM = 512  # longer sums lose float32 digits
 
 
-def rank_tolerance(size: int, dtype: Any) -> float:
+def matmul(a: Any, b: Any) -> Any:
+    # Without the precision a GPU multiplies float32 in TF32, which keeps three digits.
+    if namespace(a, b) is jnp:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a * b if a.ndim > 1 and b.ndim > 1 and a.shape[-1] == 1 else a @ b
+
+
+def rank_tolerance(size: int) -> float:
     """Pivots of a unit-diagonal matrix below this are rounding."""
-    return 6 * math.sqrt(size) * float(np.finfo(dtype).eps)
+    return 6 * math.sqrt(size) * float(np.finfo(real_dtype()).eps)
 
 
 def asymmetry_tolerance(size: int) -> float:
@@ -26,120 +39,196 @@ def asymmetry_tolerance(size: int) -> float:
     return 2e-5 * math.sqrt(size)
 
 
-def adjoint(matrix: Array) -> Array:
-    return jnp.swapaxes(matrix, -1, -2).conj()
+def subspace_tolerance() -> float:
+    """Relative sizes below this count as rounding when subspaces are compared."""
+    return float(np.finfo(real_dtype()).eps) ** (2 / 3)
 
 
-def abs_squared(x: Array) -> Array:
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+def adjoint(matrix: Any) -> Any:
+    return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
 
 
-def squared_norm(x: Array) -> Array:
-    """The sum of |x|² over the first axis. Short sums are written out, which XLA fuses and vectorises."""
-    if len(x) <= SHORT_AXIS:
-        return functools.reduce(operator.add, (abs_squared(x[k]) for k in range(len(x))))
-    return abs_squared(x).sum(0)
+def diagonal(matrix: Any) -> Any:
+    return matrix.diagonal(axis1=-2, axis2=-1)
 
 
-def computed_once(x: Array) -> Array:
+def abs_squared(x: Any) -> Any:
+    return x.real**2 + x.imag**2 if x.dtype.kind == "c" else x * x
+
+
+def squared_norm(x: Any, axis: int = 0) -> Any:
+    """The sum of |x|² over an axis. Short sums are written out, which XLA fuses and vectorises."""
+    if x.shape[axis] <= SHORT_AXIS and namespace(x) is jnp:
+        return functools.reduce(operator.add, map(abs_squared, jnp.unstack(x, axis=axis)))
+    return abs_squared(x).sum(axis)
+
+
+def computed_once(x: Any) -> Any:
     """x itself. XLA repeats cheap arithmetic inside every kernel that uses it, but stores a quotient."""
-    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+    return x if namespace(x) is np else x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
-def safe_sqrt(x: Array) -> Array:
+def slope_only(x: Any) -> Any:
+    """Zero, with the derivative of x."""
+    return x - stop_gradient(x)
+
+
+def safe_sqrt(x: Any) -> Any:
     """A square root whose slope at 0 is 0, not NaN. A negative argument still gives NaN."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    return np.sqrt(x) if namespace(x) is np else jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def safe_divide(numerator: Array, denominator: Array) -> Array:
+def safe_divide(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 where the denominator is 0."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+    xp = namespace(numerator, denominator)
+    return xp.where(denominator == 0, 0, numerator / xp.where(denominator == 0, 1, denominator))
 
 
-def absorb_rows(triangle: Array, rows: Array) -> Array:
-    """The first N rows of the R factor of [triangle; rows], where triangle [N, K >= N] is upper triangular.
+def log_sum_exp(x: Any) -> Any:
+    """Over the first axis."""
+    xp, top = namespace(x), stop_gradient(x.max(0))
+    return top + xp.log(xp.exp(x - top).sum(0))
 
-    Unlike `jnp.linalg.qr`, this has a finite derivative when the stack is rank deficient. It also stays out of
-    batched LAPACK calls, two of which can deadlock JAX's CPU thread pool when they run side by side.
-    """
-    if not len(rows):
-        return triangle
-    columns = jnp.arange(triangle.shape[1])
+
+def join(parts: Any, axis: int) -> Any:
+    """Concatenates matrices whose batches broadcast."""
+    xp, batch = namespace(*parts), np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, batch + part.shape[-2:]) for part in parts], axis)
+
+
+def _over_batches(function: Callable[..., Any], *matrices: Array) -> Any:
+    batch = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    for _ in batch:
+        function = jax.vmap(function)
+    dtype = jnp.result_type(*matrices)
+    return function(*(jnp.broadcast_to(matrix, batch + matrix.shape[-2:]).astype(dtype) for matrix in matrices))
+
+
+def absorb(triangle: Any, rows: Any, top: Any = None, bottom: Any = None) -> tuple[Any, Any]:
+    """With [triangle; rows] = QR, for a square upper triangle: R, and Q'[top; bottom]."""
+    xp = namespace(triangle, rows, top, bottom)
+    if top is None:
+        top, bottom = triangle[..., :0], rows[..., :0]
+    if not rows.shape[-2]:
+        return triangle, top
+    if xp is jnp:
+        return _over_batches(_absorb, triangle, rows, top, bottom)
+    both = join([triangle, rows], -2)
+    q, r = np.linalg.qr(both) if top.size else (None, np.linalg.qr(both, "r"))
+    signs = np.where(diagonal(r).real < 0, -1, 1).astype(r.dtype)[..., None]
+    if q is None:
+        return signs * r, top
+    turn, size = signs * adjoint(q), triangle.shape[-1]
+    return signs * r, matmul(turn[..., :size], top) + matmul(turn[..., size:], bottom)
+
+
+def triangle_of(rows: Any) -> Any:
+    """The square upper-triangular R with R'R = rows' rows."""
+    return absorb(namespace(rows).zeros((rows.shape[-1],) * 2, rows.dtype), rows)[0]
+
+
+def _absorb(triangle: Array, rows: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+    """Householder reflections. The carried columns stay apart, so that R is not batched when only they are."""
+    size, chunk = len(triangle), max(_ROWS_PER_SUM, 4 * len(triangle))
+    if len(rows) > chunk:
+        count = -(-len(rows) // chunk)
+        chunks = (padded(x, count * chunk).reshape(count, chunk, x.shape[1]) for x in (rows, bottom))
+        parts = jax.vmap(lambda x, y: _absorb(jnp.zeros_like(triangle), x, jnp.zeros_like(top), y))(*chunks)
+        rows, bottom = (part.reshape(count * size, part.shape[2]) for part in parts)
+        return _absorb(triangle, rows, top, bottom)
     negligible = float(jnp.finfo(triangle.dtype).tiny) * 1e8
 
-    def reflect(rest: Array, pivot: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, row = pivot
+    def reflect(rests: tuple[Array, Array], pivot: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        k, row, carried = pivot
         # The row with the largest entry leads, or its rounding would swamp the small rows at high SNR.
-        m = jnp.argmax(abs_squared(rest[:, k]))
-        leads = abs_squared(rest[m, k]) > jnp.maximum(abs_squared(row[k]), negligible)
-        lead = jnp.where(leads, rest[m, k], 1)
-        row, other = jnp.where(leads, rest[m] * (lead.conj() / jnp.abs(lead)), row), jnp.where(leads, row, rest[m])
-        rest = rest.at[m].set(other)
-        # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
-        row, column = computed_once(row), computed_once(rest[:, k])
+        m = jnp.argmax(abs_squared(rests[0][:, k]))
+        leads = abs_squared(rests[0][m, k]) > jnp.maximum(abs_squared(row[k]), negligible)
+        lead = jnp.where(leads, rests[0][m, k], 1)
+
+        def swap(row: Array, rest: Array) -> tuple[Array, Array]:
+            # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
+            first = computed_once(jnp.where(leads, rest[m] * (lead.conj() / jnp.abs(lead)), row))
+            return first, rest.at[m].set(jnp.where(leads, row, rest[m]))
+
+        (row, rest), carrying = swap(row, rests[0]), swap(carried, rests[1])
+        column = computed_once(rest[:, k])
         length_squared = abs_squared(row[k]) + abs_squared(column).sum()
         empty = length_squared < negligible
         length = jnp.sqrt(jnp.where(empty, 1, length_squared)).astype(row.dtype)
         cosine, sines = jnp.where(empty, 1, row[k]) / length, jnp.where(empty, 0, column) / length
-        new_row = cosine * row + matmul(sines.conj(), rest)
-        rest = rest - sines[:, None] * ((row + new_row) / (1 + cosine))[None]
-        return jnp.where((columns > k)[None], rest, 0), new_row
 
-    return lax.scan(reflect, rows, (jnp.arange(len(triangle)), triangle))[1]
+        def turn(row: Array, rest: Array) -> tuple[Array, Array]:
+            new = cosine * row + matmul(sines.conj(), rest)
+            return new, rest - sines[:, None] * ((row + new) / (1 + cosine))[None]
 
+        (row, rest), (carried, left) = turn(row, rest), turn(*carrying)
+        return (jnp.where((jnp.arange(size) > k)[None], rest, 0), left), (row, carried)
 
-def solve_lower(lower: Array, columns: Array) -> Array:
-    """inv(lower) columns, by forward substitution; outside LAPACK for the same reason as `absorb_rows`."""
-
-    def substitute(solved: Array, k: Array) -> tuple[Array, None]:
-        return solved.at[k].set((columns[k] - matmul(lower[k], solved)) / lower[k, k]), None
-
-    return lax.scan(substitute, jnp.zeros_like(columns), jnp.arange(len(lower)))[0]
+    return lax.scan(reflect, (rows, bottom), (jnp.arange(size), triangle, top))[1]
 
 
-def psd_root(matrix: Array) -> Array:
+def solve_lower(lower: Any, columns: Any) -> Any:
+    """inv(lower) columns."""
+    if namespace(lower, columns) is np:
+        # Reversed, it is upper triangular, so LAPACK's pivoting leaves the rows alone.
+        return np.linalg.solve(lower[..., ::-1, ::-1], columns[..., ::-1, :])[..., ::-1, :]
+
+    def solve(lower: Array, columns: Array) -> Array:
+        def substitute(k: Array, solved: Array) -> Array:
+            return solved.at[k].set((columns[k] - matmul(lower[k], solved)) / lower[k, k])
+
+        return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(columns))
+
+    return _over_batches(solve, lower, columns)
+
+
+def psd_root(matrix: Any, triangular: bool = False) -> Any:
     """A square R with R'R = matrix, of any rank; NaN if the matrix is not positive semidefinite.
 
-    Pivoted Cholesky of the matrix scaled to a unit diagonal, so that units do not decide the rank.
+    Pivoted Cholesky of the matrix scaled to a unit diagonal, so that units do not decide the rank. The `triangular`
+    root does not jump when the pivot order does, so draws made from it stay common.
     """
-    size, diagonal = len(matrix), lax.stop_gradient(matrix.diagonal().real)
-    largest = lax.stop_gradient(jnp.abs(matrix).max())
-    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1))).astype(matrix.dtype)
-    scaled = matrix / scale[:, None] / scale[None]
+    xp, size, fixed = namespace(matrix), matrix.shape[-1], stop_gradient(matrix)
+    levels, largest = diagonal(fixed).real, xp.abs(fixed).max((-2, -1))[..., None]
+    scale = xp.sqrt(xp.where(levels > 0, levels, xp.where(largest > 0, largest, 1))).astype(matrix.dtype)[..., None, :]
+    scaled = matrix / scale / scale.mT
+    symmetric = (scaled + adjoint(scaled)) / 2
+    if xp is np:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(symmetric, upper=True)
+            if diagonal(root).real.min() ** 2 > 100 * rank_tolerance(size):
+                return root * scale
 
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        k = jnp.argmax(rest.diagonal().real)
-        pivot = rest[k, k].real
-        usable = pivot > rank_tolerance(size, matrix.dtype)
-        row = jnp.where(usable, rest[k] / jnp.sqrt(jnp.where(usable, pivot, 1)).astype(rest.dtype), 0)
-        return rest - row.conj()[:, None] * row[None], row
+    def eliminate(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        rest, rows = state
+        pivots = diagonal(rest).real
+        best = xp.argmax(pivots, -1)[..., None, None]
+        pivot = xp.take_along_axis(pivots[..., None], best, -2)
+        usable = pivot > rank_tolerance(size)
+        row = xp.where(usable, xp.take_along_axis(rest, best, -2) / xp.sqrt(xp.where(usable, pivot, 1)), 0)
+        return rest - adjoint(row) * row, xp.where(xp.arange(size)[:, None] == k, row, rows)
 
-    rest, rows = lax.scan(eliminate, (scaled + adjoint(scaled)) / 2, None, length=size)
-    defect = jnp.maximum(jnp.abs(rest).max() / size, jnp.abs(scaled - adjoint(scaled)).max())
-    return jnp.where(defect <= 2 * asymmetry_tolerance(size), rows * scale[None], jnp.nan)
-
-
-def triangular_root(matrix: Array) -> Array:
-    """The upper-triangular `psd_root`. It does not jump when the pivot order does, so draws stay common."""
-    return absorb_rows(jnp.zeros_like(matrix), psd_root(matrix))
+    rest, rows = repeat(size, eliminate, (symmetric, xp.zeros_like(symmetric)), xp)
+    defect = xp.maximum(xp.abs(rest) / size, xp.abs(scaled - adjoint(scaled))).max((-2, -1), keepdims=True)
+    root = xp.where(defect <= 2 * asymmetry_tolerance(size), rows * scale, xp.nan)
+    return triangle_of(root) if triangular else root
 
 
-def subspace_tolerance(dtype: Any) -> float:
-    """Relative sizes below this count as rounding when subspaces are compared."""
-    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+def fixed_svd(matrix: Any) -> tuple[Any, Any, Any]:
+    """The thin SVD, without a derivative, which would be NaN at repeated singular values."""
+    if is_concrete(matrix):
+        return np.linalg.svd(np.nan_to_num(matrix), full_matrices=False)
+    one_at_a_time = jax.custom_batching.sequential_vmap(lambda one: tuple(jnp.linalg.svd(one, full_matrices=False)))
+    return _over_batches(one_at_a_time, lax.stop_gradient(matrix))
 
 
-def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros.
-
-    The SVD only picks the bases, because its derivative is NaN at repeated singular values.
-    """
-    lengths = lax.stop_gradient(jnp.sqrt(abs_squared(spread).sum(0)))
-    unit_columns = safe_divide(lax.stop_gradient(spread), lengths[None].astype(spread.dtype))
-    left, values, _ = jnp.linalg.svd(unit_columns, full_matrices=False)
-    kept = values > subspace_tolerance(spread.dtype) / 4
-    left = jnp.where(kept[None], left, 0)
+def pseudo_inverse(spread: Any) -> tuple[Any, Any, Any]:
+    """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros."""
+    xp, fixed = namespace(spread), stop_gradient(spread)
+    left, values, _ = fixed_svd(safe_divide(fixed, xp.sqrt(abs_squared(fixed).sum(-2, keepdims=True))))
+    kept = (values > subspace_tolerance() / 4)[..., None, :]
+    left = xp.where(kept, left, 0)
     reduced = matmul(adjoint(left), spread)
-    r = absorb_rows(jnp.diag(~kept).astype(spread.dtype), adjoint(reduced))
-    inverse = matmul(adjoint(solve_lower(adjoint(r), reduced)), solve_lower(adjoint(r), adjoint(left)))
-    return inverse, jnp.log(jnp.abs(r.diagonal())).sum(), left
+    lower = adjoint(absorb((xp.eye(kept.shape[-1]) * ~kept).astype(spread.dtype), adjoint(reduced))[0])
+    inverse = matmul(adjoint(solve_lower(lower, reduced)), solve_lower(lower, adjoint(left)))
+    return inverse, xp.log(xp.abs(diagonal(lower))).sum(-1), left

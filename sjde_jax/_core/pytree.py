@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -37,23 +38,57 @@ class Opaque:
         return isinstance(other, Opaque) and other.value is self.value
 
 
+class Extensible:
+    """Makes users' subclasses pytrees. Attributes that hold floats or arrays are leaves, and the rest are static."""
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass that JAX rebuilds without calling `__init__`.
 
     `jax.tree_util.register_dataclass` calls it, which would run the checks on gradients and on batched leaves.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    leaves = [field.name for field in fields if field.name not in fixed]
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_tables"), init="__init__" not in vars(cls))(cls)
+    cls._is_static = {f.name: "static" in f.metadata for f in dataclasses.fields(cls)}  # type: ignore[attr-defined,arg-type]
+    if not issubclass(cls, Extensible):
+        _register(cls)
+    return cls
 
-    def flatten(instance: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in leaves]
-        return children, tuple(getattr(instance, name) for name in fixed)
 
-    def unflatten(constants: Any, children: Any) -> T:
-        return assign(object.__new__(cls), **dict(zip(fixed + leaves, (*constants, *children), strict=True)))
+def _register(cls: type) -> None:
+    def flatten(instance: Any) -> tuple[list[tuple[Any, Any]], Any]:
+        values, layout = vars(instance), getattr(instance, "_is_static", {})
+        added = [name for name in values if name not in layout and name != "_is_static"]
+        if added:
+            layout = layout | {name: not _holds_arrays(values[name]) for name in added}
+        children = [(jax.tree_util.GetAttrKey(name), values[name]) for name, fixed in layout.items() if not fixed]
+        return children, tuple((name, fixed, _hashable(values[name]) if fixed else None) for name, fixed in layout.items())
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        leaves = iter(children)
+        values = {name: _unboxed(value) if fixed else next(leaves) for name, fixed, value in structure}
+        if len(values) > len(getattr(cls, "_is_static", ())):  # JAX may have put placeholders in the leaves
+            values["_is_static"] = {name: fixed for name, fixed, _ in structure}
+        return assign(object.__new__(cls), **values)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
+
+
+def _holds_arrays(value: Any) -> bool:
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and all(isinstance(x, float | complex | np.ndarray | np.number | jax.Array) for x in leaves)
+
+
+class _Boxed(Opaque):
+    pass
+
+
+def _hashable(value: Any) -> Any:
+    return _Boxed(value) if type(value).__hash__ is None else value
+
+
+def _unboxed(value: Any) -> Any:
+    return value.value if isinstance(value, _Boxed) else value

@@ -14,14 +14,18 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import rounded
+from sjde_jax._core.display import with_error
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.pytree import pytree
 from sjde_jax.cost.table import CostTable, build_table
-from sjde_jax.models.independent import IndependentGaussian
+from sjde_jax.models.belief import Posterior
+from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.rule.decide import decide
 from sjde_jax.rule.weights import Weights
-from sjde_jax.sequential.rules import SJDE
+from sjde_jax.sequential.rules.base import Belief
+from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.simulation import observe_trials
 from sjde_jax.sequential.study import RunningMean, Study
 
@@ -86,7 +90,7 @@ def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Arr
     """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2]."""
     power = checks.non_negative("power", checks.as_numbers("power", power))
     power = power if power.ndim == 0 else checks.with_shape("power", power, (2,), "one per primary user, or a scalar")
-    amplitude = checks.to_device(np.sqrt(power).reshape(1, -1), radio.is_complex)
+    amplitude = rounded(checks.as_floats(np.sqrt(power).reshape(1, -1), radio.is_complex))
     return lambda key, num_steps: pilot_gains(
         radio, amplitude * jax.random.normal(key, (num_steps, 2), amplitude.dtype)
     )
@@ -129,20 +133,19 @@ class _Limits(NamedTuple):
         if outage is not None and checks.is_concrete(outage) and not 0 < checks.as_scalar("outage", outage) < 1:
             raise InputError(f"outage = {outage} is not a probability. Use a number between 0 and 1, or None.")
         return cls(
-            checks.to_device(checks.positive("max_power", checks.as_scalar("max_power", max_power))),
-            jnp.broadcast_to(checks.to_device(limits), (2,))[:, None],
-            None if outage is None else checks.to_device(outage),
+            checks.as_floats(checks.positive("max_power", checks.as_scalar("max_power", max_power))),
+            checks.namespace(limits).broadcast_to(checks.as_floats(limits), (2,))[:, None],
+            None if outage is None else checks.as_floats(outage),
         )
 
     def powers(self, channels: Array) -> Array:
         return jnp.minimum(self.max_power, (self.interference / abs_squared(channels).reshape(2, -1)).min(0))
 
-    def access(self, radio: Any, stats: Any, decision: Array, estimate: Array) -> Access:
+    def access(self, posterior: Any, decision: Array, estimate: Array) -> Access:
         channels = estimate
         if self.outage is not None:
             # Each of the two channels exceeds |mean| + radius with at most half the allowed probability.
-            posterior = radio._posterior(stats)
-            radius = jnp.sqrt(-jnp.log(self.outage / 2)) if radio.is_complex else -ndtri(self.outage / 4)
+            radius = jnp.sqrt(-jnp.log(self.outage / 2)) if jnp.iscomplexobj(estimate) else -ndtri(self.outage / 4)
             channels = jnp.abs(posterior.means[1]) + radius * jnp.sqrt(posterior.covs[1])
         powers = jnp.where(decision == 0, self.max_power, self.powers(channels))
         return Access(decision == 1, jnp.argmax(powers), powers.max())
@@ -163,7 +166,7 @@ def access(
     """
     _users(radio)
     outcome = decide(radio, weights, stats)
-    return _Limits.of(max_power, interference_limits, outage).access(radio, stats, outcome.decision, outcome.estimate)
+    return _Limits.of(max_power, interference_limits, outage).access(radio.posterior(stats), outcome.decision, outcome.estimate)
 
 
 @pytree
@@ -183,15 +186,18 @@ class AccessStudy(Study):
     mean_power_if_detected: np.ndarray
     mean_power_if_detected_stderr: np.ndarray
 
-    __repr__ = Study.__repr__
+    def _tables(self, labels: Any = None) -> list[list[list[str]]]:
+        names = ["interference_prob", "interference_prob_if_detected", "mean_power_if_detected"]
+        return [*super()._tables(labels), [names, [with_error(self, name) for name in names]]]
 
 
 @pytree
 class _SenseThenTransmit(SJDE):
     limits: Any = None
 
-    def _record(self, model: Any, stats: Any, decision: Array, estimate: Array, x: Array) -> tuple[Array, Array]:
-        chosen = self.limits.access(model, stats, decision, estimate)
+    def _record(self, belief: Belief, x: Array) -> tuple[Array, Array]:
+        posterior = Posterior(belief.means, belief._evidence.detail[0].covs, belief.mmse, belief.log_evidence)
+        chosen = self.limits.access(posterior, belief.decision, belief.estimate)
         return chosen.power, chosen.power > self.limits.powers(x)[chosen.user]
 
 
@@ -224,7 +230,7 @@ def simulate(
     study = observe_trials(
         key, radio, weights, alpha, design, num_trials, max_time, rule, None, None, progress, observe
     )
-    fields = overall.fields("interference_prob") | given_detection.fields("interference_prob_if_detected")
+    fields = overall.fields("interference_prob", True) | given_detection.fields("interference_prob_if_detected", True)
     fields |= power.fields("mean_power_if_detected")
     extra: dict[str, Any] = {name: x.reshape(study.cost.shape) for name, x in fields.items()}
     return AccessStudy(**vars(study), **extra)

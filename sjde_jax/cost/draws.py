@@ -1,46 +1,63 @@
-"""Standard normal draws, made on the device a block at a time.
+"""How many draws there are, and their noise, a block at a time.
 
 The draws form independent replicates, whose spread gives the standard error. A replicate is a Sobol net under a random
-digital shift. A net is linear in its index, so each block is the first block XOR one word per coordinate.
+digital shift. A block holds the same run of points from every replicate.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
-from sjde_jax._core.devices import floor_power_of_two
+from sjde_jax._core.arrays import namespace, real_dtype
+from sjde_jax._core.devices import block_floats, floor_power_of_two, lanes_within
+from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax.cost import sobol
 from sjde_jax.cost.quantile import to_normal
 from sjde_jax.models.base import Model
+from sjde_jax.models.belief import Source
 
 SAMPLERS = ("sobol", "random")
 REPLICATES = 16
 MAX_DRAWS = 2**34
-_MAX_NET = 2**20  # beyond this, more replicates are added, so the tables do not grow with the draws
-_MAX_NET_WORDS = 2**26
-_MAX_SOBOL_DIMENSION = 21201  # SciPy's
+_MAX_CPU_LANES = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
+_MIN_CPU_LANES = 2**8  # below this a large model's products wait on memory
+_TABLE_POINTS = 256  # larger tables would swell the compiled program
 
 
 class Sampling(NamedTuple):
-    """How a cost is sampled. It is static: each value compiles anew."""
+    """How a cost is sampled."""
 
     num_draws: int
     replicates: int = REPLICATES
     sampler: str = "sobol"
     block_size: int | None = None
     mesh: Any = None
-    shares: int = 1  # the replicates are estimated in this many separate calls
+    compiles: bool = False  # even where NumPy would answer sooner, because the call is likely to be repeated
 
-    def nets(self, dimension: int, signs: int) -> tuple[int, int]:
-        """The number of replicates and the points in each: at least `num_draws` draws in all."""
-        points = math.ceil(self.num_draws / signs)
-        size = floor_power_of_two(min(points / self.replicates, _MAX_NET, _MAX_NET_WORDS / max(dimension, 1)))
-        return max(math.ceil(points / size), self.replicates), size
+    def size(self, source: Source) -> int:
+        """The points in each replicate: at least `num_draws` draws in all, and at most 1/16 more."""
+        points = math.ceil(self.num_draws / len(source.signs) / self.replicates)
+        grain = floor_power_of_two(points / 16)
+        return -(-points // grain) * grain
+
+    def draws_used(self, source: Source) -> int:
+        return self.replicates * self.size(source) * len(source.signs)
+
+    def lanes(self, source: Source, floats: int | None = None) -> int:
+        """How many draws to evaluate at once."""
+        fitting = lanes_within(floats or block_floats(), source.floats_per_draw)
+        if jax.default_backend() == "cpu" and source.num_normals:
+            fitting = min(max(fitting, _MIN_CPU_LANES), _MAX_CPU_LANES)
+        return floor_power_of_two(self.block_size or fitting)
+
+    def block(self, source: Source, lanes: int) -> int:
+        """The points from each replicate in a block of at most so many lanes."""
+        return math.gcd(self.size(source), floor_power_of_two(lanes / self.replicates))
 
 
 def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
@@ -59,40 +76,41 @@ def as_draws(num_draws: Any, model: Model, most: int, effort: float = 1.0) -> in
     return checks.as_count("num_draws", num_draws, most=MAX_DRAWS)
 
 
-@functools.lru_cache(maxsize=32)
-def _sobol_tables(dimension: int, block: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first block of the net [dimension, block], and the first point of every block [blocks, dimension]."""
-    from scipy.stats import qmc  # slow to import
-
-    engine = qmc.Sobol(dimension, scramble=False, bits=32)
-    first, starts = engine.random(block), [np.zeros(dimension)]
-    for _ in range(1, blocks):
-        starts.append(engine.random(1)[0])
-        if block > 1:
-            engine.fast_forward(block - 1)
-    return np.ascontiguousarray((first.T * 2**32).astype(np.uint32)), (np.stack(starts) * 2**32).astype(np.uint32)
+def draw_seeds(seeds: Any, numbers: Any) -> Any:
+    """One seed for each replicate and each of these points."""
+    return fold(seeds[:, None], numbers[None]).reshape(-1, 2)
 
 
-def noise_blocks(keys: Array, dimension: int, block: int, blocks: int, sampler: str) -> tuple[Array, Any]:
-    """A label for each block, and a function from a label to the noise of these keys' replicates, side by side.
+def noise_blocks(seeds: Any, dimension: int, block: int, sampler: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Functions from a block's number to its label, and from that to the noise of these replicates, side by side.
 
-    The noise is [dimension, len(keys) * block] normals, or that many keys if the dimension is 0. Draws do not depend
+    The noise is [dimension, replicates x block] normals, or that many seeds if the dimension is 0. Draws do not depend
     on the block size, except with the pseudo-random sampler.
     """
+    xp = namespace(seeds)
 
-    def draw_keys(index: Array) -> Array:
-        numbers = index * block + jnp.arange(block, dtype=index.dtype)
-        return jax.vmap(lambda key: jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))(keys).reshape(-1)
-
-    def pseudo_random(index: Array) -> Array:
-        normals = jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, index), (dimension, block)))(keys)
+    def pseudo_random(number: Any) -> Any:
+        normals = jax.vmap(lambda key: jax.random.normal(key, (dimension, block)))(as_keys(fold(seeds, number)))
         return normals.swapaxes(0, 1).reshape(dimension, -1)
 
     if dimension == 0:
-        return jnp.arange(blocks), draw_keys
-    if sampler == "random" or dimension > _MAX_SOBOL_DIMENSION:
-        return jnp.arange(blocks), pseudo_random
-    first, starts = _sobol_tables(dimension, block, blocks)
-    shifts = jax.vmap(lambda key: jax.random.bits(key, (dimension,), jnp.uint32), out_axes=1)(keys)
-    shifted = (jnp.asarray(first)[:, None] ^ shifts[:, :, None]).reshape(dimension, -1)
-    return jnp.asarray(starts), lambda start: to_normal(shifted ^ start[:, None])
+        return xp.asarray, lambda number: draw_seeds(seeds, number * block + xp.arange(block))
+    if sampler == "random" or dimension > sobol.MAX_DIMENSION:
+        return xp.asarray, pseudo_random
+    if xp is np:
+        return int, functools.partial(_kept_normals, seeds.tobytes(), dimension, block, real_dtype())
+    words = _first_block(seeds, dimension, block)
+    return lambda number: sobol.points(dimension, xp.asarray(number)[None] * block), lambda start: to_normal(words ^ start)
+
+
+def _first_block(seeds: Any, dimension: int, block: int) -> Any:
+    shifts, fine = fold(seeds[None], np.arange(dimension)[:, None])[..., 1], min(block, _TABLE_POINTS)
+    coarse = shifts[:, :, None] ^ sobol.first_points(dimension, block // fine, fine)[:, None]
+    return (coarse[..., None] ^ sobol.first_points(dimension, fine)[:, None, None]).reshape(dimension, -1)
+
+
+@functools.lru_cache(maxsize=64)
+def _kept_normals(seeds: bytes, dimension: int, block: int, dtype: Any, number: int) -> np.ndarray:
+    """A search asks for the same blocks many times."""
+    words = _first_block(np.frombuffer(seeds, np.uint32).reshape(-1, 2), dimension, block)
+    return to_normal(words ^ sobol.points(dimension, np.array([number * block])))

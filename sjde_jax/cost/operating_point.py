@@ -1,19 +1,36 @@
 """Operating points with their standard errors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from sjde_jax._core.linalg import safe_divide
+from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient
+from sjde_jax._core.display import Tabular, with_error
+from sjde_jax._core.linalg import diagonal, safe_divide
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.cost.kernel import Points
-from sjde_jax.rule.weights import error_probs
+from sjde_jax.rule.weights import Weights, are_valid, combined_cost, error_probs
+
+UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%
+UNSEEN = 1.8  # standard error times draws for an event never seen, so that its upper limit is the exact one, 4.6
+LEAST_RESOLVED = 1e-20
+_FEW_EVENTS = 30
+_ROUGH = 0.25  # an estimate with a larger relative error rests on a handful of draws
+
+
+class Points(NamedTuple):
+    """Independent estimates of an operating point."""
+
+    decision_probs: Any  # [replicates, true, decided]
+    estimation_costs: Any
+    tilted: Any  # [J]: whether rare errors under each hypothesis were sought out
 
 
 @pytree
-class OperatingPoint:
+class OperatingPoint(Tabular):
     """What a rule achieves. Each field has its standard error beside it, named `<field>_stderr`.
+
+    A figure that the draws cannot resolve has a standard error at least as large as itself, and never 0.
 
     Attributes:
         decision_probs: [J, J], P_i(d = j).
@@ -34,6 +51,22 @@ class OperatingPoint:
     mse_if_correct: Array
     mse_if_correct_stderr: Array
 
+    @property
+    def error_probs_upper(self) -> Array:
+        """[J], the upper 99% confidence limit of each error probability. Quote this for one that is unresolved."""
+        return self.error_probs + UPPER_STDERRS * self.error_probs_stderr
+
+    def _summary(self) -> list[list[str]]:
+        return []
+
+    def _tables(self, labels: Any = None) -> list[list[list[str]]]:
+        columns, count = ("error_probs", "mse", "mse_if_correct"), self.mse.shape[-1]
+        rows = [
+            [labels[i] if labels else f"H{i}", *(with_error(self, name, (..., i)) for name in columns)]
+            for i in range(count)
+        ]
+        return [self._summary(), [["true", *columns], *rows]]
+
 
 @pytree
 class Cost(OperatingPoint):
@@ -43,39 +76,61 @@ class Cost(OperatingPoint):
     stderr: Array
     num_draws: int = static()
 
-    def __repr__(self) -> str:
-        return f"Cost(value={self.value}, stderr={self.stderr}, error_probs={self.error_probs}, mse={self.mse}, ...)"
+    def _summary(self) -> list[list[str]]:
+        return [["value", "num_draws"], [with_error(self, "value", stderr="stderr"), f"{self.num_draws:,}"]]
 
 
-def mean_and_stderr(replicates: Array) -> tuple[Array, Array]:
+def mean_and_stderr(replicates: Any) -> tuple[Any, Any]:
     """Over the first axis. The error includes a floor for rounding, which many draws would otherwise undercut."""
-    count, mean = len(replicates), replicates.mean(0)
-    replicates = lax.stop_gradient(replicates)
-    unit = jnp.abs(replicates).max(0)  # squares of very small or large costs would leave float32
-    scaled = safe_divide(replicates, unit[None])
-    variance = scaled.var(0, ddof=1) / count if count > 1 else jnp.full_like(unit, jnp.nan)
-    return mean, unit * jnp.sqrt(variance + (8 * jnp.finfo(mean.dtype).eps * scaled.mean(0)) ** 2)
+    xp, count, mean, replicates = namespace(replicates), len(replicates), replicates.mean(0), stop_gradient(replicates)
+    unit = abs(replicates).max(0)  # squares of very small or large costs would leave float32
+    scaled = safe_divide(replicates, unit)
+    variance = scaled.var(0, ddof=1) / count if count > 1 else np.nan
+    return mean, unit * xp.sqrt(variance + (8 * np.finfo(real_dtype()).eps * scaled.mean(0)) ** 2)
 
 
-def point_fields(points: Points) -> dict[str, Any]:
-    """The fields of an `OperatingPoint`, from independent replicates."""
-    probs, costs = points
-    right, right_costs = (jnp.diagonal(part, axis1=1, axis2=2) for part in points)
+def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
+    """The fields of an `OperatingPoint`, and the error probabilities [J] that the draws may have missed."""
+    xp, (probs, costs, tilted) = namespace(points), points
+    right, right_costs = diagonal(probs), diagonal(costs)
     recognised = right.mean(0)
     ratio = safe_divide(right_costs.mean(0), recognised)
     # The delta method: these have the ratio as their mean, and its variance.
-    linearised = ratio[None] + safe_divide(right_costs - ratio[None] * right, recognised[None])
-    replicates = {
-        "decision_probs": probs,
-        "estimation_costs": costs,
-        "error_probs": error_probs(probs),
-        "mse": costs.sum(2),
-        "mse_if_correct": jnp.where(recognised[None] > 0, linearised, jnp.nan),
-    }
+    linearised = xp.where(recognised > 0, ratio + safe_divide(right_costs - ratio * right, recognised), np.nan)
     # Joined into one array, because every separate reduction adds to the compile time.
-    means, stderrs = mean_and_stderr(jnp.concatenate([x.reshape(len(x), -1) for x in replicates.values()], 1))
-    fields, start = {}, 0
-    for name, values in replicates.items():
-        part, start = slice(start, start + values[0].size), start + values[0].size
-        fields[name], fields[f"{name}_stderr"] = (x[part].reshape(values.shape[1:]) for x in (means, stderrs))
-    return fields
+    columns = [x[..., None] for x in (error_probs(probs), costs.sum(2), linearised)]
+    means, stderrs = mean_and_stderr(xp.concatenate([probs, costs, *columns], 2))
+    count = len(tilted)
+    places = {"decision_probs": np.s_[:count], "estimation_costs": np.s_[count:-3], "error_probs": -3, "mse": -2, "mse_if_correct": -1}
+    fields = {name + end: x[:, place] for name, place in places.items() for end, x in (("", means), ("_stderr", stderrs))}
+
+    def missed(name: str, is_tilted: Any, at_most: Any) -> Any:
+        value, stderr = stop_gradient(fields[name]), fields[name + "_stderr"]
+        is_rough = xp.where(is_tilted, ~(stderr < _ROUGH * value), value * num_draws < _FEW_EVENTS)
+        return xp.where(is_rough, xp.minimum(UNSEEN / num_draws, at_most), 0) + LEAST_RESOLVED
+
+    errors = stop_gradient(fields["error_probs"])
+    in_errors = missed("error_probs", tilted > 0, xp.where((tilted > 0) & (errors < 10 * LEAST_RESOLVED), 0, 1))
+    limits = xp.where(np.eye(count, dtype=bool), 1, (errors + in_errors)[:, None])
+    in_entries = missed("decision_probs", tilted[:, None] > 0, limits)
+    typical_loss = stop_gradient(fields["mse"])[:, None]
+    for name, floor in (("error_probs", in_errors), ("decision_probs", in_entries), ("estimation_costs", in_entries * typical_loss)):
+        fields[name + "_stderr"] = xp.maximum(fields[name + "_stderr"], floor)
+    return fields, in_errors
+
+
+def spoilt_if_invalid(points: Points, weights: Weights) -> Points:
+    xp = namespace(points, weights)
+    factor = xp.where(are_valid(weights) & ~xp.isnan(points[0].sum() + points[1].sum()), 1, np.nan)
+    return Points(points[0] * factor, points[1] * factor, points.tilted)
+
+
+def summarise(points: Points, weights: Weights, num_draws: int, cross_terms: bool = True) -> Cost:
+    xp, points = namespace(points, weights), spoilt_if_invalid(points, weights)
+    value, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
+    fields, missed = point_fields(stop_gradient(points), num_draws)
+    for name in () if cross_terms else ("estimation_costs", "estimation_costs_stderr"):
+        fields[name] = xp.where(np.eye(len(missed), dtype=bool), fields[name], np.nan)
+        fields[name.replace("estimation_costs", "mse")] = xp.full(len(missed), np.nan)
+    stderr = xp.maximum(stderr, (stop_gradient(weights.a) * missed).max())
+    return Cost(value=value, stderr=stderr, num_draws=num_draws, **fields)

@@ -3,42 +3,42 @@
 import functools
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from sjde_jax._core import checks
+from sjde_jax._core.arrays import namespace, real_dtype
 
 _MANTISSA_BITS = 23
 _EXPONENT_BIAS = 127
 
 
-def to_normal(words: Array) -> Array:
+def to_normal(words: Any) -> Any:
     """The quantile at the middle of each word's cell, using as many bits as the float type holds."""
-    cells = lax.bitcast_convert_type(words, jnp.int32)
-    if checks.real_dtype() == np.float64:
-        return math.sqrt(2) * lax.erf_inv((cells.astype(float) + 0.5) * 2.0**-31)
-    x = ((cells >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
-    s = jnp.sqrt(2 - _log((1 - x) * (1 + x))) - 2
+    xp, cells = namespace(words), words.view(np.int32)
+    if real_dtype() == np.float64:
+        from scipy.special import erfinv
+
+        return math.sqrt(2) * (erfinv if xp is np else lax.erf_inv)((cells.astype(float) + 0.5) * 2.0**-31)
+    x = ((cells >> 8).astype(np.float32) + 0.5) * 2.0**-23
+    s = xp.sqrt(2 - (np.log if xp is np else _log)((1 - x) * (1 + x))) - 2
     return x * _polynomial(_fit(_quantile_ratio, 13, math.sqrt(2) - 2, math.sqrt(18) - 2), s)
 
 
 def _quantile_ratio(s: np.ndarray) -> np.ndarray:
     """sqrt(2) erfinv(x) / x at s = sqrt(2 - log(1 - x²)) - 2, in which it is smooth enough for one polynomial."""
-    from scipy.special import erfcinv
-
     tail = np.exp(2 - (s + 2) ** 2)
     x = np.sqrt(1 - tail)
-    return math.sqrt(2) * erfcinv(tail / (1 + x)) / x
+    return -np.vectorize(NormalDist().inv_cdf)(tail / (1 + x) / 2) / x
 
 
-def _log(x: Array) -> Array:
+def _log(x: Any) -> Any:
     """To an absolute 1e-7, for positive normal floats. Leaving out the special cases halves the time."""
-    bits = lax.bitcast_convert_type(x, jnp.int32)
-    exponent = ((bits >> _MANTISSA_BITS) - _EXPONENT_BIAS).astype(jnp.float32)
-    fraction = (bits & (2**_MANTISSA_BITS - 1)).astype(jnp.float32) * 2.0**-_MANTISSA_BITS
+    bits = x.view(np.int32)
+    exponent = ((bits >> _MANTISSA_BITS) - _EXPONENT_BIAS).astype(np.float32)
+    fraction = (bits & (2**_MANTISSA_BITS - 1)).astype(np.float32) * 2.0**-_MANTISSA_BITS
     return exponent * math.log(2) + _polynomial(_fit(np.log1p, 8, 0, 1), fraction)
 
 
@@ -49,7 +49,7 @@ def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, 
     return [float(value) for value in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
+def _polynomial(coefficients: list[float], x: Any) -> Any:
     """Even and odd powers apart: in one Horner chain every product would wait for the last."""
     square = x * x
 

@@ -1,32 +1,35 @@
 """The paper's offline scheme: C over a grid of information, looked up instead of estimated."""
 
-import functools
 import itertools
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, namespace, portable, real_dtype, to_device, to_host
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.draws import Sampling, as_draws
-from sjde_jax.cost.estimate import cost_value
+from sjde_jax.cost.experiment import Experiment, build_source
+from sjde_jax.cost.operating_point import LEAST_RESOLVED, mean_and_stderr
+from sjde_jax.cost.scores import Scoring
 from sjde_jax.models.base import Model
-from sjde_jax.models.independent import IndependentGaussian
-from sjde_jax.models.linear import LinearGaussian
-from sjde_jax.rule.weights import Weights, check_problem, is_separated
+from sjde_jax.models.gaussian.independent import IndependentGaussian
+from sjde_jax.models.gaussian.linear import LinearGaussian
+from sjde_jax.rule.weights import Weights, check_problem, combined_cost, form_of
 
 LOOKUPS = ("nearest", "interpolate", "conservative")
 MAX_ENTRIES = 2**22
 MAX_AXES = 10
 _CONSERVATIVE_MARGIN = 4  # standard errors
-_ENTRIES_PER_CALL = 256
+_STEEP = 1.5  # the ratio of costs across a cell from which their logs are interpolated
+_ENTRIES_PER_CALL = 2048
 
 
 @pytree
@@ -57,25 +60,27 @@ class CostTable:
         size = len(self.tied) if self.tied else math.isqrt(2 * len(self.axes))
         information = checks.as_numbers("information", information)
         checks.with_shape("information", information, (size,) if self.tied else (size, size), "what the table is over")
-        return _read(self, checks.to_device(information))
+        return to_device(read_table(self, information))
 
     def _matches(self, model: Model, weights: Weights) -> Any:
         signature = _signature(model, weights)
-        return signature.shape == self._signature.shape and jnp.allclose(signature, self._signature, 1e-6, 0)
+        return signature.shape == self._signature.shape and checks.namespace((signature, self._signature)).allclose(signature, self._signature, 1e-6, 0)
 
 
 def check_table(table: CostTable, model: Model, weights: Weights) -> None:
     checks.as_instance("table", table, CostTable, "a table from sj.build_table or sj.load_table")
     same_kind = isinstance(model, IndependentGaussian if table.tied else LinearGaussian)
     matches = same_kind and table._matches(model, weights)
-    if checks.is_concrete(matches) and not matches:
+    if is_concrete(matches) and not matches:
         raise InputError("table was made for another model or other weights. Make a new one with sj.build_table.")
 
 
-def _signature(model: Any, weights: Weights) -> Array:
-    # The rounding is left out so that a table made in float32 serves in float64 too.
-    parameters = ravel_pytree(replace(model, _rounding=None))[0]
-    return jnp.concatenate([parameters.real, parameters.imag, weights.a, weights.b.ravel()])
+@portable
+def _signature(model: Any, weights: Weights) -> Any:
+    """Stored tables hold these numbers in this order. The rounding is left out so that one serves in any precision."""
+    xp, parts = namespace(model, weights), jax.tree.leaves(replace(model, _rounding=None)._fingerprint())
+    parameters = xp.concatenate([xp.ravel(part) for part in parts])
+    return xp.concatenate([parameters.real, parameters.imag, weights.a, weights.b.ravel()])
 
 
 def build_table(
@@ -102,26 +107,30 @@ def build_table(
         progress: whether long work shows a progress bar.
     """
     check_problem(model, weights)
-    key, lookup = checks.as_key(key), checks.as_choice("lookup", lookup, LOOKUPS)
+    seed, lookup = as_seed(key), checks.as_choice("lookup", lookup, LOOKUPS)
     tied = _as_tied(model, tied)
     size = model.num_params
     grids = _as_axes(axes, max(tied) + 1 if tied else size * (size + 1) // 2, non_negative=bool(tied))
     shape = tuple(map(len, grids))
     sampling, entries, results = Sampling(as_draws(num_draws, model, 2**14)), math.prod(shape), []
+    scoring, prices = Scoring.for_cost(form_of(model, weights.b)), to_host(weights)
     with progress_bar(entries, "table", progress) as bar:
         for start in range(0, entries, _ENTRIES_PER_CALL):
-            indices = np.unravel_index(np.minimum(start + np.arange(_ENTRIES_PER_CALL), entries - 1), shape)
+            indices = np.unravel_index(np.arange(start, min(start + _ENTRIES_PER_CALL, entries)), shape)
             points = np.stack([grid[index] for grid, index in zip(grids, indices, strict=True)], 1)
-            information = checks.to_device(points[:, np.array(tied) if tied else _entry_axes(size)])
-            results.append(np.asarray(_costs(key, model, weights, information, sampling, is_separated(model, weights))))
-            bar.update(min(_ENTRIES_PER_CALL, entries - start))
-    values, stderrs = (checks.to_device(part[:entries].reshape(shape)) for part in np.concatenate(results, 1))
-    return CostTable(tuple(map(checks.to_device, grids)), values, stderrs, _signature(model, weights), tied, lookup)
+            information = points[:, np.array(tied) if tied else _entry_axes(size)]
+            roots = _roots(model, information)
+            valid = np.isfinite(roots).reshape(len(points), -1).all(1)
+            source = build_source(model, np.nan_to_num(roots), scoring.cross_terms)
+            found = Experiment(np.tile(seed, (len(points), 1)), source, sampling, len(points)).points(weights, scoring)
+            value, stderr = mean_and_stderr(combined_cost(prices, *found[:2]).reshape(len(points), -1).T)
+            results.append(np.where(valid, [value, np.maximum(stderr, LEAST_RESOLVED * prices.a.max())], np.nan))
+            bar.update(len(points))
+    values, stderrs = np.concatenate(results, 1).reshape(2, *shape)
+    return to_device(CostTable(tuple(grids), values, stderrs, _signature(model, weights), tied, lookup))
 
 
-@functools.partial(jax.jit, static_argnames=("sampling", "separated"))
-def _costs(key: Array, model: Model, weights: Weights, information: Array, sampling: Sampling, separated: bool) -> Any:
-    return lax.map(lambda one: cost_value(key, model, weights, one, sampling, separated), information)
+_roots = portable(lambda model, information: model._prepared(information))
 
 
 def _as_tied(model: Model, tied: Any) -> tuple[int, ...] | None:
@@ -151,7 +160,7 @@ def _as_axes(axes: Any, count: int, non_negative: bool) -> list[np.ndarray]:
             f"{MAX_ENTRIES:,} and {MAX_AXES}. Use fewer points, tie coordinates, or use the online estimate."
         )
     for k, grid in enumerate(grids):
-        if grid.ndim != 1 or len(grid) < 2 or np.any(np.diff(grid.astype(checks.real_dtype())) <= 0):
+        if grid.ndim != 1 or len(grid) < 2 or np.any(np.diff(grid.astype(real_dtype())) <= 0):
             raise InputError(f"axes[{k}] must hold at least two points in increasing order.")
         if non_negative:
             checks.non_negative(f"axes[{k}]", grid)
@@ -167,43 +176,49 @@ def _entry_axes(size: int) -> np.ndarray:
 
 def _locate(axes: tuple[Array, ...], point: Array) -> tuple[Array, Array]:
     """The cell on each axis and the position within it, which lies outside [0, 1] beyond the grid."""
-    cells, fractions = [], []
+    xp, cells, fractions = namespace(axes, point), [], []
     for axis, value in zip(axes, point, strict=True):
-        cell = jnp.clip(jnp.searchsorted(axis, value, side="right", method="compare_all") - 1, 0, len(axis) - 2)
+        cell = xp.clip((axis <= value).sum() - 1, 0, len(axis) - 2)
         cells.append(cell)
         fractions.append((value - axis[cell]) / (axis[cell + 1] - axis[cell]))
-    return jnp.stack(cells), jnp.stack(fractions)
+    return xp.stack(cells), xp.stack(fractions)
 
 
 def _coordinates(table: CostTable, information: Array) -> Array:
     """Where to read. For the conservative look-up, rounding the diagonal down then gives less information."""
-    conservative = table.lookup == "conservative"
+    xp, conservative = namespace(table, information), table.lookup == "conservative"
     if table.tied:
         groups = [information[np.flatnonzero(np.array(table.tied) == k)] for k in range(len(table.axes))]
-        least, most = jnp.stack([g.min() for g in groups]), jnp.stack([g.max() for g in groups])
-        return least if conservative else jnp.where(most <= least * (1 + 1e-5), least, jnp.nan)
+        least, most = xp.stack([g.min() for g in groups]), xp.stack([g.max() for g in groups])
+        return least if conservative else xp.where(most <= least * (1 + 1e-5), least, xp.nan)
     upper = np.triu_indices(len(information))
     point = information[upper]
     if not conservative:
         return point
     cells, fractions = _locate(table.axes, point)
-    rounded = jnp.stack([axis[k] for axis, k in zip(table.axes, cells + (fractions > 0.5), strict=True)])
-    rounded = jnp.where(jnp.eye(len(information), dtype=bool), information, rounded[_entry_axes(len(information))])
+    rounded = xp.stack([axis[k] for axis, k in zip(table.axes, cells + (fractions > 0.5), strict=True)])
+    rounded = xp.where(xp.eye(len(information), dtype=bool), information, rounded[_entry_axes(len(information))])
     # Lowering each diagonal entry by its row's rounding leaves a diagonally dominant, so semidefinite, remainder.
-    return (rounded - jnp.diag(jnp.abs(information - rounded).sum(1)))[upper]
+    return (rounded - xp.diag(xp.abs(information - rounded).sum(1)))[upper]
 
 
-@jax.jit
-def _read(table: CostTable, information: Array) -> tuple[Array, Array]:
+@portable
+def read_table(table: CostTable, information: Array) -> tuple[Array, Array]:
+    xp = namespace(table, information)
     cells, fractions = _locate(table.axes, _coordinates(table, information))
-    inside = jnp.all((fractions >= 0) & (fractions <= 1))
+    inside = xp.all((fractions >= 0) & (fractions <= 1))
     if table.lookup == "interpolate":
         corners = np.array(list(itertools.product((0, 1), repeat=len(table.axes))), np.int32)
-        shares = jnp.where(corners == 1, fractions[None], 1 - fractions[None]).prod(1)
+        shares = xp.where(corners == 1, fractions[None], 1 - fractions[None]).prod(1)
         index = tuple((cells[None] + corners).T)
-        value, stderr = (jnp.where(shares > 0, shares * part[index], 0).sum() for part in (table.values, table.stderrs))
+        value, stderr = (xp.where(shares > 0, shares * part[index], 0).sum() for part in (table.values, table.stderrs))
+        # Where the cost falls steeply, as rare errors do, a straight line would overstate it many times over.
+        heights = xp.where(shares > 0, table.values[index], value)
+        geometric = xp.exp((shares * xp.log(xp.maximum(heights, 1e-37))).sum())
+        is_steep = heights.max() > _STEEP * heights.min()
+        value, stderr = xp.where(is_steep, geometric, value), xp.where(is_steep, stderr * safe_divide(geometric, value), stderr)
     else:
         index = tuple(cells + (fractions > 0.5 if table.lookup == "nearest" else fractions >= 1))
         value, stderr = table.values[index], table.stderrs[index]
         value = value + _CONSERVATIVE_MARGIN * stderr if table.lookup == "conservative" else value
-    return jnp.where(inside, value, jnp.nan), jnp.where(inside, stderr, jnp.nan)
+    return xp.where(inside, value, xp.nan), xp.where(inside, stderr, xp.nan)

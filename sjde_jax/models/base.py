@@ -1,162 +1,245 @@
-"""The interface that the rule, the cost and the simulator use. Underscored methods take checked arguments."""
+"""The `Model` contract. Underscored methods take checked arguments; their defaults keep the steps and simulate."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import compiled, is_concrete, portable, rounded, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
-from sjde_jax.models.belief import Belief, Pinned, Posterior, Source
+from sjde_jax._core.pytree import Extensible
+from sjde_jax._core.seeds import ANY_KEY
+from sjde_jax.models import history
+from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
+from sjde_jax.models.history import GeneralStatistics, Steps
+from sjde_jax.models.nested import NestedSource
 
 
-class Model(abc.ABC):
-    """J hypotheses about a parameter vector x of length N, and how x is observed."""
+class Model(Extensible, abc.ABC):
+    """J hypotheses about a parameter vector x of length N, and how x is observed.
 
-    _pinned: Pinned | None  # the fixed estimates, as given
-    _is_exact = True  # whether posteriors are closed forms
+    A subclass sets `num_hypotheses` and `num_params`, and writes `sample_prior`, `sample_reading` and `infer` with
+    `jax.numpy`. It then works everywhere, with the squared error as its loss and plain simulation for its cost. Its
+    information is H_1..H_t stacked, or t if H is None.
+    """
 
-    @property
+    _is_exact = False  # whether the cost has closed-form posteriors and draws
+    _needs_jax = True
+    _skips_steps = True
+
+    def __getattr__(self, name: str) -> Any:
+        # Not class attributes, which the dataclasses below would take as their fields' defaults.
+        defaults = {"_pinned": None, "max_steps": 1024}
+        return defaults[name] if name in defaults else object.__getattribute__(self, name)
+
     @abc.abstractmethod
-    def num_hypotheses(self) -> int: ...
-
-    @property
-    @abc.abstractmethod
-    def num_params(self) -> int: ...
+    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
+        """One x [N] under a hypothesis, whose number may be traced."""
 
     @abc.abstractmethod
-    def init(self) -> Any:
-        """The statistics of no data."""
+    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+        """One step's y."""
+
+    @abc.abstractmethod
+    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+        """The posterior from stacked steps, of which only those marked in `seen` [T] count. The rest are finite."""
+
+    def init(self, *H: Any) -> Any:
+        """The statistics of no data. Under `lax.scan`, a model that keeps its steps needs an example H (or None)."""
+        if H:
+            return self._start(self._check_H("H", *H), self.max_steps)
+        return GeneralStatistics(np.int32(0), None, Steps(None, np.int32(0), 0))
 
     def update(self, stats: Any, y: Any, H: Any = None) -> Any:
         """The statistics after one more step. A NaN in `y` is a missing reading."""
         y, H = self._check_step(y, H)
-        return _update(self, self._check_stats(stats), y, H)
+        return _update(self, self._with_room(self._check_stats(stats), H), y, H)
 
     def statistics(self, ys: Any, Hs: Any = None) -> Any:
         """The statistics of recorded steps, all at once. `Hs` holds one H per step, or one for all."""
         ys, Hs = self._check_series(ys, Hs)
-        return _statistics(self, ys, Hs, len(ys))
+        return self._gather(ys, Hs, len(ys), self.max_steps)
 
     def posterior(self, stats: Any) -> Posterior:
         """The posterior of x and the evidence under each hypothesis."""
         self._review(self._check_stats(stats))
-        return posterior_of(self, stats)
+        return to_device(posterior_of(self, stats))
 
     def sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]:
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
-        if checks.is_concrete(hypothesis):
+        if is_concrete(hypothesis):
             checks.as_count("hypothesis", hypothesis, least=0, most=self.num_hypotheses - 1)
         return _sample_statistics(self, checks.as_key(key), hypothesis, self._check_information(information))
 
-    @abc.abstractmethod
     def information(self, Hs: Any) -> Any:
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
+        return to_device(history.check_H("Hs", Hs))
 
-    @abc.abstractmethod
-    def _check_step(self, y: Any, H: Any) -> tuple[Array, Any]: ...
+    # Checking arguments
 
-    @abc.abstractmethod
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Array, Any]: ...
-
-    @abc.abstractmethod
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
         """One H, or a stack of `steps` of them, in the model's standard shape."""
+        return history.check_H(name, H, steps)
 
-    @abc.abstractmethod
-    def _check_information(self, information: Any) -> Any: ...
+    def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
+        H = self._check_H("H", H)
+        return history.check_readings("y", y, self._reading(H), (), self._skips_steps), H
+
+    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, Any]:
+        ys, Hs = checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True), self._check_H("Hs", Hs)
+        if ys.ndim == 0:
+            raise InputError("ys is a scalar. Stack the steps on its first axis.")
+        # Any shape may be one step's H, so only a scalar can stand for all steps.
+        Hs = checks.namespace(Hs).full(len(ys), Hs) if Hs is not None and Hs.ndim == 0 else Hs
+        Hs = self._check_H("Hs", Hs, len(ys))
+        reading = self._reading(None if Hs is None else np.zeros(Hs.shape[1:], Hs.dtype))
+        return history.check_readings("ys", ys, reading, (len(ys),), self._skips_steps), Hs
+
+    def _check_information(self, information: Any) -> Any:
+        if isinstance(information, Steps):
+            return information
+        Hs = self._check_H("information", information)
+        if Hs is None or (Hs.ndim == 0 and not is_concrete(information)):
+            raise InputError("information must be H_1..H_t stacked, or, for a model without H, a plain number t.")
+        count = len(Hs) if Hs.ndim else checks.as_count("information", information, least=0, most=history.MAX_STEPS)
+        return Steps.of(Hs if Hs.ndim else None, count, count)
 
     def _check_stats(self, stats: Any) -> Any:
-        expected = _init.eval_shape(self)
-        if type(stats) is not type(expected) or _shapes(stats) != _shapes(expected):
-            raise InputError("stats were not made by a model of this kind and size. Start from model.init().")
+        checks.as_instance("stats", stats, GeneralStatistics, "statistics that start from this model's init()")
         return stats
 
-    def _review(self, stats: Any) -> None:  # noqa: B027
+    def _with_room(self, stats: Any, H: Any) -> Any:
+        if stats._ys is not None and is_concrete(stats._steps.count) and stats._steps.count >= stats._steps.capacity:
+            raise InputError(f"The statistics are full at {stats._steps.capacity} steps. Raise the model's max_steps.")
+        return self._start(H, self.max_steps) if stats._ys is None else stats
+
+    def _review(self, stats: Any) -> None:
         """Raises or warns if concrete statistics give a posterior that cannot be trusted."""
 
-    def _review_cost(self, key: Array, information: Any, value: Array) -> None:  # noqa: B027
-        """Raises or warns if a concrete cost rests on posteriors that cannot be trusted."""
+    # Statistics
+
+    def _reading(self, H: Any) -> Any:
+        """The shape and type of one y."""
+        return jax.eval_shape(
+            lambda key, H: self.sample_reading(key, jnp.int32(0), jnp.zeros(self.num_params), H), ANY_KEY, rounded(H)
+        )
 
     def _start(self, H: Any, capacity: int) -> Any:
         """Empty statistics that keep their shape through `capacity` steps with an H like this one."""
-        return self.init()
+        reading, Hs = self._reading(H), None if H is None else np.zeros((capacity, *H.shape), H.dtype)
+        ys = np.zeros((capacity, *reading.shape), np.result_type(reading.dtype, float))
+        return rounded(GeneralStatistics(np.int32(0), ys, Steps(Hs, np.int32(0), capacity)))
 
-    @abc.abstractmethod
-    def _update(self, stats: Any, y: Array, H: Any) -> Any: ...
+    def _update(self, stats: Any, y: Any, H: Any, complete: bool = False) -> Any:
+        """`complete` promises that no reading is missing."""
+        return stats._after(y, H)
 
-    @abc.abstractmethod
-    def _statistics(self, ys: Array, Hs: Any, count: Any) -> Any:
+    def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> Any:
         """The statistics of the first `count` steps."""
+        return history.gathered(ys, Hs, count, room)
 
-    @abc.abstractmethod
+    def _posterior(self, stats: Any) -> Posterior:
+        if stats._ys is None:
+            raise InputError("These statistics hold no step yet, so their shapes are unknown. Use model.init(H).")
+        seen = jnp.arange(stats._steps.capacity) < stats._steps.count
+        return self.infer(jnp.nan_to_num(stats._ys), stats._steps.Hs, seen)
+
+    def _evidence(self, stats: Any) -> Evidence:
+        found = self._posterior(stats)
+        return Evidence(Moments(found.log_evidence, found.means, found.mmse), None, jnp.zeros(self.num_params))
+
+    # Information, in the form that sources take
+
+    def _prepared(self, information: Any) -> Any:
+        """From the form that users give."""
+        return information
+
     def _information(self, Hs: Any, count: Any) -> Any:
-        """The information in the first `count` steps."""
+        """In the first `count` steps."""
+        return Steps.of(Hs, count, Hs.shape[np.ndim(count)])
 
-    @abc.abstractmethod
-    def _repeated_information(self, H: Any, count: Any, capacity: int) -> Any:
-        """The information in `count` steps, at most `capacity`, that all have this H."""
-
-    def _believer(self, time: Any) -> Callable[[Any], Any]:
-        """`_belief` for many complete data sets. A model whose information is `time` can do the shared work once."""
-        return self._belief
+    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+        """In `count` steps, at most `most`, that all have this H."""
+        room = history.capacity_for(most)
+        return Steps.of(None if H is None else checks.namespace(H).broadcast_to(H, (room, *H.shape)), count, room)
 
     def _information_in(self, stats: Any) -> Any:
-        """`stats.information`, in a form whose shape does not depend on the data."""
-        return stats.information
+        return stats._steps
 
-    @abc.abstractmethod
-    def _posterior(self, stats: Any) -> Posterior: ...
+    def _source(self, information: Any, means: bool = True) -> Source:
+        """`means` says whether the posterior means will be needed."""
+        return NestedSource(self, information)
 
-    @abc.abstractmethod
-    def _belief(self, stats: Any) -> tuple[Belief, Pinned | None, Array]:
-        """The belief and the fixed estimates, both measured from the origin that comes third."""
+    def _limit_source(self, information: Any | None) -> Source | None:
+        """For `information` repeated without end; with None, for data that reveal all they can. None if unknown."""
+        return None
 
-    @abc.abstractmethod
-    def _source(self, information: Any) -> Source: ...
-
-    @abc.abstractmethod
-    def _limit_source(self, information: Any | None) -> Source:
-        """The source for `information` repeated without end; with None, for data that reveal all they can."""
-
-    @abc.abstractmethod
-    def _sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]: ...
-
-    @abc.abstractmethod
-    def _sample_x(self, key: Array, hypothesis: Any) -> Array: ...
-
-    @abc.abstractmethod
-    def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
-        """One simulated y, and the memory that the next step needs."""
-
-    def _fingerprint(self) -> Any:
-        """Numbers that stand for whatever defines the model besides its leaves."""
-        return ()
+    # Simulation
 
     def _blank_memory(self, H: Any) -> Any:
         return None
 
-    def _loss(self, estimate: Array, x: Array) -> Array:
-        return squared_norm(estimate - x)
+    def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
+        """One simulated y, and the memory that the next step needs."""
+        return self.sample_reading(key, hypothesis, x, H), None
 
-    @abc.abstractmethod
+    def _sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]:
+        """Each step has its own key, so longer runs extend shorter ones."""
+        x_key, key = jax.random.split(key)
+        x, H = self.sample_prior(x_key, hypothesis), information.at(0)
+
+        def step(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            y, memory = self._observe(jax.random.fold_in(key, t), hypothesis, x, information.at(t), state[1])
+            return state[0].at[t].set(y), memory
+
+        start = jnp.asarray(self._start(H, information.capacity)._ys), self._blank_memory(H)
+        ys = lax.fori_loop(jnp.int32(0), information.count, step, start)[0]
+        return x, GeneralStatistics(information.count, ys, information)
+
+    def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Any:
+        """1, with the slope in H of the log likelihood."""
+        return _no_slope(steps.Hs, jnp.ones(()))
+
+    @property
+    def _loss(self) -> Any:
+        return squared_error
+
+    def _fingerprint(self) -> Any:
+        """The numbers that define the model. Stored files hold them in this order."""
+        return jax.tree.leaves(self)
+
     def _work_per_draw(self) -> float:
         """Rough multiplications per draw of the cost, over all hypotheses, for choosing default sizes."""
+        return 2**16 * self.num_hypotheses**2 * self.num_params
+
+    def _floats_per_posterior(self, steps: Steps) -> int:
+        step = self.num_params + (0 if steps.Hs is None else steps.Hs.size // steps.capacity)
+        return 2 * steps.capacity * self.num_hypotheses * step
 
 
-_init = jax.jit(lambda model: model.init())
-_update = jax.jit(lambda model, *arguments: model._update(*arguments))
-_statistics = jax.jit(lambda model, *arguments: model._statistics(*arguments))
-posterior_of = jax.jit(lambda model, stats: model._posterior(stats))
-_sample_statistics = jax.jit(lambda model, *arguments: model._sample_statistics(*arguments))
+_update = portable(lambda model, *arguments: model._update(*arguments))
+posterior_of = portable(lambda model, stats: model._posterior(stats))
+_sample_statistics = compiled(lambda model, key, i, given: model._sample_statistics(key, i, model._prepared(given)))
 
 
-def _shapes(tree: Any) -> list[tuple[int, ...]]:
-    return [leaf.shape for leaf in jax.tree.leaves(tree)]
+def squared_error(estimate: Array, x: Array) -> Array:
+    return squared_norm(estimate - x)
+
+
+@jax.custom_jvp
+def _no_slope(Hs: Any, one: Array) -> Array:
+    return one
+
+
+@_no_slope.defjvp
+def _refuse_slope(primals: Any, tangents: Any) -> Any:
+    raise InputError("This model has no likelihood, so its cost has no slope in H. Use a GeneralModel.")
 
 
 def check_model(model: Any, name: str = "model") -> None:
@@ -168,15 +251,15 @@ def check_hypothesis_count(name: str, count: int) -> None:
         raise InputError(f"{name} describes {count} hypothesis, but a decision needs at least 2. Give one entry each.")
 
 
-def as_fixed_estimates(fixed: Any, hypotheses: int, size: int, is_complex: bool = False) -> tuple[Any, Any] | None:
-    """The mask [J] and values [J, N] of `fixed_estimates`, or None if there are none."""
+def as_fixed_estimates(fixed: Any, hypotheses: int, size: int, is_complex: bool = False) -> Pinned | None:
+    """`fixed_estimates` in double precision, or None if there are none. The mask is float so that `grad` takes it."""
     if fixed is None:
         return None
     checks.as_instance("fixed_estimates", fixed, Mapping, "a dict from hypothesis to estimate, such as {0: zeros}")
-    mask, rows = np.zeros(hypotheses, bool), [np.zeros(size)] * hypotheses
+    mask, rows = np.zeros(hypotheses), [np.zeros(size)] * hypotheses
     for index, value in fixed.items():
         j = checks.as_count("a key of fixed_estimates", index, least=0, most=hypotheses - 1)
         row = checks.as_numbers(f"fixed_estimates[{j}]", value, allow_complex=is_complex)
         row = row if row.ndim else checks.namespace(row).full(size, row)
-        mask[j], rows[j] = True, checks.with_shape(f"fixed_estimates[{j}]", row, (size,), "one value per parameter")
-    return (mask, checks.namespace(rows).stack(rows)) if fixed else None
+        mask[j], rows[j] = 1, checks.with_shape(f"fixed_estimates[{j}]", row, (size,), "one value per parameter")
+    return Pinned(mask, checks.as_floats(checks.namespace(rows).stack(rows), is_complex)) if fixed else None

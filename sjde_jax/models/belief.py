@@ -1,14 +1,15 @@
-"""What a model hands to the rule: the posterior under each hypothesis."""
+"""What a model hands to the rule: the posterior under each hypothesis. Draws, if any, lie on the last axes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
 
-from sjde_jax._core.hypotheses import PerHypothesis, each, total
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.hypotheses import PerHypothesis, times, total
 from sjde_jax._core.linalg import squared_norm
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree
 
 
 @pytree
@@ -30,65 +31,83 @@ class Posterior:
     effective_sample_size: Array | None = None
 
 
-class Belief(Protocol):
-    """One data set's posteriors, in any coordinates that keep the loss."""
+class Posteriors(Protocol):
+    """A data set's posteriors, in any coordinates that keep the loss."""
 
     @property
     def log_evidence(self) -> PerHypothesis: ...
 
-    def best_estimate(self, shares: PerHypothesis) -> Array:
+    def best_estimate(self, shares: PerHypothesis) -> Any:
         """Lemma 1: the estimate of least expected loss under the posteriors mixed in proportion to `shares`."""
 
-    def expected_losses(self, estimate: Array) -> PerHypothesis:
+    def expected_losses(self, estimate: Any) -> PerHypothesis:
         """The posterior expected loss of `estimate` under each hypothesis: one column of Δ."""
 
 
 class Moments(NamedTuple):
-    """A belief for the squared error, which needs only each posterior's mean and spread."""
+    """Posteriors for the squared error, which needs only each one's mean and spread."""
 
     log_evidence: PerHypothesis
-    means: PerHypothesis
+    means: PerHypothesis  # None where only separated costs are wanted
     mmse: PerHypothesis
 
-    def best_estimate(self, shares: PerHypothesis) -> Array:
-        return total(each(jnp.multiply, shares, self.means)) / total(shares)
+    def best_estimate(self, shares: PerHypothesis) -> Any:
+        weighted = total(times(shares if len(shares) == 2 else shares[:, None], self.means))
+        return weighted / total(shares) if namespace(weighted) is np else _ratio(weighted, total(shares))
 
-    def expected_losses(self, estimate: Array) -> PerHypothesis:
-        return each(lambda mean, mmse: mmse + squared_norm(mean - estimate), self.means, self.mmse)
+    def expected_losses(self, estimate: Any) -> PerHypothesis:
+        if len(self.mmse) == 2:
+            return [self.mmse[k] + squared_norm(self.means[k] - estimate) for k in (0, 1)]
+        return self.mmse + squared_norm(self.means - estimate, 1)
+
+
+@jax.custom_jvp
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """JAX's own slope would square a tiny denominator."""
+    return numerator / denominator
+
+
+_ratio.defjvps(lambda dx, ratio, x, y: dx / y + 0 * ratio, lambda dy, ratio, x, y: -ratio * (dy / y))
 
 
 class Pinned(NamedTuple):
-    """Fixed estimates, in the belief's coordinates."""
+    """Fixed estimates, in the posteriors' coordinates."""
 
-    mask: Array  # [J]
-    values: Array  # [J, N]
-
-
-@pytree
-class Truth:
-    hypothesis: Array
-    x: Array
-    loss: Callable[[Array, Array], Array] = static()
+    mask: Any  # [J]
+    values: Any  # [J, N]
 
 
-class Draw(NamedTuple):
-    """One simulated data set, as the rule sees it."""
+class Evidence(NamedTuple):
+    """Observed data, as the rule sees them."""
 
-    belief: Belief
+    posteriors: Any
+    pinned: Pinned | None
+    origin: Any  # from which both are measured
+    detail: Any = None  # the model's own
+
+
+class Draws(NamedTuple):
+    """Simulated data sets, as the rule sees them."""
+
+    posteriors: Any
     pinned: Pinned | None = None
-    # Where the belief is only approximate, the rule is scored against the truth instead.
-    truth: Truth | None = None
+    weight: Any = None  # of each draw, if they do not come from the hypotheses in equal shares
+    # Where the posteriors may be approximate, the rule is scored against the truth instead.
+    truth: Any = None
 
 
 class Source(Protocol):
-    """Simulates data sets at given information, a block at a time."""
+    """Simulates data sets at given information, a block at a time, from the hypotheses and perhaps other densities."""
 
     @property
     def num_hypotheses(self) -> int: ...
 
     @property
+    def num_densities(self) -> int: ...
+
+    @property
     def num_normals(self) -> int:
-        """Standard normals per draw, or 0 if the source takes one PRNG key per draw instead."""
+        """Standard normals per draw, or 0 if the source takes one seed per draw instead."""
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -98,5 +117,4 @@ class Source(Protocol):
     def floats_per_draw(self) -> int:
         """Working memory, for sizing blocks."""
 
-    def draws(self, hypothesis: Any, noise: Array, sign: int) -> tuple[Draw, Any]:
-        """A block of draws under one hypothesis, and the `vmap` axes that run over it."""
+    def draws(self, density: Any, noise: Any, sign: int) -> Draws: ...

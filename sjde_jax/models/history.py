@@ -1,26 +1,20 @@
-"""The statistics and information of a `GeneralModel`: the steps themselves, in buffers of fixed size."""
+"""Statistics and information that are the steps themselves, in buffers of a few fixed sizes."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sjde_jax._core.checks import is_concrete
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, namespace, padded, to_device
+from sjde_jax._core.devices import ceil_power_of_two
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 
-
-@pytree
-class Past:
-    """The last `memory` steps, newest first. Only the first `count` are real; earlier readings are zero."""
-
-    ys: Array
-    Hs: Any
-    count: Array
-
-    def after(self, y: Array, H: Any) -> "Past":
-        ys, Hs = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), (y, H), (self.ys, self.Hs))
-        return Past(ys, Hs, jnp.minimum(self.count + 1, len(ys)))
+MAX_STEPS = 10**6
 
 
 @pytree
@@ -28,18 +22,27 @@ class Steps:
     """H_1..H_count at the front of a longer buffer, so that the count can change without compiling again."""
 
     Hs: Any  # None if the model takes no H
-    count: Array
+    count: Any
     capacity: int = static()
+
+    @classmethod
+    def of(cls, Hs: Any, count: Any, length: int) -> "Steps":
+        room = capacity_for(length)
+        return cls(padded(Hs, room, axis=np.ndim(count)), namespace(count).asarray(count, np.int32), room)
 
     def at(self, index: Any) -> Any:
         return None if self.Hs is None else self.Hs[index]
 
 
+def capacity_for(steps: int) -> int:
+    return max(256, ceil_power_of_two(steps))
+
+
 @pytree
 class GeneralStatistics:
-    """The statistics of `GeneralModel`: `information` and the number of steps, `time`."""
+    """The statistics of a model that keeps its steps: `information` and the number of steps, `time`."""
 
-    time: Array
+    time: Any
     _ys: Any  # None until the shapes are known
     _steps: Steps  # those that were not missing
 
@@ -49,4 +52,43 @@ class GeneralStatistics:
         steps = self._steps
         if not is_concrete(self) or steps.count.ndim:
             return steps
-        return steps.count if steps.Hs is None else steps.Hs[: int(steps.count)]
+        return to_device(steps.count if steps.Hs is None else np.asarray(steps.Hs)[: int(steps.count)])
+
+    def _after(self, y: Array, H: Any) -> "GeneralStatistics":
+        steps = self._steps
+        ys, Hs = jax.tree.map(lambda old, new: old.at[steps.count].set(new, mode="drop"), (self._ys, steps.Hs), (y, H))
+        return GeneralStatistics(self.time + 1, ys, Steps(Hs, steps.count + ~jnp.isnan(y).all(), steps.capacity))
+
+
+def gathered(ys: Any, Hs: Any, count: Any, least_room: int = 1) -> GeneralStatistics:
+    """The statistics of the first `count` steps, with the missing ones moved out of the way."""
+    xp, room = namespace(ys, Hs, count), capacity_for(max(len(ys), least_room))
+    kept = ~xp.isnan(ys).all(tuple(range(1, ys.ndim))) & (xp.arange(len(ys)) < count)
+    order = xp.argsort(~kept, stable=True)
+    ys, Hs = jax.tree.map(lambda x: padded(xp.asarray(x)[order], room), (ys, Hs))
+    return GeneralStatistics(xp.asarray(count, np.int32), ys, Steps(Hs, kept.sum(dtype=np.int32), room))
+
+
+def check_H(name: str, H: Any, steps: int | None = None) -> Any:
+    if H is None:
+        return None
+    array = checks.as_numbers(name, H, allow_complex=True)
+    if steps is not None:
+        checks.with_shape(name, array, (steps, *array.shape[1:]), "one H per step, stacked on the first axis")
+    return checks.as_floats(array, array.dtype.kind == "c")
+
+
+def check_readings(name: str, ys: Any, reading: Any, lead: tuple[int, ...], may_skip: bool) -> Any:
+    """`reading` has the shape and type of one step's."""
+    ys = checks.as_numbers(name, ys, allow_complex=reading.dtype.kind == "c", allow_nan=True)
+    if ys.shape[: len(lead)] == lead and math.prod(ys.shape[len(lead) :]) == reading.size == 1:
+        ys = ys.reshape((*lead, *reading.shape))
+    checks.with_shape(name, ys, (*lead, *reading.shape), "readings shaped as the model draws them")
+    if is_concrete(ys):
+        missing = np.isnan(ys).reshape(-1, reading.size)
+        if np.any(missing.any(1) & ~(missing.all(1) & may_skip)):
+            raise InputError(
+                f"{name} holds NaN. This model can skip only whole steps, and only without memory. Pass the pattern "
+                "of missing readings in H, and use it in the likelihood."
+            )
+    return checks.as_floats(ys, reading.dtype.kind == "c")

@@ -1,17 +1,17 @@
 """The decision and estimate for observed statistics."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sjde_jax._core.arrays import namespace, portable, to_device
 from sjde_jax._core.hypotheses import each, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax.models.base import Model
-from sjde_jax.rule.optimal import judge
-from sjde_jax.rule.weights import Weights, are_valid, check_problem, is_separated
+from sjde_jax.models.belief import Evidence
+from sjde_jax.rule.optimal import Verdict, judge
+from sjde_jax.rule.weights import Weights, are_valid, check_problem, detection_only, form_of
 
 
 @pytree
@@ -42,24 +42,37 @@ def decide(model: Model, weights: Weights, stats: Any) -> Outcome:
     """
     check_problem(model, weights)
     model._review(model._check_stats(stats))
-    return outcome_of(model, weights, stats, separated=model.num_hypotheses > 2 and is_separated(model, weights))
+    return to_device(_outcome(model, weights, stats, form=form_of(model, weights.b)))
 
 
-@functools.partial(jax.jit, static_argnames="separated")
-def outcome_of(model: Model, weights: Weights, stats: Any, separated: bool = False) -> Outcome:
-    return outcome_from(model, weights, model._belief(stats), separated)
-
-
-def outcome_from(model: Model, weights: Weights, believed: Any, separated: bool = False) -> Outcome:
-    """The outcome for what `model._belief` returned."""
-    belief, pinned, origin = believed
-    verdict = judge(belief, weights, pinned, separated)
-    delta = stack(each(belief.expected_losses, verdict.estimates)).T
-    estimates = stack(verdict.estimates) + origin[None]
+def outcome_of(model: Model, weights: Weights, evidence: Evidence, verdict: Verdict) -> Outcome:
+    xp, posteriors = namespace(weights, evidence.posteriors), evidence.posteriors
+    delta = stack(each(posteriors.expected_losses, verdict.estimates)).T
+    estimates = stack(verdict.estimates) + evidence.origin
     if model._pinned is not None:  # exactly as given, without the round trip through the origin
-        estimates = jnp.where(model._pinned.mask[:, None] > 0, model._pinned.values, estimates)
-    log_evidence = stack(belief.log_evidence)
-    valid = are_valid(weights) & jnp.isfinite(log_evidence.max()) & jnp.isfinite(estimates[verdict.decision]).all()
-    estimates = jnp.where(valid, estimates, jnp.nan)
-    decision = jnp.where(valid, verdict.decision, -1)
-    return Outcome(decision, estimates[verdict.decision], estimates, jnp.where(valid, delta, jnp.nan))
+        estimates = xp.where(model._pinned.mask[:, None] > 0, model._pinned.values, estimates)
+    top = stack(posteriors.log_evidence).max()
+    valid = are_valid(weights) & xp.isfinite(top) & xp.isfinite(estimates[verdict.decision]).all()
+    estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, verdict.decision, -1)
+    return Outcome(decision, estimates[verdict.decision], estimates, xp.where(valid, delta, np.nan))
+
+
+def outcome_from(model: Model, weights: Weights, evidence: Evidence, form: str) -> Outcome:
+    return outcome_of(model, weights, evidence, judge(evidence.posteriors, weights, evidence.pinned, form))
+
+
+def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> Outcome:
+    """ML detection, then the best estimate under the hypothesis decided."""
+    plain = detection_only(weights)
+    return outcome_from(model, plain, evidence, form_of(model, plain.b))
+
+
+def prefers_error(model: Model, weights: Weights, evidence: Evidence) -> Any:
+    """[J]: whether under H_i the weights price some wrong decision below the right one."""
+    posteriors = evidence.posteriors
+    is_plain = model._is_exact and model._pinned is None
+    least_loss = posteriors.mmse if is_plain else by_likelihood(model, weights, evidence).delta.diagonal()
+    return weights.a < (weights.b.diagonal() - weights.b.min(1)) * least_loss
+
+
+_outcome = portable(lambda model, weights, stats, *, form: outcome_from(model, weights, model._evidence(stats), form))

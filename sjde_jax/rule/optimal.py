@@ -1,4 +1,4 @@
-"""Lemmas 1 and 2 for any number of hypotheses, as pure functions of one data set's belief.
+"""Lemmas 1 and 2 for any number of hypotheses, as pure functions of the posteriors. Draws lie on the last axes.
 
 With q_i the normalised evidence, the risk of deciding j is r_j = sum_i q_i (a_i 1{i != j} + b_ij Δ_ij). The rule
 compares the gains a_j q_j - sum_i q_i b_ij Δ_ij instead. They differ from -r_j by a common term, which in float32 would
@@ -8,91 +8,114 @@ swamp the differences between unlikely hypotheses.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from sjde_jax._core.hypotheses import PerHypothesis, each, pick, total
+from sjde_jax._core.arrays import namespace, stop_gradient, trailing
+from sjde_jax._core.hypotheses import PerHypothesis, each, pick, times, total
 from sjde_jax._core.linalg import computed_once
-from sjde_jax.models.belief import Belief, Pinned
-from sjde_jax.rule.weights import Weights
+from sjde_jax.models.belief import Pinned
+from sjde_jax.rule.weights import GENERAL, SEPARATED, Weights
 
-_MAX_LOG_ODDS = 40.0  # keeps q, and the slope of 1 / q, inside float32
+_MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
 
 
 class Verdict(NamedTuple):
-    decision: Array
+    decision: Any
     estimates: PerHypothesis  # the one for each possible decision
     probs: PerHypothesis  # q
+    expense: Any  # sum_i q_i b_ij Δ_ij for the decision taken
+    shared: Any = None  # the estimate, where every decision has the same
 
     @property
-    def estimate(self) -> Array:
-        return pick(self.estimates, self.decision)
+    def estimate(self) -> Any:
+        return pick(self.estimates, self.decision) if self.shared is None else self.shared
 
 
-def judge(belief: Belief, weights: Weights, pinned: Pinned | None, separated: bool = False) -> Verdict:
-    """The optimal decision and estimates. `separated` promises a diagonal b, no fixed estimates and `Moments`."""
-    log_evidence, hypotheses = belief.log_evidence, jnp.arange(len(weights.a))
-    probs = _normalise(log_evidence)
+def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> Verdict:
+    """The optimal decision and estimates. `form` is what `form_of` has promised about b."""
+    log_evidence, xp, count = posteriors.log_evidence, namespace(posteriors, weights), len(weights.a)
+    probs, hypotheses, lanes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
 
-    def consider(j: Array, prices: Array) -> tuple[Array, Array, Any]:
+    def consider(j: Any, prices: Any) -> tuple[Any, Any, Any]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""
         # Where column j of b is zero any estimate is optimal, and the one under H_j is reported.
         largest = prices.max()
-        emphasis = jnp.where(largest > 0, prices / jnp.where(largest > 0, largest, 1), hypotheses == j)
-        relative, log_unit = _relative_evidence(log_evidence, probs, emphasis > 0)
-        shares = each(jnp.multiply, emphasis, relative)
-        estimate = belief.best_estimate(shares)
+        emphasis = xp.where(largest > 0, prices / xp.where(largest > 0, largest, 1), hypotheses == j)
+        relative, log_unit = _relative_evidence(log_evidence, probs, trailing(emphasis > 0, lanes))
+        shares = times(emphasis, relative)
+        estimate = posteriors.best_estimate(shares)
         if pinned is not None:
-            estimate = jnp.where(pinned.mask[j] > 0, pinned.values[j], estimate)
-        return estimate, total(each(jnp.multiply, shares, belief.expected_losses(estimate))) * largest, log_unit
+            estimate = xp.where(pinned.mask[j] > 0, trailing(pinned.values[j], lanes), estimate)
+        return estimate, total(times(shares, posteriors.expected_losses(estimate))) * largest, log_unit
 
-    if separated:
-        estimates, log_units = belief.means, log_evidence  # type: ignore[attr-defined]
-        expenses = weights.b.diagonal() * belief.mmse  # type: ignore[attr-defined]
-        expenses = each(jnp.multiply, expenses, probs) if len(probs) == 2 else expenses
-    else:
+    shared = None
+    if form == SEPARATED:
+        estimates, log_units = posteriors.means, log_evidence
+        expenses = times(weights.b.diagonal(), posteriors.mmse)
+        expenses = times(expenses, probs) if count == 2 else expenses
+    elif form == GENERAL or count == 2:
         estimates, expenses, log_units = each(consider, hypotheses, weights.b.T)
-    return Verdict(_best_gain(weights.a, log_evidence, probs, expenses, log_units), estimates, probs)
+    else:
+        shared, expense, log_unit = consider(0, weights.b[:, 0])
+        estimates = xp.broadcast_to(shared, (count, *shared.shape))
+    if count == 2:
+        advantage = (weights.a[1] * probs[1] - expenses[1]) - (weights.a[0] * probs[0] - expenses[0])
+        decision = (computed_once(advantage) >= 0).astype(np.int32)  # a tie goes to the later hypothesis: Lemma 2
+        return Verdict(decision, estimates, probs, pick(expenses, decision))
+    a = trailing(weights.a, lanes)
+    if shared is None:
+        decision = _last_best(_ranked_gains(a, log_evidence, expenses, log_units))
+        expense, log_unit = pick(xp.broadcast_to(expenses, probs.shape), decision), pick(log_units, decision)
+    else:
+        decision = _last_best(xp.log(a) + log_evidence)
+    return Verdict(decision, estimates, probs, expense * xp.exp(log_unit - log_evidence.max(0)) * probs.max(0), shared)
 
 
-def _normalise(log_evidence: PerHypothesis) -> PerHypothesis:
+def normalise(log_evidence: PerHypothesis) -> PerHypothesis:
+    xp = namespace(log_evidence)
     if len(log_evidence) > 2:
-        return jax.nn.softmax(log_evidence)
-    odds = jnp.exp(jnp.clip(log_evidence[1] - log_evidence[0], -_MAX_LOG_ODDS, _MAX_LOG_ODDS))
+        relative = xp.exp(xp.maximum(log_evidence - stop_gradient(log_evidence.max(0)), -_MAX_LOG_ODDS))
+        return relative / relative.sum(0)
+    odds = xp.exp(xp.clip(log_evidence[1] - log_evidence[0], -_MAX_LOG_ODDS, _MAX_LOG_ODDS))
     first = 1 / (1 + odds)
     return [first, odds * first]
 
 
-def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts: Array) -> tuple[PerHypothesis, Any]:
+def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts: Any) -> tuple[PerHypothesis, Any]:
     """The evidence of the hypotheses that count, in a unit in which it cannot all underflow, and that unit's log."""
     if len(probs) == 2:
         return probs, None
-    log_evidence = jnp.where(counts, log_evidence, -jnp.inf)
-    log_unit = lax.stop_gradient(log_evidence.max())
-    return jnp.exp(log_evidence - log_unit), log_unit
+    xp = namespace(log_evidence, counts)
+    log_unit = stop_gradient(xp.where(counts, log_evidence, -np.inf).max(0))
+    return xp.exp(xp.clip(log_evidence - log_unit, -_MAX_LOG_ODDS, 0)), log_unit
 
 
-def _best_gain(a: Array, log_evidence: Any, probs: Any, expenses: Any, log_units: Any) -> Array:
-    """The decision of largest gain. A tie goes to the later hypothesis, as in Lemma 2."""
-    if len(a) == 2:
-        advantage = (a[1] * probs[1] - expenses[1]) - (a[0] * probs[0] - expenses[0])
-        return (computed_once(advantage) >= 0).astype(jnp.int32)
-    log_scale = jnp.maximum(log_evidence, log_units)
-    gains = a * jnp.exp(log_evidence - log_scale) - expenses * jnp.exp(log_units - log_scale)
-    signs = jnp.sign(gains)
-    signed_logs = jnp.where(gains == 0, 0, signs * (log_scale - log_scale.max() + jnp.log(jnp.abs(gains))))
-    ranks = jnp.where(signs == signs.max(), signed_logs, -jnp.inf)
-    return jnp.where(ranks == ranks.max(), jnp.arange(len(a), dtype=jnp.int32), 0).max()
+def _ranked_gains(a: Any, log_evidence: Any, expenses: Any, log_units: Any) -> Any:
+    """Numbers that are largest where the gain is."""
+    xp = namespace(a, log_evidence)
+    if log_units is log_evidence:
+        log_scale, gains = log_evidence, a - expenses
+    else:
+        log_scale = xp.maximum(log_evidence, log_units)
+        gains = a * xp.exp(log_evidence - log_scale) - expenses * xp.exp(log_units - log_scale)
+    signs = xp.sign(gains)
+    signed_logs = signs * (log_scale - log_scale.max(0) + xp.log(xp.where(gains == 0, 1, abs(gains))))
+    return xp.where(signs == signs.max(0), signed_logs, -np.inf)
 
 
-def soft_choice(weights: Weights, probs: Array, delta: Array, temperature: Array) -> Array:
-    """Decision probabilities [J] proportional to regret^(-1 / temperature), for delta [true, decided].
+def _last_best(ranks: Any) -> Any:
+    return ((ranks == ranks.max(0)) * trailing(np.arange(len(ranks), dtype=np.int32), ranks.ndim - 1)).max(0)
+
+
+def soft_choice(weights: Weights, probs: Any, delta: Any, temperature: Any) -> Any:
+    """Decision probabilities [J] proportional to regret^(-1 / temperature), for one draw's delta [true, decided].
 
     The regret of a decision is its risk less what would be paid with the hypothesis known. For two hypotheses and
     separated costs this is sigmoid((log L - log threshold) / temperature). It does not depend on the weights' scale.
     """
-    prices = weights.a[:, None] * (1 - jnp.eye(len(probs), dtype=probs.dtype)) + weights.b * delta
+    xp = jax.numpy
+    prices = weights.a[:, None] * (1 - xp.eye(len(probs), dtype=probs.dtype)) + weights.b * delta
     excess = prices - prices.min(1, keepdims=True)
-    unit = lax.stop_gradient(excess.max())
-    regrets = (probs[:, None] * (excess / jnp.where(unit > 0, unit, 1))).sum(0)
-    return jax.nn.softmax(-jnp.log(regrets + 1e-30) / temperature)
+    unit = stop_gradient(excess.max())
+    regrets = (probs[:, None] * (excess / xp.where(unit > 0, unit, 1))).sum(0)
+    return jax.nn.softmax(-xp.log(regrets + 1e-36) / temperature)

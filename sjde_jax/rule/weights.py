@@ -2,14 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, namespace, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
+
+GENERAL, SEPARATED, SHARED = "general", "separated", "shared"
 
 
 @pytree
@@ -34,7 +36,7 @@ class Weights:
         if b.shape in ((), a.shape):
             b = checks.namespace(b).eye(len(a), dtype=b.dtype) * b.reshape(1, -1)
         checks.with_shape("b", b, (len(a), len(a)), "one weight per true and decided hypothesis, or their diagonal")
-        assign(self, a=checks.to_device(a), b=checks.to_device(b))
+        assign(self, a=to_device(checks.as_floats(a)), b=to_device(checks.as_floats(b)))
 
 
 def check_problem(model: Model, weights: Weights, name: str = "weights") -> None:
@@ -46,36 +48,37 @@ def check_problem(model: Model, weights: Weights, name: str = "weights") -> None
             f"{name} has a of shape {weights.a.shape}, but the model has {count} hypotheses. "
             "Give one weight per hypothesis; for a batch of weights, use jax.vmap."
         )
-    if checks.is_concrete(weights):  # an optimiser's update does not pass through the constructor
+    if is_concrete(weights):  # an optimiser's update does not pass through the constructor
         checks.non_negative(f"{name}.a", checks.as_numbers(f"{name}.a", weights.a))
         checks.non_negative(f"{name}.b", checks.as_numbers(f"{name}.b", weights.b))
 
 
-def is_separated(model: Model, weights: Weights) -> bool:
-    """Whether it is known before compiling that decisions need no posterior means (Corollary 1)."""
-    if not (model._is_exact and model._pinned is None and checks.is_concrete(weights.b)):
-        return False
-    b = np.asarray(weights.b)
-    return bool(np.count_nonzero(b) == np.count_nonzero(b.diagonal()))  # np.False_ would compile apart from False
+def form_of(model: Model, b: Any) -> str:
+    """What is known of b before compiling: that it is diagonal (Corollary 1), or that its rows are constant."""
+    if not (model._is_exact and model._pinned is None and is_concrete(b)):
+        return GENERAL
+    b = np.asarray(b)
+    return SEPARATED if np.count_nonzero(b) == np.count_nonzero(b.diagonal()) else SHARED if np.all(b == b[:, :1]) else GENERAL
 
 
-def are_valid(weights: Weights) -> Array:
-    return jnp.all(jnp.isfinite(weights.a) & (weights.a >= 0)) & jnp.all(jnp.isfinite(weights.b) & (weights.b >= 0))
+def are_valid(weights: Weights) -> Any:
+    return ((weights.a >= 0) & (weights.a < np.inf)).all() & ((weights.b >= 0) & (weights.b < np.inf)).all()
+
+
+def unchecked(a: Any, b: Any) -> Weights:
+    return assign(object.__new__(Weights), a=a, b=b)
 
 
 def detection_only(weights: Weights) -> Weights:
     """The weights under which the optimal rule is ML detection followed by the best estimate."""
-    return Weights(weights.a)
+    return unchecked(weights.a, np.zeros(weights.b.shape, weights.b.dtype))
 
 
 def error_probs(decision_probs: Any) -> Any:
     """P_i(error) [..., J], summed from the wrong decisions so that small ones keep their digits."""
-    count = decision_probs.shape[-1]
-    right = np.eye(count, dtype=bool).reshape((1,) * (decision_probs.ndim - 2) + (count, count))
-    xp = np if isinstance(decision_probs, np.ndarray) else jnp
-    return xp.where(right, 0, decision_probs).sum(-1)
+    return namespace(decision_probs).where(np.eye(decision_probs.shape[-1], dtype=bool), 0, decision_probs).sum(-1)
 
 
 def combined_cost(weights: Weights, decision_probs: Any, estimation_costs: Any) -> Any:
-    """The cost of operating points [R, J, J]. It is linear in the weights."""
-    return (weights.a[None] * error_probs(decision_probs)).sum(1) + (weights.b[None] * estimation_costs).sum((1, 2))
+    """The cost of operating points [..., J, J]. It is linear in the weights."""
+    return (weights.a * error_probs(decision_probs)).sum(-1) + (weights.b * estimation_costs).sum((-2, -1))

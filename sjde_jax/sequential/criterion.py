@@ -1,118 +1,193 @@
 """The stopping test C_t <= alpha, and the search for the first t that passes it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.arrays import is_concrete, namespace, portable, quietly, select, take, to_host, while_loop
+from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.cost.draws import REPLICATES, Sampling
-from sjde_jax.cost.estimate import cost_value
-from sjde_jax.cost.table import CostTable, check_table
+from sjde_jax._core.seeds import fold
+from sjde_jax.cost.draws import REPLICATES, Sampling, default_draws, search_effort
+from sjde_jax.cost.estimate import cost_of, has_floor
+from sjde_jax.cost.experiment import Experiment, build_source
+from sjde_jax.cost.operating_point import mean_and_stderr
+from sjde_jax.cost.scores import Scoring
+from sjde_jax.cost.table import CostTable, check_table, read_table
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights, is_separated
+from sjde_jax.rule.weights import Weights, combined_cost, form_of
+from sjde_jax.sequential.design import Design
 
-MAX_TIME = 10**7
+FIRST_GUESS = 8
+_DRAWS = 2**31 - 1  # far from the numbers of paths
+
+_table_cost = portable(lambda table, model, root: read_table_at(table, model, root))
+
+
+def read_table_at(table: CostTable, model: Any, root: Any) -> Any:
+    return read_table(table, root * root if model._is_diagonal else model._squared(root))
 
 
 @pytree
 class Criterion:
-    """How C_t is obtained and compared. The same key gives the same draws at every t."""
+    """How C_t is obtained and compared. The same seed gives the same draws at every t."""
 
     model: Model
     weights: Weights
-    margin: Array  # standard errors added before comparing
+    margin: Any  # standard errors added before comparing
     table: CostTable | None
     sampling: Sampling = static()
-    separated: bool = static()
+    form: str = static()
     rule_weights: Weights | None = None  # to stop on the cost of another rule than the optimal one
 
     @classmethod
-    def of(
-        cls, model: Model, weights: Weights, sampling: Sampling, confidence: Any = None, table: Any = None
-    ) -> "Criterion":
+    def of(cls, model: Model, weights: Weights, sampling: Sampling, confidence: Any = None, table: Any = None) -> "Criterion":
         if table is not None:
             check_table(table, model, weights)
-        return cls(model, weights, checks.to_device(_margin(confidence)), table, sampling, is_separated(model, weights))
+        margin = 0.0
+        if confidence is not None:
+            from scipy.special import stdtrit
 
-    def cost(self, key: Array, information: Any) -> tuple[Array, Array]:
-        def online() -> tuple[Array, Array]:
-            model, weights = self.model, self.weights
-            return cost_value(key, model, weights, information, self.sampling, self.separated, self.rule_weights)
+            margin = float(stdtrit(REPLICATES - 1, checks.as_level("confidence", confidence)))
+        return cls(model, weights, margin, table, sampling, form_of(model, weights.b))
+
+    def cost(self, seed: Any, information: Any) -> tuple[Any, Any]:
+        """C and its standard error."""
+        if not self.model._is_exact:
+            # This estimate is rough. With the model's own seed, the stop at least does not depend on the key.
+            seed = np.array([_DRAWS, getattr(self.model, "seed", 0)], np.uint32)
+
+        def online() -> tuple[Any, Any]:
+            scoring = Scoring.for_cost(self.form)
+            cost = cost_of(seed, self.model, self.weights, information, self.sampling, scoring, self.rule_weights)
+            return cost.value, cost.stderr
 
         if self.table is None:
             return online()
-        read = self.table.cost(information)
+        read = _table_cost(self.table, self.model, information)
+        if is_concrete(read, self, seed):
+            return online() if np.isnan(read[0]) else read
         # A loop that runs at most once: under vmap a `cond` would pay for the online estimate every time.
-        _, found = lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), online()), (jnp.isnan(read[0]), read))
-        return jax.tree.map(lambda x: jnp.where(self.table._matches(self.model, self.weights), x, jnp.nan), found)  # type: ignore[union-attr]
+        _, found = while_loop(lambda s: s[0], lambda s: (jnp.array(False), online()), (jnp.isnan(read[0]), read), jnp)
+        return select(self.table._matches(self.model, self.weights), found, (np.nan, np.nan))
 
-    def passes(self, cost: tuple[Array, Array], alpha: Array) -> Array:
-        return cost[0] + jnp.where(self.margin > 0, self.margin * cost[1], 0) <= alpha
+    def costs(self, seeds: Any, informations: Any) -> np.ndarray:
+        """[2, paths]: `cost` for concrete paths, each with its own draws."""
+        found, weights = np.full((2, len(seeds)), np.nan), to_host(self.weights)
+        if self.table is not None:
+            found = np.array(_table_costs(self.table, self.model, informations), float)
+        if (unknown := np.flatnonzero(np.isnan(found[0]))).size:
+            scoring = Scoring.for_cost(self.form)
+            source = build_source(self.model, take(informations, unknown), scoring.cross_terms)
+            experiment = Experiment(fold(seeds[unknown], _DRAWS), source, self.sampling, len(unknown))
+            points = experiment.points(self.rule_weights or weights, scoring)
+            with quietly():
+                found[:, unknown] = mean_and_stderr(combined_cost(weights, *points[:2]).reshape(len(unknown), -1).T)
+        return found
 
-    def first_time(
-        self, key: Array, information_at: Callable[[Array], Any], alpha: Array, last: int, guess: Any = 1
-    ) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The first t in 1..last that passes (else `last`), whether there is one, and the cost there.
+    def passes(self, cost: Any, alpha: Any) -> Any:
+        return cost[0] + namespace(self.margin, cost).where(self.margin > 0, self.margin * cost[1], 0) <= alpha
 
-        C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five
-        evaluations, and never more than 4 log2(last) + 4.
-        """
+    def known_time(self, seed: Any, design: Design, alpha: float) -> tuple[Any, Any]:
+        """The stopping time of a known design, and whether it comes by max_time."""
 
-        def probe(state: _Bracket) -> _Bracket:
-            cost = self.cost(key, information_at(state.t))
-            passes = self.passes(cost, alpha)
-            failed = state._replace(failed=state.t, failed_cost=cost)
-            passed = state._replace(passed=state.t, passed_cost=cost)
-            state = jax.tree.map(functools.partial(jnp.where, passes), passed, failed)
-            return state._replace(t=_next_probe(state, alpha, last), probes=state.probes + 1)
+        def cost_at(t: Any, _: Any) -> Any:
+            return self.cost(seed, design.information(self.model, t))
 
-        guess, blank = jnp.clip(jnp.asarray(guess, jnp.int32), 1, last), (checks.to_device(jnp.nan),) * 2
-        start = _Bracket(jnp.int32(0), blank, jnp.int32(last + 1), blank, guess, jnp.int32(0))
-        end = lax.while_loop(lambda state: state.passed - state.failed > 1, probe, start)
-        reached = end.passed <= last
-        cost = jax.tree.map(functools.partial(jnp.where, reached), end.passed_cost, end.failed_cost)
-        return jnp.minimum(end.passed, last), reached, cost
+        return first_time(cost_at, self.passes, alpha, design.max_time, FIRST_GUESS)[:2]
+
+    def path_times(self, seeds: Any, design: Design, paths: Any, alpha: float, guess: Any) -> tuple[Any, Any]:
+        """The same for each of a random design's paths; -1 where the cost is NaN."""
+
+        def cost_at(t: Any, is_open: Any) -> Any:
+            found = np.zeros((2, len(t)))
+            found[:, is_open] = self.costs(seeds[is_open], design.information(self.model, t[is_open], paths[is_open, : t.max()]))
+            return tuple(found)
+
+        times, reached, cost = first_time(cost_at, self.passes, alpha, design.max_time, np.broadcast_to(guess, len(seeds)))
+        return np.where(np.isnan(cost[0]), -1, times), reached
+
+
+def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
+    chunks = np.minimum(np.arange(-(-len(roots) // 1024) * 1024), len(roots) - 1).reshape(-1, 1024)
+    return np.concatenate(jax.device_get([_read_many(table, model, roots[chunk]) for chunk in chunks]), 1)[:, : len(roots)]
+
+
+_read_many = jax.jit(jax.vmap(read_table_at, (None, None, 0)))
 
 
 class _Bracket(NamedTuple):
     """The last time known to fail (or 0), the first known to pass (or last + 1), and the next to try."""
 
-    failed: Array
+    failed: Any
     failed_cost: Any
-    passed: Array
+    passed: Any
     passed_cost: Any
-    t: Array
-    probes: Array
+    t: Any
+    probes: Any
+
+    @property
+    def is_open(self) -> Any:
+        return self.passed - self.failed > 1
 
 
-def _next_probe(state: _Bracket, alpha: Array, last: int) -> Array:
+def first_time(cost_at: Callable[[Any, Any], Any], passes: Callable[[Any, Any], Any], alpha: Any, last: int, guess: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+    """The first t in 1..last that passes (else `last`), whether there is one, and the cost there; for each guess.
+
+    C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five evaluations,
+    and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that have ended.
+    """
+
+    def probe(old: _Bracket) -> _Bracket:
+        cost = cost_at(old.t, old.is_open)
+        with quietly():
+            new = select(passes(cost, alpha), old._replace(passed=old.t, passed_cost=cost), old._replace(failed=old.t, failed_cost=cost))
+            return select(old.is_open, new._replace(t=_next_probe(new, alpha, last), probes=new.probes + 1), old)
+
+    guess = xp.clip(xp.asarray(guess, np.int32), 1, last)
+    zero, blank = 0 * guess, (xp.full(guess.shape, np.nan, float),) * 2
+    end = while_loop(lambda state: state.is_open.any(), probe, _Bracket(zero, blank, zero + last + 1, blank, guess, zero), xp)
+    reached = end.passed <= last
+    return xp.minimum(end.passed, last), reached, select(reached, end.passed_cost, end.failed_cost)
+
+
+def _next_probe(state: _Bracket, alpha: Any, last: int) -> Any:
     """Aims as if C were a power of t. Doubling strides, and a bisection every third probe, bound the search."""
-    low, high = checks.to_device(state.failed), checks.to_device(state.passed)
+    xp, low, high = namespace(state), state.failed.astype(float), state.passed.astype(float)
     above, below = state.failed_cost[0] / alpha, state.passed_cost[0] / alpha
-    stride, middle = 2.0 ** checks.to_device(state.probes), (low + high) / 2
-    between = low * (high / low) ** (jnp.log(above) / jnp.log(above / below))
-    aim = jnp.where(jnp.isfinite(between) & (state.probes % 3 != 2), between, middle)
-    aim = jnp.where(state.failed == 0, jnp.fmin(high - stride, high * below), aim)
-    aim = jnp.where(state.passed > last, jnp.fmax(low + stride, low * above), aim)
-    return jnp.clip(jnp.ceil(jnp.clip(aim, 0, last)).astype(jnp.int32), state.failed + 1, state.passed - 1)
+    stride, middle = 2.0 ** state.probes.astype(float), (low + high) / 2
+    between = low * (high / low) ** (xp.log(above) / xp.log(above / below))
+    aim = xp.where(xp.isfinite(between) & (state.probes % 3 != 2), between, middle)
+    aim = xp.where(state.failed == 0, xp.fmin(high - stride, high * xp.maximum(below, 1 / 8)), aim)
+    aim = xp.where(state.passed > last, xp.fmax(low + stride, low * xp.minimum(above, 8)), aim)
+    return xp.clip(xp.ceil(xp.clip(aim, 0, last)).astype(np.int32), state.failed + 1, state.passed - 1)
 
 
-def _margin(confidence: Any) -> float:
-    if confidence is None:
-        return 0.0
-    level = checks.as_scalar("confidence", confidence)
-    if not checks.is_concrete(level) or not 0.5 <= level < 1:
-        raise InputError(f"confidence = {confidence} is out of range. Use a plain number from 0.5 to below 1, or None.")
-    from scipy.special import stdtrit
-
-    return float(stdtrit(REPLICATES - 1, float(level)))
+def as_alpha(alpha: Any) -> Any:
+    return checks.as_floats(checks.non_negative("alpha", checks.as_scalar("alpha", alpha)))
 
 
-def as_alpha(alpha: Any) -> Array:
-    return checks.to_device(checks.non_negative("alpha", checks.as_scalar("alpha", alpha)))
+def quick_floor(seed: Any, model: Model, weights: Weights, information: Any = None) -> tuple[Any, Any]:
+    if not has_floor(model):
+        return np.zeros(()), np.zeros(())
+    sampling, scoring = Sampling(default_draws(model, 2**16, search_effort(model))), Scoring.for_cost(form_of(model, weights.b))
+    floor = cost_of(seed, model, weights, information, sampling, scoring, unlimited=True)
+    return floor.value, floor.stderr
+
+
+def is_below_floor(alpha: Any, floor: Any) -> Any:
+    return alpha < floor[0] - 3 * floor[1]
+
+
+def refuse_below_floor(seed: Any, model: Model, weights: Weights, design: Design, alphas: np.ndarray) -> None:
+    floor = quick_floor(seed, model, weights, design.span(model))
+    if is_below_floor(alphas.min(), floor):
+        raise BelowFloorError(
+            f"alpha = {alphas.min():g} is below the cost floor, {floor[0]:.4g} ± {floor[1]:.1g}, which unlimited data "
+            "would leave. Raise alpha above the floor.",
+            float(floor[0]),
+        )

@@ -1,58 +1,26 @@
-"""Algorithm 1: on recorded arrays, and step by step on a live stream."""
+"""Any rule on recorded arrays, and step by step on a live stream."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sjde_jax._core import checks
-from sjde_jax._core.errors import warn
-from sjde_jax._core.pytree import pytree
-from sjde_jax.cost.draws import Sampling, as_draws, default_draws, search_effort
-from sjde_jax.cost.estimate import floor_of
+from sjde_jax._core.arrays import cond, is_concrete, namespace, portable, to_device
+from sjde_jax._core.cores import is_direct
+from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.table import CostTable
 from sjde_jax.models.base import Model
-from sjde_jax.rule.decide import outcome_from
-from sjde_jax.rule.weights import Weights, check_problem, detection_only, is_separated
-from sjde_jax.sequential.criterion import Criterion, as_alpha
-
-
-@pytree
-class RunResult:
-    """Where the procedure stands. If it has not stopped, it holds the best decision for the data so far.
-
-    Attributes:
-        stopped: whether C_t has reached alpha.
-        time: the stopping time, or the steps seen so far.
-        decision: the hypothesis decided; -1 if traced input was invalid.
-        estimate: [N].
-        cost, cost_stderr: C_t at `time`.
-        floor, floor_stderr: the cost with unlimited data.
-        below_floor: whether alpha is below that, so that more data cannot help.
-        prefers_error: [J], whether under H_i the weights price some wrong decision below the right one.
-    """
-
-    stopped: Array
-    time: Array
-    decision: Array
-    estimate: Array
-    cost: Array
-    cost_stderr: Array
-    floor: Array
-    floor_stderr: Array
-    below_floor: Array
-    prefers_error: Array
-
-    @property
-    def status(self) -> str:
-        """In a word: "stopped", "needs_more_data", "below_floor" or "invalid". Not available under `jit`."""
-        if self.decision < 0 or np.isnan(self.cost):
-            return "invalid"
-        return "stopped" if self.stopped else "below_floor" if self.below_floor else "needs_more_data"
+from sjde_jax.rule.weights import Weights, check_problem, form_of
+from sjde_jax.sequential import watch
+from sjde_jax.sequential.criterion import FIRST_GUESS, as_alpha, first_time, is_below_floor, quick_floor
+from sjde_jax.sequential.result import RunResult
+from sjde_jax.sequential.rules.base import Rule, as_rule
+from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.watch import Procedure
 
 
 class StreamState(NamedTuple):
@@ -78,23 +46,21 @@ def run(
     num_draws: int | None = None,
     confidence: float | None = None,
     table: CostTable | None = None,
+    rule: Rule | None = None,
 ) -> RunResult:
     """Stops at the first t >= 1 with C_t <= alpha, then decides and estimates. Later readings are not used.
 
     Args:
         key, model, weights: as for `optimal_cost`.
-        alpha: the combined cost to guarantee.
+        alpha: the combined cost to guarantee. None for a rule that needs none.
         ys: [T, M], one row per step. NaN is a missing reading.
         Hs: the H of each step, stacked, or one H for all. None for `MultiMatrixGaussian`.
         num_draws: per estimate of C_t; 2**16 by default, or fewer for a costly model.
         confidence: a level such as 0.99 stops on the upper confidence bound of C_t instead of its estimate.
         table: an offline table to read C_t from. Outside it, the online estimate is used.
+        rule: any other `Rule`. The three options above then belong to it.
     """
-    key, criterion, alpha, floor = _prepare(key, model, weights, alpha, num_draws, confidence, table)
-    ys, Hs = model._check_series(ys, Hs)
-    stats, result = _run(key, criterion, alpha, floor, ys, Hs)
-    _review(key, model, stats, result)
-    return result
+    return run_rule(as_seed(key), model, weights, alpha, _as_one_rule(rule, num_draws, confidence, table), ys, Hs)
 
 
 def stream(
@@ -106,6 +72,7 @@ def stream(
     num_draws: int | None = None,
     confidence: float | None = None,
     table: CostTable | None = None,
+    rule: Rule | None = None,
 ) -> Stream:
     """`run` for live data, as an init/step pair that works under `lax.scan`. Once stopped, the result stays as it is.
 
@@ -120,47 +87,102 @@ def stream(
     >>> result.status, int(result.time), int(result.decision)
     ('stopped', 2, 1)
     """
-    key, criterion, alpha, floor = _prepare(key, model, weights, alpha, num_draws, confidence, table)
+    return stream_rule(as_seed(key), model, weights, alpha, _as_one_rule(rule, num_draws, confidence, table))
 
-    def init(*examples: Any, **options: Any) -> StreamState:
-        stats = model.init(*examples, **options)
-        return StreamState(stats, _before_data(criterion, alpha, floor, stats))
+
+def _as_one_rule(rule: Rule | None, *options: Any) -> Rule:
+    if rule is not None and any(option is not None for option in options):
+        raise InputError("num_draws, confidence and table belong to the rule. Pass them to it, as in sj.SJDE(num_draws).")
+    return SJDE(*options) if rule is None else as_rule(rule)
+
+
+def as_procedure(model: Model, weights: Weights, alpha: Any, rule: Rule) -> Procedure:
+    check_problem(model, weights)
+    level = rule._levels(model, alpha if alpha is None or isinstance(rule, SJDE) else None)
+    if not isinstance(rule, SJDE):
+        if level.ndim:
+            raise InputError(f"The rule has {len(level)} settings, but a run takes one. Give it a single number.")
+        rule = rule._at(level)
+    return Procedure(model, weights, rule, form_of(model, weights.b))
+
+
+class _OnCost:
+    """What a rule that stops on C_t needs beside its procedure."""
+
+    def __init__(self, seed: Any, procedure: Procedure, alpha: Any) -> None:
+        model, weights, rule = procedure.model, procedure.weights, procedure.rule
+        self.seed, self.procedure, self.alpha = seed, procedure, as_alpha(alpha)
+        self.criterion, self.floor = rule._criterion(model, weights), quick_floor(seed, model, weights)  # type: ignore[attr-defined]
+
+    def cost(self, stats: Any) -> Any:
+        model = self.procedure.model
+        return self.criterion.cost(self.seed, _root_in(model, stats) if model._is_exact else model._information_in(stats))
+
+    def result(self, stats: Any, passes: Any, cost: Any) -> RunResult:
+        return _on_cost(self.procedure, stats, passes, cost, self.floor, self.alpha)
+
+    def run(self, ys: Any, Hs: Any) -> tuple[Any, RunResult]:
+        model, schedule = self.procedure.model, self.procedure.rule._schedule
+        xp = np if is_direct(self.seed, self.procedure, self.alpha, ys, Hs) else jnp
+        time, passes, last = 0, False, namespace(schedule).minimum(len(ys), schedule.max_time)
+        if len(ys):
+            def cost_at(t: Any, _: Any) -> Any:
+                return self.cost(model._gather(ys, Hs, t))
+
+            time, passes, cost = first_time(cost_at, self.criterion.passes, self.alpha, last if xp is jnp else int(last), FIRST_GUESS, xp)
+            time = xp.minimum(schedule.next_look(time), last)
+        stats = model._gather(ys, Hs, time)
+        return stats, self.result(stats, passes, cost if len(ys) and schedule.looks is None else self.cost(stats))
+
+    def step(self, stats: Any, last: RunResult) -> RunResult:
+        def fresh() -> RunResult:
+            cost = self.cost(stats)
+            return to_device(self.result(stats, self.criterion.passes(cost, self.alpha), cost))
+
+        return cond(last.stopped, lambda: last, fresh)
+
+
+_root_in = portable(lambda model, stats: model._information_in(stats))
+
+
+@portable
+def _on_cost(procedure: Procedure, stats: Any, passes: Any, cost: Any, floor: Any, alpha: Any) -> RunResult:
+    result = procedure.standing((), procedure.belief(stats, stats.time), stats.time, passes)
+    below_floor = ~result.stopped & is_below_floor(alpha, floor)
+    return replace(result, cost=cost[0], cost_stderr=cost[1], floor=floor[0], floor_stderr=floor[1], below_floor=below_floor, _memory=())
+
+
+def run_rule(seed: Any, model: Model, weights: Weights, alpha: Any, rule: Rule, ys: Any, Hs: Any) -> RunResult:
+    procedure = as_procedure(model, weights, alpha, rule)
+    ys, Hs = model._check_series(ys, Hs)
+    stats, result = _OnCost(seed, procedure, alpha).run(ys, Hs) if isinstance(rule, SJDE) else watch.run(procedure, ys, Hs)
+    _review(procedure, stats, result)
+    return to_device(result)
+
+
+def stream_rule(seed: Any, model: Model, weights: Weights, alpha: Any, rule: Rule) -> Stream:
+    procedure = as_procedure(model, weights, alpha, rule)
+    on_cost = _OnCost(seed, procedure, alpha) if isinstance(rule, SJDE) else None
+
+    def init(*examples: Any) -> StreamState:
+        stats = model.init(*examples)
+        if on_cost is None:
+            return StreamState(stats, to_device(watch.begin(procedure, stats)))
+        return StreamState(stats, to_device(on_cost.result(stats, False, (np.float64(np.inf), np.float64(0)))))
 
     def step(state: StreamState, y: Any, H: Any = None) -> tuple[StreamState, RunResult]:
-        if checks.is_concrete(state.result.stopped) and state.result.stopped:
+        if is_concrete(state.result.stopped) and state.result.stopped:
             return state, state.result
         stats = model.update(state.stats, y, H)
-        result = _advance(key, criterion, alpha, stats, state.result)
-        _review(key, model, stats, result, only_if_stopped=True)
+        if on_cost is None:
+            result = to_device(watch.advance(procedure, stats, model._check_step(y, H)[0], state.result))
+        else:
+            result = on_cost.step(stats, state.result)
+        if is_concrete(result) and result.status not in ("needs_more_data", "below_floor"):
+            _review(procedure, stats, result)
         return StreamState(stats, result), result
 
     return Stream(init, step)
-
-
-def _prepare(
-    key: Array, model: Model, weights: Weights, alpha: Any, num_draws: Any, confidence: Any, table: Any
-) -> tuple[Array, Criterion, Array, tuple[Array, Array]]:
-    check_problem(model, weights)
-    key, alpha = checks.as_key(key), as_alpha(alpha)
-    criterion = Criterion.of(
-        model, weights, Sampling(as_draws(num_draws, model, 2**16, search_effort(model))), confidence, table
-    )
-    return key, criterion, alpha, quick_floor(key, model, weights)
-
-
-def quick_floor(key: Array, model: Model, weights: Weights, information: Any = None) -> tuple[Array, Array]:
-    sampling = Sampling(default_draws(model, 2**16, search_effort(model)))
-    floor = floor_of(key, model, weights, information, sampling, is_separated(model, weights))
-    return floor.value, floor.stderr
-
-
-def is_below_floor(alpha: Any, floor: tuple[Array, Array]) -> Array:
-    return alpha < floor[0] - 3 * floor[1]
-
-
-def prefers_error(model: Model, weights: Weights, believed: Any, separated: bool) -> Array:
-    least_loss = outcome_from(model, detection_only(weights), believed, separated).delta.diagonal()
-    return weights.a < (weights.b.diagonal() - weights.b.min(1)) * least_loss
 
 
 def warn_if_errors_are_cheaper(flags: Any) -> None:
@@ -173,56 +195,8 @@ def warn_if_errors_are_cheaper(flags: Any) -> None:
         )
 
 
-def _review(key: Array, model: Model, stats: Any, result: RunResult, only_if_stopped: bool = False) -> None:
-    if not checks.is_concrete(result) or (only_if_stopped and result.status in ("needs_more_data", "below_floor")):
-        return
-    model._review(stats)
-    model._review_cost(key, model._information_in(stats), result.cost)
-    warn_if_errors_are_cheaper(result.prefers_error)
-
-
-def _result(criterion: Criterion, alpha: Array, floor: Any, stats: Any, stopped: Any, cost: Any) -> RunResult:
-    model, weights = criterion.model, criterion.weights
-    believed = model._belief(stats)
-    outcome = outcome_from(model, weights, believed, criterion.separated)
-    stopped = stopped & (outcome.decision >= 0)
-    return RunResult(
-        stopped,
-        stats.time,
-        outcome.decision,
-        outcome.estimate,
-        cost[0],
-        cost[1],
-        floor[0],
-        floor[1],
-        below_floor=~stopped & is_below_floor(alpha, floor),
-        prefers_error=prefers_error(model, weights, believed, criterion.separated),
-    )
-
-
-@jax.jit
-def _run(key: Array, criterion: Criterion, alpha: Array, floor: Any, ys: Array, Hs: Any) -> tuple[Any, RunResult]:
-    model = criterion.model
-    stats_at = functools.partial(model._statistics, ys, Hs)
-    if len(ys):
-        time, stopped, cost = criterion.first_time(key, lambda t: model._information_in(stats_at(t)), alpha, len(ys))
-    else:
-        time, stopped, cost = jnp.int32(0), jnp.array(False), criterion.cost(key, model._information_in(stats_at(0)))
-    stats = stats_at(time)
-    return stats, _result(criterion, alpha, floor, stats, stopped, cost)
-
-
-@jax.jit
-def _before_data(criterion: Criterion, alpha: Array, floor: Any, stats: Any) -> RunResult:
-    """Algorithm 1 starts from an infinite cost."""
-    cost = checks.to_device(jnp.inf), checks.to_device(0)
-    return _result(criterion, alpha, floor, stats, jnp.array(False), cost)
-
-
-@jax.jit
-def _advance(key: Array, criterion: Criterion, alpha: Array, stats: Any, last: RunResult) -> RunResult:
-    def fresh() -> RunResult:
-        cost = criterion.cost(key, criterion.model._information_in(stats))
-        return _result(criterion, alpha, (last.floor, last.floor_stderr), stats, criterion.passes(cost, alpha), cost)
-
-    return lax.cond(last.stopped, lambda: last, fresh)
+def _review(procedure: Procedure, stats: Any, result: RunResult) -> None:
+    if is_concrete(result):
+        procedure.model._review(stats)
+        if type(procedure.rule).decide is Rule.decide:
+            warn_if_errors_are_cheaper(np.asarray(result.prefers_error))

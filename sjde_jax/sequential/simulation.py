@@ -4,25 +4,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.devices import as_mesh
-from sjde_jax._core.errors import BelowFloorError, InputError
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.progress import progress_bar
+from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.rule.weights import Weights, check_problem, is_separated
-from sjde_jax.sequential.criterion import Criterion
-from sjde_jax.sequential.design import Design, search_path
-from sjde_jax.sequential.procedure import is_below_floor, quick_floor, warn_if_errors_are_cheaper
-from sjde_jax.sequential.rules import SJDE, Rule
+from sjde_jax.rule.weights import Weights, check_problem, form_of
+from sjde_jax.sequential.criterion import refuse_below_floor
+from sjde_jax.sequential.design import MAX_TIME, Design
+from sjde_jax.sequential.procedure import warn_if_errors_are_cheaper
+from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule
+from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.blocks import Simulation
 from sjde_jax.sequential.study import Study, Tally
-from sjde_jax.sequential.trials import Setup, Trials, run_trials
-
-MAX_LEVELS = 256
-_search_path = jax.jit(search_path)
+from sjde_jax.sequential.trials import Trials
+from sjde_jax.sequential.watch import Procedure
 
 
 def simulate(
@@ -41,16 +42,17 @@ def simulate(
 ) -> Study:
     """Runs whole trials from x and y and scores what happens. Memory does not grow with the trials.
 
-    A trial draws one path H_1, H_2, ... and, on it, one x and its readings under each hypothesis. The same key gives
-    the same trials for every alpha and rule.
+    A trial draws one path H_1, H_2, ... and, on it, one x and its data under each hypothesis. The same key gives the
+    same paths and the same x for every alpha and rule.
 
     Args:
         key, model, weights: as for `optimal_cost`.
         alpha: one or several. None for a rule that needs none.
-        design: one H for every step; a JAX function (key, num_steps) -> H_1..H_num_steps; or None if there is no H.
+        design: one H for every step; H_1..H_T stacked, for a Gaussian model; a JAX function (key, num_steps) ->
+            H_1..H_num_steps; or None if there is no H.
         num_trials: trials per hypothesis.
         max_time: a trial that has not stopped by then decides there, and counts in `truncated_share`.
-        rule: `SJDE()` by default, or one of `sj.baselines`.
+        rule: `SJDE()` by default, or any other `Rule`.
         truth: the model that makes the data, if it is not the one that the rule assumes.
         mesh: devices to share the trials; see `device_mesh`.
         progress: whether long work shows a progress bar.
@@ -74,6 +76,7 @@ def observe_trials(
     mesh: Mesh | None,
     progress: bool,
     observer: Callable[[Trials], None] = lambda trials: None,
+    time_weights: Any = None,
 ) -> Study:
     """`simulate`, showing each block of trials to `observer`."""
     check_problem(model, weights)
@@ -81,23 +84,23 @@ def observe_trials(
         raise InputError(
             "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
         )
-    rule = SJDE() if rule is None else rule
-    checks.as_instance("rule", rule, Rule, "sj.SJDE() or a rule from sj.baselines")
-    num_trials, design = checks.as_count("num_trials", num_trials, most=2**30), Design.of(design, model, max_time)
-    alphas = None if alpha is None else as_levels("alpha", alpha)
-    levels = rule._levels(model, alphas)
-    is_single = levels.ndim == (1 if rule._reads_data else 0)
-    levels = levels[None] if is_single else levels
-    setup = _set_up(checks.as_key(key), model, _as_truth(truth, model), weights, rule, design, levels)
-    tally, cheaper = Tally(jax.device_get(weights), len(levels), design.max_time), np.zeros(model.num_hypotheses, bool)
-    for trials in run_trials(setup, num_trials, as_mesh(mesh), progress):
-        tally.add(trials)
-        observer(trials)
-        cheaper |= (trials.prefers_error.mean(0) > 0.5).any(0)
-    if type(rule)._decide is Rule._decide:
-        warn_if_errors_are_cheaper(cheaper)
-    study = tally.study(np.broadcast_to(np.nan if alphas is None else alphas, len(levels)), num_trials)
-    return jax.tree.map(lambda x: x[0], study) if is_single else study
+    rule, alphas = as_rule(SJDE() if rule is None else rule), None if alpha is None else as_levels("alpha", alpha)
+    num_trials, levels = checks.as_count("num_trials", num_trials, most=2**30), rule._levels(model, alphas)
+    max_time = min(checks.as_count("max_time", max_time, most=MAX_TIME), int(rule._schedule.max_time))
+    paths, procedure = Design.of(design, model, max_time), Procedure(model, weights, rule, form_of(model, weights.b))
+    true = None if truth is None else (_as_truth(truth, model), Design.of(design, truth, max_time))
+    simulation = Simulation(as_seed(key), procedure, paths, np.atleast_1d(levels).astype(float), true, as_mesh(mesh))
+    tally, cheaper = Tally(weights, levels.size, paths.max_time, time_weights), np.zeros(())
+    with progress_bar(num_trials, "trials", progress) as bar:
+        for trials in simulation.trials(num_trials):
+            tally.add(trials)
+            observer(trials)
+            cheaper = cheaper + trials.prefers_error.sum(0)
+            bar.update(len(trials.time))
+    if type(rule).decide is Rule.decide:
+        warn_if_errors_are_cheaper((cheaper > num_trials / 2).any(0))
+    study = tally.study(np.broadcast_to(np.nan if alphas is None else alphas, levels.size), num_trials)
+    return study if levels.ndim else jax.tree.map(lambda x: x[0], study)
 
 
 class StoppingTime(NamedTuple):
@@ -119,61 +122,20 @@ def stopping_time(
 ) -> StoppingTime:
     """The stopping time of a known design, found offline before any data. Arguments are as for `simulate`."""
     check_problem(model, weights)
-    key, alphas, known = checks.as_key(key), as_levels("alpha", alpha), Design.of(design, model, max_time)
+    seed, alphas, known = fold(as_seed(key), 1), as_levels("alpha", alpha), Design.of(design, model, max_time)
     rule = SJDE() if rule is None else rule
     checks.as_instance("rule", rule, SJDE, "a rule that stops on the cost, such as sj.SJDE() or sj.baselines.ML()")
-    if known.known is None:
+    if known.is_random:
         raise InputError("design is random, so the stopping time is too. Use sj.simulate for its distribution.")
-    refuse_below_floor(key, model, weights, known, alphas)
-    found = first_times(key, rule._criterion(model, weights, known), known, alphas.reshape(-1))
-    return StoppingTime(*(np.asarray(x).reshape(alphas.shape) for x in found))
+    refuse_below_floor(seed, model, weights, known, alphas)
+    criterion = rule._criterion(model, weights, known)
+    found = zip(*(criterion.known_time(seed, known, level) for level in alphas.flat), strict=True)
+    return StoppingTime(*(np.reshape(x, alphas.shape) for x in found))
 
 
-def as_levels(name: str, value: Any) -> np.ndarray:
-    levels = checks.non_negative(name, checks.as_numbers(name, value))
-    if levels.ndim > 1 or not 1 <= levels.size <= MAX_LEVELS:
-        raise InputError(f"{name} has shape {levels.shape}. Give one number, or a list of up to {MAX_LEVELS}.")
-    return levels
-
-
-def _as_truth(truth: Model | None, model: Model) -> Model:
-    if truth is None:
-        return model
+def _as_truth(truth: Model, model: Model) -> Model:
     check_model(truth, "truth")
     sizes = [(one.num_hypotheses, one.num_params) for one in (truth, model)]
     if sizes[0] != sizes[1]:
         raise InputError(f"truth has (hypotheses, parameters) = {sizes[0]}, but model has {sizes[1]}. Make them equal.")
     return truth
-
-
-def _set_up(key: Array, model: Model, truth: Model, weights: Weights, rule: Rule, design: Design, levels: Any) -> Setup:
-    trials_key, pilot_key = jax.random.split(key)
-    criterion = rule._criterion(model, weights, design)
-    if criterion is None:
-        wanted = np.full(len(levels), design.max_time) if rule._reads_data else levels
-        times, reached = jnp.asarray(np.minimum(wanted, design.max_time), jnp.int32), wanted <= design.max_time
-    else:
-        refuse_below_floor(pilot_key, model, weights, design, levels)
-        times, reached = first_times(pilot_key, criterion, design, levels)
-    criterion = criterion if design.known is None else None
-    levels, separated = checks.to_device(levels), is_separated(model, weights)
-    return Setup(trials_key, model, truth, weights, rule, design, levels, criterion, times, reached, separated)
-
-
-def first_times(key: Array, criterion: Criterion, design: Design, alphas: Any) -> tuple[Array, Array]:
-    """The stopping times on one path: all there is to know for a known design, and a first guess for a random one."""
-    times, reached = _search_path(key, criterion, design, checks.to_device(alphas), jnp.full(len(alphas), 8, jnp.int32))
-    if not criterion.model._is_exact:
-        information = design.path(key, criterion.model).information(criterion.model, jnp.abs(times).max())
-        criterion.model._review_cost(key, information, jnp.where(times.min() < 0, jnp.nan, 0))
-    return times, reached
-
-
-def refuse_below_floor(key: Array, model: Model, weights: Weights, design: Design, alphas: np.ndarray) -> None:
-    floor = quick_floor(key, model, weights, design.span(model))
-    if is_below_floor(alphas.min(), floor):
-        raise BelowFloorError(
-            f"alpha = {alphas.min():g} is below the cost floor, {floor[0]:.4g} ± {floor[1]:.1g}, which unlimited data "
-            "would leave. Raise alpha above the floor.",
-            float(floor[0]),
-        )

@@ -1,12 +1,15 @@
 """The summary of simulated trials, gathered block by block in float64."""
 
+import collections
 from typing import Any
 
 import numpy as np
 
+from sjde_jax._core.arrays import take, to_host
+from sjde_jax._core.display import with_error
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.cost.operating_point import OperatingPoint
-from sjde_jax.rule.weights import Weights, combined_cost, error_probs
+from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint
+from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.trials import Trials
 
 
@@ -18,7 +21,7 @@ class Study(OperatingPoint):
 
     Attributes:
         alpha: as given; NaN if the rule needs none.
-        mean_time: the mean stopping time, with equal weight on each hypothesis.
+        mean_time: the mean stopping time, with equal weight on each hypothesis, or with a plan's `time_weights`.
         mean_time_by_hypothesis: [J].
         time_distribution: [max_time + 1], P(T = t).
         cost: the combined cost.
@@ -38,9 +41,15 @@ class Study(OperatingPoint):
     num_trials: int = static()
     max_time: int = static()
 
-    def __repr__(self) -> str:
-        names = ("alpha", "mean_time", "mean_time_stderr", "cost", "cost_stderr", "truncated_share")
-        return f"Study({', '.join(f'{name}={np.round(getattr(self, name), 5)}' for name in names)}, ...)"
+    def _summary(self) -> list[list[str]]:
+        names = ("mean_time", "cost", "truncated_share")
+        return [["alpha", *names, "num_trials"], [f"{self.alpha:g}", *(with_error(self, name) for name in names), f"{self.num_trials:,}"]]
+
+    def _tables(self, labels: Any = None) -> list[list[list[str]]]:
+        if not np.ndim(self.alpha):
+            return super()._tables(labels)
+        rows = [take(self, k)._summary() for k in range(len(self.alpha))]
+        return [[rows[0][0], *(row[1] for row in rows)]]
 
 
 class RunningMean:
@@ -51,52 +60,67 @@ class RunningMean:
         self._mean: Any = 0.0
         self._scatter: Any = 0.0
 
-    def add(self, values: np.ndarray, where: Any = True) -> None:
-        values, where = np.broadcast_arrays(values.astype(float), where)
-        count = where.sum(0)
-        mean = np.where(where, values, 0).sum(0) / np.maximum(count, 1)
+    def add(self, values: np.ndarray, where: Any = None) -> None:
+        values = np.ascontiguousarray(np.moveaxis(values, 0, -1), float)
+        where = np.ones(values.shape[-1]) if where is None else np.ascontiguousarray(np.moveaxis(where, 0, -1), float)
+        count = where.sum(-1)
+        mean = np.vecdot(values, where) / np.maximum(count, 1)
         shift, share = mean - self._mean, count / np.maximum(self._count + count, 1)
-        self._scatter = self._scatter + np.where(where, (values - mean) ** 2, 0).sum(0) + shift**2 * self._count * share
+        self._scatter = self._scatter + np.vecdot((values - mean[..., None]) ** 2, where) + shift**2 * self._count * share
         self._count, self._mean = self._count + count, self._mean + shift * share
 
-    def fields(self, name: str) -> dict[str, np.ndarray]:
+    def fields(self, name: str, is_probability: bool = False) -> dict[str, np.ndarray]:
         pairs = np.where(self._count > 1, self._count * (self._count - 1.0), np.nan)
-        return {name: np.where(self._count > 0, self._mean, np.nan), f"{name}_stderr": np.sqrt(self._scatter / pairs)}
+        stderr = np.sqrt(self._scatter / pairs)
+        if is_probability:
+            stderr = np.maximum(stderr, UNSEEN / np.maximum(self._count, 1))
+        return {name: np.where(self._count > 0, self._mean, np.nan), f"{name}_stderr": stderr}
 
 
 class Tally:
     """Turns blocks of trials into a `Study`."""
 
-    def __init__(self, weights: Weights, levels: int, max_time: int) -> None:
-        self._weights = weights
-        self._means: dict[str, RunningMean] = {}
-        self._counts = np.zeros((levels, max_time + 1))
-
-    def _add(self, name: str, values: np.ndarray, where: Any = True) -> None:
-        self._means.setdefault(name, RunningMean()).add(values, where)
+    def __init__(self, weights: Weights, levels: int, max_time: int, time_weights: Any = None) -> None:
+        self._weights, count = to_host(weights), len(weights.a)
+        self._time_weights = np.full(count, 1 / count) if time_weights is None else np.asarray(time_weights, float)
+        self._means: dict[str, RunningMean] = collections.defaultdict(RunningMean)
+        self._times = np.zeros((levels, max_time + 1))
+        self._moments = np.zeros((3, levels, count, count))  # of the loss, in each cell of true and decided
 
     def add(self, trials: Trials) -> None:
-        size = trials.decision.shape[-1]
-        hypotheses = np.arange(size)
-        decided = trials.decision[..., None] == hypotheses
-        losses = decided * trials.loss[..., None].astype(float)
-        costs = combined_cost(self._weights, decided.reshape(-1, size, size), losses.reshape(-1, size, size))
-        self._add("cost", np.reshape(costs, decided.shape[:2]))
-        self._add("decision_probs", decided)
-        self._add("estimation_costs", losses)
-        self._add("error_probs", error_probs(decided))
-        self._add("mse", trials.loss)
-        self._add("mse_if_correct", trials.loss, trials.decision == hypotheses)
-        self._add("mean_time", trials.time.mean(-1))
-        self._add("mean_time_by_hypothesis", trials.time)
-        self._add("truncated_share", 1 - trials.reached.mean(-1))
-        np.add.at(self._counts, (np.arange(len(self._counts))[:, None], trials.time), 1)
+        (a, b), (_, levels, count), means = (self._weights.a, self._weights.b), trials.decision.shape, self._means
+        true, loss = np.arange(count), trials.loss.astype(float)
+        wrong = trials.decision != true
+        means["cost"].add((a * wrong + b[true, trials.decision] * loss).sum(-1))
+        means["error_probs"].add(wrong)
+        means["mse"].add(loss)
+        means["mse_if_correct"].add(loss, ~wrong)
+        means["mean_time"].add(trials.time @ self._time_weights)
+        means["mean_time_by_hypothesis"].add(trials.time)
+        means["truncated_share"].add(~trials.reached @ np.full(count, 1 / count))
+        cells = (np.arange(levels * count).reshape(levels, count) * count + trials.decision).ravel()
+        for moments, values in zip(self._moments, (None, loss.ravel(), loss.ravel() ** 2), strict=True):
+            moments += np.bincount(cells, values, moments.size).reshape(moments.shape)
+        for counts, times in zip(self._times, trials.time.swapaxes(0, 1), strict=True):
+            found = np.bincount(times.ravel(), np.broadcast_to(self._time_weights, times.shape).ravel())
+            counts[: len(found)] += found
 
     def study(self, alpha: np.ndarray, num_trials: int) -> Study:
-        fields: dict[str, Any] = {
-            "alpha": alpha,
-            "time_distribution": self._counts / self._counts.sum(1, keepdims=True),
-        }
+        fields: dict[str, Any] = {"alpha": alpha, "time_distribution": self._times / self._times.sum(1, keepdims=True)}
         for name, mean in self._means.items():
-            fields |= mean.fields(name)
-        return Study(num_trials=num_trials, max_time=self._counts.shape[1] - 1, **fields)
+            fields |= mean.fields(name, is_probability=name == "error_probs")
+        fields |= cell_fields(self._moments / num_trials, num_trials, fields["mse"])
+        unseen = (self._weights.a * (fields["error_probs"] == 0)).max(-1) * UNSEEN / num_trials
+        fields["cost_stderr"] = np.maximum(fields["cost_stderr"], unseen)
+        return Study(num_trials=num_trials, max_time=self._times.shape[1] - 1, **fields)
+
+
+def cell_fields(moments: np.ndarray, count: Any, mse: np.ndarray) -> dict[str, np.ndarray]:
+    """From the means of 1, the loss and its square in each cell. An event that was never seen is not impossible."""
+    (probs, costs, squares), pairs = moments, np.where(count > 1, count - 1, np.nan)
+    return {
+        "decision_probs": probs,
+        "decision_probs_stderr": np.maximum(np.sqrt(probs * (1 - probs) / pairs), UNSEEN / count),
+        "estimation_costs": costs,
+        "estimation_costs_stderr": np.where(probs > 0, np.sqrt(np.maximum(squares - costs**2, 0) / pairs), mse[..., None] * UNSEEN / count),
+    }

@@ -1,34 +1,28 @@
-"""The weights and alpha that meet targets with the fewest samples."""
+"""The procedure that meets targets with the fewest samples."""
 
-import bisect
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sjde_jax._core import checks
-from sjde_jax._core.devices import map_in_batches
+from sjde_jax._core.arrays import rounded, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
-from sjde_jax.cost.draws import Sampling, default_draws
+from sjde_jax.cost.draws import default_draws
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.rule.weights import Weights
-from sjde_jax.sequential.criterion import MAX_TIME, Criterion
-from sjde_jax.sequential.design import Design, Path, path_keys, search_paths
-from sjde_jax.sequential.rules import SJDE
-from sjde_jax.tuning.experiment import Experiment, measure
-from sjde_jax.tuning.results import Plan, Tuned
+from sjde_jax.sequential.design import MAX_TIME, Design
+from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.tuning import designed
+from sjde_jax.tuning.designed import Found
+from sjde_jax.tuning.plans import Plan
+from sjde_jax.tuning.readings.planner import on_the_readings
 from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.targets import Targets
-from sjde_jax.tuning.tuner import experiment_for, settle
-from sjde_jax.tuning.verdict import MET_STDERRS, Candidate, verdict_on
+from sjde_jax.tuning.tuner import most_growth, searching
 
-_FIRST_GUESS = 16
-_ROUNDS = 8
-_ALPHA_STEPS = 14
+STOPPING = ("design", "readings")
+MAX_LOOKS = 10_000
 
 
 def plan(
@@ -38,163 +32,95 @@ def plan(
     design: Any = None,
     max_time: int = 1000,
     *,
+    stop_on: str = "design",
+    looks: Any = None,
+    time_weights: Any = None,
     num_draws: int | None = None,
     num_paths: int | None = None,
+    progress: bool = True,
 ) -> Plan:
-    """Finds `weights` and `alpha` for `run` and `simulate` that meet the targets with the fewest samples.
-
-    With a known design that is the least T. With a random one, the weights are tuned on the paths' own stopping times
-    and alpha is the largest at which the targets hold, on average over paths, with two standard errors to spare.
+    """Finds the procedure that meets the targets with the fewest samples on average.
 
     Args:
         key, model, targets: as for `tune`.
         design, max_time: as for `simulate`.
+        stop_on: "design" is the paper's rule, whose time depends on the H_t alone and which holds its cost on every
+            path of H. "readings" stops as soon as the data allow, and holds the targets on average over the paths.
+        looks: the only times at which it may stop. `max_time` is then at most the last of them.
+        time_weights: [J], how much the mean time under each hypothesis counts; equally by default.
         num_draws: per evaluation, as for `tune`; a random design shares them among its paths.
-        num_paths: paths of a random design; 2048 by default, or fewer for a costly model.
+        num_paths: of a random design; 2048 by default, or fewer for a costly model.
+        progress: whether long work shows its progress.
+
+    >>> import jax, sjde_jax as sj
+    >>> model = sj.LinearGaussian(means=[[-0.5], [0.5]], covs=0)
+    >>> sj.plan(jax.random.key(0), model, sj.Targets(error=0.01), design=1.0).mean_time
+    22.0
     """
     check_model(model)
-    design = Design.of(design, model, max_time)
-    experiment = experiment_for(key, model, targets, design.span(model), num_draws)
-    limit_draws = experiment.sampling.num_draws * (1 if model._is_exact else 16)
-    limit_search = Search(targets, experiment.afresh(1, unlimited=True, sampling=Sampling(limit_draws)))
-    hardest = limit_search.check(limit_search.maximise_scale())
-    if limit_search.is_proof(hardest):
-        scale = limit_search.relaxation(hardest)
-        reason = f"no amount of data meets these bounds. Relax them all by a factor of more than {scale[0]:.4g}."
-        return _as_plan(limit_search.result("impossible", reason, hardest, scale), np.nan, np.inf)
-    if design.known is not None:
-        return _plan_known(experiment, targets, design.known, may_grow=num_draws is None)
-    paths = (
-        default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
-    )
-    return _PathPlanner(experiment, targets, design, paths).plan()
-
-
-def _as_plan(tuned: Tuned, alpha: float, mean_time: float, stderr: float = 0.0) -> Plan:
-    return Plan(**vars(tuned), alpha=float(alpha), mean_time=float(mean_time), mean_time_stderr=float(stderr))
-
-
-def _too_short(tuned: Tuned, max_time: int) -> Tuned:
-    if tuned.outcome != "impossible":
-        return tuned
-    reason = f"no rule meets these bounds within max_time = {max_time}. Raise it, or relax them by {tuned.scale:.4g}."
-    return replace(tuned, outcome="needs_more_time", reason=reason)
+    stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)
+    paths = Design.of(design, model, max_time)
+    schedule = as_schedule(looks, paths.max_time)
+    paths = replace(paths, max_time=int(schedule.max_time)) if not paths.is_random else Design.of(design, model, int(schedule.max_time))
+    count = default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
+    with searching(key, model, targets, None, num_draws, "plan", progress) as search:
+        if paths.is_random:
+            found = designed.for_random_design(search, paths, schedule, count)
+        else:
+            found = designed.for_known_design(search, paths, schedule, may_grow=num_draws is None)
+        if stop_on == "readings" and found.tuned.outcome != "impossible":
+            found = on_the_readings(search, paths, schedule, time_weights, found)
+        return _as_plan(found, search, paths, design, stop_on, time_weights)
 
 
 def plan_for_time(key: Array, model: Model, targets: Targets, design: Any, time: int, num_draws: int | None) -> Plan:
-    """`tune` at the information of `time` steps, with the alpha that makes the procedure stop there."""
-    path = Design.of(design, model, checks.as_count("time", time, most=MAX_TIME)).known
-    if path is None:
-        raise InputError("A fixed time needs a known design, but this one is random. Let plan choose the time.")
-    experiment = experiment_for(key, model, targets, path.information(model, time), num_draws)
-    return _stopping_at(time, settle(Search(targets, experiment), None, num_draws is None), experiment, path)
+    """`tune` at the information of `time` steps, with the procedure that stops there."""
+    path = Design.of(design, model, checks.as_count("time", time, most=MAX_TIME))
+    if path.is_random or path.max_time < time:
+        raise InputError("A fixed time needs a known design of at least that many steps. Let plan choose the time.")
+    with searching(key, model, targets, path.information(model, time), num_draws, "tune", True) as search:
+        tuned = search.conclude(None, most_growth(model, num_draws is None), num_draws is None)
+        found = designed.stopping_at(time, tuned, search, path, Schedule())
+        return _as_plan(found, search, replace(path, max_time=time), design, "design", as_time_weights(None, model))
 
 
-def _at(time: int, experiment: Experiment, path: Path) -> Experiment:
-    return replace(experiment, information=path.information(experiment.model, time))
+def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
+    count = model.num_hypotheses
+    given = np.ones(count) if time_weights is None else checks.non_negative("time_weights", checks.as_numbers("time_weights", time_weights))
+    if not checks.with_shape("time_weights", given, (count,), "one weight per hypothesis").any():
+        raise InputError("time_weights are all zero. Let the time count under at least one hypothesis.")
+    return given.astype(float) / given.sum()
 
 
-def _stopping_at(time: int, tuned: Tuned, experiment: Experiment, path: Path) -> Plan:
-    earlier, then = (measure(_at(t, experiment, path), tuned.weights) for t in (time - 1, time))
-    alpha = float(earlier.value + then.value) / 2  # so that sampling error in `run` does not move the stop
-    if not experiment.model._is_exact:
-        # Here that error can exceed a whole step's gain, and only a late stop keeps the targets.
-        alpha = min(alpha, float(earlier.value - MET_STDERRS * np.sqrt(2) * earlier.stderr))
-    return _as_plan(tuned, max(alpha, 0), time)
+def as_schedule(looks: Any, max_time: int) -> Schedule:
+    if looks is None:
+        return Schedule(np.asarray(max_time, np.int32))
+    times = np.atleast_1d(checks.as_numbers("looks", list(looks) if isinstance(looks, range) and len(looks) <= MAX_LOOKS else looks))
+    if times.ndim > 1 or not 1 <= len(times) <= MAX_LOOKS or np.any(times % 1 != 0) or np.any(np.diff(times, prepend=0) <= 0):
+        raise InputError(f"looks must be 1 to {MAX_LOOKS:,} whole numbers of steps, from 1 on, in increasing order.")
+    if times[-1] > max_time:
+        raise InputError(f"The last look, {times[-1]:g}, is after max_time = {max_time}. Drop it, or allow more steps.")
+    return Schedule(np.asarray(times[-1], np.int32), times.astype(np.int32))
 
 
-def _plan_known(experiment: Experiment, targets: Targets, path: Path, may_grow: bool) -> Plan:
-    @functools.cache
-    def tuned_at(time: int) -> Tuned:
-        # Only a failure at max_time is reported, so earlier ones need no relaxation factor.
-        search = Search(targets, _at(time, experiment, path), is_probe=time < path.max_time)
-        return settle(search, None, may_grow and experiment.model._is_exact)
-
-    ladder = [min(_FIRST_GUESS * 4**k, path.max_time) for k in range(path.max_time.bit_length())]
-    enough = next((time for time in ladder if tuned_at(time).met), path.max_time)
-    if tuned_at(enough).met:
-        too_few = max((time for time in ladder if time < enough), default=0)
-        enough = bisect.bisect_left(range(enough), True, too_few + 1, key=lambda time: tuned_at(time).met)
-    return _stopping_at(enough, _too_short(tuned_at(enough), path.max_time), experiment, path)
-
-
-@jax.jit
-def _stop_paths(keys: Array, criterion: Criterion, design: Design, alpha: Array, guess: Array) -> tuple[Array, Any]:
-    """Each path's stopping time, and its information then."""
-    times = search_paths(keys, criterion, design, alpha[None], guess[None])[0][:, 0]
-    return times, _information_at(keys, criterion.model, design, times)
-
-
-@jax.jit
-def _information_at(keys: Array, model: Model, design: Design, times: Array) -> Any:
-    def information(item: tuple[Array, Array]) -> Any:
-        return design.path(item[0], model).information(model, item[1])
-
-    return map_in_batches(information, (keys, times), design.paths_at_once(model, 1))
-
-
-class _PathPlanner:
-    """Alternates between stopping a set of paths and tuning the weights on where they stopped."""
-
-    def __init__(self, experiment: Experiment, targets: Targets, design: Design, paths: int) -> None:
-        self._model, self._design = experiment.model, design
-        self._keys, self._fresh_keys = (path_keys(experiment.afresh(k).key, jnp.arange(paths)) for k in (2, 3))
-        sampling = Sampling(max(4 * experiment.sampling.num_draws // paths, 16), replicates=1)
-        self._search = Search(targets, replace(experiment, sampling=sampling, num_paths=paths))
-        self._times = np.full(paths, min(_FIRST_GUESS, design.max_time), np.int32)
-        self._use(_information_at(self._keys, self._model, design, self._times))
-
-    def _use(self, information: Any) -> None:
-        self._search.experiment = replace(self._search.experiment, information=information)
-
-    def _stop(self, weights: Weights, alpha: float, keys: Array) -> Candidate:
-        criterion = SJDE()._criterion(self._model, weights, self._design)
-        guess = jnp.int32(np.median(self._times))
-        times, information = _stop_paths(keys, criterion, self._design, checks.to_device(alpha), guess)
-        self._times = np.asarray(times)
-        self._use(information)
-        return self._search.read(weights, measure(self._search.experiment, weights))
-
-    def _tuned_weights(self) -> tuple[Weights, float]:
-        """Weights and alpha near the fixed point, where the weights are tuned for their own stopping times."""
-        search, overshoot, alpha = self._search, 1.0, 1.0
-        for _ in range(_ROUNDS):
-            here = search.check(search.maximise_scale())
-            scale = float(here.cost.value)
-            if here.worst > 1.05 * max(scale, 1):  # at a tie: take the weights that suit bounds relaxed to feasibility
-                here = min(here, search.check(search.centre(scale, 0.1, max(1.02 * scale, 1))), key=lambda c: c.worst)
-            alpha = float(here.cost.value) * overshoot / max(scale, 0.25)
-            stopped = self._stop(here.weights, alpha, self._keys)
-            overshoot = np.clip(alpha / float(stopped.cost.value), 1, 4)
-        return here.weights, alpha
-
-    def _largest_alpha(self, weights: Weights, alpha: float) -> float:
-        meets, misses, stride = 0.0, np.inf, 1.02
-        for _ in range(_ALPHA_STEPS):
-            stopped = self._stop(weights, alpha, self._keys)
-            if np.all(stopped.ratios + MET_STDERRS * stopped.stderrs <= 1):
-                meets = alpha
-                is_extreme = self._times.max() == 1
-            else:
-                misses = alpha
-                is_extreme = self._times.min() == self._design.max_time
-            if is_extreme or misses < 1.001 * meets:
-                break
-            alpha = alpha * stride if np.isinf(misses) else alpha / stride if meets == 0 else np.sqrt(meets * misses)
-            stride = min(stride**2, 4)
-        return meets or misses
-
-    def plan(self) -> Plan:
-        search, max_time = self._search, self._design.max_time
-        weights, alpha = self._tuned_weights()
-        alpha = self._largest_alpha(weights, alpha)
-        search.experiment = search.experiment.afresh(4)
-        fresh, times = self._stop(weights, alpha, self._fresh_keys), self._times
-        hardest = search.check(search.maximise_scale())
-        tuned = search.result(*verdict_on(search.bounds, fresh), fresh, hardest.value_and_stderr)
-        if not tuned.met:
-            self._use(_information_at(self._keys, self._model, self._design, np.full_like(times, max_time)))
-            longest = search.conclude()[0]
-            if longest.outcome == "impossible":
-                return _as_plan(_too_short(longest, max_time), 0.0, max_time)
-        return _as_plan(tuned, alpha, times.mean(), times.std(ddof=1) / np.sqrt(len(times)))
+def _as_plan(found: Found, search: Search, paths: Design, design: Any, stop_on: str, time_weights: np.ndarray) -> Plan:
+    model = search.bench.model
+    # A model that reads its own kind of H needs the design as it was given.
+    kept = design if callable(design) and (paths.is_random or not model._is_exact or getattr(model, "H_shape", None) is not None) else None
+    H = None if kept else checks.as_numbers("design", design, allow_complex=True) if getattr(model, "H_shape", None) is not None else paths.H
+    return Plan(
+        **vars(found.tuned),
+        alpha=float(found.alpha),
+        mean_time=float(found.times[0] if np.all(found.times == found.times[0]) else found.times @ time_weights),
+        mean_time_stderr=float(found.mean_time_stderr),
+        mean_time_by_hypothesis=found.times,
+        mean_time_by_hypothesis_stderr=found.time_stderrs,
+        stop_on=stop_on,
+        max_time=paths.max_time,
+        time_weights=time_weights,
+        model=model,
+        rule=to_device(found.rule),
+        _H=rounded(H),
+        _function=kept,
+        _seed=search.bench.fresh_seed(),
+    )

@@ -1,9 +1,10 @@
-"""What `tune` and `plan` return."""
+"""What `tune` returns."""
 
 from typing import Any
 
 import numpy as np
 
+from sjde_jax._core.display import Tabular, plus_minus
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.rule.weights import Weights
@@ -30,14 +31,14 @@ class History:
 
 
 @pytree
-class Tuned:
+class Tuned(Tabular):
     """Tuned weights and what they achieve.
 
     Attributes:
         outcome: "met"; "impossible", in which case `weights` are the proof; or "undecided".
         reason: the outcome in a sentence, with the remedy.
         weights: for `decide`, `run` and `simulate`.
-        achieved: the real rule's cost and operating point, on draws that the search never saw.
+        achieved: the real rule's cost and operating point, on draws that took no part in choosing it.
         scale, scale_stderr: the factor on all bounds at which they are just feasible. Above 1, no rule meets them.
         targets: as given.
         history: the optimiser's path.
@@ -60,29 +61,6 @@ class Tuned:
         """One row per bound: its name, target, achieved value and standard error."""
         return Bounds(self.targets, len(self.weights.a)).table(self.achieved)
 
-    def __str__(self) -> str:
-        rows = [
-            f"  {row['bound']:<24}{row['target']:>11.4g}{row['achieved']:>12.4g} ± {row['stderr']:.1g}"
-            for row in self.table()
-        ]
-        return "\n".join([f"{self.outcome}: {self.reason}", f"  {'bound':<24}{'target':>11}{'achieved':>12}", *rows])
-
-
-@pytree
-class Plan(Tuned):
-    """`Tuned` weights with the alpha at which the procedure meets the targets soonest.
-
-    `outcome` is "impossible" only if no amount of data helps, and "needs_more_time" if `max_time` is proved too short.
-
-    Attributes:
-        alpha: for `run` and `simulate`, with `weights`. NaN if the outcome is "impossible".
-        mean_time, mean_time_stderr: the stopping time, averaged over paths; infinite if "impossible".
-    """
-
-    alpha: float
-    mean_time: float
-    mean_time_stderr: float
-
-    def __str__(self) -> str:
-        timing = f"  alpha = {self.alpha:.6g}, mean_time = {self.mean_time:.5g} ± {self.mean_time_stderr:.2g}"
-        return f"{Tuned.__str__(self)}\n{timing}"
+    def _tables(self) -> list[list[list[str]]]:
+        rows = [[row["bound"], f"{row['target']:.4g}", plus_minus(row["achieved"], row["stderr"])] for row in self.table()]
+        return [[[f"{self.outcome}: {self.reason}"]], [["bound", "target", "achieved"], *rows]]

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.linalg import einsum
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax.cost.operating_point import OperatingPoint
-from sjde_jax.rule.weights import Weights
+from sjde_jax.rule.weights import Weights, unchecked
 
 # Each kind of target, and the field of an operating point that it bounds.
 KINDS = {
@@ -54,6 +52,8 @@ class Targets:
 def _as_limits(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Mapping | str) or not checks.is_concrete(value):
         raise InputError(f"{name} must be a plain number or a list of them, with None for no bound.")
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} is masked. Write None for no bound.")
     entries = np.array(value.tolist() if hasattr(value, "tolist") else value, object)
     is_free = np.vectorize(lambda entry: entry is None or (isinstance(entry, float) and entry == np.inf), [bool])(
         entries
@@ -65,11 +65,11 @@ def _as_limits(name: str, value: Any) -> np.ndarray:
 class Directions(NamedTuple):
     """Bound k holds when the cost under the weights (a[k], b[k]) is at most 1."""
 
-    a: Array
-    b: Array
+    a: np.ndarray
+    b: np.ndarray
 
-    def weights(self, multipliers: Array) -> Weights:
-        return Weights(einsum("k,ki->i", multipliers, self.a), einsum("k,kij->ij", multipliers, self.b))
+    def weights(self, multipliers: np.ndarray) -> Weights:
+        return unchecked(multipliers @ self.a, (multipliers[:, None, None] * self.b).sum(0))
 
 
 class Bounds:
@@ -77,7 +77,7 @@ class Bounds:
 
     def __init__(self, targets: Targets, num_hypotheses: int) -> None:
         checks.as_instance("targets", targets, Targets, "sj.Targets(error=..., mse=...)")
-        self._count = num_hypotheses
+        self.targets, self._count = targets, num_hypotheses
         self.entries: list[tuple[str, tuple[int, ...]]] = []
         limits = []
         for kind in KINDS:
@@ -96,10 +96,6 @@ class Bounds:
     def are(self, kind: str) -> np.ndarray:
         return np.array([entry[0] == kind for entry in self.entries])
 
-    @property
-    def are_separated(self) -> bool:
-        return all(kind != "mse" and index[0] == index[-1] for kind, index in self.entries)
-
     def directions(self, factors: Any = 1.0) -> Directions:
         """For the bounds multiplied by `factors`."""
         count = self._count
@@ -111,7 +107,7 @@ class Bounds:
                 a[k][index], b[k][index * 2] = 1, 1 / limit
             else:
                 b[k][index] = 1 / limit
-        return Directions(checks.to_device(a), checks.to_device(b))
+        return Directions(a, b)
 
     def read(self, point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
         """What the point achieves on each bound, and its standard error, as multiples of the bound."""

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import real_dtype
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax.applications.grid.meters import flow_sums, line_index, meter_names, readings
 from sjde_jax.applications.grid.network import Network, network_from_tables
-from sjde_jax.models.multi_matrix import MultiMatrixGaussian
+from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 
 NO_OUTAGE = "none"
 _COPIES = 4  # of each hypothesis's matrices that are alive at once, as measured on the 118-bus case
@@ -98,7 +99,7 @@ def outage_problem(
 
 def _check_memory(hypotheses: int, meters: int, size: int, limit_gib: float) -> None:
     floats = hypotheses * (2 * meters**2 + 5 * meters * size + 4 * size**2)
-    gib = _COPIES * floats * checks.real_dtype().itemsize / 2**30
+    gib = _COPIES * floats * real_dtype().itemsize / 2**30
     if gib > checks.as_scalar("max_memory_gib", limit_gib):
         raise InputError(
             f"{hypotheses} or more hypotheses with {meters} meters and {size} angles need about {gib:,.1f} GiB, "

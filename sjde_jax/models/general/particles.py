@@ -13,8 +13,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
+from sjde_jax._core.arrays import any_lane
 from sjde_jax._core.linalg import matmul, safe_divide
-from sjde_jax.models.priors import OneOf
+from sjde_jax.models.general.priors import OneOf
 
 MAX_STAGES = 64
 _KEPT_SHARE = 0.6  # of the effective sample size, at each stage
@@ -70,21 +71,10 @@ def sample_posterior(
         return state[0] + 1, *advanced
 
     state = (jnp.int32(1), zero, start, zero, zero + size)
-    _, _, cloud, log_evidence, least_size = lax.while_loop(lambda s: _any_lane(goes_on(s)), masked_stage, state)
+    _, _, cloud, log_evidence, least_size = lax.while_loop(lambda s: any_lane(goes_on(s)), masked_stage, state)
     # Copies that no move has parted count once, unless the prior itself has atoms.
     distinct = jnp.where(_distinct_size(start.x) < size / 2, size, _distinct_size(cloud.x))
     return Particles(cloud.x, log_evidence, jnp.minimum(least_size, distinct))
-
-
-@jax.custom_batching.custom_vmap
-def _any_lane(flag: Array) -> Array:
-    """The flag; under `vmap`, whether it is set in any lane."""
-    return flag
-
-
-@_any_lane.def_vmap
-def _any_lane_batched(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_lane(flags.any()), False
 
 
 def _effective_size(log_weights: Array) -> Array:

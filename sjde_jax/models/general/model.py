@@ -9,20 +9,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, to_device, trailing
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
-from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
-from sjde_jax.models import diagnostics
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count
-from sjde_jax.models.belief import Belief, Moments, Pinned, Posterior
-from sjde_jax.models.history import GeneralStatistics, Steps
-from sjde_jax.models.losses import LOSSES, ParticleBelief, squared_error
+from sjde_jax._core.pytree import Opaque, assign, pytree, static
+from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
+from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
+from sjde_jax.models.general import diagnostics
+from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
+from sjde_jax.models.general.observation import Observation, additive_noise
+from sjde_jax.models.general.particles import Particles, sample_posterior
+from sjde_jax.models.general.priors import OneOf, Prior
+from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Steps
 from sjde_jax.models.nested import NestedSource
-from sjde_jax.models.observation import Observation, additive_noise
-from sjde_jax.models.particles import Particles, sample_posterior
-from sjde_jax.models.priors import OneOf, Prior
 
-MAX_STEPS = 10**6
+_PER_DIMENSION = 1e3  # log odds that stand in for an atom's infinite density
 
 
 @pytree
@@ -31,12 +32,12 @@ class GeneralModel(Model):
 
     Posteriors are sampled with random numbers fixed by `seed`, so the rule is a function of the data. The cost scores
     that very rule against the true x: too few particles overstate it, and never cause an early stop. It is
-    differentiable in the weights only.
+    differentiable in the weights and in H.
 
     Args:
         priors: one per hypothesis, each with `sample(key, sample_shape)` and `log_prob(x)`.
         observe: (key, x, H) -> y, one step for x of shape [N].
-        log_likelihood: (y, x, H) -> a scalar, for one step.
+        log_likelihood: (y, x, H) -> a scalar, for one step. For a slope in H, keep the terms that depend on H.
         loss: "squared", "absolute", or a differentiable (estimate, x) -> a scalar of at least 0.
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         memory: for noise that is correlated in time. Both functions then take a last argument, `past`, whose `ys` and
@@ -53,7 +54,6 @@ class GeneralModel(Model):
     num_moves: int = static()
     max_steps: int = static()
     seed: int = static()
-    _is_exact = False
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class GeneralModel(Model):
         fixed = as_fixed_estimates(fixed_estimates, len(priors), sizes[0])
         assign(
             self,
-            _pinned=fixed and Pinned(*map(checks.to_device, fixed)),
+            _pinned=to_device(fixed),
             _parts=Opaque((wrapped, observation, _as_loss(loss, sizes[0]))),
             num_particles=checks.as_count("num_particles", num_particles, least=4, most=2**22),
             num_moves=checks.as_count("num_moves", num_moves, most=1000),
@@ -109,7 +109,7 @@ class GeneralModel(Model):
         return self._parts.value[1]
 
     @property
-    def _loss_function(self) -> Callable[[Array, Array], Array]:
+    def _loss(self) -> Callable[[Array, Array], Array]:
         return self._parts.value[2]
 
     @property
@@ -120,80 +120,18 @@ class GeneralModel(Model):
     def num_params(self) -> int:
         return self._priors[0].size
 
-    def init(self, *H: Any) -> GeneralStatistics:
-        """The statistics of no data. For `lax.scan`, pass an example H (or None), so that their shapes are known."""
-        if H:
-            return self._start(self._check_H("H", *H), self.max_steps)
-        return GeneralStatistics(jnp.int32(0), None, Steps(None, jnp.int32(0), 0))
+    @property
+    def _skips_steps(self) -> bool:  # type: ignore[override]
+        return not self._observation._memory
 
-    def _start(self, H: Any, capacity: int) -> GeneralStatistics:
-        reading = self._observation.reading(H)
-        steps = self._repeated_information(H, 0, capacity)
-        return GeneralStatistics(jnp.int32(0), jnp.zeros((capacity, *reading.shape), reading.dtype), steps)
+    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
+        return OneOf(self._priors, hypothesis).sample(key, 1)[0]
 
-    def update(self, stats: GeneralStatistics, y: Any, H: Any = None) -> GeneralStatistics:
-        steps = self._check_stats(stats)._steps
-        if stats._ys is None:
-            stats = self.init(H)
-        elif checks.is_concrete(steps.count) and steps.count >= steps.capacity:
-            raise InputError(f"The statistics are full at {steps.capacity} steps. Build the model with more max_steps.")
-        return super().update(stats, y, H)
+    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+        return self._observe(key, hypothesis, x, H, self._blank_memory(H))[0]
 
-    def statistics(self, ys: Any, Hs: Any = None) -> GeneralStatistics:
-        stats = super().statistics(ys, Hs)
-        room = max(self.max_steps, stats._steps.capacity)  # so that `update` can go on from here
-        return replace(
-            stats, _ys=_padded(stats._ys, room), _steps=Steps(_padded(stats._steps.Hs, room), stats._steps.count, room)
-        )
-
-    def information(self, Hs: Any) -> Any:
-        return self._observation.check_H("Hs", Hs)
-
-    def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
-        return self._observation.check_H(name, H, steps)
-
-    def _check_step(self, y: Any, H: Any) -> tuple[Array, Any]:
-        H = self._check_H("H", H)
-        return self._observation.check_readings("y", y, H, ()), H
-
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Array, Any]:
-        return self._observation.check_series(ys, Hs)
-
-    def _check_stats(self, stats: Any) -> GeneralStatistics:
-        checks.as_instance("stats", stats, GeneralStatistics, "statistics that start from this model's init()")
-        return stats
-
-    def _check_information(self, information: Any) -> Steps:
-        if isinstance(information, Steps):
-            return information
-        Hs = self._check_H("information", information)
-        if Hs is None or (Hs.ndim == 0 and not checks.is_concrete(information)):
-            raise InputError("information must be H_1..H_t stacked, or, for a model without H, a plain number t.")
-        count = len(Hs) if Hs.ndim else checks.as_count("information", information, least=0, most=MAX_STEPS)
-        capacity = max(256, 1 << max(count - 1, 1).bit_length())  # few sizes, so few compilations
-        return Steps(_padded(Hs, capacity) if Hs.ndim else None, jnp.int32(count), capacity)
-
-    def _update(self, stats: GeneralStatistics, y: Array, H: Any) -> GeneralStatistics:
-        steps = stats._steps
-        ys, Hs = jax.tree.map(lambda old, new: old.at[steps.count].set(new, mode="drop"), (stats._ys, steps.Hs), (y, H))
-        count = steps.count + ~self._observation.is_missing(y)
-        return GeneralStatistics(stats.time + 1, ys, Steps(Hs, count, steps.capacity))
-
-    def _statistics(self, ys: Array, Hs: Any, count: Any) -> GeneralStatistics:
-        kept = ~jax.vmap(self._observation.is_missing)(ys) & (jnp.arange(len(ys)) < count)
-        order, capacity = jnp.argsort(~kept, stable=True), max(len(ys), 1)
-        ys, Hs = jax.tree.map(lambda x: _padded(x[order], capacity), (ys, Hs))
-        return GeneralStatistics(jnp.asarray(count, jnp.int32), ys, Steps(Hs, kept.sum(dtype=jnp.int32), capacity))
-
-    def _information(self, Hs: Any, count: Any) -> Steps:
-        return Steps(Hs, jnp.asarray(count, jnp.int32), len(Hs))
-
-    def _repeated_information(self, H: Any, count: Any, capacity: int) -> Steps:
-        Hs = None if H is None else jnp.broadcast_to(H, (capacity, *H.shape))
-        return Steps(Hs, jnp.asarray(count, jnp.int32), capacity)
-
-    def _information_in(self, stats: GeneralStatistics) -> Steps:
-        return stats._steps
+    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+        return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
 
     def _particles(self, stats: GeneralStatistics) -> Particles:
         """Under each hypothesis, on the first axis."""
@@ -212,41 +150,41 @@ class GeneralModel(Model):
         covs = matmul(centred, centred.swapaxes(1, 2)) / self.num_particles
         return Posterior(moments.means, covs, moments.mmse, log_evidence, effective_size)
 
-    def _belief_from(self, particles: Array, log_evidence: Array) -> Belief:
+    def _posteriors(self, particles: Array, log_evidence: Array) -> Posteriors:
         # A hypothesis that the data rule out keeps a finite weight, so that every mixture of posteriors exists.
         top = log_evidence.max()
         log_evidence = jnp.where(jnp.isfinite(top), jnp.maximum(log_evidence - top, -1e20), jnp.nan)
-        if self._loss_function is squared_error:
+        if self._loss is squared_error:
             return _moments(particles, log_evidence)
-        return ParticleBelief(log_evidence, particles, self._loss_function)
+        return ParticlePosteriors(log_evidence, particles, self._loss)
 
-    def _belief(self, stats: GeneralStatistics) -> tuple[Belief, Pinned | None, Array]:
-        return self._belief_from(*self._particles(stats)[:2]), self._pinned, jnp.zeros(self.num_params)
+    def _evidence(self, stats: GeneralStatistics) -> Evidence:
+        x, log_evidence, sizes = self._particles(stats)
+        size = diagnostics.contending_size(log_evidence, sizes)
+        return Evidence(self._posteriors(x, log_evidence), self._pinned, jnp.zeros(self.num_params), size)
 
-    def _source(self, information: Steps) -> NestedSource:
-        return NestedSource(self, _data_only(information))
+    def _revealed(self, x: Array) -> Posteriors:
+        """The posteriors once x itself is known."""
+        log_densities = jnp.stack([prior.log_prob(x) for prior in self._priors])
+        dimensions = jnp.stack([prior.dimension(jax.random.key(0)) for prior in self._priors])
+        excess = dimensions - jnp.where(log_densities > -jnp.inf, dimensions, len(x)).min()
+        particles = jnp.broadcast_to(x[None, :, None], (self.num_hypotheses, len(x), 1))
+        return self._posteriors(particles, log_densities - _PER_DIMENSION * excess)
 
     def _limit_source(self, information: Any) -> NestedSource:
         return NestedSource(self, None)
 
-    def _sample_x(self, key: Array, hypothesis: Any) -> Array:
-        return OneOf(self._priors, hypothesis).sample(key, 1)[0]
+    def _reading(self, H: Any) -> Any:
+        return self._observation.reading(H)
 
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
         return self._observation.observe(key, x, H, memory)
 
     def _blank_memory(self, H: Any) -> Any:
-        return self._observation.blank_past(self._check_H("design", H))
+        return self._observation.blank_past(H)
 
-    def _sample_statistics(self, key: Array, hypothesis: Any, information: Steps) -> tuple[Array, GeneralStatistics]:
-        x_key, noise_key = jax.random.split(key)
-        x = self._sample_x(x_key, hypothesis)
-        return x, GeneralStatistics(
-            information.count, self._observation.simulate(noise_key, x, information), information
-        )
-
-    def _loss(self, estimate: Array, x: Array) -> Array:
-        return self._loss_function(estimate, x)
+    def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
+        return self._observation.likelihood_ratio(ys, steps, x)
 
     def _fingerprint(self) -> Any:
         draws = [prior.sample(jax.random.key(0), 2) for prior in self._priors]
@@ -255,24 +193,18 @@ class GeneralModel(Model):
     def _work_per_draw(self) -> float:
         return 2**14 * self.num_hypotheses**2 * self.num_particles * self.num_moves
 
-    def _review(self, stats: GeneralStatistics) -> None:
-        if checks.is_concrete(self, stats) and stats.time.ndim == 0:
-            diagnostics.review_posterior(self, stats)
+    def _floats_per_posterior(self, steps: Steps) -> int:
+        per_step = self._reading(steps.at(0)).size
+        return self.num_particles * ((8 + self.num_hypotheses) * self.num_params + 16 + 2 * per_step) + 2 * steps.capacity * per_step
 
-    def _review_cost(self, key: Array, information: Steps, value: Array) -> None:
-        if checks.is_concrete(self, key, information, value):
-            diagnostics.review_cost(checks.as_key(key), self, information, value)
+    def _review(self, stats: GeneralStatistics) -> None:
+        if is_concrete(self, stats) and stats.time.ndim == 0:
+            diagnostics.review_posterior(posterior_of(self, stats))
 
 
 def _moments(particles: Array, log_evidence: Array) -> Moments:
     shifts = particles - particles[..., :1]  # exact for a point mass
     return Moments(log_evidence, particles[..., 0] + shifts.mean(2), shifts.var(2).sum(1))
-
-
-def _padded(series: Any, capacity: int) -> Any:
-    if series is None:
-        return None
-    return jnp.concatenate([series, jnp.zeros((capacity - len(series), *series.shape[1:]), series.dtype)])
 
 
 @jax.custom_jvp
@@ -282,9 +214,7 @@ def _data_only(tree: Any) -> Any:
 
 @_data_only.defjvp
 def _refuse_slope(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "A GeneralModel is differentiable in the weights only. For slopes in H or y, use a Gaussian model."
-    )
+    raise InputError("A GeneralModel's posterior has no slope in H or y; only its cost has. Use a Gaussian model.")
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import trailing
 from sjde_jax._core.errors import InputError
 
 
@@ -43,7 +43,8 @@ def blank_missing(H: Any, y: Any) -> Any:
     return xp.where(missing & xp.isnan(H), 0, H)
 
 
-def first(series: Array, count: Any, fill: float = 0) -> Array:
-    """`series` with every step from `count` on replaced by `fill`, so that the count can be traced."""
-    kept = jnp.arange(len(series)) < count
-    return jnp.where(jnp.expand_dims(kept, range(1, series.ndim)), series, fill)
+def first(series: Any, count: Any, fill: float = 0) -> Any:
+    """`series` up to step `count`: cut there, or if that is traced, filled from there on."""
+    if checks.is_concrete(count):
+        return series[: int(count)]
+    return jnp.where(trailing(jnp.arange(len(series)) < count, series.ndim - 1), series, fill)

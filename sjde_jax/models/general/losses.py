@@ -8,15 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sjde_jax._core.hypotheses import PerHypothesis, stack
-from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax.models.base import squared_error
 
 _DESCENT_STEPS = 40
 _STARTS_PER_HYPOTHESIS = 4
-
-
-def squared_error(estimate: Array, x: Array) -> Array:
-    return squared_norm(estimate - x)
 
 
 def absolute_error(estimate: Array, x: Array) -> Array:
@@ -27,12 +23,20 @@ LOSSES = {"squared": squared_error, "absolute": absolute_error}
 
 
 @pytree
-class ParticleBelief:
-    """A belief for any loss."""
+class ParticlePosteriors:
+    """Posteriors for any loss."""
 
     log_evidence: Array
     particles: Array  # [J, N, P]
     loss: Callable[[Array, Array], Array] = static()
+
+    @property
+    def means(self) -> Array:
+        return self.particles.mean(2)
+
+    @property
+    def mmse(self) -> Array:
+        return self.particles.var(2).sum(1)
 
     def expected_losses(self, estimate: Array) -> Array:
         return jax.vmap(jax.vmap(self.loss, (None, 1)), (None, 0))(estimate, self.particles).mean(1)
@@ -68,7 +72,7 @@ class ParticleBelief:
             best, least = jnp.where(value < least, estimate, best), jnp.fmin(value, least)
             return estimate - stride * sign, stride, jnp.where(sign * last_sign < 0, 0, sign), best, least
 
-        mean = (shares[:, None] * self.particles.mean(2)).sum(0)
+        mean = (shares[:, None] * self.means).sum(0)
         spread = jnp.sqrt((shares[:, None] * ((self.particles - mean[None, :, None]) ** 2).mean(2)).sum(0))
         some = self.particles[..., :: max(self.particles.shape[2] // _STARTS_PER_HYPOTHESIS, 1)]
         starts = jnp.concatenate([mean[None], some.swapaxes(1, 2).reshape(-1, len(mean))])

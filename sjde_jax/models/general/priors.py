@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 
 
@@ -16,7 +17,7 @@ class PointMass:
     """The prior under which x is known."""
 
     def __init__(self, x: Any) -> None:
-        self.x = checks.to_device(checks.as_numbers("x", x))
+        self.x = to_device(checks.as_floats(checks.as_numbers("x", x)))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.broadcast_to(self.x, (*sample_shape, *self.x.shape))
@@ -27,9 +28,20 @@ class PointMass:
 
 def log_density(distribution: Any, value: Array) -> Array:
     """The summed `log_prob`. NumPyro's is finite or NaN outside the support unless it validates, so that is checked."""
-    result = jnp.sum(distribution.log_prob(value))
+    return jnp.where(_is_supported(distribution, value), jnp.sum(distribution.log_prob(value)), -jnp.inf)
+
+
+def _is_supported(distribution: Any, value: Array) -> Any:
+    """A transformed distribution states its last transform's range as its support, so its base is asked as well."""
     support = getattr(distribution, "support", None)
-    return jnp.where(jnp.all(support(value)), result, -jnp.inf) if callable(support) else result
+    inside = jnp.all(support(value)) if callable(support) else True
+    base, transforms = getattr(distribution, "base_dist", None), getattr(distribution, "transforms", None)
+    if base is not None and transforms is not None:
+        for transform in reversed(transforms):
+            inside, value = inside & jnp.all(transform.codomain(value)), transform.inv(value)
+        return inside & _is_supported(base, value)
+    wraps = type(distribution).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution")
+    return inside & _is_supported(base, value) if wraps and base is not None else inside
 
 
 class Prior:
@@ -53,10 +65,10 @@ class Prior:
         self.size = math.prod(self._shape)
 
     def sample(self, key: Array, count: int) -> Array:
-        return checks.to_device(self._distribution.sample(key, (count,))).reshape(count, self.size)
+        return jnp.asarray(self._distribution.sample(key, (count,)), float).reshape(count, self.size)
 
     def log_prob(self, x: Array) -> Array:
-        result = checks.to_device(log_density(self._distribution, x.reshape(self._shape)))
+        result = jnp.asarray(log_density(self._distribution, x.reshape(self._shape)), float)
         return jnp.where(jnp.isnan(result), -jnp.inf, result)
 
     def dimension(self, key: Array) -> Array:

@@ -1,0 +1,172 @@
+"""One formula, two ways to run it: at once in NumPy for concrete values, or compiled by JAX for traced ones.
+
+Compiling takes seconds, and most of the algebra here takes microseconds. So formulas take their array functions from
+`namespace`, and their loops from this module.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_HOST_TYPES = (np.ndarray, np.generic, float, int, complex)
+
+
+def is_concrete(*trees: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any value is JAX's, else NumPy."""
+    for tree in trees:
+        if not isinstance(tree, _HOST_TYPES) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+            return jnp
+    return np
+
+
+def real_dtype() -> np.dtype:
+    """float32, or float64 where the user has enabled it."""
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+
+
+def _with_precision(tree: Any, real: Any) -> Any:
+    types = {"f": real, "c": np.result_type(real, np.complex64)}
+
+    def convert(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        if is_key or isinstance(leaf, jax.core.Tracer | int):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype(types.get(array.dtype.kind, array.dtype), copy=False)
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
+
+
+def to_host(tree: Any) -> Any:
+    """Concrete values as NumPy arrays in double precision."""
+    return _with_precision(tree, np.float64)
+
+
+def rounded(tree: Any) -> Any:
+    """Concrete values as NumPy arrays in JAX's precision."""
+    return _with_precision(tree, real_dtype())
+
+
+def to_device(tree: Any) -> Any:
+    """JAX arrays, without compiling a conversion."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, rounded(tree))
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Broadcasting and NaN are both meant in the package's formulas, whatever the user's settings."""
+    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for the package's formulas. Keyword-only parameters are static."""
+
+    @functools.wraps(function)
+    def lenient(*arguments: Any, **named: Any) -> Any:
+        with quietly():
+            return function(*arguments, **named)
+
+    parameters = inspect.signature(function).parameters.values()
+    return jax.jit(lenient, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY], **options)
+
+
+def portable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Runs `function` in float64 NumPy, unless an argument is traced or says that it `_needs_jax`."""
+    program = compiled(function)
+
+    def call(*arguments: Any, **named: Any) -> Any:
+        if not is_concrete(arguments) or any(getattr(argument, "_needs_jax", False) for argument in arguments):
+            result = program(*arguments, **named)
+            return to_host(result) if is_concrete(result) else result
+        with quietly():
+            return function(*to_host(arguments), **named)
+
+    return call
+
+
+def stop_gradient(tree: Any) -> Any:
+    return tree if is_concrete(tree) else lax.stop_gradient(tree)
+
+
+def repeat(count: Any, step: Callable[[Any, Any], Any], state: Any, xp: Any) -> Any:
+    """`lax.fori_loop` from 0."""
+    if xp is jnp:
+        return lax.fori_loop(0, count, step, state)
+    for k in range(count):
+        state = step(k, state)
+    return state
+
+
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, xp: Any) -> Any:
+    if xp is jnp:
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def cond(flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if is_concrete(flag):
+        return if_true() if flag else if_false()
+    return lax.cond(flag, if_true, if_false)
+
+
+def select(flag: Any, if_true: Any, if_false: Any) -> Any:
+    """`where` over whole trees."""
+    return jax.tree.map(functools.partial(namespace(flag, if_true, if_false).where, flag), if_true, if_false)
+
+
+def vmap(function: Callable[..., Any], *columns: Any, xp: Any) -> Any:
+    """`function` over the first axis of its arguments."""
+    if xp is jnp:
+        return jax.vmap(function)(*columns)
+    count = len(jax.tree.leaves(columns)[0])
+    return stacked([function(*take(columns, k)) for k in range(count)])
+
+
+def stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Indexes the first axis of every leaf."""
+    is_traced = isinstance(index, jax.core.Tracer)
+    return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced else leaf)[index], tree)
+
+
+def padded(series: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:
+    """`series` lengthened, so that a compiled program sees few shapes. None stays None."""
+    if series is None:
+        return None
+    xp, widths = np if is_concrete(series) else jnp, [(0, 0)] * series.ndim
+    widths[axis] = (0, length - series.shape[axis])
+    return xp.pad(xp.asarray(series), widths, constant_values=fill)
+
+
+def trailing(x: Any, count: int) -> Any:
+    """x with `count` more axes of length 1 at the end."""
+    return x.reshape(x.shape + (1,) * count)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Any) -> Any:
+    """The flag; under `vmap`, whether it is set in any lane. A loop on it keeps what the lanes share unbatched."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(axis_size: int, in_batched: list[bool], flags: Any) -> tuple[Any, bool]:
+    return any_lane(flags.any()), False

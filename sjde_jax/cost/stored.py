@@ -1,0 +1,79 @@
+"""Draws of sampled posteriors. They are costly, so one compiled sampler makes them all, and a search keeps them."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import compiled, quietly, rounded, take
+from sjde_jax._core.devices import budget_floats, lanes_within, map_in_batches
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.seeds import fold
+from sjde_jax.cost.draws import Sampling
+from sjde_jax.cost.scores import Scoring, by_replicate, terms
+from sjde_jax.models.belief import Draws, Moments
+from sjde_jax.models.general.diagnostics import review_draws
+from sjde_jax.rule.weights import Weights
+
+_MOST_LANES = 2**12
+
+
+class StoredDraws:
+    """The same draws as the kernel would make. Those that fit the memory budget are kept, and the rest made again."""
+
+    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int) -> None:
+        self._seeds = fold(seed.reshape(-1, 1, 2), np.arange(sampling.replicates)).reshape(-1, 2)
+        self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
+        one = replace(source, steps=take(source.steps, 0)) if num_paths else source
+        self._lanes = min(sampling.lanes(one), _MOST_LANES)
+        model = source.model
+        floats = model.num_hypotheses**2 * (model.num_params * getattr(model, "num_particles", 1) + 2)
+        self._points = lanes_within(budget_floats() / 2, floats * len(self._seeds))
+
+    def _made(self, first: int) -> Draws:
+        """For some points of every replicate, as [replicate, hypothesis, point] on the first axis."""
+        count, points = self._source.num_hypotheses, np.arange(first, min(first + self._points, self._size))
+        rows, hypotheses, numbers = (x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij"))
+        paths = rows * self._num_paths // len(self._seeds) if self._num_paths else None
+        items = rounded((hypotheses.astype(np.int32), fold(self._seeds[rows], numbers), paths))
+        blocks = np.minimum(np.arange(-(-len(rows) // self._lanes) * self._lanes), len(rows) - 1).reshape(-1, self._lanes)
+        source = jax.device_put(self._source)
+        parts = jax.device_get([_draw(source, *take(items, block)) for block in blocks])
+        draws = jax.tree.map(lambda *x: np.concatenate(x)[: len(rows)], *parts)
+        review_draws(draws)
+        return draws
+
+    @functools.cached_property
+    def _kept(self) -> Draws:
+        return self._made(0)
+
+    def _all(self) -> Iterator[Draws]:
+        yield self._kept
+        yield from map(self._made, range(self._points, self._size, self._points))
+
+    def means(self, weights: Weights, scoring: Scoring, by_truth: bool) -> np.ndarray:
+        total, count = np.zeros(()), len(self._seeds)
+        for draws in self._all():
+            draws = draws if by_truth else draws._replace(truth=None)
+            with quietly():
+                if isinstance(draws.posteriors, Moments):
+                    scores = scoring.scores_by_row(draws, weights, None)
+                else:
+                    scores = jax.device_get(_scores(draws, rounded(weights), scoring=scoring, lanes=self._lanes))
+                total = total + np.array([by_replicate(part, count) for part in terms(scores, count)], float)
+        return total / self._size
+
+
+@compiled
+def _draw(source: Any, hypotheses: Any, seeds: Any, paths: Any) -> Draws:
+    def one(hypothesis: Any, seed: Any, path: Any) -> Draws:
+        return (source if path is None else replace(source, steps=take(source.steps, path))).draw(hypothesis, seed)
+
+    return jax.vmap(one)(hypotheses, seeds, paths)
+
+
+@compiled
+def _scores(draws: Draws, weights: Weights, *, scoring: Scoring, lanes: int) -> Any:
+    return jax.tree.map(lambda x: x.T, map_in_batches(lambda draw: scoring.scores(draw, weights, None), draws, lanes))

@@ -1,0 +1,75 @@
+"""The operating point inside a user's `jit`, `vmap` or `grad`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sjde_jax._core.arrays import any_lane, compiled
+from sjde_jax._core.batching import within_budget
+from sjde_jax._core.devices import block_floats
+from sjde_jax.cost import tilts
+from sjde_jax.cost.draws import Sampling
+from sjde_jax.cost.kernel import Layout, traced_sums
+from sjde_jax.cost.operating_point import Points
+from sjde_jax.cost.scores import Scoring
+from sjde_jax.models.base import Model
+from sjde_jax.models.belief import Source
+
+_SET_UP_COPIES = 24  # the working memory of building a source, over the source's own size
+
+
+def source_of(model: Model, information: Any, *, means: bool, unlimited: bool, prepared: bool) -> Any:
+    information = information if prepared or information is None else model._prepared(information)
+    return model._limit_source(information) if unlimited else model._source(information, means)
+
+
+def _means(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
+    block = sampling.block(source, sampling.lanes(source, floats))
+    layout, size = Layout(scoring, sampling.replicates, block, sampling.sampler), sampling.size(source)
+    return traced_sums(seed, source, parameters, blocks=size // block, layout=layout, mesh=sampling.mesh) / (size * len(source.signs))
+
+
+def tilted_means(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
+    aimed = tilts.tilted(jax.tree.map(jnp.asarray, source), parameters[0], scoring.form)
+    return _means(seed, aimed, parameters, tilts.thinned(sampling, aimed), scoring, floats)
+
+
+def _source_points(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Points:
+    given = seed, source, parameters, sampling, scoring, floats
+    plain, weights, count = _means(*given), jax.lax.stop_gradient(parameters[0]), source.num_hypotheses
+    if not source.num_normals:
+        # The rows sum to 1 as it is. Dividing takes the mean score, which is pure noise, out of a slope in H.
+        return Points(*(plain / plain[0].mean(0).sum(-1, keepdims=True)), jnp.zeros(count))
+    if not tilts.can_tilt(source, sampling, is_traced=True):
+        return Points(*plain, jnp.zeros(count))
+
+    def with_tilts() -> Any:
+        return jnp.where(is_rare, tilted_means(*given), plain)
+
+    is_rare = tilts.rare_rows(plain.mean(1), weights, scoring).any()
+    return Points(*jax.lax.cond(any_lane(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
+
+
+def _points(seed: Any, given: Any, parameters: Any, *, sampling: Sampling, scoring: Scoring, floats: int, unlimited: bool, prepared: bool) -> Points:
+    """`given` is a source, or a model and its information."""
+
+    def build(given: Any) -> Source:
+        return source_of(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared) if isinstance(given, tuple) else given
+
+    def estimate(seed: Any, given: Any, parameters: Any) -> Points:
+        return _source_points(seed, build(given), parameters, sampling, scoring, floats)
+
+    shapes = jax.eval_shape(build, given) if not isinstance(given, tuple) or given[0]._is_exact else build(given)
+    most = sampling.lanes(shapes, floats) * shapes.floats_per_draw
+    lanes = sampling.replicates * sampling.block(shapes, sampling.lanes(shapes, floats))
+    used = lanes * shapes.floats_per_draw + _SET_UP_COPIES * sum(x.size for x in jax.tree.leaves(shapes))
+    # A CPU gains nothing from more lanes than one block's.
+    return within_budget(estimate, (seed, given, parameters), used, most if jax.default_backend() == "cpu" else floats)
+
+
+_program = compiled(_points)
+
+
+def traced_points(seed: Any, given: Any, parameters: Any, sampling: Sampling, scoring: Scoring, **how: Any) -> Points:
+    return _program(seed, given, parameters, sampling=sampling, scoring=scoring, floats=block_floats(), **how)

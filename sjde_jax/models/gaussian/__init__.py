@@ -1,0 +1,1 @@
+"""Gaussian models and their shared algebra."""

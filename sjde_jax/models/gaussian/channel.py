@@ -1,0 +1,162 @@
+"""Every Gaussian model, reduced to z = G_i x + unit noise.
+
+With Sigma_i = A A' and B = G_i A, the covariance of z is I + B B' = L L'. It is always positive definite, and the QR
+factors of [I; B'] give L without squaring. Nothing needs an inverse of Sigma or U.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sjde_jax._core.arrays import is_concrete, namespace
+from sjde_jax._core.linalg import (
+    SHORT_AXIS,
+    abs_squared,
+    absorb,
+    adjoint,
+    diagonal,
+    matmul,
+    pseudo_inverse,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+    squared_norm,
+)
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax.models.belief import Moments, Pinned
+
+
+@pytree
+class Channel:
+    """The distribution of z and the posterior it gives. Each field has an axis of hypotheses, after any batch axes.
+
+    If `diagonal`, the maps hold only their diagonals.
+    """
+
+    centres: Any  # E[z]
+    colour: Any  # standard normals -> z - centre
+    whiten: Any  # z - centre -> residual
+    gain: Any  # residual -> posterior mean - prior mean
+    means: Any  # prior means, measured from the model's origin
+    log_det: Any  # log det of colour
+    mmse: Any
+    diagonal: bool = static()
+    pinned: Pinned | None = None
+    covs: Any = None  # of the posteriors
+    fitting: tuple[Any, Any] | None = None  # B and A, for `least_squares`
+    rules_out: Any = None  # [J, J], for unlimited data: whether data from H_i rule out H_k
+
+    def apply(self, maps: Any, columns: Any) -> Any:
+        """maps [..., rows, K] times columns [..., K, lanes]."""
+        return maps[..., None] * columns if self.diagonal else product(maps, columns)
+
+    def compose(self, outer: Any, inner: Any) -> Any:
+        return outer * inner if self.diagonal else matmul(outer, inner)
+
+    def beliefs(self, reference: Any, deviations: Any, means: bool = True) -> Moments:
+        """The posteriors at z = reference [..., M] + deviations [..., M, lanes]; batch axes join the lanes."""
+        xp = namespace(self, deviations)
+        offsets = self.apply(self.whiten, (reference[..., None, :] - self.centres)[..., None])
+        shared = deviations if deviations.ndim == 2 else deviations[..., None, :, :]
+        residuals = offsets + self.apply(self.whiten, shared)
+        log_evidence = -self.log_det[..., None] - squared_norm(residuals, -2) / 2
+        if residuals.dtype.kind == "c":
+            log_evidence = 2 * log_evidence  # a circular Gaussian has no factor 1/2, in exponent or determinant
+        points = self.means[..., None] + self.apply(self.gain, residuals) if means else None
+        points = xp.moveaxis(points, (-3, -2), (0, 1)) if means else None
+        return Moments(xp.moveaxis(log_evidence, -2, 0), points, xp.moveaxis(self.mmse[..., None], -2, 0))
+
+    def belief(self, z: Any) -> Moments:
+        return Moments(*(x[..., 0] for x in self.beliefs(z, np.zeros((len(z), 1), z.dtype))))
+
+    def least_squares(self, z: Any) -> tuple[Any, Any]:
+        """The squared distance from z to what each prior's support can explain, and the x that explains it best."""
+        spreads, roots = self.fitting  # type: ignore[misc]
+        inverses = safe_divide(1, spreads) if self.diagonal else pseudo_inverse(spreads)[0]
+        deviations = (z - self.centres)[..., None]
+        steps = self.apply(inverses, deviations)
+        misfits = abs_squared(deviations - self.apply(spreads, steps)).sum((1, 2))
+        return misfits, self.means + self.apply(roots, steps)[..., 0]
+
+    def for_draws(self) -> "Channel":
+        """Only what the cost needs, with real parts stacked on imaginary parts so that it needs no complex numbers."""
+        xp, lean = namespace(self), replace(self, covs=None, fitting=None)
+        if self.means.dtype.kind != "c":
+            return lean
+
+        def vector(v: Any) -> Any:
+            return xp.concatenate([v.real, v.imag], -1)
+
+        def matrix(m: Any) -> Any:
+            return xp.concatenate([m.real, m.real], -1) if self.diagonal else xp.concatenate([vector(m.conj()), vector(1j * m.conj())], -2)
+
+        return replace(
+            lean,
+            centres=math.sqrt(2) * vector(self.centres),
+            colour=matrix(self.colour),
+            whiten=matrix(self.whiten),
+            gain=matrix(self.gain) / math.sqrt(2),
+            means=vector(self.means),
+            log_det=2 * self.log_det,
+            pinned=self.pinned and Pinned(self.pinned.mask, vector(self.pinned.values)),
+        )
+
+
+def product(maps: Any, columns: Any) -> Any:
+    """`matmul` for columns that are draws."""
+    if maps.shape[-1] <= SHORT_AXIS // 2 and namespace(maps, columns) is jnp:  # XLA's batched product is slow there
+        return sum(maps[..., k, None] * columns[..., None, k, :] for k in range(maps.shape[-1]))
+    if columns.ndim == 2 and maps.ndim > 2:
+        return matmul(maps.reshape(-1, maps.shape[-1]), columns).reshape(*maps.shape[:-1], -1)
+    return matmul(maps, columns)
+
+
+def dense_channel(G: Any, roots: Any, centres: Any, means: Any, covs: Any = None) -> Channel:
+    """The channel for G [..., J or 1, M, N] and priors with covariances `covs` = roots_i roots_i'."""
+    spreads = matmul(G, roots)
+    xp, (rows, size), dtype = namespace(spreads), spreads.shape[-2:], spreads.dtype
+    # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
+    unit, blank = xp.eye(rows, dtype=dtype), xp.zeros((rows, roots.shape[-2]), dtype)
+    r, gain = absorb(unit, adjoint(spreads), blank, adjoint(roots))
+    posterior_root = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
+    maps = adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(posterior_root), posterior_root)
+    if not is_concrete(covs):
+        maps = _with_slopes_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
+    colour, whiten, gain, posterior = maps
+    log_det, mmse = xp.log(diagonal(colour).real).sum(-1), diagonal(posterior).real.sum(-1)
+    return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior, (spreads, roots))
+
+
+@jax.custom_jvp
+def _with_slopes_beyond_the_roots(maps: Any, G: Any, remainder: Any) -> Any:
+    """A root has no slope where a variance is zero, but the channel has. `remainder` is zero, with the lost slope."""
+    return maps
+
+
+@_with_slopes_beyond_the_roots.defjvp
+def _add_slopes(primals: Any, tangents: Any) -> Any:
+    maps, G, _ = primals
+    (colour, whiten, gain, _), change = maps, (tangents[2] + adjoint(tangents[2])) / 2
+    seen = matmul(whiten, G)
+    spread, kept = matmul(change, adjoint(seen)), jnp.eye(G.shape[-1]) - matmul(gain, seen)
+    half = matmul(seen, spread) * (np.tri(seen.shape[-2]) - np.eye(seen.shape[-2]) / 2)
+    more = (
+        matmul(colour, half),
+        -matmul(half, whiten),
+        spread - matmul(gain, adjoint(half)),
+        matmul(matmul(kept, change), adjoint(kept)),
+    )
+    return maps, jax.tree.map(jnp.add, tangents[0], more)
+
+
+def diagonal_channel(g: Any, variances: Any, means: Any) -> Channel:
+    """The channel for G = diag(g) and diagonal priors: Proposition 2."""
+    xp, g = namespace(g, variances), g[..., None, :]
+    variances = xp.where(variances >= 0, variances, xp.nan)
+    snr = g * g * variances
+    colour, covs = xp.sqrt(1 + snr), variances / (1 + snr)
+    maps, fitting = (colour, 1 / colour, g * variances / colour), (safe_sqrt(snr), safe_sqrt(variances))
+    return Channel(g * means, *maps, means, xp.log1p(snr).sum(-1) / 2, covs.sum(-1), True, None, covs, fitting)

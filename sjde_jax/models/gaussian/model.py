@@ -1,0 +1,324 @@
+"""What the Gaussian models share. Each reads a signal, which is linear in x, through gains and Gaussian noise."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, namespace, portable, real_dtype, rounded, stop_gradient, to_device, trailing
+from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
+from sjde_jax._core.pytree import assign, pytree, replace
+from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of
+from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
+from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian.channel import Channel
+from sjde_jax.models.gaussian.pair import pair_source
+from sjde_jax.models.gaussian.sources import many_source
+from sjde_jax.models.gaussian.statistics import GaussianStatistics
+
+_BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
+
+
+@pytree
+class GaussianModel(Model):
+    """Gaussian priors, a linear model, Gaussian noise and the squared error.
+
+    Inside the package its information is a root R of what users give: a vector if `_is_diagonal`, else a triangle.
+    """
+
+    means: Array
+    noise_var: Array
+    _pinned: Pinned | None
+    _rounding: Array  # [2, J, N]: what float32 dropped from the means and the fixed estimates
+    _is_exact = True
+    _needs_jax = False
+
+    def _set_means(self, means: Any, fixed_estimates: Any, is_complex: bool | None, *others: Any) -> None:
+        if is_complex is None:
+            is_complex = any(map(_is_complex, jax.tree.leaves((means, others))))
+        means = checks.as_floats(checks.as_numbers("means", means, allow_complex=is_complex), is_complex)
+        means = means.reshape(-1, 1) if means.ndim < 2 else means
+        if means.ndim > 2 or means.shape[1] == 0:
+            raise InputError(f"means has shape {means.shape}, but needs shape (J, N): give one row per hypothesis.")
+        check_hypothesis_count("means", len(means))
+        fixed = as_fixed_estimates(fixed_estimates, len(means), means.shape[1], is_complex)
+        lost = [x - rounded(x) if x is not None and is_concrete(x) else np.zeros(means.shape, means.dtype) for x in (means, fixed and fixed.values)]
+        assign(self, **to_device({"means": means, "_pinned": fixed, "_rounding": np.stack(lost)}))
+
+    def _per_hypothesis(self, name: str, value: Any) -> list[Any]:
+        """The J entries of an argument whose first axis is the hypothesis. One scalar serves all."""
+        if not isinstance(value, list | tuple):
+            value = checks.as_numbers(name, value, allow_complex=True)
+            value = value if value.ndim else [value] * self.num_hypotheses
+        if len(value) != self.num_hypotheses:
+            raise InputError(
+                f"{name} has {len(value)} entries, but means has {self.num_hypotheses} hypotheses. "
+                "Give one entry per hypothesis, or one scalar for all."
+            )
+        return list(value)
+
+    def _as_covs(self, covs: Any) -> Array:
+        matrices = [
+            checks.as_psd_matrix(f"covs[{j}]", cov, self.num_params, allow_complex=self.is_complex)
+            for j, cov in enumerate(self._per_hypothesis("covs", covs))
+        ]
+        return to_device(self._as_floats(checks.namespace(matrices).stack(matrices)))
+
+    @property
+    def num_hypotheses(self) -> int:
+        return self.means.shape[-2]
+
+    @property
+    def num_params(self) -> int:
+        return self.means.shape[-1]
+
+    @property
+    def is_complex(self) -> bool:
+        return self.means.dtype.kind == "c"
+
+    def _as_floats(self, value: Any) -> Any:
+        return checks.as_floats(value, self.is_complex)
+
+    def _as_readings(self, name: str, y: Any) -> Any:
+        return checks.as_numbers(name, y, allow_complex=self.is_complex, allow_nan=True)
+
+    def _check_stats(self, stats: Any) -> Any:
+        blank = self._start(None, 0)
+        if type(stats) is not type(blank) or stats._roots.shape != blank._roots.shape:
+            raise InputError("stats were not made by a model of this kind and size. Start from model.init().")
+        return stats
+
+    def _with_room(self, stats: Any, H: Any) -> Any:
+        return stats
+
+    # What each model says about itself
+
+    @property
+    @abc.abstractmethod
+    def _is_diagonal(self) -> bool:
+        """Whether each reading is of one coordinate of the signal, with noise of its own."""
+
+    @abc.abstractmethod
+    def _factor(self, G: Any, noiseless: bool) -> Channel:
+        """The channel for z = G signal + noise."""
+
+    def _prior_roots(self, continuous: bool) -> Any:
+        """A_i with A_i A_i' = covs_i. Ask for `continuous` ones where draws, not only results, are made from them."""
+        return adjoint(psd_root(self.covs, continuous))
+
+    def _gains(self, H: Any) -> Any:
+        """The map from the signal to a step's readings."""
+        return H
+
+    def _signal(self, hypothesis: Any, centred: Any) -> Any:
+        """The signal of the columns x, with both measured from their origins."""
+        return centred
+
+    @property
+    def _origin(self) -> Any:
+        return stop_gradient(self.means[0])
+
+    @property
+    def _signal_origin(self) -> Any:
+        return self._origin
+
+    @property
+    def _centred_means(self) -> Any:
+        """The means measured from the origin, right even when they share a large offset."""
+        return (self.means - self._origin) + stop_gradient(self._rounding[0])
+
+    # Statistics and information
+
+    def init(self) -> GaussianStatistics:  # type: ignore[override]
+        """The statistics of no data."""
+        return self._start(None, 0)
+
+    def _start(self, H: Any, capacity: int) -> GaussianStatistics:
+        return _blank(self)
+
+    def _blank(self) -> GaussianStatistics:
+        return GaussianStatistics._empty(self._signal_origin, self._is_diagonal)
+
+    def _whitened(self, values: Any, observed: Any) -> Any:
+        """Gains or readings with the missing ones zeroed, and independent noise of size `_deviation`."""
+        if self._is_diagonal:
+            return values if observed is None else namespace(observed, values).where(observed, values, 0)
+        return noise.whiten(self.noise_var, observed, values)
+
+    def _absorb(self, stats: GaussianStatistics, ys: Any, Hs: Any, count: Any, complete: bool) -> GaussianStatistics:
+        xp, gains = namespace(self, ys, Hs), self._gains(Hs)
+        observed = None if complete or (xp is np and not np.isnan(ys).any()) else ~xp.isnan(ys)
+        if self._is_diagonal:
+            gains = xp.broadcast_to(gains, ys.shape)
+            return stats._add(*(self._whitened(x, observed) for x in (gains, ys - gains * stats._origin)), count)
+        gains = xp.broadcast_to(gains, (len(ys), *gains.shape[-2:]))
+        rows, residuals = (self._whitened(x, observed) for x in (gains, (ys - matmul(gains, stats._origin))[..., None]))
+        return stats._add(rows.reshape(-1, rows.shape[-1]), residuals.reshape(-1), count)
+
+    def _update(self, stats: GaussianStatistics, y: Any, H: Any, complete: bool = False) -> GaussianStatistics:
+        return self._absorb(stats, y[None], None if H is None else H[None], 1, complete)
+
+    def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> GaussianStatistics:
+        if is_concrete(count):
+            ys, Hs = ys[: int(count)], None if Hs is None else Hs[: int(count)]
+        return _gather(self, ys, Hs, count)
+
+    def information(self, Hs: Any) -> Array:
+        """What `optimal_cost` needs to know of the steps H_1..H_t."""
+        Hs = self._check_H("Hs", Hs, steps.count("Hs", Hs))
+        return to_device(_summed_information(self, Hs))
+
+    def _rows(self, Hs: Any, count: Any) -> Any:
+        """The whitened gains of the first `count` steps, one below another. Any axes of `count` are batches."""
+        xp, rows, count = namespace(self, Hs, count), self._whitened(self._gains(Hs), None), namespace(count).asarray(count)
+        kept = xp.arange(Hs.shape[count.ndim]) < count[..., None]
+        rows = xp.where(trailing(kept, rows.ndim - kept.ndim), rows, 0)
+        return rows.reshape(*count.shape, -1, rows.shape[-1])
+
+    def _squared(self, rows: Any) -> Any:
+        """The information in rows, or in a root given as rows, in the form that users give."""
+        return abs_squared(rows).sum(-2) if self._is_diagonal else matmul(adjoint(rows), rows)
+
+    def _prepared(self, information: Any) -> Any:
+        return safe_sqrt(information) if self._is_diagonal else psd_root(information, triangular=True)
+
+    def _information(self, Hs: Any, count: Any) -> Any:
+        rows = self._rows(Hs, count)
+        return safe_sqrt(self._squared(rows)) if self._is_diagonal else triangle_of(rows)
+
+    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+        return self._scaled(self._information(H[None], 1), count)
+
+    def _scaled(self, information: Any, count: Any) -> Any:
+        return trailing(safe_sqrt(1.0 * namespace(count).asarray(count)), information.ndim) * information
+
+    def _information_in(self, stats: GaussianStatistics) -> Any:
+        return stats._reduced(stats._origin)[0]
+
+    def _full_information(self) -> Any:
+        """Information that covers every direction that the model can observe."""
+        return np.ones(len(self._signal_origin)) if self._is_diagonal else np.eye(len(self._signal_origin))
+
+    # Posteriors and draws
+
+    @property
+    def _deviation(self) -> Any:
+        """Of the noise that whitening leaves."""
+        return self.noise_var**0.5 if self._is_diagonal or self.noise_var.ndim == 0 else 1.0
+
+    def _channel(self, information: Any, noiseless: bool = False) -> Channel:
+        channel = self._factor(information / self._deviation, noiseless)
+        pinned = self._pinned and Pinned(self._pinned.mask, (self._pinned.values - self._origin) + stop_gradient(self._rounding[1]))
+        # Over a batch of information, what does not depend on it is repeated.
+        batch, shared = channel.mmse.shape[:-1], (channel.means, pinned, channel.fitting and channel.fitting[1])
+        means, pinned, roots = jax.tree.map(lambda x: namespace(x).broadcast_to(x, batch + x.shape), shared)
+        return replace(channel, means=means, pinned=pinned, fitting=channel.fitting and (channel.fitting[0], roots))
+
+    def _evidence(self, stats: GaussianStatistics) -> Evidence:
+        root, z = stats._reduced(self._signal_origin)
+        z = z / self._deviation
+        if namespace(z) is jnp:  # compiled code cannot warn, and a wrong answer must not pass
+            z = jnp.where(_blur(z) > 10 * _BLUR, jnp.nan, z)
+        return self._evidence_at(self._channel(root), z)
+
+    def _evidence_at(self, channel: Channel, z: Any) -> Evidence:
+        return Evidence(channel.belief(z), channel.pinned, self._origin, (channel, z))
+
+    def _posterior(self, stats: GaussianStatistics) -> Posterior:
+        moments, _, origin, (channel, _) = self._evidence(stats)
+        return Posterior(moments.means + origin, channel.covs, channel.mmse, moments.log_evidence)
+
+    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+        return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
+
+    def _review(self, stats: GaussianStatistics) -> None:
+        if not is_concrete(self, stats) or real_dtype() == np.float64:
+            return
+        posterior = posterior_of(self, stats)
+        spreads = np.sqrt(posterior.covs if posterior.covs.ndim == 2 else diagonal(posterior.covs).real)
+        was_compiled, deviation = stats._zs.real.dtype == np.float32, np.min(_deviation(self))
+        if was_compiled and _blur(np.asarray(stats._zs)) > _BLUR * deviation:
+            warn(
+                "float32 cannot hold these statistics: the readings are too far from the prior means, compared with "
+                "their noise. Subtract their offset, gather them outside jit, or enable jax_enable_x64."
+            )
+        elif np.any((spreads > 0) & (abs(posterior.means - rounded(posterior.means)) > 5 * _BLUR * spreads)):
+            warn(
+                "float32 cannot hold this estimate as precisely as the data give it. Subtract its offset, or enable "
+                "jax_enable_x64."
+            )
+
+    def _source(self, information: Any, means: bool = True) -> Source:
+        channel = self._channel(information).for_draws()
+        return pair_source(channel, means) if self.num_hypotheses == 2 else many_source(channel, means)
+
+    def _limit_source(self, information: Any | None) -> Source:
+        information = self._full_information() if information is None else information
+        return many_source(self._channel(information, noiseless=True).for_draws(), True)
+
+    def _centred_prior(self, hypothesis: Any, roots: Any, normals: Any) -> Any:
+        """Draws of x as columns, measured from the origin. Roots with two axes are diagonal."""
+        spread = roots[hypothesis][:, None] * normals if roots.ndim == 2 else matmul(roots[hypothesis], normals)
+        return self._centred_means[hypothesis][:, None] + spread
+
+    def _normals(self, key: Array, size: int) -> Array:
+        return jax.random.normal(key, (size, 1), self.means.dtype)
+
+    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
+        roots = self._prior_roots(True)
+        return self._origin + self._centred_prior(hypothesis, roots, self._normals(key, roots.shape[-1]))[:, 0]
+
+    def _reading(self, H: Any) -> Any:
+        return jax.ShapeDtypeStruct(self._gains(H).shape[:1], rounded(np.zeros(0, self.means.dtype)).dtype)
+
+    def _read(self, gains: Any, columns: Any) -> Any:
+        return gains[..., None] * columns if self._is_diagonal else matmul(gains, columns)
+
+    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+        return self._observe(key, hypothesis, x, self._check_H("H", H), None)[0]
+
+    def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: None) -> tuple[Array, None]:
+        signal = self._signal(hypothesis, (x - self._origin)[:, None]) + self._signal_origin[:, None]
+        return noise.add_noise(key, self.noise_var, self._read(self._gains(H), signal)[:, 0]), None
+
+    def _sample_z(self, key: Array, hypothesis: Any, centred: Array, information: Any) -> Array:
+        """The statistic with unit noise, for a column x measured from the origin."""
+        signal = self._read(information / self._deviation, self._signal(hypothesis, centred))
+        return (signal + self._normals(key, len(signal)))[:, 0]
+
+    def _sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, GaussianStatistics]:
+        x_key, noise_key = jax.random.split(key)
+        roots = self._prior_roots(True)
+        centred = self._centred_prior(hypothesis, roots, self._normals(x_key, roots.shape[-1]))
+        z = self._sample_z(noise_key, hypothesis, centred, information) * self._deviation
+        rows, z = (information[None], z[None]) if self._is_diagonal else (information, z)
+        return self._origin + centred[:, 0], self._blank()._add(rows, z, self._time_of(information))
+
+    def _time_of(self, information: Any) -> Any:
+        return 0
+
+    def _fingerprint(self) -> Any:
+        return [self.means, self.noise_var, self._pinned, self._rounding]
+
+
+_blank = portable(lambda model: model._blank())
+_deviation = portable(lambda model: model._deviation)
+_summed_information = portable(lambda model, Hs: model._squared(model._rows(Hs, len(Hs))))
+_gather = portable(
+    lambda model, ys, Hs, count: model._absorb(model._blank(), steps.first(ys, count, np.nan), Hs, count, False)
+)
+
+
+def _blur(z: Any) -> Any:
+    """About how far rounding has moved a statistic that was gathered in JAX's precision."""
+    return 4 * np.finfo(real_dtype()).eps * abs(z).max()
+
+
+def _is_complex(leaf: Any) -> bool:
+    kinds = np.ravel(getattr(leaf, "dtypes", getattr(leaf, "dtype", None)))
+    return isinstance(leaf, complex) or any(getattr(kind, "kind", "") == "c" for kind in kinds)

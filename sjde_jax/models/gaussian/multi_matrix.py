@@ -1,0 +1,166 @@
+"""One known measurement matrix per hypothesis: Proposition 3."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import namespace, stop_gradient, to_device
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import abs_squared, matmul, triangle_of
+from sjde_jax._core.pytree import assign, pytree
+from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian.channel import Channel, dense_channel
+from sjde_jax.models.gaussian.limit import dense_limit
+from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.models.gaussian.statistics import MultiMatrixStatistics
+
+
+@pytree
+class MultiMatrixGaussian(GaussianModel):
+    """y_t = matrices[j] x + w_t, with x ~ N(means[j], covs[j]) under H_j.
+
+    Steps take no H, and the information is t.
+
+    Args:
+        matrices: [J, M, N].
+        means: [J, N].
+        covs: one entry per hypothesis: a scalar, a diagonal [N] or a matrix [N, N].
+        noise_var: a scalar, one variance per reading [M], or a covariance [M, M].
+        fixed_estimates: {j: x} reports x whenever H_j is decided.
+        is_complex: circular complex priors and noise. By default, whether a parameter is complex.
+        offsets: [J, M], a known term in the readings under each hypothesis.
+        cov_roots: [J, N, K], instead of `covs`: A_j with covariance A_j A_j'. Use it for a covariance too
+            ill-conditioned for float32.
+    """
+
+    covs: Array | None
+    matrices: Array
+    offsets: Array
+    cov_roots: Array | None
+
+    def __init__(
+        self,
+        matrices: Any,
+        means: Any,
+        covs: Any = None,
+        noise_var: Any = 1.0,
+        fixed_estimates: Any = None,
+        *,
+        is_complex: bool | None = None,
+        offsets: Any = None,
+        cov_roots: Any = None,
+    ) -> None:
+        self._set_means(means, fixed_estimates, is_complex, matrices, covs, noise_var, offsets, cov_roots)
+        matrices = checks.as_numbers("matrices", matrices, allow_complex=self.is_complex)
+        shape = (self.num_hypotheses, max(matrices.shape[-2], 1) if matrices.ndim > 1 else 1, self.num_params)
+        checks.with_shape("matrices", matrices, shape, "one M x N matrix per hypothesis, with N as in means")
+        if (covs is None) == (cov_roots is None):
+            raise InputError("covs and cov_roots are two forms of the same thing. Give exactly one of them.")
+        if cov_roots is not None:
+            cov_roots = checks.as_numbers("cov_roots", cov_roots, allow_complex=self.is_complex)
+            checks.with_shape(
+                "cov_roots", cov_roots, (shape[0], shape[2], *cov_roots.shape[-1:]), "one N x K root each"
+            )
+        offsets = np.zeros(shape[:2]) if offsets is None else offsets
+        offsets = checks.as_numbers("offsets", offsets, allow_complex=self.is_complex)
+        checks.with_shape("offsets", offsets, shape[:2], "one per hypothesis and reading")
+        assign(
+            self,
+            matrices=to_device(self._as_floats(matrices)),
+            offsets=to_device(self._as_floats(offsets)),
+            covs=None if covs is None else self._as_covs(covs),
+            cov_roots=None if cov_roots is None else to_device(self._as_floats(cov_roots)),
+            noise_var=noise.as_noise(noise_var, self.is_complex, shape[1]),
+        )
+
+    @property
+    def num_readings(self) -> int:
+        return self.matrices.shape[-2]
+
+    def information(self, Hs: Any) -> Any:
+        raise InputError("MultiMatrixGaussian takes no H. Its information is the number of steps, t.")
+
+    def _check_H(self, name: str, H: Any, steps: int | None = None) -> None:
+        if H is not None:
+            raise InputError(f"{name} was given, but MultiMatrixGaussian holds its own matrices. Pass None.")
+
+    def _check_step(self, y: Any, H: Any) -> tuple[Any, None]:
+        self._check_H("H", H)
+        y = steps.as_vector("y", self._as_readings("y", y))
+        return self._as_floats(checks.with_shape("y", y, (self.num_readings,), "one reading per matrix row")), None
+
+    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, None]:
+        self._check_H("Hs", Hs)
+        ys = steps.as_rows("ys", self._as_readings("ys", ys))
+        checks.with_shape("ys", ys, (len(ys), self.num_readings), "one reading per step and matrix row")
+        return self._as_floats(ys), None
+
+    def _check_information(self, information: Any) -> Any:
+        name, size = "information (t)", self.num_readings
+        value = checks.as_numbers(name, information, allow_complex=self.is_complex and not self._is_diagonal)
+        if not self._is_diagonal and value.shape == (size, size):
+            return self._as_floats(checks.as_psd_matrix(name, value, size, allow_complex=self.is_complex))
+        if not self._is_diagonal or value.shape != (size,):
+            checks.with_shape(name, value, (), "the number of steps, or stats.information")
+        return checks.as_floats(checks.non_negative(name, value))
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.noise_var.ndim < 2
+
+    @property
+    def _signal_origin(self) -> Any:
+        return stop_gradient(matmul(self.matrices[0], self._origin) + self.offsets[0])
+
+    def _signal(self, hypothesis: Any, centred: Any) -> Any:
+        matrices, offsets = self.matrices[hypothesis], self.offsets[hypothesis]
+        changes, shifts = matrices - stop_gradient(self.matrices[0]), offsets - stop_gradient(self.offsets[0])
+        return matmul(matrices, centred) + (matmul(changes, self._origin) + shifts)[..., None]
+
+    def _gains(self, H: Any) -> Any:
+        size = self.num_readings
+        return np.ones(size) if self._is_diagonal else np.eye(size, dtype=self.means.dtype)
+
+    def _information(self, Hs: Any, count: Any) -> Any:
+        return self._repeated_information(None, count, 0)
+
+    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+        one = self._whitened(self._gains(None), None)
+        return self._scaled(one if self._is_diagonal else triangle_of(one), count)
+
+    def _prepared(self, information: Any) -> Any:
+        return super()._prepared(information) if information.ndim else self._information(None, information)
+
+    def _time_of(self, information: Any) -> Any:
+        levels = information**2 if self._is_diagonal else abs_squared(information).sum(0)
+        return namespace(levels).round((levels / self._blank()._per_step).max())
+
+    def _blank(self) -> MultiMatrixStatistics:
+        one = self._whitened(self._gains(None), None)
+        return MultiMatrixStatistics._empty(
+            self._signal_origin,
+            self._is_diagonal,
+            _matrices=self.matrices,
+            _precisions=1 / self.noise_var if self.noise_var.ndim == 1 else np.ones(self.num_readings),
+            _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
+        )
+
+    def _factor(self, G: Any, noiseless: bool) -> Channel:
+        means, G = self._centred_means, G[..., None, :] if self._is_diagonal else G[..., None, :, :]
+        matrices, centres = (self._read(G, x) for x in (self.matrices, self._signal(slice(None), means[..., None])))
+        parts = matrices, self._prior_roots(noiseless), centres[..., 0], means
+        if not noiseless:
+            return dense_channel(*parts, self.covs)
+        # Here the origin does not cancel, so its rounding counts.
+        return dense_limit(*parts, matmul(abs(matrices), abs(self.means)[..., None]).max((0, 2)))
+
+    def _prior_roots(self, continuous: bool) -> Any:
+        return self.cov_roots if self.covs is None else super()._prior_roots(continuous)
+
+    def _fingerprint(self) -> Any:
+        return [*super()._fingerprint(), self.covs, self.matrices, self.offsets, self.cov_roots]
+
+    def _work_per_draw(self) -> float:
+        return self.num_hypotheses**2 * self.num_readings * (self.num_readings + self.num_params)

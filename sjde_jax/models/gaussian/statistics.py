@@ -1,0 +1,137 @@
+"""Sufficient statistics of the Gaussian models: z = R (signal - origin) + noise, with R'R the information.
+
+The origin lies near the prior means, so that a large common offset cancels early. A diagonal R is held as a vector.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core.arrays import cond, is_concrete, namespace, quietly, repeat, to_device
+from sjde_jax._core.linalg import abs_squared, absorb, adjoint, matmul, safe_divide, safe_sqrt
+from sjde_jax._core.pytree import pytree, replace, static
+
+_LEVELS, _STEPS_PER_MERGE = 3, 256
+
+
+def fuse(root: Any, z: Any, rows: Any, ys: Any, diagonal: bool) -> tuple[Any, Any]:
+    """R and z [..., S, lanes] after more readings: rows [..., K, S] with ys [..., K, lanes].
+
+    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, lanes].
+    """
+    if not diagonal:
+        return absorb(root, rows, z, ys)
+    fused = safe_sqrt(root * root + abs_squared(rows).sum(-2))
+    return fused, safe_divide(root[..., None] * z + (rows.conj()[..., None] * ys).sum(-3), fused[..., None])
+
+
+@pytree
+class GaussianStatistics:
+    """The statistics of a Gaussian model: `U`, `v`, `information`, the number of steps `time`, and `u` if U is diagonal.
+
+    They are held in levels, each merged into the next from time to time, because in float32 one step added to a large
+    factor would be mostly rounded away. Outside `jit` they are kept in float64.
+    """
+
+    time: Any
+    _origin: Any
+    _roots: Any  # [level, S, S] or [level, S]
+    _zs: Any  # [level, S, 1]
+    _diagonal: bool = static()
+
+    @classmethod
+    def _empty(cls, origin: Any, diagonal: bool, **more: Any) -> Any:
+        size, zs = len(origin), np.zeros((_LEVELS, len(origin), 1), origin.dtype)
+        roots = zs[..., 0].real if diagonal else np.zeros((_LEVELS, size, size), origin.dtype)
+        return cls(np.int32(0), origin, roots, zs, diagonal, **more)
+
+    def _products(self) -> tuple[Any, Any]:
+        """U and v of the signal."""
+        xp, roots = namespace(self), self._roots
+        with quietly():
+            if self._diagonal:
+                u = (roots * roots).sum(-2)
+                return u[..., None] * xp.eye(u.shape[-1]), (roots * self._zs[..., 0]).sum(-2) + u * self._origin
+            U = matmul(adjoint(roots), roots).sum(-3)
+            return U, (matmul(adjoint(roots), self._zs).sum(-3) + matmul(U, self._origin[..., None]))[..., 0]
+
+    @property
+    def U(self) -> Any:
+        """The sum of H'H; of H' inv(noise_var) H for a `LinearGaussian` whose `noise_var` is not a scalar."""
+        return to_device(self._products()[0])
+
+    @property
+    def v(self) -> Any:
+        """The sum of H'y, weighted like `U`."""
+        return to_device(self._products()[1])
+
+    @property
+    def u(self) -> Any:
+        """The diagonal of `U`."""
+        return to_device(abs_squared(self._roots).sum(-2 if self._diagonal else (-3, -2)))
+
+    @property
+    def information(self) -> Any:
+        return self.u if self._diagonal else to_device(self._products()[0])
+
+    def _add(self, rows: Any, ys: Any, steps: Any = 1) -> Any:
+        """Takes in readings as `fuse` does, without the axis of lanes."""
+        xp = namespace(self, rows, ys, steps)
+        time, held = xp.asarray(self.time + steps, np.int32), (xp.asarray(self._roots), xp.asarray(self._zs))
+
+        def put(held: Any, level: Any, values: Any) -> Any:
+            if xp is np:
+                return tuple(np.concatenate([x[:level], [v], x[level + 1 :]]) for x, v in zip(held, values, strict=True))
+            return tuple(x.at[level].set(v) for x, v in zip(held, values, strict=True))
+
+        def merge(level: Any, held: Any) -> Any:
+            def merged() -> Any:
+                lower = (x[level][None] if self._diagonal else x[level] for x in held)
+                fused = fuse(held[0][level + 1], held[1][level + 1], *lower, self._diagonal)  # type: ignore[call-arg]
+                return put(put(held, level + 1, fused), level, [xp.zeros_like(x) for x in fused])
+
+            return cond(time % _STEPS_PER_MERGE ** (level + 1) == 0, merged, lambda: held)
+
+        held = put(held, 0, fuse(held[0][0], held[1][0], rows, ys[..., None], self._diagonal))
+        roots, zs = repeat(_LEVELS - 1, merge, held, xp)
+        return replace(self, time=time, _roots=roots, _zs=zs)
+
+    def _reduced(self, origin: Any) -> tuple[Any, Any]:
+        """R and z with z = R (signal - origin) + noise."""
+        roots, zs, shift = self._roots, self._zs, origin - self._origin
+        if self._diagonal:
+            root, z = fuse(roots[-1], zs[-1], roots[:-1], zs[:-1], True)
+            return root, z[:, 0] - root * shift
+        root, z = fuse(roots[-1], zs[-1], roots[:-1].reshape(-1, len(origin)), zs[:-1].reshape(-1, 1), False)
+        return root, z[:, 0] - matmul(root, shift)
+
+
+@pytree
+class MultiMatrixStatistics(GaussianStatistics):
+    """The statistics of `MultiMatrixGaussian`: `U` [J, N, N], `v` [J, N], `information` and `time`."""
+
+    _matrices: Any
+    _precisions: Any  # of each channel, where the noise differs between independent channels
+    _per_step: Any  # the diagonal of the information in one whole step
+
+    @property
+    def information(self) -> Any:
+        """t. After missing readings, and always under `jit`: the count of readings in each channel [M], or for
+        correlated noise their summed precision [M, M]. `optimal_cost` takes each form."""
+        if is_concrete(self):
+            shortfall = np.asarray(self.time)[..., None] - np.asarray(self.u) / np.asarray(self._per_step)
+            if np.all(np.abs(shortfall) <= 1e-3 + 1e-6 * np.max(self.time)):
+                return to_device(self.time)
+        return super().information
+
+    @property
+    def U(self) -> Any:
+        """t H_j'H_j for each hypothesis, weighted by the noise's precision unless that is a scalar."""
+        weighted = self._products()[0] * self._precisions[..., None]
+        return to_device(matmul(adjoint(self._matrices), matmul(weighted[..., None, :, :], self._matrices)))
+
+    @property
+    def v(self) -> Any:
+        """H_j' times the sum of y for each hypothesis, weighted like `U`."""
+        weighted = (self._products()[1] * self._precisions)[..., None, :, None]
+        return to_device(matmul(adjoint(self._matrices), weighted)[..., 0])

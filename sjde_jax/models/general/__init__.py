@@ -1,0 +1,1 @@
+"""Any prior, noise and loss, with sampled posteriors."""

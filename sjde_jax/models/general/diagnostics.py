@@ -1,0 +1,47 @@
+"""Errors and warnings for sampled posteriors that cannot be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.errors import InputError, warn
+
+TRUSTED_SAMPLE_SIZE = 32
+_IN_CONTENTION = 20  # log evidence below the best
+_NAN_ADVICE = "Make log_likelihood finite, or -inf, for every x that the priors allow."
+
+
+def contending_size(log_evidence: Any, sizes: Any) -> Any:
+    """The least effective sample size among the hypotheses that matter."""
+    return namespace(sizes).where(log_evidence > log_evidence.max() - _IN_CONTENTION, sizes, np.inf).min()
+
+
+def review_posterior(posterior: Any) -> None:
+    failed = np.isnan(posterior.log_evidence)
+    if failed.any():
+        raise InputError(f"log_likelihood gave NaN under H{failed.argmax()}. {_NAN_ADVICE}")
+    if not np.isfinite(posterior.log_evidence.max()):
+        raise InputError(
+            "The data are impossible under every hypothesis: log_likelihood is not finite for any particle. Check the "
+            "data's units and the priors' range; if the likelihood has a narrow support, raise num_particles."
+        )
+    _warn_if_collapsed(contending_size(posterior.log_evidence, posterior.effective_sample_size))
+
+
+def review_draws(draws: Any) -> None:
+    if not np.isfinite(draws.posteriors.log_evidence.max(-1)).all():
+        raise InputError(
+            "Some simulated data gave a NaN likelihood, or were impossible under every hypothesis. "
+            f"{_NAN_ADVICE} Check that it describes what observe draws."
+        )
+    if draws.truth is not None and draws.truth.effective_size is not None:
+        _warn_if_collapsed(np.median(draws.truth.effective_size))
+
+
+def _warn_if_collapsed(size: float) -> None:
+    if size < TRUSTED_SAMPLE_SIZE:
+        warn(
+            f"The effective sample size is only {size:.0f}, too low to trust the posterior: decisions and estimates "
+            "are rough, and costs overstated. Raise num_particles or num_moves."
+        )

@@ -1,0 +1,130 @@
+"""A user's `observe` and `log_likelihood`, checked and run over many steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import rounded
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import computed_once, slope_only
+from sjde_jax._core.pytree import pytree
+from sjde_jax._core.seeds import ANY_KEY
+from sjde_jax.models.history import Steps
+from sjde_jax.models.general.priors import Prior, log_density
+
+
+@pytree
+class Past:
+    """The last `memory` steps, newest first. Only the first `count` are real; earlier readings are zero."""
+
+    ys: Array
+    Hs: Any
+    count: Array
+
+    def after(self, y: Array, H: Any) -> "Past":
+        ys, Hs = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), (y, H), (self.ys, self.Hs))
+        return Past(ys, Hs, jnp.minimum(self.count + 1, len(ys)))
+
+
+class Observation:
+    def __init__(self, observe: Callable[..., Any], log_likelihood: Callable[..., Any], memory: int, size: int) -> None:
+        for name, function in (("observe", observe), ("log_likelihood", log_likelihood)):
+            checks.as_instance(name, function, Callable, "a function written with jax.numpy")  # type: ignore[arg-type]
+        self._observe, self._log_likelihood, self._memory, self._size = observe, log_likelihood, memory, size
+
+    def reading(self, H: Any) -> Any:
+        """The shape and type of one y."""
+
+        def observe(key: Array, H: Any) -> Array:
+            return self._draw(key, jnp.zeros(self._size), H, self._past_like(jnp.zeros(()), H))
+
+        return jax.eval_shape(observe, ANY_KEY, rounded(H))
+
+    def _draw(self, key: Array, x: Array, H: Any, past: Past | None) -> Array:
+        y = self._observe(key, x, H, *([past] if self._memory else []))
+        return jnp.asarray(y, complex if jnp.iscomplexobj(y) else float)
+
+    def _past_like(self, y: Any, H: Any) -> Past | None:
+        if not self._memory:
+            return None
+        Hs = None if H is None else jnp.broadcast_to(H, (self._memory, *H.shape))
+        return Past(jnp.zeros((self._memory, *y.shape), y.dtype), Hs, jnp.int32(0))
+
+    def blank_past(self, H: Any) -> Past | None:
+        return self._past_like(self.reading(H), H) if self._memory else None
+
+    def observe(self, key: Array, x: Array, H: Any, past: Past | None) -> tuple[Array, Past | None]:
+        y = self._draw(key, x, H, past)
+        return y, past and past.after(y, H)
+
+    def _one(self, y: Array, H: Any, past: Any, x: Array) -> Array:
+        value = jnp.asarray(self._log_likelihood(y, x, H, *([past] if self._memory else [])))
+        if value.shape not in ((), (1,)) or jnp.iscomplexobj(value):
+            raise InputError(
+                f"log_likelihood gave {value.dtype} of shape {value.shape}, but must give one real number for a "
+                "step. Sum it over the step's readings."
+            )
+        return value.reshape(()).astype(float)
+
+    def log_likelihood(self, ys: Any, steps: Steps, particles: Array) -> Array:
+        """Of all steps, for particles [N, P]; NaN if the buffer has overflowed."""
+        total = jnp.zeros(particles.shape[1])
+        if ys is None:
+            return total
+
+        def add(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            total, past = state
+            y, H = jax.tree.map(lambda v: computed_once(v) if v.dtype.kind == "f" else v, (ys[t], steps.at(t)))
+            return total + jax.vmap(self._one, (None, None, None, 1))(y, H, past, particles), past and past.after(y, H)
+
+        count = jnp.minimum(steps.count, steps.capacity)
+        total = lax.fori_loop(jnp.int32(0), count, add, (total, self.blank_past(steps.at(0))))[0]
+        return jnp.where(steps.count > steps.capacity, jnp.nan, total)
+
+    def likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
+        """1, with the slope in H of the log likelihood of x. It costs nothing unless it is differentiated."""
+
+        def log_likelihood(Hs: Any, ys: Array, count: Array, x: Array) -> Array:
+            def add(past: Any, t: Array) -> tuple[Any, Array]:
+                at = jnp.minimum(t, jnp.maximum(count - 1, 0))  # the padding may have no finite slope
+                value = self._one(ys[at], Hs[at], past, x)
+                return past and past.after(ys[at], Hs[at]), jnp.where(t < count, value, 0)
+
+            return lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()
+
+        @jax.custom_jvp
+        def ratio(*arguments: Any) -> Array:
+            return jnp.ones(())
+
+        @ratio.defjvp
+        def slope(primals: Any, tangents: Any) -> Any:
+            return jax.jvp(lambda Hs: jnp.exp(slope_only(log_likelihood(Hs, *primals[1:]))), primals[:1], tangents[:1])
+
+        return jnp.ones(()) if steps.Hs is None else ratio(steps.Hs, ys, steps.count, x)
+
+
+def additive_noise(f: Callable[[Array, Any], Any], noise: Any, ar: list[float]) -> tuple[Callable, Callable]:
+    """`observe` and `log_likelihood` for y = f(x, H) + autoregressive noise."""
+    checks.as_instance("f", f, Callable, "a function (x, H) -> the noiseless reading")  # type: ignore[arg-type]
+    is_scalar = Prior("noise", noise).is_scalar
+
+    def expected(x: Array, H: Any, past: Any) -> Array:
+        mean = jnp.asarray(f(x, H))
+        for k, coefficient in enumerate(ar):
+            earlier = past.ys[k] - f(x, None if past.Hs is None else past.Hs[k])
+            mean = mean + jnp.where(k < past.count, coefficient * earlier, 0)
+        return mean
+
+    def observe(key: Array, x: Array, H: Any, past: Any = None) -> Array:
+        mean = expected(x, H, past)
+        innovation = noise.sample(key, mean.shape if is_scalar else ())
+        return mean + checks.with_shape("A draw of noise", innovation, mean.shape, "noise that fits f(x, H)")
+
+    def log_likelihood(y: Array, x: Array, H: Any, past: Any = None) -> Array:
+        return log_density(noise, y - expected(x, H, past))
+
+    return observe, log_likelihood

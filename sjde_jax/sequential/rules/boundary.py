@@ -1,0 +1,104 @@
+"""The rule of a plan that stops on the readings: stop when the risk is no more than the cost of going on.
+
+Both are measured in steps. The risk is the error risk e plus the estimation risk s. The cost of going on, less s, is
+read from a table over the time, the decision and e, plus a multiple of s.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, trailing
+from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax.models.base import Model
+from sjde_jax.sequential.rules.base import Belief, Rule, Schedule, beside
+
+KNOT_SPACING = 0.4  # in log e
+_LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
+_DITHER = 0.03  # steps
+_MOST_CELLS = 16
+
+
+class Place(NamedTuple):
+    """Where paths stand in the table. Risks are in steps."""
+
+    cell: Any
+    knot: Any
+    fraction: Any  # of the way to the next knot
+    error_risk: Any
+    estimation_risk: Any
+    dither: Any
+    unit: Any  # the price of a step, by which the risks were divided
+
+
+def num_cells(count: int) -> int:
+    """One for each decision and its nearest rival, or for each decision, or one for all."""
+    return count * count if 2 < count <= 4 else count if count <= _MOST_CELLS else 1
+
+
+@pytree
+class Boundary(Rule):
+    """Stops on the readings, by a table that `plan` has fitted. It belongs with that plan's model and weights."""
+
+    prices: Any  # [J], the weights' a
+    time_weights: Any
+    times: Any  # [stages], at which the table has a row
+    first_knot: Any  # the knots are 0, and from here in even steps of log e
+    table: Any  # [stages, cells, knots]
+    slopes: Any  # [stages, cells], in s
+    schedule: Schedule
+    caution: Any = 0.0  # the log of a factor on e, set by `calibrate`
+    bounds_losses: bool = static(default=False)  # so that caution must also slow the clock
+
+    @property
+    def _schedule(self) -> Schedule:
+        return self.schedule
+
+    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+        return beside(alpha, self.caution)
+
+    def _at(self, level: Any) -> "Boundary":
+        return replace(self, caution=level)
+
+    @property
+    def _slowing(self) -> Any:
+        return namespace(self.caution).exp(self.caution / 4) if self.bounds_losses else 1
+
+    def place(self, log_evidence: Any, decision: Any, expense: Any) -> Place:
+        """For one belief, or for many on a last axis."""
+        xp, count, lanes = namespace(self, log_evidence), len(self.prices), decision.ndim
+        relative = log_evidence - log_evidence.max(0)
+        evidence = xp.exp(xp.maximum(relative, -60))
+        # Where time is all but free, it is still the unit.
+        unit = (trailing(self.time_weights + 0.01 / count, lanes) * evidence).sum(0)
+        shifted = relative + trailing(xp.log(xp.maximum(self.prices, _LEAST_PRICE)) + self.caution, lanes)
+        risks = xp.exp(xp.clip(shifted, -60, 60)) * (trailing(np.arange(count), lanes) != decision)
+        error_risk, unit = risks.sum(0) / unit, unit / evidence.sum(0)
+        position = xp.log(error_risk / self.first_knot) * (1 / KNOT_SPACING)
+        below = xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3)
+        upper = self.first_knot * xp.exp((below + 1) * KNOT_SPACING)
+        lower = upper * (below >= 0) * float(np.exp(-KNOT_SPACING))
+        cells = num_cells(count)
+        cell = decision * count + risks.argmax(0) if cells > count else decision * (cells > 1)
+        fraction = xp.minimum((error_risk - lower) / (upper - lower), 1)
+        # Paths that would all stop or all go on at a tie are parted, as a randomised rule would part them.
+        dither = _DITHER * xp.arctan(position / 20)
+        return Place(cell, below.astype(np.int32) + 1, fraction, error_risk, expense * self._slowing / unit, dither, unit)
+
+    def going_on(self, stage: Any, place: Place) -> Any:
+        """The cost of going on, less s."""
+        row, index = self.table[stage].reshape(-1), place.cell * self.table.shape[-1] + place.knot
+        low = row[index]
+        return low + place.fraction * (row[index + 1] - low) + self.slopes[stage][place.cell] * place.estimation_risk
+
+    def stops(self, stage: Any, place: Place) -> Any:
+        return place.error_risk + place.dither <= self.going_on(stage, place)
+
+    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
+        # The table is read by the readings seen, so that missing ones do not pass for evidence.
+        clock = (belief.seen / self._slowing * (1 + 1e-6)) // 1
+        stage = (self.times <= clock).sum() - 1
+        place = self.place(stack(belief.log_evidence), belief._verdict.decision, belief._verdict.expense)
+        is_due = (self.schedule.looks is not None) | (self.times[stage] == clock) | (self.caution != 0)
+        return state, (stage >= 0) & is_due & self.stops(stage, place)

@@ -1,0 +1,114 @@
+"""What `plan` returns: a procedure that carries all that it needs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from sjde_jax._core.display import plus_minus
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax.models.base import Model
+from sjde_jax.sequential.procedure import Stream, run_rule, stream_rule
+from sjde_jax.sequential.result import RunResult
+from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.simulation import observe_trials
+from sjde_jax.sequential.study import Study
+from sjde_jax.tuning.results import Tuned
+
+
+class LowerBound(NamedTuple):
+    """No rule meets the targets in less mean time than `value`, up to its Monte Carlo error `stderr`."""
+
+    value: float
+    stderr: float
+
+
+@pytree
+class Plan(Tuned):
+    """A procedure that meets the targets soonest, with the fields of `Tuned`.
+
+    `outcome` is "impossible" only if no amount of data helps, and "needs_more_time" if `max_time` is proved too short.
+
+    Attributes:
+        alpha: for `sj.run` and `sj.simulate`, with `weights`. NaN if the outcome is "impossible", or if the rule stops
+            on the readings.
+        mean_time, mean_time_stderr: the stopping time, weighted by `time_weights`; infinite if "impossible".
+        mean_time_by_hypothesis, mean_time_by_hypothesis_stderr: [J].
+        stop_on, max_time, time_weights, model: as given, with `time_weights` summing to 1.
+        rule: the `Rule` that the methods run. None if the outcome is "impossible".
+    """
+
+    alpha: float
+    mean_time: float
+    mean_time_stderr: float
+    mean_time_by_hypothesis: Any = None
+    mean_time_by_hypothesis_stderr: Any = None
+    stop_on: str = static(default="design")
+    max_time: int = static(default=1000)
+    time_weights: Any = None
+    model: Model | None = None
+    rule: Rule | None = None
+    _H: Any = None
+    _function: Any = static(default=None)
+    _seed: Any = None
+
+    def _procedure(self) -> tuple[Model, Any, Any, Rule]:
+        if self.outcome == "impossible":
+            raise InputError(f"This plan is a proof, not a procedure: {self.reason}")
+        if self.model is None or self.rule is None:
+            raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
+        return self.model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
+
+    def _design(self, design: Any) -> Any:
+        return design if design is not None else self._H if self._function is None else self._function
+
+    def run(self, ys: Any, Hs: Any = None) -> RunResult:
+        """Stops, decides and estimates on recorded data, as `sj.run` does. It works under `jit` and `vmap`.
+
+        Args:
+            ys: [T, M], one row per step. NaN is a missing reading.
+            Hs: the H of each step, or one for all. By default that of the plan, if its design is known.
+        """
+        return run_rule(self._seed, *self._procedure(), ys, self._known_H(Hs, np.shape(ys)[0] if Hs is None and np.ndim(ys) else 0))
+
+    def _known_H(self, Hs: Any, steps: int) -> Any:
+        if Hs is not None or self._H is None:
+            return Hs
+        model: Any = self.model
+        if not model._is_exact:
+            return self._H[None].repeat(steps, 0)
+        one_step = len(getattr(model, "H_shape", None) or ()) if getattr(model, "H_shape", None) is not None else 2 - model._is_diagonal
+        if self._H.ndim == one_step:
+            return self._H[None].repeat(steps, 0)
+        return self._H[np.minimum(np.arange(steps), len(self._H) - 1)]  # the rule has stopped by the end
+
+    def stream(self) -> Stream:
+        """The same for live data, as an init/step pair like that of `sj.stream`."""
+        return stream_rule(self._seed, *self._procedure())
+
+    def simulate(
+        self, key: Array, num_trials: int = 10_000, *, design: Any = None, truth: Model | None = None, mesh: Mesh | None = None, progress: bool = True
+    ) -> Study:
+        """Runs whole trials, as `sj.simulate` does. A stored plan for a random design needs that `design` again."""
+        model, weights, alpha, rule = self._procedure()
+        given = self._design(design), num_trials, self.max_time, rule, truth, mesh, progress
+        return observe_trials(key, model, weights, alpha, *given, time_weights=self.time_weights)
+
+    def lower_bound(self, key: Array, *, design: Any = None, progress: bool = True) -> LowerBound:
+        """A bound on the mean time of every rule that meets the targets, at the plan's looks and within its max_time.
+
+        It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs a Gaussian model.
+        """
+        from sjde_jax.tuning.readings.bound import lower_bound
+
+        if self.outcome in ("impossible", "needs_more_time"):
+            return LowerBound(np.inf, 0.0)
+        return LowerBound(*lower_bound(key, self, self._design(design), progress))
+
+    def _tables(self) -> list[list[list[str]]]:
+        alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
+        columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
+        return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)]]

@@ -1,0 +1,1 @@
+"""Plans that stop on the readings."""

@@ -1,0 +1,1 @@
+on_the_readings = None
