@@ -57,6 +57,11 @@ def ceil_power_of_two(number: float) -> int:
     return 1 << (max(int(np.ceil(number)), 1) - 1).bit_length()
 
 
+def in_blocks(count: int, size: int) -> np.ndarray:
+    """The numbers below `count` in rows of one size, so that one program serves all. Spare places repeat the last."""
+    return np.minimum(np.arange(-(-count // size) * size, dtype=np.int32), count - 1).reshape(-1, size)
+
+
 def device_mesh(devices: Any = None) -> Mesh:
     """A mesh to pass as `mesh=`: of the given devices, or of every device of every process."""
     return Mesh(np.ravel(np.array(jax.devices() if devices is None else devices)), (_AXIS,))

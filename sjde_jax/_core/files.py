@@ -3,12 +3,14 @@
 import codecs
 import contextlib
 import difflib
+import gzip
 import io
+import math
 import os
+import re
 import secrets
-import struct
+import warnings
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,21 @@ _BOMS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_THEN_SAVE = "and pass the array, or save it with np.save"
+_RAW = ("raw samples, which state neither their type nor their channels", f"Read them with np.fromfile(path, dtype), {_THEN_SAVE}")
+# Formats that are not read: how they begin, or their suffixes; what they are; and the remedy.
+_FOREIGN = [
+    ((b"RIFF", b"RF64"), ".wav", "a WAV recording", f"Read it with scipy.io.wavfile.read, {_THEN_SAVE}"),
+    ((b"fLaC", b"OggS", b"ID3"), ".flac .ogg .mp3", "compressed audio", f"Read it with the soundfile package, {_THEN_SAVE}"),
+    ((b"\x89HDF",), ".h5 .hdf5 .nc", "an HDF5 file", f"Read it with h5py, {_THEN_SAVE}"),
+    ((b"PAR1", b"ARROW1"), ".parquet .feather", "a Parquet or Arrow table", "Read it with pandas and save it with to_csv"),
+    ((b"\xd0\xcf\x11\xe0",), ".xls .ods", "a spreadsheet in another format than .xlsx", "Save it as .xlsx or CSV"),
+    ((), ".pkl .pickle .pt", "a pickle, which is never loaded because it can run code", "Save the array with np.save"),
+    ((), ".edf .bdf .fif", "an EEG recording", f"Read it with the mne package, {_THEN_SAVE}"),
+    ((b"TDSm",), ".tdms", "a TDMS recording", f"Read it with the nptdms package, {_THEN_SAVE}"),
+    ((b"PK\3\4", b"BZh9", b"\xfd7zXZ"), ".zip .bz2 .xz .7z", "an archive or a workbook", "Unpack it, or give it its right suffix"),
+    ((b"\x93NUMPY", b"MATLAB 5", b"MATLAB 7"), "", "a NumPy or MATLAB file", "Give it the suffix .npy or .mat"),
+]
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -43,12 +59,25 @@ def read_bytes(path: Any, limit: int) -> bytes:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from error
     if is_too_large or len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit // 2**20} MiB for this kind of file. Shorten it.")
+    if data.startswith(b"\x1f\x8b"):
+        with parsing(path, "gzip file"), gzip.GzipFile(fileobj=io.BytesIO(data)) as packed:
+            check_unpacked(path, len(data := packed.read(limit + 1)), limit)
     return data
+
+
+def suffix_of(path: Any) -> str:
+    """In lower case, and before any .gz."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is a {type(path).__name__}. Give the name of a file; arrays need no reading.")
+    return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
 def read_text(path: Any, limit: int) -> str:
     """The text with Unix line ends. A legacy code page is read as Windows-1252, which leaves numbers unchanged."""
     data = read_bytes(path, limit)
+    for marks, suffixes, kind, remedy in _FOREIGN:
+        if (data.startswith(marks) and re.search(rb"[\0-\x08]", data[:4096])) or suffix_of(path) in suffixes.split():
+            raise InputError(f"{path} is not a text file: it is {kind}. {remedy}.")
     encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -56,8 +85,9 @@ def read_text(path: Any, limit: int) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is damaged. Save it again as plain text.")
+    is_noise = encoding.startswith("utf-16-") and sum(c > "\u024f" for c in text[:4096]) > len(text[:4096]) / 2
+    if "\0" in text or is_noise or len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 2:
+        raise InputError(f"{path} is not a text file. It may be damaged, or hold {_RAW[0]}. {_RAW[1]}.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -80,7 +110,7 @@ def write_atomically(path: Any, data: bytes) -> None:
 
 
 @contextlib.contextmanager
-def _parsing(path: Any, kind: str) -> Iterator[None]:
+def parsing(path: Any, kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -89,74 +119,68 @@ def _parsing(path: Any, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is not a readable {kind} ({error}). Save it again.") from error
 
 
-def _check_unpacked(path: Any, size: int) -> None:
-    if size > MAX_ARRAY_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {MAX_ARRAY_BYTES // 2**20} MiB. Save less in it.")
+def check_unpacked(path: Any, size: int, limit: int = MAX_ARRAY_BYTES) -> None:
+    if size > limit:
+        raise InputError(f"{path} unpacks to more than the limit of {limit // 2**20} MiB. Save less in it.")
+
+
+def _read_array(path: Any, file: Any, size: int) -> np.ndarray:
+    """The header may claim any shape, so it is held to the size of what follows."""
+    version = np.lib.format.read_magic(file)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise InputError(f"{path} is cut short or damaged: it holds fewer numbers than it says. Save it again.")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def read_npz(path: Any) -> dict[str, np.ndarray]:
     data = io.BytesIO(read_bytes(path, MAX_ARRAY_BYTES))
-    with _parsing(path, ".npz file of plain numeric arrays"), zipfile.ZipFile(data) as archive:
-        _check_unpacked(path, sum(member.file_size for member in archive.infolist()))
+    with parsing(path, ".npz file of plain numeric arrays"), zipfile.ZipFile(data) as archive:
+        check_unpacked(path, sum(member.file_size for member in archive.infolist()))
         return {
-            name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
-            for name in archive.namelist()
+            member.filename.removesuffix(".npy"): _read_array(path, archive.open(member), member.file_size)
+            for member in archive.infolist()
         }
 
 
-def read_mat(path: Any) -> dict[str, Any]:
-    """The numeric variables of a MATLAB file in MATLAB's axis order; a struct becomes a dict."""
+def read_npy(path: Any) -> dict[str, np.ndarray]:
+    """The array as y, or its named fields."""
     data = read_bytes(path, MAX_ARRAY_BYTES)
-    with _parsing(path, "MATLAB file"):
-        if data.startswith(b"MATLAB 7.3"):
-            return _read_hdf5(path, data)
-        from scipy.io import loadmat
-
-        _check_unpacked(path, _unpacked_size(data))
-        variables = loadmat(io.BytesIO(data))
-        return {name: _from_scipy(value) for name, value in variables.items() if not name.startswith("__")}
+    with parsing(path, ".npy file of a plain numeric array"):
+        array = _read_array(path, io.BytesIO(data), len(data))
+        return {name: array[name] for name in array.dtype.names} if array.dtype.names else {"y": array}
 
 
-def _unpacked_size(data: bytes) -> int:
-    """Of a version 5 to 7 file, from the tags of its variables."""
-    if not data.startswith(b"MATLAB"):
-        return len(data)
-    tag = struct.Struct("<II" if data[126:_MAT_HEADER] == b"IM" else ">II")
-    position, total = _MAT_HEADER, 0
-    while position + tag.size <= len(data):
-        kind, size = tag.unpack_from(data, position)
-        position += tag.size
-        if kind == _MAT_COMPRESSED:
-            total += tag.unpack(zlib.decompressobj().decompress(data[position : position + 4096], tag.size))[1]
-        position, total = position + size, total + size
-    return total
-
-
-def _from_scipy(value: Any) -> Any:
-    if getattr(value, "dtype", np.dtype(float)).names and value.size == 1:
-        return {name: _from_scipy(value.flat[0][name]) for name in value.dtype.names}
-    return value.toarray() if hasattr(value, "toarray") and 8 * np.prod(value.shape) < MAX_ARRAY_BYTES else value
-
-
-def _read_hdf5(path: Any, data: bytes) -> dict[str, Any]:
+def read_workbook(path: Any, limit: int) -> list[str]:
+    """The one sheet that holds anything, as lines of tab-separated text."""
     try:
-        import h5py
+        import openpyxl
     except ImportError as error:
-        raise InputError(f"{path} is a v7.3 file. Install h5py (the matlab extra), or save it with '-v7'.") from error
-    total = 0
+        raise InputError(f"{path} is a workbook. Install openpyxl (the excel extra), or save it as CSV.") from error
+    data = io.BytesIO(read_bytes(path, limit))
 
-    def convert(node: Any, depth: int) -> Any:
-        nonlocal total
-        if isinstance(node, h5py.Group):
-            own = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
-            return {name: convert(node[name], depth + 1) for name in own if depth < 2 and not name.startswith("#")}
-        is_text = node.attrs.get("MATLAB_class") == b"char"
-        if node.external or node.is_virtual or is_text or node.dtype.kind not in "biufV":
-            return None
-        total += node.nbytes
-        _check_unpacked(path, total)
-        array: Any = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node).T
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+    def sheets(with_values: bool) -> dict[str, list[tuple[Any, ...]]]:
+        found, count = {}, 0
+        for sheet in openpyxl.load_workbook(data, read_only=True, data_only=with_values).worksheets:
+            sheet.reset_dimensions()  # programs write wrong ones
+            rows = found[sheet.title] = list[tuple[Any, ...]]()
+            for row in sheet.iter_rows(values_only=True):
+                check_unpacked(path, count := count + 4 * len(row) + 4, limit)
+                rows.append(row)
+        return {name: rows for name, rows in found.items() if any(cell is not None for row in rows for cell in row)}
 
-    with h5py.File(io.BytesIO(data)) as file:
-        return convert(file, 0)
+    with parsing(path, ".xlsx workbook"), zipfile.ZipFile(data) as archive, warnings.catch_warnings(action="ignore"):
+        check_unpacked(path, sum(member.file_size for member in archive.infolist()), limit)
+        filled, formulas = sheets(True), sheets(False)
+    numeric = [name for name, rows in filled.items() if any(isinstance(x, int | float) for row in rows for x in row)]
+    if len(numeric) > 1:
+        raise InputError(f"{path} has numbers on several sheets: {', '.join(numeric)}. Save the one to read by itself.")
+    name = next(iter(numeric or formulas), "")
+    rows, width = filled.get(name, []), max(map(len, formulas.get(name, [()])))
+    for line, row in enumerate(formulas.get(name, [])):
+        if any(str(x).startswith("=") and (not rows or rows[line][k] is None) for k, x in enumerate(row)):
+            raise InputError(f"{path}, row {line + 1}: a formula has no stored value. Open the workbook and save it again.")
+    check_unpacked(path, width * len(rows), limit)
+    cells = (["" if x is None else " ".join(str(x).replace('"', "").split()) for x in row] for row in rows)
+    return ["\t".join(row + [""] * (max(width, 2) - len(row))) for row in cells]

@@ -12,7 +12,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, stop_gradient, take, to_host
 from sjde_jax._core.cores import in_threads, is_direct, usable_cores, with_wide_vectors
-from sjde_jax._core.devices import block_floats, budget_floats, lanes_within, map_in_batches
+from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes_within, map_in_batches
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost import sobol, tilts
 from sjde_jax.cost.draws import Sampling
@@ -117,7 +117,7 @@ class Experiment:
         block = sampling.block(source, min(sampling.lanes(source), _PATH_BLOCK * sampling.replicates))
         batch = lanes_within(sampling.lanes(source), block * sampling.replicates)
         chunk = lanes_within(budget_floats() / 4, per_path, max(_PATHS_PER_CALL, batch))
-        items = [take((self._seed, source), np.minimum(np.arange(k, k + chunk), count - 1)) for k in range(0, count, chunk)]
+        items = [take((self._seed, source), at) for at in in_blocks(count, chunk)]
         if with_tilts:
             how = {"sampling": sampling, "scoring": scoring, "floats": block_floats()}
             parts = in_threads(_tilted_paths, [(item, rounded(weights)) for item in items], 1, **how)

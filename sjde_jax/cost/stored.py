@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import compiled, quietly, rounded, take
-from sjde_jax._core.devices import budget_floats, lanes_within, map_in_batches
+from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes_within, map_in_batches
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import Sampling
@@ -17,7 +17,7 @@ from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.general.diagnostics import review_draws
 from sjde_jax.rule.weights import Weights
 
-_MOST_LANES = 2**12
+_MOST_LANES, _PARTICLE_LANES = 2**12, 2**8
 
 
 class StoredDraws:
@@ -26,8 +26,6 @@ class StoredDraws:
     def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int) -> None:
         self._seeds = fold(seed.reshape(-1, 1, 2), np.arange(sampling.replicates)).reshape(-1, 2)
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
-        one = replace(source, steps=take(source.steps, 0)) if num_paths else source
-        self._lanes = min(sampling.lanes(one), _MOST_LANES)
         model = source.model
         floats = model.num_hypotheses**2 * (model.num_params * getattr(model, "num_particles", 1) + 2)
         self._points = lanes_within(budget_floats() / 2, floats * len(self._seeds))
@@ -37,13 +35,7 @@ class StoredDraws:
         count, points = self._source.num_hypotheses, np.arange(first, min(first + self._points, self._size))
         rows, hypotheses, numbers = (x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij"))
         paths = rows * self._num_paths // len(self._seeds) if self._num_paths else None
-        items = rounded((hypotheses.astype(np.int32), fold(self._seeds[rows], numbers), paths))
-        blocks = np.minimum(np.arange(-(-len(rows) // self._lanes) * self._lanes), len(rows) - 1).reshape(-1, self._lanes)
-        source = jax.device_put(self._source)
-        parts = jax.device_get([_draw(source, *take(items, block)) for block in blocks])
-        draws = jax.tree.map(lambda *x: np.concatenate(x)[: len(rows)], *parts)
-        review_draws(draws)
-        return draws
+        return sample_draws(self._source, hypotheses, fold(self._seeds[rows], numbers), paths)
 
     @functools.cached_property
     def _kept(self) -> Draws:
@@ -61,9 +53,20 @@ class StoredDraws:
                 if isinstance(draws.posteriors, Moments):
                     scores = scoring.scores_by_row(draws, weights, None)
                 else:
-                    scores = jax.device_get(_scores(draws, rounded(weights), scoring=scoring, lanes=self._lanes))
+                    scores = jax.device_get(_scores(draws, rounded(weights), scoring=scoring, lanes=_PARTICLE_LANES))
                 total = total + np.array([by_replicate(part, count) for part in terms(scores, count)], float)
         return total / self._size
+
+
+def sample_draws(source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None) -> Draws:
+    """One draw for each seed, on the first axis. `paths` says on which of the source's paths, if it has several."""
+    one, count = source if paths is None else replace(source, steps=take(source.steps, 0)), len(seeds)
+    lanes, items = lanes_within(block_floats(), one.floats_per_draw, _MOST_LANES), (hypotheses.astype(np.int32), seeds, paths)
+    source = jax.device_put(rounded(source))
+    parts = jax.device_get([_draw(source, *take(items, block)) for block in in_blocks(count, lanes)])
+    draws = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+    review_draws(draws)
+    return draws
 
 
 @compiled

@@ -1,19 +1,14 @@
-"""Recorded readings from CSV, .npz and .mat files."""
+"""Recorded readings from tables and from files of arrays."""
 
-import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sjde_jax._core import checks, files
+from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError
-from sjde_jax.io.delimited import Sheet, holds_numbers, read_numbers, read_sheet
-
-_READING = re.compile(r"ys?[ _\[(]?(\d*)[\])]?")
-_GAIN = re.compile(r"hs?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
-_ORDER_NAMES = ("t", "time", "step", "index")
+from sjde_jax.io.columns import Naming, read_columns
+from sjde_jax.io.delimited import Sheet, read_numbers, read_sheet
 
 
 class Recording(NamedTuple):
@@ -23,100 +18,86 @@ class Recording(NamedTuple):
     Hs: np.ndarray | None
 
 
-def read_data(path: Any, *, reading_names: Sequence[str] = (), decimal: str | None = None) -> Recording:
-    """Reads steps from a text table, a .npz file or a .mat file. Empty cells and NaN are missing readings.
+def read_data(
+    path: Any,
+    *,
+    reading_names: Sequence[str] = (),
+    decimal: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    H_columns: str | Sequence[str] | None = None,
+    header: bool | None = None,
+) -> Recording:
+    """Reads steps from a table or a file of arrays. Empty cells and NaN are missing readings.
 
     Args:
-        path: the suffixes .npz and .mat select those formats, which hold `y` and perhaps `H`, with steps first.
-            Anything else is text with columns y1, y2, ... and h1, h2, ... (or h1_1, h1_2, ... for a matrix).
-        reading_names: other headings for y1, y2, ..., such as a grid's meters.
+        path: .npz and .mat files hold `y` and perhaps `H`, with steps first, and a .npy file holds y. An .xlsx file
+            is a table, as is anything else, packed with gzip or not. A table has the columns y1, y2, ... and
+            h1, h2, ... (or h1_1, h1_2, ... for a matrix).
+        reading_names: other headings for y1, y2, ..., such as a grid's meters. Other columns of numbers are refused.
         decimal: "." or ","; by default it is detected.
+        columns: the headings, or the variables, that hold the readings, in order. Other columns are left alone.
+        H_columns: likewise for h1, h2, ...
+        header: whether a first row of numbers is a header, as in the 0, 1, ... that pandas writes.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix in (".npz", ".mat"):
-        return _from_arrays(path, files.read_npz(path) if suffix == ".npz" else files.read_mat(path))
+    suffix, naming = files.suffix_of(path), as_naming(reading_names, columns, H_columns)
     if decimal is not None:
         checks.as_choice("decimal", decimal, (".", ","))
-    aliases = {name.lower(): f"y{k + 1}" for k, name in enumerate(reading_names)}
-
-    def standard(name: str) -> str:
-        name = " ".join(name.lower().split())
-        return aliases.get(name, name)
-
-    sheet = read_sheet(path, lambda name: bool(_READING.fullmatch(standard(name))))
+    if suffix in (".npz", ".npy", ".mat"):
+        variables = {".npz": files.read_npz, ".npy": files.read_npy, ".mat": matlab.read_mat}[suffix](path)
+        return _from_arrays(path, variables, naming)
+    sheet = named_sheet(path, naming, decimal, header)
     if sheet.names is None:
         return Recording(read_numbers(path, sheet, list(range(len(sheet.cells[0]))), decimal), None)
-    return _from_columns(path, sheet, [standard(name) for name in sheet.names], [*reading_names], decimal)
+    return Recording(*read_columns(path, sheet, naming, decimal)[:2])
 
 
-def _from_columns(path: Any, sheet: Sheet, names: list[str], aliases: list[str], decimal: str | None) -> Recording:
-    found: dict[str, dict[tuple[int, ...], int]] = {"y": {}, "h": {}}
-    for k, name in enumerate(names):
-        place = f"{path}, line {sheet.header_line}, column {k + 1}"
-        if match := _READING.fullmatch(name) or _GAIN.fullmatch(name):
-            index = tuple(int(number or 1) for number in match.groups() if number is not None)
-            if found[name[0]].setdefault(index, k) != k:
-                raise InputError(f"{place}: {name!r} repeats an earlier column. Rename or remove one.")
-        elif name in _ORDER_NAMES:
-            _check_order(path, sheet, k)
-        elif (name or k > 0) and holds_numbers(sheet, k):  # remarks are harmless, as is pandas' unnamed index
-            advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *aliases])
-            raise InputError(f"{place}: the column {name!r} is not known. {advice} Or remove the column.")
-    (y_columns, y_shape), (h_columns, h_shape) = (_arrange(path, letter, found[letter]) for letter in "yh")
-    values = read_numbers(path, sheet, y_columns + h_columns, decimal)
-    ys, Hs = values[:, : len(y_columns)], values[:, len(y_columns) :].reshape(len(values), *h_shape)
-    if not h_columns:
-        return Recording(ys, None)
-    needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
-    for row, k in np.argwhere(
-        (np.isnan(Hs) & needed.reshape(needed.shape + (1,) * (Hs.ndim - 2))).reshape(len(ys), -1)
-    ):
-        raise InputError(
-            f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not."
-        )
-    return Recording(ys, Hs)
+def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Naming:
+    readings, gains = ([names] if isinstance(names, str) else [] if names is None else list(names) for names in (columns, H_columns))
+    if not all(isinstance(name, str) for name in readings + gains) or len({*readings, *gains}) < len(readings + gains):
+        raise InputError("columns and H_columns must be headings, each given once, such as columns=['left', 'right'].")
+    return Naming(readings or reading_names, gains, bool(readings or gains))
 
 
-def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
-    """The columns in row-major order, and the shape they fill. Numbering starts from 0 or 1."""
-    if not columns:
-        return [], (0,)
-    if len({len(index) for index in columns}) == 1:
-        first, last = np.min(list(columns), 0), np.max(list(columns), 0)
-        shape = tuple((last - np.minimum(first, 1) + 1).tolist())
-        if np.prod(shape, dtype=float) == len(columns):
-            return [columns[index] for index in sorted(columns)], shape
-    shown = ", ".join(letter + "_".join(map(str, index)) for index in sorted(columns)[:12])
-    raise InputError(f"{path}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
-
-
-def _check_order(path: Any, sheet: Sheet, column: int) -> None:
+def named_sheet(path: Any, naming: Naming, decimal: str | None, header: bool | None = None) -> Sheet:
     try:
-        times = np.array([float(row[column].replace(",", ".")) for row in sheet.cells])
-    except ValueError:
-        return  # dates and labels are not ours to interpret
-    for row in np.flatnonzero(np.diff(times) <= 0):
-        raise InputError(
-            f"{path}, line {sheet.lines[row + 1]}, column {column + 1}: time does not increase here. Sort the rows, "
-            "and give each step one row."
-        )
+        sheet = read_sheet(path, naming.is_reading, decimal, header)
+    except InputError as error:
+        if naming.is_selection and naming.readings and "no header names" in str(error):
+            raise InputError(f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its spelling.") from error
+        raise
+    if sheet.names is None and naming.is_selection:
+        raise InputError(f"{path} has no header, so its columns have no names. Add one, or leave out columns=.")
+    return sheet
 
 
-def _from_arrays(path: Any, variables: dict[str, Any]) -> Recording:
+def _from_arrays(path: Any, variables: dict[str, Any], naming: Naming) -> Recording:
     if len(variables) == 1 and isinstance(only := next(iter(variables.values())), dict):
         variables = only  # a MATLAB struct
 
-    def find(letter: str) -> Any:
-        names = [name for name in variables if name.lower() in (letter, letter + "s")]
+    def find(wanted: Sequence[str]) -> Any:
+        names = [name for name in variables if name.lower() in map(str.lower, wanted)]
         if len(names) > 1:
             raise InputError(f"{path} holds both {names[0]} and {names[1]}. Keep one.")
-        label = f"{path}: {letter}"
-        return checks.as_numbers(label, variables[names[0]], allow_complex=True, allow_nan=True) if names else None
+        if names and isinstance(value := variables[names[0]], matlab.Unreadable):
+            raise InputError(f"{path}: {names[0]} is a MATLAB {value.kind}, not numbers. Save it as an array, as with table2array or double.")
+        return checks.as_numbers(f"{path}: {names[0]}", variables[names[0]], allow_complex=True, allow_nan=True) if names else None
 
-    ys, Hs = find("y"), find("h")
+    def gather(letter: str, chosen: Sequence[str]) -> Any:
+        if not (chosen and naming.is_selection):
+            return find([letter, letter + "s"])
+        parts = [find([name]) for name in chosen]
+        for name in (name for name, part in zip(chosen, parts, strict=True) if part is None):
+            raise InputError(f"{path} has no variable {name!r}. {files.suggestion(name, variables)}")
+        if len(parts) > 1 and len({(part.size, max(part.shape, default=1)) for part in parts} | {(parts[0].size,) * 2}) > 1:
+            raise InputError(f"{path}: {', '.join(chosen)} are not vectors of one length. Give each one value per step.")
+        return parts[0] if len(parts) == 1 else np.stack([part.ravel() for part in parts], 1)
+
+    ys, Hs = gather("y", naming.readings), gather("h", naming.gains)
     if ys is None:
+        objects = [f" It holds a MATLAB {x.kind}; save that as an array." for x in variables.values() if isinstance(x, matlab.Unreadable)]
         raise InputError(
-            f"{path} has no variable y; it holds {', '.join(variables) or 'nothing'}. Name the readings y."
+            f"{path} has no variable y; it holds {', '.join(variables) or 'nothing'}. Name the readings y, or choose "
+            f"them with columns= (--columns).{''.join(objects[:1])}"
         )
     # MATLAB has no vectors. A row of readings is a series if H has as many steps.
     if ys.ndim == 2 and len(ys) == 1 and Hs is not None and Hs.ndim >= 2:

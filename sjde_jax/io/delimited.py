@@ -1,4 +1,4 @@
-"""Tables of numbers in text files, as people and their programs save them."""
+"""Tables in text files and workbooks, as people and their programs save them: finds the header and splits the rows."""
 
 import csv
 import itertools
@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sjde_jax._core import files
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, warn
+from sjde_jax.io.cells import UNIT, is_number, number_in
 
 MAX_TEXT_BYTES = 2**27
 _TITLE_LINES = 50
 _EMPTY_CELL = '""'  # a missing reading in a file of one column
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "<na>", "nan+nanj", "nan+nani"}
-_DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
-_NUMBER = re.compile(rf"[-+]?{_DIGITS}(?:j|[-+]{_DIGITS}j)?", re.ASCII)
+_SPACED_DECIMALS = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+[-+]?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
 
 
 class Sheet(NamedTuple):
@@ -26,37 +25,50 @@ class Sheet(NamedTuple):
     lines: list[int]
     cells: list[list[str]]
 
+    def column(self, k: int) -> list[str]:
+        return [row[k] for row in self.cells]
+
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row with the number of its last line, counted from 1."""
-    if delimiter == " ":
-        yield from enumerate((line.split() for line in lines), 1)
-        return
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader([" ".join(line.split()) for line in lines] if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         yield reader.line_num, [cell.strip() for cell in row]
 
 
-def _delimiter(line: str) -> str:
+def _split(line: str, delimiter: str) -> list[str]:
+    return next(_rows([line], delimiter), (0, []))[1]
+
+
+def _delimiter(line: str, decimal: str | None = None) -> str:
     """For a header or a first row. With one column it is a semicolon, which leaves decimal commas whole."""
-    return next((mark for mark in "\t;,|" if mark in line), " " if len(line.split()) > 1 else ";")
+    bare = re.sub(r'"[^"]*"', '""', line)
+    commas_are_decimal = (decimal == "," and not re.search(r'[a-df-z"]', bare, re.IGNORECASE)) or _SPACED_DECIMALS.fullmatch(bare)
+    return next((mark for mark in ("\t;|" if commas_are_decimal else "\t;,|") if mark in bare), " " if len(bare.split()) > 1 else ";")
 
 
-def read_sheet(path: Any, is_reading: Callable[[str], bool]) -> Sheet:
-    """Finds the header, which is the first line that names a reading, and splits the rows below it."""
-    lines = files.read_text(path, MAX_TEXT_BYTES).split("\n")
+def read_sheet(path: Any, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None) -> Sheet:
+    """The header is a line that names a reading. Without one, every column is a reading."""
+    is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
+    lines = files.read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
+    lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
-        names, start, delimiter = _find_header(path, lines, is_reading)
+        names, start, delimiter = _find_header(path, lines, is_reading, decimal, header)
         body = ["" if line.lstrip().startswith(("%", "# ")) else line for line in lines[start:]]
-        rows = [
-            (start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL
-        ]
+        first = next((line for line in body if line.strip()), "")
+        if names and len(_split(first, delimiter)) == 1 < len(names) == len(_split(first, _delimiter(first))):
+            delimiter = _delimiter(first)  # NumPy's savetxt writes a header as it was typed
+        rows = [(start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL]
     except csv.Error as error:
         raise InputError(f"{path} is not a table of numbers: {error}. Look for a stray quotation mark.") from error
+    if names and rows and len(rows[0][1]) == len(names) + 1 and (first.lstrip().startswith('"') or delimiter == " ") and _are_row_names(rows, first):
+        names = ["", *names]  # R gives its row names no heading
+    if names and len(rows) > 1 and _is_row_of_units(rows[0][1]):
+        rows = rows[1:]
     if not rows:
         raise InputError(f"{path} holds no readings. Add one row per step.")
     width = len(rows[0][1] if names is None else names)
-    while names and not names[width - 1]:
+    while width > 1 and not (names[width - 1] if names else any(any(row[width - 1 :]) for _, row in rows) or not is_workbook):
         width -= 1
     for line, row in rows:
         if len(row) < width or any(row[width:]):
@@ -64,45 +76,66 @@ def read_sheet(path: Any, is_reading: Callable[[str], bool]) -> Sheet:
                 f"{path}, line {line}: there are {len(row)} cells, but {width} columns. Leave a missing reading's cell "
                 "empty, and with decimal commas separate cells by semicolons."
             )
-    return Sheet(names and names[:width], start, [line for line, _ in rows], [row[:width] for _, row in rows])
+    sheet = Sheet(names and names[:width], start, [line for line, _ in rows], [row[:width] for _, row in rows])
+    return sheet if names else _without_numbering(path, sheet, header, delimiter == "," and decimal is None and not is_workbook)
 
 
-def _find_header(path: Any, lines: list[str], is_reading: Callable[[str], bool]) -> tuple[list[str] | None, int, str]:
+def _are_row_names(rows: list[tuple[int, list[str]]], first: str) -> bool:
+    names = [row[0] for _, row in rows]
+    is_quoted = re.match(r'\s*"[^"]*"', first) and len(set(names)) == len(names)
+    return bool(is_quoted) or names == [str(k + 1) for k in range(len(rows))]
+
+
+def _is_row_of_units(row: list[str]) -> bool:
+    return all(not cell or cell == "1" or UNIT.fullmatch(cell) for cell in row) and any(cell not in ("", "1", "-") for cell in row)
+
+
+def _find_header(path: Any, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None) -> tuple[list[str] | None, int, str]:
     filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES))
-    found = None
-    for k, line in filled:
+    found, places = None, list[int]()
+    for k, line in filled if header is not False else ():
         text = line.lstrip("#% ")  # NumPy writes its header as a comment
-        cells = next(_rows([text], _delimiter(text)))[1]
-        if any(map(is_reading, cells)):
-            found = cells, k + 1, _delimiter(text)  # the last such line wins, since a title may mention y
-        elif found and any(_parse(cell, ",") is not None for cell in cells if cell):
+        delimiter = _delimiter(text)
+        if delimiter == " ":  # a unit belongs to the name before it
+            text = re.sub(r" +([(\[][^\d)\]][^)\]]*[)\]])", r"\1", text)
+        cells = [text.strip()] if is_reading(text) and delimiter == " " else _split(text, delimiter)
+        is_blank_step = found and len(cells) == len(found[0]) and all(number_in(cells[n]) is not None for n in places)
+        if found and (is_blank_step or any(map(is_number, cells))) and line.lstrip()[0] not in "#%":
             break
+        if any(map(is_reading, cells)):  # the last such line before the numbers wins, since a title may mention y
+            found, places = (cells, k + 1, delimiter if len(cells) > 1 else ";"), [n for n, cell in enumerate(cells) if is_reading(cell)]
     if found:
         return found
     k, line = next(((k, line) for k, line in filled if line.lstrip()[0] not in "#%"), (0, ""))
-    if any(_parse(cell, ",") is None for cell in next(_rows([line], _delimiter(line)), (0, []))[1]):
+    if any(number_in(cell) is None for cell in _split(line, _delimiter(line, decimal))):
         raise InputError(
-            f"{path}, line {k + 1}: {line[:60]!r} is not numbers, and no header names a reading. Head the columns "
-            "y (or y1, y2, ...) and h1, h2, ..."
+            f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y (or "
+            "y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."
         )
-    return None, k, _delimiter(line)
+    return None, k, _delimiter(line, decimal)
 
 
-def _parse(cell: str, decimal: str) -> complex | float | None:
-    text = cell.lower().replace("\u2212", "-")
-    if text.endswith(("j)", "i)")):  # only a complex number: in a spreadsheet, (1.5) is negative
-        text = text.removeprefix("(")[:-1]
-    text = re.sub(" ?([-+]) ?", r"\1", " ".join(text.split())).replace("+-", "-").replace(decimal, ".")
-    if text in _MISSING:
-        return math.nan
-    text = text[:-1] + "j" if text.endswith("i") else text
-    if not _NUMBER.fullmatch(text):
-        return None
-    return complex(text) if text.endswith("j") else float(text)
-
-
-def holds_numbers(sheet: Sheet, column: int) -> bool:
-    return any(row[column] and _parse(row[column], ",") is not None for row in sheet.cells)
+def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_unsure: bool) -> Sheet:
+    """A table with no names may still begin with the column numbers, or the row numbers, that pandas writes."""
+    lines, cells = sheet.lines, sheet.cells
+    has_index = cells[0][0] == "" and len(cells[0]) > 1
+    numbered = cells[0][has_index:] == [str(k) for k in range(len(cells[0]) - has_index)] and len(cells) > 1
+    has_fractions = any(not re.fullmatch(r"[-+]?\d*", cell) for row in cells[1:] for cell in row[has_index:])
+    if header or (numbered and header is None and (has_index or has_fractions)):
+        if header is None and not has_index:
+            warn(f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or header=False if it is a step.")
+        return Sheet(None, lines[0], lines[1:], [row[has_index:] for row in cells[1:]])
+    if numbered and header is None:
+        warn(f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass header=True or False.")
+    elif len(cells) > 2 and len(cells[0]) > 1 and any(sheet.column(0) == [str(k + n) for k in range(len(cells))] for n in (0, 1)) and has_fractions:
+        warn(f"{path}: column 1 counts the rows, but is taken for a reading. If it is an index, add a header such as t,y1,y2.")
+    elif commas_are_unsure and len(cells[0]) == 2 and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", ",".join(row)) for row in cells):
+        advice = "Pass decimal=',' (--decimal ,) for one column, or decimal='.' for two."
+        if any(row[0] == "-0" or re.fullmatch(r"0\d+", row[1]) for row in cells):
+            raise InputError(f"{path}: its commas seem to mark decimals, as in {','.join(cells[0])!r}, but may part two columns. {advice}")
+        if len(cells) > 2:
+            warn(f"{path} is read as two columns of whole numbers, but its commas may mark decimals. {advice}")
+    return sheet
 
 
 def read_numbers(path: Any, sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:
@@ -111,7 +144,7 @@ def read_numbers(path: Any, sheet: Sheet, columns: list[int], decimal: str | Non
     decimal = decimal or _decimal_mark(path, located)
     values = []
     for line, k, cell in located:
-        value = None if decimal == "," and "." in cell else _parse(cell, decimal)
+        value = None if decimal == "," and "." in cell else number_in(cell, decimal)
         if value is None or math.isinf(abs(value)):
             raise InputError(
                 f"{path}, line {line}, column {k + 1}: {cell[:40]!r} is not a finite number with {decimal!r} as its "

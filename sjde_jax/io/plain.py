@@ -16,7 +16,9 @@ CSV_FORMAT_VERSION = 1
 def to_plain(value: Any) -> Any:
     """Strict JSON values under the library's field names: NaN is null, infinity "inf", complex {real, imag}."""
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if _is_figure(field.name)}
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -28,6 +30,10 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
+
+
+def _is_figure(name: str) -> bool:
+    return not name.startswith("_") and name not in ("model", "rule")
 
 
 def to_json(value: Any) -> str:

@@ -12,24 +12,26 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks, files
+from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax.applications import grid, radio
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
-from sjde_jax.models.independent import IndependentGaussian
-from sjde_jax.models.linear import LinearGaussian
-from sjde_jax.models.multi_matrix import MultiMatrixGaussian
+from sjde_jax.io.procedures import GAUSSIAN
+from sjde_jax.models.gaussian.linear import LinearGaussian
+from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 from sjde_jax.rule.weights import Weights, check_problem
-from sjde_jax.sequential.criterion import MAX_TIME
-from sjde_jax.sequential.simulation import as_levels
+from sjde_jax.sequential.design import MAX_TIME, Design
+from sjde_jax.sequential.rules.base import as_levels
+from sjde_jax.tuning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.tuning.targets import Bounds, Targets
 
 FORMAT_VERSION = 1
 MAX_PROBLEM_BYTES = 2**24
 MAX_PARAMETERS = 4096
 _MAX_PATH_FLOATS = 2**28
-_GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
-_TOP_KEYS = ("format_version", "alpha", "max_time", "model", "weights", "targets", "design")
+_SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels")
+_SECTIONS = ("model", "weights", "targets", "design")
 _NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H")
 
 
@@ -41,6 +43,8 @@ class Problem:
         kind: of the model, as in the file.
         design, max_time, alpha: as for `simulate`.
         outages: for a grid, its `OutageProblem`.
+        stop_on, looks, time_weights: as for `plan`.
+        labels: the names of the hypotheses.
     """
 
     kind: str
@@ -51,18 +55,27 @@ class Problem:
     alpha: Any
     max_time: int
     outages: grid.OutageProblem | None
+    stop_on: str = "design"
+    looks: Any = None
+    time_weights: Any = None
+    labels: tuple[str, ...] | None = None
 
-    def read_data(self, path: Any, *, decimal: str | None = None) -> Recording:
+    def read_data(self, path: Any, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: meters go by name, two pilots become H, and a fixed H is filled in."""
-        ys, Hs = read_data(path, reading_names=self.outages.meters if self.outages else (), decimal=decimal)
+        meters = self.outages.meters if self.outages else ()
+        return self._completed(path, *read_data(path, reading_names=meters, decimal=decimal, **options))
+
+    def _completed(self, path: Any, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
         if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):
             Hs = np.repeat(Hs, self.model.num_params // 2, -1)
         if Hs is None and callable(self.design):
             raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
         if Hs is None and self.design is not None:
-            H = np.asarray(self.model._check_H("design.H", self.design))
-            ys = ys.T if len(H) == 1 and len(ys) == 1 else ys  # a MATLAB row vector
-            Hs = np.broadcast_to(H, (len(ys), *H.shape))
+            known = Design.of(self.design, self.model, MAX_TIME)
+            steps = known.H if known.stacked else known.H[None]
+            ys = ys.T if steps.shape[1] == 1 and len(ys) == 1 else ys  # a MATLAB row vector
+            ys = ys[: len(steps)] if known.stacked else ys  # no procedure outlasts its design
+            Hs = steps[: len(ys)] if known.stacked else np.broadcast_to(known.H, (len(ys), *known.H.shape))
         with _within(str(path)):
             self.model._check_series(ys, Hs)
         return Recording(ys, Hs)
@@ -92,8 +105,8 @@ def read_problem(source: Any) -> Problem:
 def _build(content: dict[str, Any], folder: Path) -> Problem:
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"format_version is {content['format_version']!r}, but must be the number {FORMAT_VERSION}.")
-    _check_keys(content, _TOP_KEYS, ["model"])
-    for name in _TOP_KEYS[3:]:
+    _check_keys(content, _SETTINGS + _SECTIONS, ["model"])
+    for name in _SECTIONS:
         checks.as_instance(name, content.get(name, {}), dict, f"a section headed [{name}]")
     max_time = checks.as_count("max_time", content.get("max_time", 1000), most=MAX_TIME)
     with _within("[model]"):
@@ -111,13 +124,23 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         with _within("[design]"):
             design = _design(content["design"], model, max_time)
     alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
-    return Problem(kind, model, weights, targets, design, alpha, max_time, outages)
+    stop_on, labels = checks.as_choice("stop_on", _lowered(content.get("stop_on", "design")), STOPPING), content.get("labels")
+    as_schedule(content.get("looks"), max_time), as_time_weights(content.get("time_weights"), model)
+    if labels is not None and not (isinstance(labels, list) and len(set(map(str, labels))) == len(labels) == model.num_hypotheses):
+        raise InputError(f"labels must be a list of {model.num_hypotheses} different names, one for each hypothesis.")
+    options = stop_on, content.get("looks"), content.get("time_weights"), labels and tuple(map(str, labels))
+    return Problem(kind, model, weights, targets, design, alpha, max_time, outages, *options)
+
+
+def _lowered(value: Any) -> Any:
+    """A choice, however it was typed."""
+    return value.strip().lower().replace("-", "_").replace(" ", "_") if isinstance(value, str) else value
 
 
 def _check_keys(table: dict[str, Any], known: Any, required: Any) -> None:
     for name in table:
         if name not in known:
-            advice = "Move it above the first section." if name in _TOP_KEYS[:3] else files.suggestion(name, known)
+            advice = "Move it above the first section." if name in _SETTINGS else files.suggestion(name, known)
             raise InputError(f"the key {name!r} is not known here. {advice}")
     for name in required:
         if name not in table:
@@ -146,18 +169,18 @@ def _complex(value: Any) -> Any:
 def _kind(table: dict[str, Any], choices: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
     if "kind" not in table:
         raise InputError(f"the key 'kind' is missing. Set it to one of {', '.join(choices)}.")
-    if table["kind"] not in choices:
+    if _lowered(table["kind"]) not in choices:
         raise InputError(f"kind = {table['kind']!r} is not known. {files.suggestion(str(table['kind']), choices)}")
-    return table["kind"], {name: value for name, value in table.items() if name != "kind"}
+    return _lowered(table["kind"]), {name: value for name, value in table.items() if name != "kind"}
 
 
 def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutageProblem | None]:
-    kind, table = _kind(table, (*_GAUSSIAN, "radio", "grid"))
+    kind, table = _kind(table, (*GAUSSIAN, "radio", "grid"))
     if kind == "radio":
         return kind, _call(radio.model, table), None
     if kind == "grid":
         checks.as_instance("case", case := table.pop("case", None), str, 'the path of a MATPOWER file, or "four_bus"')
-        if case == "four_bus":
+        if _lowered(case) == "four_bus":
             outages = _call(grid.four_bus, table)
         else:
             outages = _call(grid.outage_problem, table, grid.read_case(folder / case))
@@ -169,12 +192,12 @@ def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutagePr
         )
     if isinstance(fixed := table.get("fixed_estimates"), dict):
         table["fixed_estimates"] = {int(j) if j.isdecimal() else j: _complex(x) for j, x in fixed.items()}
-    return kind, _call(_GAUSSIAN[kind], table), None
+    return kind, _call(GAUSSIAN[kind], table), None
 
 
 def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
     def fixed(H: Any) -> Any:
-        return model._check_H("H", H)
+        return to_device(Design.of(H, model, MAX_TIME).H)
 
     def gaussian(rows: int = 1, std: float = 1.0) -> Any:
         most = max(_MAX_PATH_FLOATS // (max_time * model.num_params), 1)

@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks, files
+from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
 from sjde_jax.io.plain import to_json, to_plain
+from sjde_jax.io.procedures import is_same_model, plan_from, procedure_of
 from sjde_jax.models.base import Model
 from sjde_jax.rule.weights import Weights, check_problem
-from sjde_jax.tuning.results import History, Plan, Tuned
+from sjde_jax.tuning.plans import Plan
+from sjde_jax.tuning.results import History, Tuned
 from sjde_jax.tuning.targets import Targets
 
 TABLE_FORMAT, TABLE_VERSION = "sjde-table", 1
-TUNED_FORMAT, TUNED_VERSION = "sjde-tuned", 1
+TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 2
 MAX_JSON_BYTES = 2**28
 
 
@@ -37,9 +41,9 @@ def save(path: Any, result: CostTable | Tuned) -> None:
 def _check_format(path: Any, content: Any, name: str, version: int) -> None:
     if not isinstance(content, dict) or str(content.get("format")) != name:
         raise InputError(f"{path} is not a {name} file. Give one written by sj.save.")
-    if str(content.get("format_version")) != str(version):
+    if str(content.get("format_version")) not in map(str, range(1, version + 1)):
         raise InputError(
-            f"{path} has format version {content.get('format_version')}, but this release reads version {version}. "
+            f"{path} has format version {content.get('format_version')}, but this release reads up to {version}. "
             "Upgrade sjde-jax."
         )
 
@@ -50,8 +54,8 @@ def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
     content = files.read_npz(path)
     _check_format(path, content, TABLE_FORMAT, TABLE_VERSION)
     try:
-        values, stderrs, signature = (checks.to_device(content[name]) for name in ("values", "stderrs", "signature"))
-        axes = tuple(checks.to_device(content[f"axis_{k}"]) for k in range(values.ndim))
+        values, stderrs, signature = (to_device(content[name].astype(float)) for name in ("values", "stderrs", "signature"))
+        axes = tuple(to_device(content[f"axis_{k}"].astype(float)) for k in range(values.ndim))
         tied, lookup = (
             tuple(content["tied"].tolist()) or None,
             checks.as_choice("lookup", str(content["lookup"]), LOOKUPS),
@@ -67,25 +71,40 @@ def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
 
 def save_tuned(path: Any, result: Tuned, **extras: Any) -> None:
     content = {"format": TUNED_FORMAT, "format_version": TUNED_VERSION, **extras, **to_plain(result)}
+    if isinstance(result, Plan) and result.rule is not None:
+        content |= {"format_version": PLAN_VERSION, "procedure": procedure_of(result)}
     files.write_atomically(path, to_json(content).encode())
 
 
-def load_tuned(path: Any) -> Tuned:
-    """Reads the result of `tune` or `plan`."""
-    return read_tuned(path)[0]
+def load_tuned(path: Any, model: Model | None = None) -> Tuned:
+    """Reads the result of `tune` or `plan`.
+
+    Args:
+        path: a file that `save` wrote.
+        model: for a plan whose file holds none: one of format version 1, or one for a model that has functions.
+    """
+    return read_tuned(path, model)[0]
 
 
-def read_tuned(path: Any) -> tuple[Tuned, dict[str, Any]]:
+def read_tuned(path: Any, model: Model | None = None) -> tuple[Tuned, dict[str, Any]]:
     """The result, and the file's whole content."""
     try:
         content = json.loads(files.read_text(path, MAX_JSON_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}. Give a file written by sj.save.") from error
-    _check_format(path, content, TUNED_FORMAT, TUNED_VERSION)
+    _check_format(path, content, TUNED_FORMAT, PLAN_VERSION)
     try:
-        return _rebuild(Plan if "alpha" in content else Tuned, content), content
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Tune again.") from error
+        tuned = _rebuild(Tuned, content)
+        plan = plan_from(tuned, content) if "alpha" in content else None
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        cause = f"for format version {content['format_version']}, {type(error).__name__}: {error}"
+        raise InputError(f"{path} is damaged ({cause}). Tune again.") from error
+    if plan is None or model is None:
+        return plan or tuned, content
+    check_problem(model, plan.weights, f"The plan in {path}")
+    if plan.model is not None and not is_same_model(plan.model, model):
+        raise InputError(f"{path} holds a plan for another model. Plan again for this one.")
+    return replace(plan, model=model), content
 
 
 def _rebuild(kind: Any, content: Any) -> Any:
@@ -93,7 +112,7 @@ def _rebuild(kind: Any, content: Any) -> Any:
         return kind(content)
     if kind is float:
         return float("nan" if content is None else content)
-    if kind in (Tuned, Plan, Weights, Cost, Targets, History):
+    if kind in (Tuned, Weights, Cost, Targets, History):
         return kind(**{field.name: _rebuild(field.type, content[field.name]) for field in dataclasses.fields(kind)})
     array = np.array(content)
     return array if array.dtype.kind == "i" else np.array(content, float)

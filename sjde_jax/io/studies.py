@@ -14,16 +14,23 @@ from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import rounded
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
+from sjde_jax._core.pytree import replace
 from sjde_jax.io.plain import to_json, write_csv
 from sjde_jax.io.saved import read_tuned, save_tuned
-from sjde_jax.tuning.results import Plan, Tuned
-from sjde_jax.tuning.sweeps import Task, solve
+from sjde_jax.models.base import check_model
+from sjde_jax.tuning.planner import plan
+from sjde_jax.tuning.plans import Plan
+from sjde_jax.tuning.results import Tuned
+from sjde_jax.tuning.tuner import tune
 
 MAX_POINTS = 10_000
 _PLAN_COLUMNS = ("alpha", "mean_time", "mean_time_stderr")
+_TUNE_KEYS = {"information", "minimize", "num_draws"}
+_PLAN_KEYS = {"design", "max_time", "num_draws", "num_paths", "stop_on", "looks", "time_weights"}
 _RESERVED = {"point", "outcome", "scale", "scale_stderr", "bound", "target", "achieved", "stderr", "format_version"}
 
 
@@ -65,14 +72,15 @@ def sweep(
     Args:
         key: a PRNG key.
         problem: takes one value for each of the grid's names, and returns a dict: `model`, `targets`, and then
-            `information` (and `minimize`) for `tune`, or `design` (and `max_time`) for `plan`; `num_draws` for either.
+            `information` (and `minimize`) for `tune`, or `design` (and `max_time`, `stop_on`, `looks`,
+            `time_weights`) for `plan`; `num_draws` for either.
         grid: the values for each name: numbers, text or lists.
         folder: each finished point is saved here, and the table as `table.csv`. The same call resumes from it.
-        mesh: devices to share the `tune` points; see `device_mesh`.
+        mesh: devices to share the draws of large `tune` points; see `device_mesh`.
         progress: whether long work shows a progress bar.
     """
-    key, settings = checks.as_key(key), _combinations(grid)
-    tasks = {number: Task.of(problem(**setting)) for number, setting in enumerate(settings)}
+    key, settings, mesh = checks.as_key(key), _combinations(grid), as_mesh(mesh)
+    tasks = {number: _as_task(problem(**setting)) for number, setting in enumerate(settings)}
     marks = [_fingerprint(key, setting, task) for setting, task in zip(settings, tasks.values(), strict=True)]
     paths = [] if folder is None else [Path(folder) / f"point_{number:05d}.json" for number in tasks]
     results = {}
@@ -81,10 +89,14 @@ def sweep(
             results[number], content = read_tuned(path)
             if content.get("fingerprint") != marks[number]:
                 raise InputError(f"{path} belongs to a sweep with another key, grid or problem. Use a new folder.")
+            if isinstance(result := results[number], Plan):  # its file may not hold its model, or its design
+                design = tasks[number].get("design")
+                results[number] = replace(result, model=tasks[number]["model"], **{"_function": design} if callable(design) else {})
     remaining = {number: task for number, task in tasks.items() if number not in results}
     with progress_bar(len(remaining), "sweep", progress) as bar:
-        for number, result in solve(key, remaining, as_mesh(mesh)):
-            results[number] = result
+        for number, task in remaining.items():
+            is_tuning = "information" in task
+            result = results[number] = tune(key, **task, mesh=mesh, progress=False) if is_tuning else plan(key, **task, progress=False)
             if paths and jax.process_index() == 0:
                 save_tuned(paths[number], result, fingerprint=marks[number], setting=settings[number])
             bar.update()
@@ -112,11 +124,28 @@ def _combinations(grid: Any) -> list[dict[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def _fingerprint(key: Array, setting: dict[str, Any], task: Task) -> str:
-    """Functions cannot be compared, so what they draw stands for them."""
-    parts = [jax.random.key_data(key), task._replace(design=None), task.model._fingerprint()]
-    parts.append(task.design(jax.random.key(0), task.max_time) if callable(task.design) else task.design)
-    digest = hashlib.sha256(f"{to_json(setting)} {type(task.model).__name__}".encode())
+def _as_task(arguments: Any) -> dict[str, Any]:
+    """The arguments of `tune` if there is information, else those of `plan`."""
+    task = {name: value for name, value in arguments.items() if value is not None} if isinstance(arguments, Mapping) else {}
+    if not {"model", "targets"} <= set(task) <= {"model", "targets", *(_TUNE_KEYS if "information" in task else _PLAN_KEYS)}:
+        raise InputError(
+            "problem must return a dict with model and targets, and then information (and minimize) for tune, or design "
+            f"(and max_time, stop_on, looks, time_weights) for plan. It gave {sorted(task) or type(arguments).__name__}."
+        )
+    check_model(task["model"])
+    return task
+
+
+def _fingerprint(key: Array, setting: dict[str, Any], task: dict[str, Any]) -> str:
+    """Stored sweeps hold this, so its order is part of their format. What a function draws stands for it."""
+    model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
+    information = rounded(model._check_information(task["information"])) if "information" in task else None
+    own, probes = (model._pinned, model._fingerprint()) if hasattr(model, "num_particles") else (model._fingerprint(), None)
+    parts = [jax.random.key_data(key), own, task["targets"], information, task.get("minimize"), max_time, task.get("num_draws"), probes]
+    parts.append(design(jax.random.key(0), max_time) if callable(design) else design)
+    options = {name: np.asarray(task[name]).tolist() for name in ("stop_on", "looks", "time_weights", "num_paths") if name in task}
+    options = {name: value for name, value in options.items() if value != "design"}
+    digest = hashlib.sha256(f"{to_json(setting)} {type(model).__name__}{to_json(options) if options else ''}".encode())
     for leaf in jax.tree.leaves(parts):
         digest.update(np.asarray(leaf, complex).tobytes())
     return digest.hexdigest()

@@ -8,7 +8,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import padded, portable, rounded, stacked, take
 from sjde_jax._core.cores import in_threads, usable_cores
-from sjde_jax._core.devices import block_floats, budget_floats, lanes_within
+from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes_within
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
@@ -141,7 +141,7 @@ class Simulation:
         """`given(rows)` is what the program needs for those trials; for a known design, `given(...)` serves all."""
         model, most = self._procedure.model, _MOST_CPU_TRIALS if jax.default_backend() == "cpu" else _MOST_TRIALS
         block = lanes_within(block_floats(), floats * model.num_hypotheses, most) * (1 if self._mesh is None else self._mesh.size)
-        rows = np.minimum(np.arange(-(-count // block) * block, dtype=np.int32), count - 1).reshape(-1, block)
+        rows = in_blocks(count, block)
         common = None if self._design.is_random else jax.device_put(rounded(given(...)))
         calls = [(self._shared, first + at, common, rounded(given(at)) if self._design.is_random else None) for at in rows]
         # Users' code may call LAPACK, which can deadlock side by side.

@@ -9,6 +9,7 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, portable, quietly, select, take, to_host, while_loop
+from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import fold
@@ -113,7 +114,7 @@ class Criterion:
 
 
 def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
-    chunks = np.minimum(np.arange(-(-len(roots) // 1024) * 1024), len(roots) - 1).reshape(-1, 1024)
+    chunks = in_blocks(len(roots), 1024)
     return np.concatenate(jax.device_get([_read_many(table, model, roots[chunk]) for chunk in chunks]), 1)[:, : len(roots)]
 
 

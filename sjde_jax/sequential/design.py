@@ -8,7 +8,7 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import quietly, to_host
-from sjde_jax._core.devices import budget_floats, lanes_within
+from sjde_jax._core.devices import budget_floats, in_blocks, lanes_within
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque, pytree, static
 from sjde_jax._core.seeds import as_keys, fold
@@ -77,7 +77,7 @@ class Design:
     def paths(self, model: Model, seeds: Any) -> Any:
         """[paths, max_time, ...]. The function is not compiled as a whole, so a new one costs no new program."""
         batch, function = min(_PATHS_PER_DRAW, lanes_within(2**22, self.floats_per_path)), self.function.value  # type: ignore[union-attr]
-        rows = np.minimum(np.arange(-(-len(seeds) // batch) * batch), len(seeds) - 1).reshape(-1, batch)
+        rows = in_blocks(len(seeds), batch)
         draw = jax.vmap(lambda key: function(key, self.max_time))
         Hs = np.concatenate(jax.device_get([jax.numpy.asarray(draw(as_keys(seeds[row]))) for row in rows]))[: len(seeds)]
         model._check_H(_NAME, Hs[0], self.max_time)

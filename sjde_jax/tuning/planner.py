@@ -109,7 +109,7 @@ def _as_plan(found: Found, search: Search, paths: Design, design: Any, stop_on: 
     kept = design if callable(design) and (paths.is_random or not model._is_exact or getattr(model, "H_shape", None) is not None) else None
     H = None if kept else checks.as_numbers("design", design, allow_complex=True) if getattr(model, "H_shape", None) is not None else paths.H
     return Plan(
-        **vars(found.tuned),
+        **vars(replace(found.tuned, weights=to_device(found.tuned.weights))),
         alpha=float(found.alpha),
         mean_time=float(found.times[0] if np.all(found.times == found.times[0]) else found.times @ time_weights),
         mean_time_stderr=float(found.mean_time_stderr),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sjde_jax._core import files
+from sjde_jax._core import files, matlab
 from sjde_jax._core.errors import InputError
 from sjde_jax.applications.grid.matpower import parse_case
 from sjde_jax.applications.grid.network import Network, network_from_tables
@@ -21,7 +21,7 @@ def read_case(case: Any) -> Network:
         return network_from_tables(str(case), *parse_case(str(case), files.read_text(case, MAX_CASE_BYTES)))
     if suffix != ".mat":
         raise InputError(f"case = {case!r:.80} is not known. Give the path of a .m or .mat file, or a PYPOWER dict.")
-    variables = files.read_mat(case)
+    variables = matlab.read_mat(case)
     structs = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
     if len(structs) > 1 and "mpc" not in structs:
         raise InputError(f"{case} holds several cases: {', '.join(structs)}. Name the one to use mpc.")

@@ -4,6 +4,7 @@
 statements that convert units, and reads tables that are commented out.
 """
 
+import ast
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core.errors import InputError
+from sjde_jax.applications.grid.expressions import COLUMN_NUMBERS, parse, places, value_of
 from sjde_jax.applications.grid.network import COLUMNS
 
 _TOKEN = re.compile(
@@ -20,17 +22,14 @@ _TOKEN = re.compile(
       | [^\[\](){};,\n%\#'".]+ | [\s\S]""",
     re.MULTILINE | re.VERBOSE,
 )
-_NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _CONTINUED = "\f"  # stands for a line end that does not end the statement
-_IGNORED = re.compile(r"define_constants|\[[\w ]*\]=idx_(bus|brch|gen|cost)(\(\))?|end|endfunction")
-_BASES = {"Vbase": r"mpc\.bus\(1 BASE_KV\)\*(1e3|1000)", "Sbase": r"mpc\.baseMVA\*(1e6|1000000)"}
-_FROM_OHMS = re.compile(r"(mpc\.branch\(: \[BR_R BR_X\]\))=\1/\(Vbase\^2/Sbase\)")
-_FROM_KILOWATTS = re.compile(r"(mpc\.bus\(: \[PD QD\]\))=\1/(1e3|1000)")
-_BASE_KV, _BR_R, _QD = 9, 2, 3
+_IGNORED = re.compile(r"define_constants|\[[\w\s,~]*\]\s*=\s*idx_\w+(\(\))?|end|endfunction|(disp|fprintf|warning)\(.*\)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"((\w+)(?:\.\w+)?)([^=]*)=(?!=)(.+)", re.DOTALL)
+_OPENS, _CLOSES = re.compile(r"(if|for|while|switch|try)\b"), re.compile(r"end(if|for|while|switch|_try_catch)?")
 
 
-def parse_case(source: str, text: str) -> tuple[Any, dict[str, np.ndarray]]:
-    """baseMVA and the tables, after the standard conversions from ohms and kilowatts."""
+def parse_case(source: str, text: str) -> tuple[Any, dict[str, Any]]:
+    """baseMVA and the tables, after any arithmetic on their columns, such as conversions from ohms and kilowatts."""
     case = _Case(source)
     for number, (line, statement) in enumerate(_statements(source, text)):
         if header := re.match(r"function\b\s*(\w*)", statement):
@@ -41,11 +40,11 @@ def parse_case(source: str, text: str) -> tuple[Any, dict[str, np.ndarray]]:
                     f"{source}, line {line}: this is a version 1 case. Convert it with MATPOWER's savecase."
                 )
             case.variable = header[1]
-        elif statement == "return":
+        elif statement == "return" and all(case.branches):
             break
         else:
             case.apply(line, statement)
-    return case.base_mva, case.tables
+    return case.known.get("mpc.baseMVA"), {name: case.known.get(f"mpc.{name}") for name in COLUMNS}
 
 
 def _statements(source: str, text: str) -> Iterator[tuple[int, str]]:
@@ -72,46 +71,68 @@ def _statements(source: str, text: str) -> Iterator[tuple[int, str]]:
 class _Case:
     def __init__(self, source: str) -> None:
         self.variable, self._source = "mpc", source
-        self.base_mva: float | None = None
-        self.tables: dict[str, np.ndarray] = {}
-        self._bases: dict[str, float] = {}
+        self.known: dict[str, Any] = {}  # None for a variable whose value was not worked out
+        self.branches: list[bool] = []  # for each open block, whether its statements count
 
     def apply(self, line: int, statement: str) -> None:
-        statement = re.sub(rf"\b{self.variable}\.", "mpc.", statement)
+        statement = re.sub(rf"\b{self.variable}\b(?=\s*[.=])", "mpc", statement)
+        if self._follow_branch(statement):
+            return
         table = re.fullmatch(r"mpc\.(bus|gen|branch)\s*=\s*\[([^\[\]]*)\]", statement)
         if table:
             first = line + len(re.findall("[\n\f]", statement[: table.start(2)]))
-            self.tables[table[1]] = self._table(table[1], table[2], first)
-        elif not self._apply_other(_canonical(statement)):
+            self.known[f"mpc.{table[1]}"] = self._table(table[1], table[2], first)
+        elif not (_IGNORED.fullmatch(statement) or self._assign(statement)) or re.search(r"\b(eval\w*|assignin)\b", statement):
             shown = " ".join(statement.split())[:90]
             raise InputError(
                 f"{self._source}, line {line}: `{shown}` may change the data, and the file is never run. Load the case "
                 "in MATPOWER and save it with savecase, which writes plain tables."
             )
 
-    def _apply_other(self, statement: str) -> bool:
-        name, _, value = statement.partition("=")
-        bus, branch = self.tables.get("bus"), self.tables.get("branch")
-        if name == "mpc.baseMVA" and (quotient := re.fullmatch(rf"({_NUMBER})(?:/({_NUMBER}))?", value)):
-            self.base_mva = float(quotient[1]) / (float(quotient[2] or 1) or np.nan)
-        elif name in _BASES and re.fullmatch(_BASES[name], value) and bus is not None and self.base_mva:
-            volts = 1e3 * bus[0, _BASE_KV] if bus.shape[1] > _BASE_KV else np.nan
-            self._bases[name] = volts if name == "Vbase" else 1e6 * self.base_mva
-        elif name in _BASES and re.fullmatch(_NUMBER, value):
-            self._bases[name] = float(value)
-        elif _FROM_OHMS.fullmatch(statement) and branch is not None and len(self._bases) == 2:
-            if not all(base > 0 for base in self._bases.values()):
-                raise InputError(
-                    f"{self._source}: impedances are in ohms, but baseKV is not positive. Set it for bus 1."
-                )
-            branch[:, [_BR_R, COLUMNS["branch"]["BR_X"]]] /= self._bases["Vbase"] ** 2 / self._bases["Sbase"]
-        elif _FROM_KILOWATTS.fullmatch(statement) and bus is not None:
-            bus[:, [COLUMNS["bus"]["PD"], _QD]] /= 1e3
+    def _follow_branch(self, statement: str) -> bool:
+        """Whether the statement belongs to an `if` whose condition is known, or lies in a branch that is not taken."""
+        is_live = all(self.branches)
+        if self.branches and _CLOSES.fullmatch(statement):
+            self.branches.pop()
+        elif self.branches and re.match(r"else(if)?\b", statement) and all(self.branches[:-1]):
+            self.branches[-1] = not self.branches[-1]
+            return statement == "else"
+        elif _OPENS.match(statement):
+            condition = value_of(parse(statement[2:]), self.known) if is_live and statement.startswith("if") else None
+            self.branches.append(condition is not None and bool(np.all(condition)))
+            return not is_live or (condition is not None and not np.isnan(condition).any())
         else:
-            unused_field = re.match(r"mpc\.(?!(bus|gen|branch|baseMVA)\b)\w+", name) and value
-            # Upper-case names are column numbers, so setting one would change what a conversion does.
-            own_number = re.fullmatch(r"(?!mpc$)[a-z]\w*", name) and re.fullmatch(f"-?{_NUMBER}|''", value)
-            return bool(unused_field or own_number or _IGNORED.fullmatch(statement))
+            return not is_live
+        return True
+
+    def _assign(self, statement: str) -> bool:
+        if not (parts := _ASSIGNMENT.fullmatch(statement)):
+            return False
+        name, variable, subscript, value = parts[1], parts[2], parts[3].strip(), value_of(parse(parts[4]), self.known)
+        if name.removeprefix("mpc.") in COLUMNS and variable == "mpc":
+            return self._set_columns(name, parse(name + subscript), value)
+        if name == "mpc" or variable in COLUMN_NUMBERS or subscript[:1] not in "({.":  # a column number set anew
+            return False
+        self.known[name] = None if subscript else value
+        return name != "mpc.baseMVA" or self.known[name] is not None
+
+    def _set_columns(self, name: str, target: Any, value: Any) -> bool:
+        """Whole columns may be set by arithmetic. Those that a DC model does not use may be set in any way."""
+        if not isinstance(target, ast.Call) or len(target.args) != 2 or self.known.get(name) is None:
+            return False
+        try:
+            table = self.known[name]
+            columns = np.arange(table.shape[1])[places(target.args[1], self.known)]
+            if ast.unparse(target.args[0]) != "..." or value is None:
+                table[:, columns] = np.nan
+                return not set(columns.tolist()) & set(COLUMNS[name.removeprefix("mpc.")].values())
+            if name == "mpc.branch" and np.any(np.isfinite(table[:, columns]) & ~np.isfinite(value)):
+                raise InputError(f"{self._source}: impedances are in ohms, but baseKV is not positive. Set it for bus 1.")
+            table[:, columns] = value
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError):
+            return False
         return True
 
     def _table(self, name: str, body: str, line: int) -> np.ndarray:
@@ -139,8 +160,3 @@ class _Case:
                 if isinstance(cell, str) and (k in COLUMNS[name].values() or not re.fullmatch(r"-?\w.*[\w)]", cell)):
                     raise InputError(f"{self._source}, line {line}, column {k + 1}: {cell!r} is not a plain number.")
         return np.array([[np.nan if isinstance(cell, str) else cell for cell in row] for row in cells], float)
-
-
-def _canonical(statement: str) -> str:
-    """One space between items, and none around operators."""
-    return re.sub(r" ?([=*/^()]) ?|(?<=\[) | (?=\])", r"\1", " ".join(statement.replace(",", " ").split()))

@@ -17,7 +17,7 @@ COLUMNS = {
     "gen": {"GEN_BUS": 0, "PG": 1, "GEN_STATUS": 7},
     "branch": {"F_BUS": 0, "T_BUS": 1, "BR_X": 3, "TAP": 8, "SHIFT": 9, "BR_STATUS": 10},
 }
-_REFERENCE, _ISOLATED = 3, 4
+_GENERATOR, _REFERENCE, _ISOLATED = 2, 3, 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,9 +89,16 @@ def network_from_tables(source: str, base_mva: Any, tables: dict[str, Any]) -> N
     taps = np.where(branch["TAP"] == 0, 1, branch["TAP"])
     sites = locate("gen", gen["GEN_BUS"])
     generation = np.bincount(np.maximum(sites, 0), gen["PG"] * (gen["GEN_STATUS"] > 0) * (sites >= 0), is_live.sum())
+    # As in MATPOWER's bustypes, a reference needs a running generator, and else the first bus with one takes its place.
+    kinds, generates = bus["BUS_TYPE"][is_live], np.isin(np.arange(is_live.sum()), sites[gen["GEN_STATUS"] > 0])
+    is_reference, stand_ins = kinds == _REFERENCE, np.flatnonzero(generates & (kinds == _GENERATOR))
+    if (is_reference & generates).any():
+        is_reference &= generates
+    elif is_reference.any() and len(stand_ins):
+        is_reference = np.arange(len(kinds)) == stand_ins[0]
     network = Network(
         buses=numbers[is_live],
-        is_reference=bus["BUS_TYPE"][is_live] == _REFERENCE,
+        is_reference=is_reference,
         angles=np.radians(bus["VA"][is_live]),
         loads=bus["PD"][is_live] / base[0],
         injections=(generation - (bus["PD"] + bus["GS"])[is_live]) / base[0],
@@ -103,7 +110,7 @@ def network_from_tables(source: str, base_mva: Any, tables: dict[str, Any]) -> N
     if network.is_reference.all() or not network.is_reference.any():
         raise InputError(f"{source}: a network needs a reference bus (type 3) and at least one other. Set the types.")
     if (stranded := network._stranded()).size:
-        raise InputError(f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus. Mark them type 4.")
+        raise InputError(f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus with a running generator. Mark them type 4.")
     return network
 
 

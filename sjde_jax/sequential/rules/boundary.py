@@ -4,6 +4,7 @@ Both are measured in steps. The risk is the error risk e plus the estimation ris
 read from a table over the time, the decision and e, plus a multiple of s.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class Place(NamedTuple):
     error_risk: Any
     estimation_risk: Any
     dither: Any
-    unit: Any  # the price of a step, by which the risks were divided
+    unit: Any  # by which the risks were divided: the price of a step, and a little more
+    price_share: Any  # of that unit
 
 
 def num_cells(count: int) -> int:
@@ -74,17 +76,25 @@ class Boundary(Rule):
         unit = (trailing(self.time_weights + 0.01 / count, lanes) * evidence).sum(0)
         shifted = relative + trailing(xp.log(xp.maximum(self.prices, _LEAST_PRICE)) + self.caution, lanes)
         risks = xp.exp(xp.clip(shifted, -60, 60)) * (trailing(np.arange(count), lanes) != decision)
-        error_risk, unit = risks.sum(0) / unit, unit / evidence.sum(0)
+        cells, total = num_cells(count), evidence.sum(0)
+        cell = decision * count + risks.argmax(0) if cells > count else decision * (cells > 1)
+        share = 1 - 0.01 / count * total / unit
+        place = Place(cell, None, None, None, expense * self._slowing * total / unit, None, unit / total, share)
+        return self.at_risk(place, risks.sum(0) / unit)
+
+    def at_risk(self, place: Place, error_risk: Any) -> Place:
+        xp = namespace(self, error_risk)
         position = xp.log(error_risk / self.first_knot) * (1 / KNOT_SPACING)
         below = xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3)
         upper = self.first_knot * xp.exp((below + 1) * KNOT_SPACING)
-        lower = upper * (below >= 0) * float(np.exp(-KNOT_SPACING))
-        cells = num_cells(count)
-        cell = decision * count + risks.argmax(0) if cells > count else decision * (cells > 1)
-        fraction = xp.minimum((error_risk - lower) / (upper - lower), 1)
-        # Paths that would all stop or all go on at a tie are parted, as a randomised rule would part them.
-        dither = _DITHER * xp.arctan(position / 20)
-        return Place(cell, below.astype(np.int32) + 1, fraction, error_risk, expense * self._slowing / unit, dither, unit)
+        lower = upper * (below >= 0) * math.exp(-KNOT_SPACING)
+        return place._replace(
+            knot=xp.where(below >= -1, below + 1, 0).astype(np.int32),
+            fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
+            error_risk=error_risk,
+            # Paths that would all stop or all go on at a tie are parted, as a randomised rule would part them.
+            dither=_DITHER * xp.arctan(position / 20),
+        )
 
     def going_on(self, stage: Any, place: Place) -> Any:
         """The cost of going on, less s."""

@@ -1,0 +1,116 @@
+"""What the columns of a table mean: readings, gains, the true x, times and remarks."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sjde_jax._core import files
+from sjde_jax._core.errors import InputError, warn
+from sjde_jax.io.cells import UNIT, exact_times, first_fall, is_number
+from sjde_jax.io.delimited import Sheet, read_numbers
+
+_INDEXED = re.compile(r"([yhx])s?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
+_STEP_NAMES = ("t", "time", "step", "index")  # these number the steps, so they may not repeat
+_TIME = re.compile(
+    r"(?:t|(?:unix|utc|local|elapsed|sample|epoch|rel|abs|date)?[ _.-]?time(?:[ _]?stamp)?s?|ts|date|epoch|unix|utc|elapsed"
+    r"|sec(?:ond)?s?|ms|millis|micros|steps?|index|idx|samples?|frame|n|k|no\.?|nr|row|unnamed: 0)"
+    r"(?:[ _.-]?(?:[mnuµ]?s|sec(?:ond)?s?|min|utc|index|number|no\.?|id))?"
+)
+_TRAILING_UNIT = re.compile(r"(.+?)(?:\s*(\(\D[^)]*\)|\[\D[^\]]*\])|(?:\s*/\s*| in |[_ ])(\S+))")
+
+
+class Naming(NamedTuple):
+    """The user's own headings for y1, y2, ... and h1, h2, ..."""
+
+    readings: Sequence[str] = ()
+    gains: Sequence[str] = ()
+    is_selection: bool = False  # whether other columns are to be left alone
+
+    def standard(self, heading: str) -> str:
+        """In lower case, without a unit, and under the package's name for it."""
+        aliases = {_tidy(name): f"{letter}{k + 1}" for letter, names in zip("yh", self[:2], strict=True) for k, name in enumerate(names)}
+        name, parts = _tidy(heading), _TRAILING_UNIT.fullmatch(heading.strip())
+        if name not in aliases and not _INDEXED.fullmatch(name) and parts and (parts[2] or UNIT.fullmatch(parts[3])):
+            name = _tidy(parts[1])
+        if name in aliases:
+            return aliases[name]
+        is_taken = (name[:1] == "y" and self.is_selection and self.readings) or (name[:1] == "h" and self.gains)
+        return f"other {name}" if is_taken and _INDEXED.fullmatch(name) else name
+
+    def is_reading(self, heading: str) -> bool:
+        name = self.standard(heading)
+        return (name[:1] == "y" and bool(_INDEXED.fullmatch(name))) or (heading == "V1" and not self.readings)
+
+
+def _tidy(name: str) -> str:
+    return " ".join(str(name).lower().split())
+
+
+class Columns(NamedTuple):
+    ys: np.ndarray
+    Hs: np.ndarray | None
+    xs: np.ndarray | None
+
+
+def read_columns(path: Any, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None) -> Columns:
+    """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
+    headings = sheet.names or []
+    is_from_r = all(re.fullmatch(r"V\d+|", name) for name in headings) and not naming.readings
+    names = [name.replace("V", "y") if is_from_r else naming.standard(name) for name in headings]
+    found: dict[str, dict[tuple[int, ...], int]] = {"y": {}, "h": {}, "x": {}}
+    for k, name in enumerate(names):
+        place, match = f"{path}, line {sheet.header_line}, column {k + 1}", _INDEXED.fullmatch(name)
+        if k in skipped:
+            continue
+        if match and (match[1] != "x" or trials is not None) and (match[1] == "h" or match[3] is None):
+            index = tuple(int(number or 1) for number in match.groups()[1:] if number is not None)
+            if found[match[1]].setdefault(index, k) != k:
+                raise InputError(f"{place}: {headings[k]!r} repeats an earlier column. Rename or remove one.")
+        elif _TIME.fullmatch(name) or not any(map(is_number, sheet.column(k))):  # remarks are harmless, unless dated
+            _check_order(path, sheet, k, name, trials, naming.is_selection)
+        elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
+            advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
+            raise InputError(f"{place}: the column {name!r} is not known. {advice} Or choose columns with columns= (--columns).")
+    for letter, wanted in zip("yh", naming[:2] if naming.is_selection else (), strict=False):
+        for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
+            raise InputError(f"{path} has no column {name!r}. {files.suggestion(name, headings)}")
+    (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (_arrange(path, letter, found[letter]) for letter in "yhx")
+    values = read_numbers(path, sheet, y_columns + h_columns + x_columns, decimal)
+    ys, Hs, xs = np.split(values, np.cumsum([len(y_columns), len(h_columns)]), 1)
+    needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
+    for row, k in np.argwhere(np.isnan(Hs) & np.repeat(needed, len(h_columns) // needed.shape[1], 1)):
+        raise InputError(f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not.")
+    return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
+
+
+def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
+    """The columns in row-major order, and the shape they fill. Numbering starts from 0 or 1."""
+    if not columns:
+        return [], (0,)
+    if len({len(index) for index in columns}) == 1:
+        first, last = np.min(list(columns), 0), np.max(list(columns), 0)
+        shape = tuple((last - np.minimum(first, 1) + 1).tolist())
+        if np.prod(shape, dtype=float) == len(columns):
+            return [columns[index] for index in sorted(columns)], shape
+    shown = ", ".join(letter + "_".join(map(str, index)) for index in sorted(columns)[:12])
+    raise InputError(f"{path}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
+
+
+def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
+    filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
+    groups = [filled] if trials is None else np.split(filled[np.argsort(trials[filled], stable=True)], np.cumsum(np.bincount(trials[filled]))[:-1])
+    for rows in groups:
+        cells = [sheet.cells[row][column] for row in rows]
+        if (times := exact_times(cells)) is None:
+            fall = first_fall(cells) if column == 0 or _TIME.fullmatch(name) else None
+        else:
+            gaps = np.diff(np.array(times, object))
+            fall = next(iter(np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0) + 1), None)
+        if fall is None:
+            continue
+        problem = f"{path}, line {sheet.lines[rows[fall]]}, column {column + 1}: time does not increase here."
+        if times is None or name in _STEP_NAMES and not is_selection or np.mean(gaps < 0) > 0.25:
+            raise InputError(f"{problem} Sort the rows, oldest first, and give each step one row.")
+        return warn(f"{problem} That may be a clock's jitter; the rows are taken in the order of the file.")

@@ -1,0 +1,95 @@
+"""The multipliers at which a boundary just meets its bounds. They are in steps: what each bound costs in time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import rounded
+from sjde_jax._core.devices import budget_floats
+from sjde_jax.rule.weights import SEPARATED, Weights, form_of
+from sjde_jax.sequential.design import Design
+from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.tuning.readings.fitting import Training
+from sjde_jax.tuning.readings.walks import Course, stage_times
+from sjde_jax.tuning.search import Search
+from sjde_jax.tuning.targets import Bounds
+
+_TRAINING_WORK = 2**31
+_TRAINING_LANES = 2**14  # for each of the first few hypotheses
+_WASTE = 0.001  # the share of the time that may go on bounds that are slack
+_ACCURACY = 0.002  # as a share of the time
+_MAX_STEPS = 40
+
+
+class Fit(NamedTuple):
+    theta: np.ndarray  # log multipliers
+    weights: Weights
+    rule: Boundary
+    ratios: np.ndarray  # on the lanes that it was fitted to
+    stderrs: np.ndarray
+    mean_time: float
+
+
+def training_for(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: float, fineness: float) -> Training:
+    model, bounds = search.bench.model, search.bounds
+    course = Course(model, design, stage_times(schedule, typical, fineness if model._is_exact else fineness / 6))
+    prices = bounds.directions().weights(np.full(len(bounds.limits), typical))
+    form, count = form_of(model, prices.b), model.num_hypotheses
+    stored = count * (2 + (form != SEPARATED) * model.num_params * getattr(model, "num_particles", 1) ** (getattr(model._loss, "__name__", "") != "squared_error"))
+    lanes = min(_TRAINING_LANES * min(count, 4), _TRAINING_WORK / course.work(form != SEPARATED, form) / len(course.times))
+    lanes = min(max(lanes, 256 * count) if model._is_exact else search.bench.sampling.num_draws * count / 2, budget_floats() / 2 / stored / len(course.times))
+    lanes = min(lanes, design.paths_in_budget() * count) if design.is_random else lanes
+    walk = course.walk(search.bench.fresh_seed(), int(lanes), form != SEPARATED)
+    return Training(walk, course, form, schedule, time_weights, typical, 4 * count * prices.a.max())
+
+
+class Solver:
+    """Broyden's method on the log ratios of achieved to aimed values, with a barrier that lets a bound go slack."""
+
+    def __init__(self, fit: Callable[[Weights], Any], bounds: Bounds, time_weights: np.ndarray, typical: float, tick: Any) -> None:
+        self._fit, self._bounds, self._time_weights, self._tick = fit, bounds, time_weights, tick
+        count = len(bounds.limits)
+        self._jacobian = -np.diag(np.where(bounds.are("error"), 0.8, 0.5))
+        self.here = self._at(np.full(count, np.log(typical / count)))
+
+    def _at(self, theta: np.ndarray) -> Fit:
+        self._tick()
+        weights = rounded(self._bounds.directions().weights(np.exp(theta)))
+        rule, outcomes = self._fit(weights)
+        ratios, stderrs = self._bounds.read(outcomes.cost(weights, True))
+        return Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2])
+
+    def solve(self, aims: np.ndarray, roughness: float = 1.0) -> Fit:
+        """The fit that comes nearest to the aims, erring on the safe side."""
+        best, radius, count = self.here, 1.0, len(aims)
+
+        def slack(fit: Fit) -> np.ndarray:
+            return _WASTE * fit.mean_time / count / np.exp(fit.theta)
+
+        def miss(fit: Fit) -> float:
+            """Roughly the share of the time that is wasted, or that it would take to make up for what is exceeded."""
+            excess, price = np.log(fit.ratios / aims), np.exp(fit.theta) / fit.mean_time
+            beyond = np.maximum(excess - fit.stderrs.clip(0, 0.05) / 8, 0)
+            return float(np.maximum(price, 0.5 / count) @ beyond + price @ np.maximum(1 - fit.ratios / aims, 0))
+
+        for _ in range(_MAX_STEPS):
+            old = self.here
+            if miss(best) <= roughness * _ACCURACY + _WASTE or radius < 2e-3:
+                break
+            relative = old.ratios / aims
+            share = (relative / (relative + slack(old)))[:, None]
+            jacobian = share * self._jacobian - np.diag(1 - share[:, 0])
+            residual = np.log(relative + slack(old))
+            step = -np.linalg.solve(jacobian.T @ jacobian + 1e-3 * np.eye(count), jacobian.T @ residual)
+            step = step.clip(-2 * radius, 2 * radius) if count > 1 and np.abs(residual).max() > 0.3 else step * min(1, radius / np.abs(step).max())
+            self.here = new = self._at(old.theta + step)
+            surprise = np.log(new.ratios / old.ratios) - self._jacobian @ step
+            noise = (old.stderrs / old.ratios).clip(0, 0.1).max() / 4
+            self._jacobian += np.outer(surprise, step) / (step @ step + noise**2)
+            np.fill_diagonal(self._jacobian, self._jacobian.diagonal().clip(max=-0.02))
+            radius = min(1.3 * radius, 1.0) if miss(new) < miss(old) else 0.6 * min(radius, 2 * np.abs(step).max())
+            best = min(best, new, key=miss)
+        self.here = best
+        return best

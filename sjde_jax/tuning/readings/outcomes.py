@@ -1,0 +1,69 @@
+"""What a boundary achieves: where lanes stop, summed into replicates of the operating point and the mean times."""
+
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core.arrays import rounded
+from sjde_jax._core.seeds import fold
+from sjde_jax.cost.draws import REPLICATES
+from sjde_jax.cost.operating_point import Cost, Points, mean_and_stderr, summarise
+from sjde_jax.models.belief import Draws
+from sjde_jax.rule.weights import Weights
+from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.tuning.readings.walks import Course, judged, scored, some_of
+
+_WORK_PER_WALK = 2**22  # keeps a walk's arrays in the caches
+_LEAST_LANES = 2**12
+
+
+class Outcomes:
+    def __init__(self, count: int, is_exact: bool) -> None:
+        self._sums = np.zeros((3, count, REPLICATES * count))  # probability, loss and time; true; replicate and decided
+        self._is_exact, self.per_replicate = is_exact, 0
+
+    def add(self, draws: Draws, replicates: np.ndarray, time: int, weights: Weights, form: str) -> None:
+        """Lanes that stop now. They count by q, so an error need not be seen for its probability to be known."""
+        decision, probs, losses = scored(draws, weights, form)
+        cells, size = replicates * len(probs) + decision, self._sums.shape[-1]
+        masses = np.array([np.bincount(cells, row, size) for row in probs])
+        self._sums += [masses, [np.bincount(cells, row, size) for row in probs * losses], time * masses]
+
+    def _means(self) -> np.ndarray:
+        count = self._sums.shape[1]
+        sums = self._sums.reshape(3, count, REPLICATES, count).swapaxes(1, 2)
+        return sums / self.per_replicate
+
+    def cost(self, weights: Weights, cross_terms: bool) -> Cost:
+        points = Points(*self._means()[:2], np.full(len(weights.a), self._is_exact))
+        return rounded(summarise(points, weights, REPLICATES * self.per_replicate, cross_terms))
+
+    def times(self, time_weights: np.ndarray) -> tuple[Any, Any, float, float]:
+        """The mean time under each hypothesis, then their weighted mean, each with its standard error."""
+        probs, _, times = self._means().sum(-1)
+        ratios = times.mean(0) / probs.mean(0)
+        linearised = ratios + (times - ratios * probs) / probs.mean(0)
+        return *mean_and_stderr(linearised), *map(float, mean_and_stderr(linearised @ time_weights))  # type: ignore[return-value]
+
+
+def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, form: str, lanes: int, means: bool, tick: Any) -> Outcomes:
+    outcomes, last = Outcomes(len(weights.a), course.model._is_exact), len(course.times) - 1
+    most = max(int(_WORK_PER_WALK / course.work(means, form)), _LEAST_LANES)
+    most = min(most, course.design.paths_in_budget() * len(weights.a)) if course.design.is_random else most
+    walks = -(-lanes // most)
+    for number in range(walks):
+        tick()
+        walk = course.walk(fold(seed, number), lanes // walks, means)
+        replicates, going = walk.replicates, np.ones(len(walk.replicates), bool)
+        outcomes.per_replicate += walk.per_replicate
+        for k, time in enumerate(course.times):
+            draws = walk.advance(k)
+            stops = going & (k == last or rule.stops(k, rule.place(draws.posteriors.log_evidence, *judged(draws, weights, form)[:2])))
+            if stops.any():
+                at = np.flatnonzero(stops)
+                outcomes.add(some_of(draws, at), replicates[at], time, weights, form)
+                if not (going := going & ~stops).any():
+                    break
+                kept = walk.keep(going)
+                replicates, going = replicates[kept], going[kept]
+    return outcomes
