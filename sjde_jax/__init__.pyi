@@ -7,6 +7,8 @@ from ._core.errors import InputError as InputError
 from ._core.errors import ResultWarning as ResultWarning
 from .applications import grid as grid
 from .applications import radio as radio
+from .cost.curve import DetectionCurve as DetectionCurve
+from .cost.curve import detection_curve as detection_curve
 from .cost.estimate import cost_floor as cost_floor
 from .cost.estimate import optimal_cost as optimal_cost
 from .cost.estimate import smoothed_operating_point as smoothed_operating_point
@@ -30,6 +32,10 @@ from .models.gaussian.independent import IndependentGaussian as IndependentGauss
 from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .models.general.priors import PointMass as PointMass
+from .recordings.calibration import calibrate as calibrate
+from .recordings.fitting import fit as fit
+from .recordings.replaying import Replay as Replay
+from .recordings.replaying import replay as replay
 from .rule.decide import Outcome as Outcome
 from .rule.decide import decide as decide
 from .rule.weights import Weights as Weights

@@ -11,11 +11,13 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
 
 if TYPE_CHECKING:
+    from sjde_jax.cost.curve import DetectionCurve
     from sjde_jax.cost.operating_point import Cost, OperatingPoint
     from sjde_jax.io.studies import Sweep
     from sjde_jax.sequential.study import Study
+    from sjde_jax.tuning.plans import Plan
 
-__all__ = ["cost_against_time", "decision_matrix", "stopping_time_against_alpha", "trade_off"]
+__all__ = ["cost_against_time", "decision_matrix", "detection_errors", "stopping_boundary", "stopping_time_against_alpha", "time_distribution", "trade_off"]
 
 _BARS: dict[str, Any] = {"marker": "o", "markersize": 3.5, "capsize": 2}
 _MOST_LABELS = 24
@@ -107,4 +109,64 @@ def trade_off(sweep: "Sweep", x: str, y: str = "scale", by: str | None = None, *
     ax.set(xlabel=_literal(x), ylabel=_literal(y))
     if by or unmet:
         ax.legend()
+    return ax
+
+
+def detection_errors(curve: "DetectionCurve", label: str | None = None, least_error: float = 1e-12, *, ax: Axes | None = None) -> Axes:
+    """Misses against false alarms on logarithmic axes, from `sj.detection_curve`, in a band of two standard errors.
+
+    A point with an unresolved error is drawn as a triangle at its upper limits. Call it again to compare curves.
+    """
+    ax, errors, margins = _axes(ax), curve.error_probs, 2 * curve.error_probs_stderr
+    is_resolved, upper = np.all(errors > margins, 1), np.minimum(errors + margins, 1)
+    (line,) = ax.plot(*errors[is_resolved].T, label=None if label is None else _literal(label))
+    ax.fill(*np.r_[upper[is_resolved], (errors - margins)[is_resolved][::-1]].T, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.plot(*upper[~is_resolved].T, "v", color=line.get_color(), markersize=4)
+    ax.set(xscale="log", yscale="log", xlim=(least_error, 1.5), ylim=(least_error, 1.5), xlabel="false alarms", ylabel="misses")
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def time_distribution(study: "Study", label: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """P(T <= t) of a `Study` at one alpha, or of a `Replay`, with a line at the mean. Call it again to compare."""
+    if np.ndim(study.time_distribution) != 1:
+        raise InputError("The study has several alphas. Simulate one at a time for this plot.")
+    ax, shares = _axes(ax), np.cumsum(study.time_distribution)
+    last = min(int(np.searchsorted(shares, 0.998) * 1.05) + 2, len(shares))
+    name = f"{'' if label is None else _literal(label) + ', '}mean {float(study.mean_time):.4g}"
+    (line,) = ax.step(np.arange(last), shares[:last], where="post", label=name)
+    ax.axvline(float(study.mean_time), color=line.get_color(), linestyle=":")
+    ax.set(xlabel="time t", ylabel="share stopped by t", ylim=(0, 1.02))
+    ax.legend(loc="lower right")
+    return ax
+
+
+def stopping_boundary(key: Any, plan: "Plan", num_paths: int = 8, *, design: Any = None, ax: Axes | None = None) -> Axes:
+    """Where a plan that stops on the readings goes on, with sample paths coloured by their true hypothesis.
+
+    The shading is the share of simulated runs at each time and log odds that would go on. It is sharp where the log
+    odds alone decide. With more than two hypotheses they are those of the likeliest to the next.
+    """
+    from sjde_jax.tuning.readings.traces import traces
+
+    ax, (times, hypotheses, log_odds, _, stops) = _axes(ax), traces(key, plan, design)
+    ends, lanes = np.where(stops.any(0), stops.argmax(0), len(times) - 1), np.arange(len(hypotheses))
+    low, high = np.quantile(log_odds[ends, lanes], [0.1, 0.9])
+    is_binary = hypotheses.max() == 1
+    edges = np.linspace(min(low, 0) - 0.25 * (high - low) if is_binary else 0, high + 0.25 * (high - low) + 1e-3, 81)
+    counts = np.array([[np.histogram(row, edges, weights=w)[0] for w in (1.0 - stop, None)] for row, stop in zip(log_odds, stops, strict=True)])
+    shares = np.where(counts[:, 1] > 0, counts[:, 0] / np.maximum(counts[:, 1], 1), np.nan)
+    for row in shares:  # cells that no run reached take their neighbours' values
+        seen = np.flatnonzero(np.isfinite(row))
+        row[:] = np.interp(np.arange(len(row)), seen, row[seen]) if len(seen) else 0
+    middles = (times[1:] + times[:-1]) / 2
+    ax.pcolormesh(np.r_[times[0] - 0.5, middles, times[-1] + 0.5], edges, shares.T, cmap="Greys", vmin=0, vmax=4)
+    ax.fill([], [], color="0.85", label="goes on")
+    for i in range(min(hypotheses.max() + 1, 10)):
+        for n, lane in enumerate(np.flatnonzero(hypotheses == i)[:: 4][: -(-num_paths // (hypotheses.max() + 1))]):
+            path = np.r_[0, times[: ends[lane] + 1]], np.r_[0, log_odds[: ends[lane] + 1, lane]].clip(edges[0], edges[-1])
+            ax.plot(*path, color=f"C{i}", linewidth=1, marker="o", markersize=4, markevery=[-1], clip_on=False, label=None if n else f"$H_{{{i}}}$ true")
+    ax.set(xlabel="time t", ylabel="log likelihood ratio" if is_binary else "log odds of the likeliest to the next", xlim=(0, times[-1] + 0.5))
+    ax.legend(loc="upper right")
     return ax

@@ -23,40 +23,66 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        sub.add_argument("problem", metavar="PROBLEM", help=f"a TOML file, or an example: {', '.join(EXAMPLES)}")
         sub.add_argument("--json", action="store_true", help="print JSON with the library's field names")
-        sub.add_argument("--plot", metavar="FILE", nargs="?", const=f"sjde_{name}.png", help="save a figure")
-        sub.add_argument("--seed", type=int, default=0, help="of the random draws (default 0)")
-        sub.add_argument("--draws", type=int, help="draws per estimate of the cost")
+        sub.add_argument("--no-cache", action="store_true", help="keep no compiled programs in your cache folder")
         return sub
 
     simulate = command("simulate", "run many trials and report what the procedure does")
+    tune = command("tune", "find the procedure that meets the targets with the fewest samples")
+    run = command("run", "stop, decide and estimate on recorded data")
+    fit = command("fit", "write a problem file from a table of labelled trials")
+    replay = command("replay", "check a plan against a table of labelled trials")
+    for name, sub in {"simulate": simulate, "tune": tune, "run": run, "replay": replay}.items():
+        saved = ", or a plan that `sjde tune` saved" * (sub is replay)
+        sub.add_argument("problem", metavar="PROBLEM", help=f"a TOML file, or an example: {', '.join(EXAMPLES)}{saved}")
+        sub.add_argument("--plot", metavar="FILE", nargs="?", const=f"sjde_{name}.png", help="save a figure")
+        sub.add_argument("--seed", type=int, default=0, help="of the random draws (default 0)")
+        sub.add_argument("--draws", type=int, help="draws per estimate of the cost")
+        sub.add_argument("--stop-on", choices=("design", "readings"), help="what the stopping time may depend on")
+        sub.add_argument("--looks", type=int, nargs="+", metavar="T", help="the only times at which a plan may stop")
+        sub.add_argument("--time-weights", type=float, nargs="+", metavar="W", help="how much each hypothesis's time counts")
+    for sub in (run, fit, replay):
+        sub.add_argument("data", metavar="DATA", help="a table (CSV, .csv.gz or .xlsx)" + ", or a .npy, .npz or .mat file" * (sub is run))
+        sub.add_argument("--decimal", choices=".,", metavar="MARK", help="the CSV's decimal mark, . or , (default: detect)")
+        sub.add_argument("--columns", nargs="+", metavar="NAME", help="the headings of the readings, if not y1, y2, ...")
+        sub.add_argument("--h-columns", nargs="+", metavar="NAME", help="the headings of H, if not h1, h2, ...")
+    for sub in (fit, replay):
+        sub.add_argument("--trial-column", default="trial", metavar="NAME", help="(default trial)")
+        sub.add_argument("--label-column", default="label", metavar="NAME", help="(default label)")
+    for sub in (simulate, run, replay):
+        sub.add_argument("--tuned", metavar="FILE", help="take the procedure from what `sjde tune` saved")
+    for sub in (simulate, run):
+        sub.add_argument("--confidence", type=float, help="stop on this upper confidence bound of the cost")
     simulate.add_argument("--alpha", type=float, nargs="+", help="one or more target costs")
     simulate.add_argument("--trials", type=int, default=10_000, help="per hypothesis (default 10000)")
-    tune = command("tune", "find the weights and alpha that meet the targets with the fewest samples")
     tune.add_argument("--time", type=int, help="tune the weights for this many steps instead (needs a fixed design)")
     tune.add_argument("--output", "-o", metavar="FILE", help="save the result, for --tuned")
-    run = command("run", "stop, decide and estimate on recorded data")
-    run.add_argument("data", metavar="DATA", help="a CSV, .npz or .mat file")
     run.add_argument("--alpha", type=float, nargs=1, help="the target cost")
-    run.add_argument("--decimal", choices=".,", metavar="MARK", help="the CSV's decimal mark, . or , (default: detect)")
-    for sub in (simulate, run):
-        sub.add_argument("--tuned", metavar="FILE", help="take the weights and alpha from what `sjde tune` saved")
-        sub.add_argument("--confidence", type=float, help="stop on this upper confidence bound of the cost")
+    run.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header")
+    fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
+    fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
+    fit.add_argument("--zero-means", action="store_true", help="fix the means at zero")
+    fit.add_argument("--diagonal", action="store_true", help="fit only the variances")
+    fit.add_argument("--noise", choices=("scalar", "per_channel"), default="scalar", help="(default scalar)")
+    replay.add_argument("--calibrate", type=float, nargs="?", const=0.95, metavar="CONFIDENCE", help="calibrate the plan to the trials instead (default 0.95)")
+    replay.add_argument("--output", "-o", metavar="FILE", help="save the calibrated plan, for --tuned")
     commands.add_parser("example", help="print a problem file to start from").add_argument("name", choices=EXAMPLES)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a file or a pipe would get the system's code page
     if options.command == "example":
         print(example_text(options.name), end="")
         return 0
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"sjde: warning: {message}", file=sys.stderr)
-            from sjde_jax.cli import commands
+            from sjde_jax.cli import cache, commands
 
+            cache.use_cache(not options.no_cache)
             return commands.execute(options)
     except InputError as error:
         print(f"sjde: {error}", file=sys.stderr)

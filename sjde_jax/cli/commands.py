@@ -1,5 +1,6 @@
 """What each command does, as a thin layer over the library."""
 
+import dataclasses
 import io
 from argparse import Namespace
 from collections.abc import Callable
@@ -11,14 +12,21 @@ import numpy as np
 
 import sjde_jax as sj
 from sjde_jax._core import checks
+from sjde_jax._core.display import as_text
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.files import write_atomically
+from sjde_jax._core.files import suffix_of, write_atomically
+from sjde_jax._core.pytree import replace
 from sjde_jax.cli import NOT_MET, NOT_STOPPED, text
 from sjde_jax.cost.draws import default_draws
+from sjde_jax.io.data import as_naming
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.problem import Problem
+from sjde_jax.io.procedures import model_arguments
+from sjde_jax.io.trials import Trials, problem_text, read_trials
+from sjde_jax.sequential.design import MAX_TIME
 from sjde_jax.tuning.planner import plan_for_time
 
+_PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
 _FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
@@ -31,18 +39,32 @@ class Report(NamedTuple):
 
 
 def execute(options: Namespace) -> int:
+    if options.command == "fit":
+        return _fit(options)
     if options.plot and Path(options.plot).suffix.lower()[1:] not in _FIGURE_FORMATS:
         raise InputError(f"--plot {options.plot} must end in one of {', '.join(_FIGURE_FORMATS)}.")
-    key = jax.random.key(checks.as_count("--seed", options.seed, least=0))
-    problem = sj.read_problem(options.problem)
-    report = {"simulate": _simulate, "tune": _tune, "run": _run}[options.command](key, problem, options)
-    names = {"hypotheses": problem.outages.hypotheses} if problem.outages else {}
+    key, problem = jax.random.key(checks.as_count("--seed", options.seed, least=0)), _problem(options)
+    report = {"simulate": _simulate, "tune": _tune, "run": _run, "replay": _replay}[options.command](key, problem, options)
+    names = {"hypotheses": _labels(problem)} if problem.outages or problem.labels else {}
     print(to_json(report.fields | names) if options.json else report.text, flush=True)
     if getattr(options, "output", None):  # after printing, so that a bad path loses nothing
         sj.save(options.output, report.result)
     if options.plot:
         _save_figure(options.plot, report.draw)
     return report.code
+
+
+def _problem(options: Namespace) -> Problem:
+    """With the command line's options in place of the file's."""
+    if options.command == "replay" and suffix_of(options.problem) == ".json":
+        options.tuned, model = options.problem, getattr(sj.load_tuned(options.problem), "model", None)
+        if model is None:
+            raise InputError(f"{options.problem} holds no model. Give its problem file, and this file with --tuned.")
+        return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=getattr(model, "labels", None))
+    given = {name: getattr(options, name) for name in _PLAN_OPTIONS if getattr(options, name) is not None}
+    if given and (getattr(options, "tuned", None) or getattr(options, "time", None)):
+        raise InputError("--stop-on, --looks and --time-weights shape a new plan, so they do not go with --tuned or --time.")
+    return dataclasses.replace(sj.read_problem(options.problem), **given)
 
 
 def _save_figure(path: str, draw: Callable[..., Any]) -> None:
@@ -55,27 +77,53 @@ def _save_figure(path: str, draw: Callable[..., Any]) -> None:
 
 
 def _labels(problem: Problem) -> list[str]:
-    if problem.outages:
-        return list(problem.outages.hypotheses)
+    if problem.labels or problem.outages:
+        return list(problem.labels or problem.outages.hypotheses)  # type: ignore[union-attr]
     return ["idle", "busy"] if problem.kind == "radio" else [f"H{j}" for j in range(problem.model.num_hypotheses)]
 
 
-def _procedure(problem: Problem, options: Namespace) -> tuple[Any, np.ndarray]:
-    """The weights and alphas: from the command line, then a tuned file, then the problem."""
-    weights, alpha = problem.weights, problem.alpha
+def _new_plan(key: Any, problem: Problem, options: Namespace) -> sj.Plan:
+    if problem.targets is None:
+        raise InputError(f"{options.problem} has no [targets]. `sjde example lqg` shows them.")
+    if getattr(options, "time", None) is not None:
+        return plan_for_time(key, problem.model, problem.targets, _design(problem), options.time, options.draws)
+    choices = {name: getattr(problem, name) for name in _PLAN_OPTIONS}
+    return sj.plan(key, problem.model, problem.targets, _design(problem), problem.max_time, num_draws=options.draws, **choices)
+
+
+def _tuned(key: Any, problem: Problem, options: Namespace) -> Any:
+    """What --tuned names, or a new plan where weights and alpha cannot say what is asked for; else None."""
     if options.tuned:
         tuned = sj.load_tuned(options.tuned)
-        if tuned.outcome in ("impossible", "needs_more_time"):
-            raise InputError(f"{options.tuned} holds a proof, not a procedure: {tuned.reason}")
-        if not tuned.met:
-            warn(f"{options.tuned} did not meet its targets: {tuned.reason}")
-        weights, alpha = tuned.weights, getattr(tuned, "alpha", None)
+    elif problem.stop_on == "readings" or problem.looks is not None or options.command == "replay":
+        tuned = _new_plan(key, problem, options)
+    else:
+        return None
+    if tuned.outcome in ("impossible", "needs_more_time"):
+        raise InputError(f"{options.tuned or options.problem} holds a proof, not a procedure: {tuned.reason}")
+    if not tuned.met:
+        warn(f"{options.tuned or 'The plan'} did not meet its targets: {tuned.reason}")
+    return tuned
+
+
+def _procedure(key: Any, problem: Problem, options: Namespace) -> tuple[sj.Plan | None, Any, np.ndarray]:
+    """A plan with a rule of its own; or else the weights and alphas: from the flags, a tuned file, then the problem."""
+    tuned = _tuned(key, problem, options)
+    weights, alpha = (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
+    if isinstance(tuned, sj.Plan) and (np.isnan(tuned.alpha) or tuned.rule._schedule.looks is not None):  # type: ignore[union-attr]
+        if options.alpha or options.confidence:
+            raise InputError("This plan has a stopping rule of its own, so --alpha and --confidence do not apply. Drop them.")
+        return _for_problem(tuned, problem, options), weights, np.array(np.nan)
     alpha = alpha if options.alpha is None else options.alpha
     if weights is None:
         raise InputError(f"{options.problem} has no [weights]. Add them, or run `sjde tune -o FILE` and pass --tuned.")
     if alpha is None:
         raise InputError("There is no alpha. Pass --alpha, or put it at the top of the problem file.")
-    return weights, np.squeeze(alpha)
+    return None, weights, np.squeeze(alpha)
+
+
+def _for_problem(plan: Any, problem: Problem, options: Namespace) -> sj.Plan:
+    return sj.load_tuned(options.tuned, problem.model) if options.tuned else plan  # type: ignore[return-value]
 
 
 def _design(problem: Problem) -> Any:
@@ -85,10 +133,11 @@ def _design(problem: Problem) -> Any:
 
 
 def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
-    (weights, alpha), rule = _procedure(problem, options), sj.SJDE(options.draws, options.confidence)
-    study = sj.simulate(
-        key, problem.model, weights, alpha, _design(problem), options.trials, problem.max_time, rule=rule
-    )
+    (plan, weights, alpha), rule = _procedure(key, problem, options), sj.SJDE(options.draws, options.confidence)
+    if plan is None:
+        study = sj.simulate(key, problem.model, weights, alpha, _design(problem), options.trials, problem.max_time, rule=rule)
+    else:
+        study = plan.simulate(jax.random.fold_in(key, 1), options.trials, design=_design(problem))
 
     def draw(ax: Any) -> None:
         if alpha.ndim:
@@ -100,29 +149,26 @@ def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
 
 
 def _tune(key: Any, problem: Problem, options: Namespace) -> Report:
-    if problem.targets is None:
-        raise InputError(f"{options.problem} has no [targets]. `sjde example lqg` shows them.")
-    model, design = problem.model, _design(problem)
-    result: sj.Tuned
-    if options.time is None:
-        result = sj.plan(key, model, problem.targets, design, problem.max_time, num_draws=options.draws)
-    else:
-        result = plan_for_time(key, model, problem.targets, design, options.time, options.draws)
+    return _plan_report(_new_plan(key, problem, options), problem)
 
+
+def _plan_report(plan: sj.Plan, problem: Problem) -> Report:
     def draw(ax: Any) -> None:
-        sj.plots.decision_matrix(result.achieved, _labels(problem), ax=ax)
+        sj.plots.decision_matrix(plan.achieved, _labels(problem), ax=ax)
 
-    return Report(
-        0 if result.met else NOT_MET, result, text.tuned(result), to_plain(result) | {"met": result.met}, draw
-    )
+    return Report(0 if plan.met else NOT_MET, plan, text.tuned(plan), to_plain(plan) | {"met": plan.met}, draw)
 
 
 def _run(key: Any, problem: Problem, options: Namespace) -> Report:
-    model, (weights, alpha) = problem.model, _procedure(problem, options)
+    selection = {"columns": options.columns, "H_columns": options.h_columns, "header": options.header}
+    model, (plan, weights, alpha) = problem.model, _procedure(key, problem, options)
     if alpha.ndim:
         raise InputError("The problem lists several alphas, but a run takes one. Pass --alpha.")
-    ys, Hs = problem.read_data(options.data, decimal=options.decimal)
-    result = sj.run(key, model, weights, alpha, ys, Hs, num_draws=options.draws, confidence=options.confidence)
+    ys, Hs = problem.read_data(options.data, decimal=options.decimal, **selection)
+    if plan is None:
+        result = sj.run(key, model, weights, alpha, ys, Hs, num_draws=options.draws, confidence=options.confidence)
+    else:
+        result = plan.run(ys, Hs)
     if result.status == "invalid":
         raise InputError(f"{options.data} holds values too large for float32. Use larger units, or JAX_ENABLE_X64=1.")
     named = problem.outages.describe(result) if problem.outages else {}
@@ -130,13 +176,53 @@ def _run(key: Any, problem: Problem, options: Namespace) -> Report:
     def draw(ax: Any) -> None:
         times = np.unique(np.linspace(1, max(int(result.time), 1), 40).astype(int))
         series = model._check_series(ys, Hs)
-        information_at = jax.jit(lambda t: model._information_in(model._statistics(*series, t)))
-        costs = [
-            sj.optimal_cost(key, model, weights, information_at(t), default_draws(model, 2**14, 0.1)) for t in times
-        ]
-        sj.plots.cost_against_time(times, costs, alpha, result.floor, ax=ax)
+        informations = (model._gather(*series, t).information for t in times)
+        costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
+        sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
     fields = to_plain(result) | {"status": result.status} | named
-    return Report(
-        0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw
-    )
+    return Report(0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw)
+
+
+def _trials(options: Namespace, meters: Any = ()) -> Trials:
+    naming = as_naming(meters, options.columns, options.h_columns)
+    return read_trials(options.data, naming, options.decimal, options.trial_column, options.label_column)
+
+
+def _fit(options: Namespace) -> int:
+    trials, targets = _trials(options), sj.Targets(options.error)
+    Hs = trials.Hs and [H[:, None] if H.ndim == 2 and trials.ys[0].shape[1] == 1 else H for H in trials.Hs]
+    if Hs and Hs[0].ndim == 2:  # one gain for each reading
+        Hs = [H[..., None] * np.eye(H.shape[1]) for H in Hs]
+    model = sj.fit(trials.ys, Hs or 1.0, trials.labels, zero_means=options.zero_means, diagonal=options.diagonal, noise=options.noise)
+    longest = max(Hs or [np.eye(model.num_params)[None]], key=len)
+    is_shared = not Hs or all(np.array_equal(H, longest[: len(H)]) for H in Hs)
+    design = None if not is_shared else longest[0] if np.all(longest == longest[0]) else longest
+    content = problem_text(model, design, max(map(len, trials.ys)), float(targets.error))
+    if options.json:
+        print(to_json(model_arguments(model)))
+    else:
+        print(f"Fitted {len(trials.ys)} trials with the labels {', '.join(model.labels)}." if options.output else content)
+    if options.output:
+        write_atomically(options.output, content.encode())
+    return 0
+
+
+def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
+    if options.output and options.calibrate is None:
+        raise InputError("--output saves a calibrated plan. Add --calibrate.")
+    trials, plan = _trials(options, problem.outages.meters if problem.outages else ()), _tuned(key, problem, options)
+    checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
+    plan = _for_problem(plan, problem, options)
+    plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
+    records = [problem._completed(options.data, *one) for one in zip(trials.ys, trials.Hs or [None] * len(trials.ys), strict=True)] if problem.kind != "plan" else None
+    ys, Hs = (trials.ys, trials.Hs) if records is None else map(list, zip(*records, strict=True))
+    Hs = None if Hs is None or Hs[0] is None else Hs
+    if options.calibrate is not None:
+        return _plan_report(sj.calibrate(key, plan, ys, Hs, trials.labels, options.calibrate, trials.x), problem)
+    result = sj.replay(plan, ys, Hs, trials.labels, trials.x)
+
+    def draw(ax: Any) -> None:
+        sj.plots.time_distribution(result, ax=ax)
+
+    return Report(0, result, as_text(result._tables()), to_plain(result) | {"trials": trials.names}, draw)

@@ -7,18 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sjde_jax.sequential.procedure import RunResult
+from sjde_jax._core.display import as_text, with_error
+from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.study import Study
 from sjde_jax.tuning.results import Tuned
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def _with_error(result: Any, name: str, index: Any = ()) -> str:
-    return f"{getattr(result, name)[index]:.4g} ± {getattr(result, f'{name}_stderr')[index]:.2g}"
 
 
 def _numbers(values: Any) -> str:
@@ -29,26 +21,29 @@ def study(result: Study, labels: Sequence[str]) -> str:
     if np.ndim(result.alpha):
         levels = (jax.tree.map(operator.itemgetter(k), result) for k in range(len(result.alpha)))
         return "\n\n".join(study(level, labels) for level in levels)
-    summary = [[name, _with_error(result, name)] for name in ("mean_time", "cost", "truncated_share")]
+    summary = [[name, with_error(result, name)] for name in ("mean_time", "cost", "truncated_share")]
     columns = ("error_probs", "mse", "mse_if_correct")
-    rows = [[label, *(_with_error(result, name, i) for name in columns)] for i, label in enumerate(labels)]
-    heading = f"alpha = {result.alpha:g}, {result.num_trials:,} trials per hypothesis (± one standard error)"
-    return "\n".join([heading, _table(summary), "", _table([["true", *columns], *rows])])
+    rows = [[label, *(with_error(result, name, i) for name in columns)] for i, label in enumerate(labels)]
+    alpha = "" if np.isnan(result.alpha) else f"alpha = {result.alpha:g}, "
+    heading = f"{alpha}{result.num_trials:,} trials per hypothesis (± one standard error)"
+    return f"{heading}\n{as_text([summary, [['true', *columns], *rows]])}"
 
 
 def tuned(result: Tuned) -> str:
     b = np.asarray(result.weights.b)
     shown = f"diagonal {_numbers(b.diagonal())}" if np.array_equal(b, np.diag(b.diagonal())) else _numbers(b)
-    return f"{result}\n  a = {_numbers(result.weights.a)}\n  b = " + shown.replace("\n", "\n      ")
+    return f"{as_text(result._tables())}\n\n  a = {_numbers(result.weights.a)}\n  b = " + shown.replace("\n", "\n      ")
 
 
 def run(result: RunResult, alpha: Any, labels: Sequence[str], named: dict[str, Any]) -> str:
+    on_cost = not np.isnan(alpha)
     verdict = {
-        "stopped": f"stopped: the cost has reached alpha = {alpha:g}",
-        "needs_more_data": f"the data ended before the cost reached alpha = {alpha:g}; best decision so far:",
+        "stopped": f"stopped: the cost has reached alpha = {alpha:g}" if on_cost else "stopped by the plan's rule",
+        "truncated": "cut off at the plan's max_time, and decided there as the plan assumed",
+        "needs_more_data": f"the data ended before {f'the cost reached alpha = {alpha:g}' if on_cost else 'the rule stopped'}; best decision so far:",
         "below_floor": f"alpha = {alpha:g} is below the floor, so no data can reach it; best decision so far:",
     }[result.status]
     rows = [["time", str(result.time)], ["outage" if named else "decision", labels[int(result.decision)]]]
-    rows += [[name, _with_error(result, name)] for name in ("cost", "floor")]
+    rows += [[name, with_error(result, name)] for name in ("cost", "floor") if on_cost]
     angles = [[f"bus {bus}", f"{angle:.4f}°"] for bus, angle in named.get("angles_in_degrees", {}).items()]
-    return f"{verdict}\n{_table(rows + (angles or [['estimate', _numbers(result.estimate)]]))}"
+    return f"{verdict}\n{as_text([rows + (angles or [['estimate', _numbers(result.estimate)]])])}"

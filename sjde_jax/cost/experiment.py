@@ -56,18 +56,18 @@ def rule_points(
     source = build(model, information)
     is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
     if is_eager and is_concrete(seed, parameters) and not scoring.is_soft and sampling.mesh is None:
-        return Experiment(seed, source, sampling).points(parameters[0], scoring), sampling.draws_used(source)
+        return Experiment(seed, source, sampling, warns=is_concrete(weights)).points(parameters[0], scoring), sampling.draws_used(source)
     return traced_points(seed, rounded(source), parameters, sampling, scoring, **how), sampling.draws_used(source)
 
 
 class Experiment:
     """With `num_paths`, the source has a first axis of paths, and the points list each path's replicates in turn."""
 
-    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int = 0) -> None:
+    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int = 0, warns: bool = True) -> None:
         """`seed` is one, or one for each path."""
         self.source, self.sampling, self.num_paths = source, sampling, num_paths
         self._seed = fold(seed, np.arange(num_paths)) if num_paths and seed.ndim == 1 else seed
-        self._stored = None if source.num_normals else StoredDraws(self._seed, source, sampling, num_paths)
+        self._stored = None if source.num_normals else StoredDraws(self._seed, source, sampling, num_paths, warns)
 
     @property
     def num_draws(self) -> int:

@@ -23,10 +23,10 @@ _MOST_LANES, _PARTICLE_LANES = 2**12, 2**8
 class StoredDraws:
     """The same draws as the kernel would make. Those that fit the memory budget are kept, and the rest made again."""
 
-    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int) -> None:
+    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int, warns: bool) -> None:
         self._seeds = fold(seed.reshape(-1, 1, 2), np.arange(sampling.replicates)).reshape(-1, 2)
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
-        model = source.model
+        model, self._warns = source.model, warns
         floats = model.num_hypotheses**2 * (model.num_params * getattr(model, "num_particles", 1) + 2)
         self._points = lanes_within(budget_floats() / 2, floats * len(self._seeds))
 
@@ -35,7 +35,7 @@ class StoredDraws:
         count, points = self._source.num_hypotheses, np.arange(first, min(first + self._points, self._size))
         rows, hypotheses, numbers = (x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij"))
         paths = rows * self._num_paths // len(self._seeds) if self._num_paths else None
-        return sample_draws(self._source, hypotheses, fold(self._seeds[rows], numbers), paths)
+        return sample_draws(self._source, hypotheses, fold(self._seeds[rows], numbers), paths, self._warns)
 
     @functools.cached_property
     def _kept(self) -> Draws:
@@ -58,14 +58,14 @@ class StoredDraws:
         return total / self._size
 
 
-def sample_draws(source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None) -> Draws:
+def sample_draws(source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None, warns: bool = True) -> Draws:
     """One draw for each seed, on the first axis. `paths` says on which of the source's paths, if it has several."""
     one, count = source if paths is None else replace(source, steps=take(source.steps, 0)), len(seeds)
     lanes, items = lanes_within(block_floats(), one.floats_per_draw, _MOST_LANES), (hypotheses.astype(np.int32), seeds, paths)
     source = jax.device_put(rounded(source))
     parts = jax.device_get([_draw(source, *take(items, block)) for block in in_blocks(count, lanes)])
     draws = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-    review_draws(draws)
+    review_draws(draws, warns)
     return draws
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
 from sjde_jax.applications import grid, radio
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
@@ -129,6 +130,7 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
     if labels is not None and not (isinstance(labels, list) and len(set(map(str, labels))) == len(labels) == model.num_hypotheses):
         raise InputError(f"labels must be a list of {model.num_hypotheses} different names, one for each hypothesis.")
     options = stop_on, content.get("looks"), content.get("time_weights"), labels and tuple(map(str, labels))
+    model = replace(model, labels=options[-1]) if labels else model
     return Problem(kind, model, weights, targets, design, alpha, max_time, outages, *options)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
+from sjde_jax._core.pytree import assign
 from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
@@ -32,6 +33,8 @@ def model_arguments(model: Any) -> dict[str, Any] | None:
         return None
     model = to_host(model)
     found = {"kind": kind, "means": model.means + model._rounding[0], "is_complex": model.is_complex}
+    if hasattr(model, "labels"):
+        found["labels"] = model.labels
     if model._pinned is not None:
         values = model._pinned.values + model._rounding[1]
         found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(model._pinned.mask)}
@@ -70,7 +73,8 @@ def _model_from(stored: dict[str, Any] | None) -> Model | None:
         return None
     arguments = {name: _array(stored[name]) for name in ("means", *_ARRAYS) if name in stored}
     fixed = {int(j): _array(x) for j, x in stored.get("fixed_estimates", {}).items()}
-    return GAUSSIAN[stored["kind"]](**arguments, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
+    model = GAUSSIAN[stored["kind"]](**arguments, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
+    return assign(model, labels=tuple(map(str, stored["labels"]))) if "labels" in stored else model
 
 
 def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:

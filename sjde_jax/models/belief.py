@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sjde_jax._core.arrays import namespace
+from sjde_jax._core.arrays import namespace, quietly
 from sjde_jax._core.hypotheses import PerHypothesis, times, total
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree
@@ -67,7 +67,11 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / denominator
 
 
-_ratio.defjvps(lambda dx, ratio, x, y: dx / y + 0 * ratio, lambda dy, ratio, x, y: -ratio * (dy / y))
+@_ratio.defjvp
+@quietly()
+def _ratio_slope(primals: Any, tangents: Any) -> Any:
+    ratio = _ratio(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
 class Pinned(NamedTuple):

@@ -7,7 +7,7 @@ from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.models.base import Model
 from sjde_jax.rule.weights import Weights, check_problem
@@ -70,7 +70,7 @@ def best_fixed_sample(
         paths = design.paths(model, seeds)
 
         def mean_cost(t: Any, _: Any) -> Any:
-            return criterion.costs(seeds, design.information(model, np.full(len(seeds), t), paths))[0].mean(), 0.0
+            return criterion.costs(fold(seeds, 1), design.information(model, np.full(len(seeds), t), paths))[0].mean(), 0.0
 
         found = [first_time(mean_cost, criterion.passes, one, design.max_time, FIRST_GUESS)[:2] for one in alphas.flat]
         times, reached = map(np.array, zip(*found, strict=True))

@@ -84,7 +84,7 @@ class Criterion:
         if (unknown := np.flatnonzero(np.isnan(found[0]))).size:
             scoring = Scoring.for_cost(self.form)
             source = build_source(self.model, take(informations, unknown), scoring.cross_terms)
-            experiment = Experiment(fold(seeds[unknown], _DRAWS), source, self.sampling, len(unknown))
+            experiment = Experiment(seeds[unknown], source, self.sampling, len(unknown))
             points = experiment.points(self.rule_weights or weights, scoring)
             with quietly():
                 found[:, unknown] = mean_and_stderr(combined_cost(weights, *points[:2]).reshape(len(unknown), -1).T)
@@ -106,7 +106,7 @@ class Criterion:
 
         def cost_at(t: Any, is_open: Any) -> Any:
             found = np.zeros((2, len(t)))
-            found[:, is_open] = self.costs(seeds[is_open], design.information(self.model, t[is_open], paths[is_open, : t.max()]))
+            found[:, is_open] = self.costs(fold(seeds[is_open], _DRAWS), design.information(self.model, t[is_open], paths[is_open, : t.max()]))
             return tuple(found)
 
         times, reached, cost = first_time(cost_at, self.passes, alpha, design.max_time, np.broadcast_to(guess, len(seeds)))

@@ -115,8 +115,7 @@ class _OnCost:
         self.criterion, self.floor = rule._criterion(model, weights), quick_floor(seed, model, weights)  # type: ignore[attr-defined]
 
     def cost(self, stats: Any) -> Any:
-        model = self.procedure.model
-        return self.criterion.cost(self.seed, _root_in(model, stats) if model._is_exact else model._information_in(stats))
+        return self.criterion.cost(self.seed, information_in(self.procedure.model, stats))
 
     def result(self, stats: Any, passes: Any, cost: Any) -> RunResult:
         return _on_cost(self.procedure, stats, passes, cost, self.floor, self.alpha)
@@ -140,6 +139,10 @@ class _OnCost:
             return to_device(self.result(stats, self.criterion.passes(cost, self.alpha), cost))
 
         return cond(last.stopped, lambda: last, fresh)
+
+
+def information_in(model: Model, stats: Any) -> Any:
+    return _root_in(model, stats) if model._is_exact else model._information_in(stats)
 
 
 _root_in = portable(lambda model, stats: model._information_in(stats))

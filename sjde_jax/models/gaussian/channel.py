@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import is_concrete, namespace
+from sjde_jax._core.arrays import is_concrete, namespace, quietly
 from sjde_jax._core.linalg import (
     SHORT_AXIS,
     abs_squared,
@@ -137,12 +137,13 @@ def _with_slopes_beyond_the_roots(maps: Any, G: Any, remainder: Any) -> Any:
 
 
 @_with_slopes_beyond_the_roots.defjvp
+@quietly()
 def _add_slopes(primals: Any, tangents: Any) -> Any:
     maps, G, _ = primals
     (colour, whiten, gain, _), change = maps, (tangents[2] + adjoint(tangents[2])) / 2
     seen = matmul(whiten, G)
     spread, kept = matmul(change, adjoint(seen)), jnp.eye(G.shape[-1]) - matmul(gain, seen)
-    half = matmul(seen, spread) * (np.tri(seen.shape[-2]) - np.eye(seen.shape[-2]) / 2)
+    half = matmul(seen, spread) * (jnp.tri(seen.shape[-2]) - jnp.eye(seen.shape[-2]) / 2)
     more = (
         matmul(colour, half),
         -matmul(half, whiten),

@@ -29,13 +29,13 @@ def review_posterior(posterior: Any) -> None:
     _warn_if_collapsed(contending_size(posterior.log_evidence, posterior.effective_sample_size))
 
 
-def review_draws(draws: Any) -> None:
+def review_draws(draws: Any, warns: bool) -> None:
     if not np.isfinite(draws.posteriors.log_evidence.max(-1)).all():
         raise InputError(
             "Some simulated data gave a NaN likelihood, or were impossible under every hypothesis. "
             f"{_NAN_ADVICE} Check that it describes what observe draws."
         )
-    if draws.truth is not None and draws.truth.effective_size is not None:
+    if warns and draws.truth is not None and draws.truth.effective_size is not None:
         _warn_if_collapsed(np.median(draws.truth.effective_size))
 
 

@@ -19,8 +19,9 @@ from sjde_jax.tuning.targets import Bounds
 _TRAINING_WORK = 2**31
 _TRAINING_LANES = 2**14  # for each of the first few hypotheses
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
-_ACCURACY = 0.002  # as a share of the time
-_MAX_STEPS = 40
+_ACCURACY = 0.003  # as a share of the time
+JITTER = 0.25  # of a standard error on the stored lanes: about how far refitting alone moves a figure
+_MAX_STEPS = 24
 
 
 class Fit(NamedTuple):
@@ -71,8 +72,9 @@ class Solver:
         def miss(fit: Fit) -> float:
             """Roughly the share of the time that is wasted, or that it would take to make up for what is exceeded."""
             excess, price = np.log(fit.ratios / aims), np.exp(fit.theta) / fit.mean_time
-            beyond = np.maximum(excess - fit.stderrs.clip(0, 0.05) / 8, 0)
-            return float(np.maximum(price, 0.5 / count) @ beyond + price @ np.maximum(1 - fit.ratios / aims, 0))
+            jitter = JITTER * fit.stderrs.clip(0, 0.05)
+            beyond, wasted = np.maximum(excess - jitter, 0), np.maximum(-np.expm1(excess) - jitter, 0)
+            return float(np.maximum(price, 0.5 / count) @ beyond + price @ wasted)
 
         for _ in range(_MAX_STEPS):
             old = self.here

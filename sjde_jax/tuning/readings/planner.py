@@ -12,7 +12,7 @@ from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.tuning.designed import Found, least_fixed_time, on_paths
 from sjde_jax.tuning.readings.fitting import Training
-from sjde_jax.tuning.readings.multipliers import Fit, Solver, training_for
+from sjde_jax.tuning.readings.multipliers import JITTER, Fit, Solver, training_for
 from sjde_jax.tuning.readings.outcomes import on_fresh_lanes
 from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.verdict import Candidate, verdict_on
@@ -55,7 +55,8 @@ def on_the_readings(search: Search, design: Design, schedule: Schedule, time_wei
     # With two hypotheses and a known design the table is complete. Elsewhere it may overfit, and the threshold cannot.
     fitters = [training.regression] * model._is_exact + [training.threshold] * (design.is_random or not model._is_exact or model.num_hypotheses > 2)
     solvers = [Solver(fitter, bounds, time_weights, typical, tick) for fitter in fitters]
-    first = solvers[0].solve(np.full(len(bounds.limits), 0.97), roughness=5)
+    fits = [solver.solve(1 - solver.here.stderrs.clip(0.002, 0.05), roughness=6) for solver in solvers]
+    first = fits[0]
     prices = np.exp(first.theta) * (1 if model._is_exact else first.mean_time / 2 / np.exp(first.theta).sum())
     lanes = _fresh_lanes(search, training, first, prices)
 
@@ -68,10 +69,10 @@ def on_the_readings(search: Search, design: Design, schedule: Schedule, time_wei
     def corrected_time(trial: _Trial) -> float:
         return trial.times[2] + np.maximum(prices, 0.1 * prices.mean() * (trial.upper > 1)) @ np.log(trial.upper.clip(0.5))
 
-    trials = [tried(solver, solver.solve(np.full(len(prices), 0.97), roughness=5), False) for solver in solvers]
+    trials = [tried(solver, fit, False) for solver, fit in zip(solvers, fits, strict=True)]
     for attempt in range(_VERDICTS):
         last = min(trials, key=corrected_time)
-        aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs).clip(0.05)
+        aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs + JITTER * last.fit.stderrs.clip(0, 0.05)).clip(0.05)
         trial = tried(last.solver, last.solver.solve(np.clip(aims, 0.05, 2)), True)
         trials = [trial if one is last else one for one in trials]
         if is_met := trial.candidate.worst(_VERDICT_STDERRS) <= 1:

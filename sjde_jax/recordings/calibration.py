@@ -1,0 +1,104 @@
+"""Makes a plan's bounds hold on the recordings' source, whether or not the model is right."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import rounded, take, to_device, to_host
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
+from sjde_jax.cost.operating_point import OperatingPoint
+from sjde_jax.recordings.replaying import measured, trials_for, upper_limit
+from sjde_jax.recordings.running import run_all
+from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.tuning.plans import Plan
+from sjde_jax.tuning.targets import KINDS, Bounds
+
+_LEVELS = 96
+_CAUTIONS = np.r_[1.5 * np.sinh(np.linspace(4.3, 0, 66)), -1.5 * np.sinh(np.linspace(0, 2.7, 31)[1:])]  # log factors on the risk
+_MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given."
+
+
+def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence: float = 0.95, x: Any = None) -> Plan:
+    """Makes a plan more cautious or bolder, so that its bounds hold on new trials from the same source.
+
+    Rules are tested from the most cautious on, for as long as every bound's upper confidence limit stays within it.
+    A fixed order needs no correction for the number of rules. Limits are exact for errors, and Student's for losses.
+    The trials must be independent, and must not be those that the model was fitted to.
+
+    Args:
+        key: a PRNG key. The result does not depend on it: a rule that draws keeps the plan's own draws.
+        plan, ys, Hs, labels, x: as for `replay`. Without x, bounds on estimates rest on the model, so a plan that has
+            any is never made bolder.
+        confidence: the chance, over the recordings, that the bounds of a plan called "met" all hold.
+
+    Returns:
+        The plan with its new rule, and with figures measured on these trials. Its outcome is "undecided" if even the
+        most cautious rule cannot be shown to hold; `reason` then says what it would take.
+
+    Raises:
+        InputError: if there are too few trials to show a bound even with no error. It says how many are needed.
+    """
+    checks.as_key(key)
+    confidence, (trials, x) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)
+    bounds, counts = Bounds(plan.targets, len(plan.weights.a)), np.bincount(trials.labels, minlength=len(plan.weights.a))
+    is_error, own = bounds.are("error"), np.array([index[0] for _, index in bounds.entries])
+    is_tested = is_error | (x is not None)
+    if not is_tested.any():
+        raise InputError("This plan bounds only its estimates, so there is nothing to calibrate without the true x. Pass x=.")
+    needed = np.where(is_error, np.ceil(math.log(1 - confidence) / np.log1p(-bounds.limits.clip(max=1 - 1e-9))), 2)
+    for k in np.flatnonzero(is_tested & (counts[own] < needed)):
+        raise InputError(
+            f"Showing {bounds.names[k]} <= {bounds.limits[k]:g} at confidence {confidence:g} needs at least {needed[k]:,.0f} trials of "
+            f"H{own[k]}, even if none errs; there are {counts[own[k]]}. Record more, relax the bound or lower the confidence."
+        )
+    plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
+    runs, best = run_all(plan, trials, levels), None
+    for k in range(len(levels)):
+        fields = measured(plan, trials, take(runs, k), x)
+        values, stderrs = (np.array([fields[KINDS[kind] + end][index] for kind, index in bounds.entries]) for end in ("", "_stderr"))
+        exact = upper_limit(np.round(np.where(is_error, values, 0) * counts[own]), counts[own], confidence)
+        uppers = np.where(is_error, exact, values + special.stdtrit(np.maximum(counts[own] - 1, 1), confidence) * stderrs)
+        if (failed := np.flatnonzero(is_tested & ~(uppers <= bounds.limits))).size:
+            break
+        best = levels[k], fields
+    rests = "" if is_tested.all() else _MODEL_ONLY
+    if best is not None:
+        reason = f"the bounds hold on the source of {len(trials.ys):,} recorded trials, at confidence {confidence:g}.{rests}"
+        return _at_level(plan, *best, "met", reason, int(counts.min()))
+    k = failed[0]
+    found = f"even with all the readings, {bounds.names[k]} is {values[k]:.3g} on these trials, with an upper limit of {uppers[k]:.3g}"
+    if values[k] < bounds.limits[k]:
+        more = counts[own[k]] * ((uppers[k] - values[k]) / (bounds.limits[k] - values[k])) ** 2
+        advice = f"About {math.ceil(more):,} trials of H{own[k]} would be needed to show the bound."
+    else:
+        advice = "More trials will not help: record longer ones, improve the model or relax the bound."
+    return _at_level(plan, levels[0], fields, "undecided", f"{found}. {advice}{rests}", int(counts.min()))
+
+
+def _ladder(plan: Plan, longest: int, may_be_bolder: bool) -> tuple[Plan, np.ndarray]:
+    """Levels from cautious to bold. They do not depend on the readings, and there are always as many."""
+    rule: Any = plan.rule
+    if isinstance(rule, SJDE):
+        return plan, plan.alpha * np.exp(-_CAUTIONS.clip(None if may_be_bolder else 0) / 4)
+    if isinstance(rule, Boundary):
+        return plan, _CAUTIONS.clip(None if may_be_bolder else min(float(rule.caution), 0))
+    least = 1 if may_be_bolder else min(int(rule.time), longest)
+    times = np.maximum(np.geomspace(longest, least, _LEVELS).round(), np.minimum(least + np.arange(_LEVELS)[::-1], longest))
+    return replace(plan, rule=replace(rule, information=None), alpha=np.nan), times
+
+
+def _at_level(plan: Plan, level: float, fields: dict[str, Any], outcome: str, reason: str, count: int) -> Plan:
+    achieved = to_host(plan.achieved)
+    point = {name: np.where(np.isnan(fields[name]), getattr(achieved, name), fields[name]) for name in OperatingPoint.__annotations__}
+    cost = replace(achieved, **point, value=np.asarray(fields["cost"]), stderr=np.asarray(fields["cost_stderr"]), num_draws=count)
+    changes: dict[str, Any] = {name + end: fields[name + end] for name in ("mean_time_by_hypothesis",) for end in ("", "_stderr")}
+    changes |= {name: float(fields[name]) for name in ("mean_time", "mean_time_stderr")}
+    rule: Any = plan.rule
+    changes |= {"alpha": float(level)} if isinstance(rule, SJDE) else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, Boundary) else int(level))))}
+    return replace(plan, outcome=outcome, reason=reason, achieved=rounded(cost), **changes)

@@ -1,0 +1,160 @@
+"""What a plan does on labelled recordings, beside what it predicted."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import quietly, take, to_host
+from sjde_jax._core.display import plus_minus
+from sjde_jax._core.errors import warn
+from sjde_jax._core.linalg import squared_norm
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax.cost.operating_point import UPPER_STDERRS
+from sjde_jax.models.base import squared_error
+from sjde_jax.recordings.innovations import innovation_figures
+from sjde_jax.recordings.labelled import Labelled, as_truths, for_model
+from sjde_jax.recordings.running import Runs, run_all
+from sjde_jax.sequential.study import RunningMean, Study, cell_fields
+from sjde_jax.tuning.plans import Plan
+
+_SURPRISE = 1e-3  # the chance of a warning about error rates when the model is right
+_STDERRS = 4.5  # a figure contradicts the model if it is off by this many standard errors,
+_TOLERATED = 0.1  # and by this share
+_TOLERATED_CORRELATION = 0.05
+
+
+@pytree
+class Replay(Study):
+    """A `Study` of recorded trials. Without the true x, the fields that need it are NaN.
+
+    Attributes:
+        times, decisions, estimates: [trials] and [trials, N].
+        ended_early: [trials], whether the trial ended before the rule stopped. It counts as deciding there.
+        trials_by_hypothesis: [J].
+        error_probs_interval: [J, 2], exact (Clopper-Pearson) 95% intervals.
+        predicted: the plan's "error_probs", "mse" and "mean_time_by_hypothesis", each [J].
+        innovations: for a Gaussian model, each figure's expected value, measured value and standard error.
+        contradictions: how the recordings contradict the plan, in sentences.
+        labels: the names of the hypotheses.
+    """
+
+    times: np.ndarray
+    decisions: np.ndarray
+    estimates: np.ndarray
+    ended_early: np.ndarray
+    trials_by_hypothesis: np.ndarray
+    error_probs_interval: np.ndarray
+    predicted: dict[str, np.ndarray]
+    innovations: dict[str, tuple[float, float, float]]
+    contradictions: tuple[str, ...] = static()
+    labels: tuple[str, ...] = static()
+
+    def _tables(self, labels: Any = None) -> list[list[list[str]]]:
+        rows = [["true", "trials", "figure", "predicted", "measured"]]
+        for i, label in enumerate(self.labels):
+            low, high = self.error_probs_interval[i]
+            measured = {
+                "error_probs": f"{self.error_probs[i]:.3g} (95%: {low:.2g} to {high:.2g})",
+                **{name: plus_minus(getattr(self, name)[i], getattr(self, name + "_stderr")[i]) for name in ("mean_time_by_hypothesis", "mse") if np.isfinite(getattr(self, name)[i])},
+            }
+            for name, text in measured.items():
+                rows.append([label, str(self.trials_by_hypothesis[i]), name.removesuffix("_by_hypothesis"), f"{self.predicted[name][i]:.4g}", text])
+        surprises = [[name, f"{expected:g}", plus_minus(*found)] for name, (expected, *found) in self.innovations.items()]
+        ends = f"{self.ended_early.sum()} of {self.num_trials} trials ended before the rule stopped."
+        return [rows, surprises and [["innovations", "expected", "measured"], *surprises], [[ends], *([text] for text in self.contradictions)]]
+
+
+def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
+    """Runs a plan on all the trials at once, and warns if they contradict it. Print the result to compare the two.
+
+    Args:
+        plan: from `plan`, `calibrate` or `load_tuned`.
+        ys, Hs, labels: as for `fit`. Hs may be None if the plan's design is known.
+        x: [trials, N], the true parameters, if they are known. The MSE is then scored too.
+    """
+    trials, x = trials_for(plan, ys, Hs, labels, x)
+    model, runs = plan._procedure()[0], take(run_all(plan, trials), 0)
+    fields, counts = measured(plan, trials, runs, x), np.bincount(trials.labels, minlength=model.num_hypotheses)
+    errors = np.bincount(trials.labels, runs.decision != trials.labels, len(counts))
+    names = getattr(model, "labels", None) or tuple(f"H{i}" for i in range(len(counts)))
+    predicted = to_host({"error_probs": plan.achieved.error_probs, "mse": plan.achieved.mse, "mean_time_by_hypothesis": plan.mean_time_by_hypothesis})
+    innovations = innovation_figures(model, trials) if model._is_exact else {}
+    found = (*_contradictions(plan, names, fields, errors, counts, ~runs.stopped), *_odd_innovations(innovations))
+    if found:
+        warn(f"The recordings contradict the model. {' '.join(found)} Refit it, or use sj.calibrate.")
+    interval = np.stack([1 - upper_limit(counts - errors, counts, 0.975), upper_limit(errors, counts, 0.975)], 1)
+    own = runs.time, runs.decision, runs.estimate, ~runs.stopped, counts, interval, predicted, innovations, found, names
+    fields |= dict(zip(list(Replay.__annotations__), own, strict=True))
+    return Replay(**fields, alpha=np.float64(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
+
+
+def trials_for(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None]:
+    checks.as_instance("plan", plan, Plan, "the result of sj.plan, sj.calibrate or sj.load_tuned")
+    model = plan._procedure()[0]
+    Hs = plan._known_H(None, plan.max_time if Hs is None and plan._H is not None else 0) if Hs is None else Hs
+    trials = for_model(model, ys, Hs, labels, plan.max_time)
+    return trials, as_truths(x, model, len(trials.ys))
+
+
+def upper_limit(events: Any, count: Any, confidence: float) -> np.ndarray:
+    """Clopper and Pearson's, for a probability."""
+    return np.where(events < count, special.betaincinv(events + 1, np.maximum(count - events, 1), confidence), 1.0)
+
+
+@quietly()
+def measured(plan: Plan, trials: Labelled, runs: Runs, x: Any) -> dict[str, Any]:
+    """The fields of a `Study`, from trials that are independent and come in any numbers under each hypothesis."""
+    model, weights, count = plan.model, to_host(plan.weights), len(plan.weights.a)
+    if x is None:
+        loss = np.full(len(runs.time), np.nan)
+    elif model._loss is squared_error:  # type: ignore[union-attr]
+        loss = squared_norm(runs.estimate - x, 1)
+    else:
+        loss = np.asarray(jax.vmap(model._loss)(runs.estimate, x), float)  # type: ignore[union-attr]
+    is_own, wrong, prices = trials.labels[:, None] == np.arange(count), runs.decision != trials.labels, weights.b[trials.labels, runs.decision]
+
+    def by_hypothesis(name: str, values: np.ndarray, where: Any = True) -> dict[str, np.ndarray]:
+        mean = RunningMean()
+        mean.add(np.broadcast_to(values[:, None], is_own.shape), is_own & np.reshape(where, (-1, 1)))
+        return mean.fields(name, is_probability=name == "error_probs")
+
+    def summed(name: str, values: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
+        means, stderrs = by_hypothesis(name, values).values()
+        return {name: shares[shares > 0] @ means[shares > 0], f"{name}_stderr": np.linalg.norm((shares * stderrs)[shares > 0])}
+
+    counts = is_own.sum(0)
+    present = (counts > 0) / np.count_nonzero(counts)
+    timed = to_host(plan.time_weights) * present if to_host(plan.time_weights) @ present else present
+    fields = by_hypothesis("error_probs", wrong) | by_hypothesis("mse", loss) | by_hypothesis("mse_if_correct", loss, ~wrong)
+    fields |= by_hypothesis("mean_time_by_hypothesis", runs.time) | summed("mean_time", runs.time, timed / timed.sum())
+    fields |= summed("cost", weights.a[trials.labels] * wrong + np.where(prices > 0, prices * loss, 0), np.ones(count))
+    fields |= summed("truncated_share", runs.truncated | ~runs.stopped, present)
+    moments = [np.bincount(trials.labels * count + runs.decision, x, count**2).reshape(count, count) for x in (None, loss, loss**2)]
+    moments = np.array(moments) / counts[:, None] * np.array([1, *[1 if x is not None else np.nan] * 2])[:, None, None]
+    distribution = np.bincount(runs.time, (timed / timed.sum() / counts)[trials.labels], plan.max_time + 1)
+    return fields | cell_fields(moments, counts[:, None], fields["mse"]) | {"time_distribution": distribution}
+
+
+def _contradictions(plan: Plan, names: Any, fields: Any, errors: np.ndarray, counts: np.ndarray, ended_early: np.ndarray) -> Any:
+    achieved, level = to_host(plan.achieved), 1 - _SURPRISE / 2 / len(counts)
+    margins = UPPER_STDERRS * achieved.error_probs_stderr + _TOLERATED * achieved.error_probs
+    too_many = 1 - upper_limit(counts - errors, counts, level) > achieved.error_probs + margins
+    for i in np.flatnonzero(too_many | (upper_limit(errors, counts, level) < achieved.error_probs - margins)):
+        yield f"The error rate under {names[i]} is {errors[i] / counts[i]:.3g}, where {achieved.error_probs[i]:.3g} was predicted."
+    times = to_host((plan.mean_time_by_hypothesis, plan.mean_time_by_hypothesis_stderr))
+    for name, label, (predicted, error) in (("mean_time_by_hypothesis", "mean time", times), ("mse", "MSE", (achieved.mse, achieved.mse_stderr))):
+        found, allowed = fields[name], np.maximum(_STDERRS * np.hypot(fields[name + "_stderr"], error), _TOLERATED * predicted)
+        # Trials that end early make a time look short, never long. A few trials understate their own spread.
+        is_short = (found < predicted - allowed) & ~ended_early.any() & (counts >= 30)
+        for i in np.flatnonzero((found > predicted + allowed) | is_short):
+            yield f"The {label} under {names[i]} is {found[i]:.3g}, where {predicted[i]:.3g} was predicted."
+
+
+def _odd_innovations(figures: dict[str, tuple[float, float, float]]) -> Any:
+    for name, (expected, found, stderr) in figures.items():
+        if abs(found - expected) > max(_STDERRS * stderr, _TOLERATED if expected else _TOLERATED_CORRELATION):
+            fault = "correlated" if not expected else "too large" if found > expected else "too small"
+            yield f"The innovations are {fault}: their {name} is {found:.3g}, not {expected:g}."
