@@ -2,13 +2,15 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 
-from sjde_jax._core.arrays import compiled, is_concrete
+from sjde_jax._core.arrays import compiled, is_concrete, real_dtype
+
+_MOST_THREADS = 32
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -42,6 +44,14 @@ def in_threads(jitted: Any, calls: Sequence[tuple[Any, ...]], threads: int, **st
     return list(_helpers().map(lambda arguments: jax.device_get(program(*arguments)), calls))
 
 
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], may_overlap: bool = True) -> list[Any]:
+    """`map` for work that is all in NumPy, which lets other threads run meanwhile."""
+    # A precision that the caller has set for itself alone would not reach the threads.
+    if not may_overlap or usable_cores() == 1 or _helpers().submit(real_dtype).result() != real_dtype():
+        return list(map(function, items))
+    return list(_helpers().map(function, items))
+
+
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(usable_cores(), thread_name_prefix="sjde")
+    return ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS), thread_name_prefix="sjde")

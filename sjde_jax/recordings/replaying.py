@@ -84,7 +84,7 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
     innovations = innovation_figures(model, trials) if model._is_exact else {}
     found = (*_contradictions(plan, names, fields, errors, counts, ~runs.stopped), *_odd_innovations(innovations))
     if found:
-        warn(f"The recordings contradict the model. {' '.join(found)} Refit it, or use sj.calibrate.")
+        warn(f"The recordings contradict the model. {' '.join(found)} Refit it, or trust only a plan from sj.calibrate.")
     interval = np.stack([1 - upper_limit(counts - errors, counts, 0.975), upper_limit(errors, counts, 0.975)], 1)
     own = runs.time, runs.decision, runs.estimate, ~runs.stopped, counts, interval, predicted, innovations, found, names
     fields |= dict(zip(list(Replay.__annotations__), own, strict=True))

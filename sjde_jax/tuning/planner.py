@@ -64,12 +64,13 @@ def plan(
     paths = replace(paths, max_time=int(schedule.max_time)) if not paths.is_random else Design.of(design, model, int(schedule.max_time))
     count = default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
     with searching(key, model, targets, None, num_draws, "plan", progress) as search:
-        if paths.is_random:
-            found = designed.for_random_design(search, paths, schedule, count)
-        else:
-            found = designed.for_known_design(search, paths, schedule, may_grow=num_draws is None)
-        if stop_on == "readings" and found.tuned.outcome != "impossible":
-            found = on_the_readings(search, paths, schedule, time_weights, found)
+
+        def on_the_design() -> Found:
+            if paths.is_random:
+                return designed.for_random_design(search, paths, schedule, count)
+            return designed.for_known_design(search, paths, schedule, may_grow=num_draws is None)
+
+        found = on_the_design() if stop_on == "design" else on_the_readings(search, paths, schedule, time_weights, on_the_design)
         return _as_plan(found, search, paths, design, stop_on, time_weights)
 
 

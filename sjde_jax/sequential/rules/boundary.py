@@ -17,7 +17,7 @@ from sjde_jax.sequential.rules.base import Belief, Rule, Schedule, beside
 
 KNOT_SPACING = 0.4  # in log e
 _LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
-_DITHER = 0.03  # steps
+_DITHER = 0.2  # of the time to the next stage
 _MOST_CELLS = 16
 
 
@@ -93,7 +93,7 @@ class Boundary(Rule):
             fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
             error_risk=error_risk,
             # Paths that would all stop or all go on at a tie are parted, as a randomised rule would part them.
-            dither=_DITHER * xp.arctan(position / 20),
+            dither=_DITHER * xp.arctan(position / 30 - 0.3),
         )
 
     def going_on(self, stage: Any, place: Place) -> Any:
@@ -103,7 +103,8 @@ class Boundary(Rule):
         return low + place.fraction * (row[index + 1] - low) + self.slopes[stage][place.cell] * place.estimation_risk
 
     def stops(self, stage: Any, place: Place) -> Any:
-        return place.error_risk + place.dither <= self.going_on(stage, place)
+        gap = self.times[namespace(self, stage).minimum(stage + 1, len(self.times) - 1)] - self.times[stage]
+        return place.error_risk + place.dither * place.price_share * gap.astype(place.dither.dtype) <= self.going_on(stage, place)
 
     def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
         # The table is read by the readings seen, so that missing ones do not pass for evidence.

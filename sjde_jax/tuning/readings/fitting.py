@@ -6,6 +6,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.pytree import replace
+from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Place, num_cells
@@ -45,7 +46,7 @@ class Training:
 
     def __init__(self, walk: Any, course: Course, form: str, schedule: Schedule, time_weights: np.ndarray, typical: float, largest_price: float) -> None:
         self.course, self.form, self._walk, self._typical = course, form, walk, typical
-        self.size = len(walk.replicates)
+        self.size = self._whole_size = len(walk.replicates)
         self._draws = [walk.advance(k)._replace(truth=None) for k in range(len(course.times))]
         count, first = len(time_weights), typical / 200
         knots = np.r_[0, first * np.exp(KNOT_SPACING * np.arange(int(np.log(max(largest_price / first, 100)) / KNOT_SPACING) + 2))]
@@ -56,11 +57,16 @@ class Training:
         self._blank = rounded(Boundary(np.zeros(count), time_weights, course.times, np.array(first), np.zeros((*shape, len(knots))), np.zeros(shape), schedule, np.zeros(())))
         self._last: tuple[Boundary, list[np.ndarray]] | None = None
 
+    def use_share(self, share: float) -> None:
+        """Of the lanes, so that the first, rough steps of a search are quick."""
+        each = REPLICATES * int(np.sum(self._walk.units == 0))
+        self.size = max(int(share * self._whole_size / each), 1) * each
+
     def _follow(self, rule: Boundary, weights: Weights, leaves: Any) -> list[_Seen]:
         """`leaves(stage, place, lanes)` says which lanes need not be followed further."""
         lanes, found = np.arange(self.size), []
         for k, stored in enumerate(self._draws):
-            draws = stored if len(lanes) == self.size else some_of(stored, lanes)
+            draws = stored if len(lanes) == self._whole_size else some_of(stored, lanes)
             decision, expense, probs = judged(draws, weights, self.form)
             found.append(_Seen(lanes, rule.place(draws.posteriors.log_evidence, decision, expense), rule.time_weights @ probs))
             if not len(lanes := lanes[~leaves(k, found[-1].place, lanes)]):
@@ -69,7 +75,7 @@ class Training:
 
     def _outcomes(self, ends: np.ndarray, weights: Weights) -> Outcomes:
         outcomes = Outcomes(len(weights.a), True)
-        outcomes.per_replicate = self._walk.per_replicate
+        outcomes.per_replicate = self._walk.per_replicate * self.size // self._whole_size
         order, counts = np.argsort(ends, stable=True), np.bincount(ends)
         for k, lanes in enumerate(np.split(order, np.cumsum(counts)[:-1])):
             if len(lanes):

@@ -14,13 +14,13 @@ from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.tuning.readings.fitting import Training
 from sjde_jax.tuning.readings.walks import Course, stage_times
 from sjde_jax.tuning.search import Search
-from sjde_jax.tuning.targets import Bounds
 
 _TRAINING_WORK = 2**31
 _TRAINING_LANES = 2**14  # for each of the first few hypotheses
+_ROUGH_SHARE, _ROUGH_FROM = 0.25, 2**13
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
 _ACCURACY = 0.003  # as a share of the time
-JITTER = 0.25  # of a standard error on the stored lanes: about how far refitting alone moves a figure
+_JITTER = 0.3  # of a standard error on the stored lanes: about how far refitting alone moves a figure
 _MAX_STEPS = 24
 
 
@@ -49,22 +49,29 @@ def training_for(search: Search, design: Design, schedule: Schedule, time_weight
 class Solver:
     """Broyden's method on the log ratios of achieved to aimed values, with a barrier that lets a bound go slack."""
 
-    def __init__(self, fit: Callable[[Weights], Any], bounds: Bounds, time_weights: np.ndarray, typical: float, tick: Any) -> None:
-        self._fit, self._bounds, self._time_weights, self._tick = fit, bounds, time_weights, tick
-        count = len(bounds.limits)
-        self._jacobian = -np.diag(np.where(bounds.are("error"), 0.8, 0.5))
-        self.here = self._at(np.full(count, np.log(typical / count)))
+    def __init__(self, training: Training, fit: Callable[[Weights], Any], search: Search, time_weights: np.ndarray, typical: float) -> None:
+        """It first comes near on some of the lanes."""
+        self._fit, self._bounds, self._time_weights, self._tick = fit, search.bounds, time_weights, search.bench.tick
+        count, self.path = len(self._bounds.limits), list[Fit]()
+        self._jacobian = -np.diag(np.where(self._bounds.are("error"), 0.8, 0.5))
+        training.use_share(_ROUGH_SHARE if training.size > _ROUGH_FROM else 1)
+        self.here = self._at(np.full(count, np.log(0.6 * typical / count)))
+        self.solve(np.ones(count), roughness=12)
+        training.use_share(1)
+        self.here = self._at(self.here.theta)
 
     def _at(self, theta: np.ndarray) -> Fit:
         self._tick()
         weights = rounded(self._bounds.directions().weights(np.exp(theta)))
         rule, outcomes = self._fit(weights)
         ratios, stderrs = self._bounds.read(outcomes.cost(weights, True))
-        return Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2])
+        self.path.append(Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2]))
+        return self.path[-1]
 
     def solve(self, aims: np.ndarray, roughness: float = 1.0) -> Fit:
         """The fit that comes nearest to the aims, erring on the safe side."""
         best, radius, count = self.here, 1.0, len(aims)
+        band, strictness = (_JITTER * best.stderrs).clip(0.003, 0.02), 1 if roughness > 1 else 30
 
         def slack(fit: Fit) -> np.ndarray:
             return _WASTE * fit.mean_time / count / np.exp(fit.theta)
@@ -72,15 +79,14 @@ class Solver:
         def miss(fit: Fit) -> float:
             """Roughly the share of the time that is wasted, or that it would take to make up for what is exceeded."""
             excess, price = np.log(fit.ratios / aims), np.exp(fit.theta) / fit.mean_time
-            jitter = JITTER * fit.stderrs.clip(0, 0.05)
-            beyond, wasted = np.maximum(excess - jitter, 0), np.maximum(-np.expm1(excess) - jitter, 0)
-            return float(np.maximum(price, 0.5 / count) @ beyond + price @ wasted)
+            beyond, wasted = np.maximum(excess, 0), np.maximum(-np.expm1(excess) - 2 * band, 0)
+            return float(strictness * np.maximum(price, 0.5 / count) @ beyond + price @ wasted)
 
         for _ in range(_MAX_STEPS):
             old = self.here
             if miss(best) <= roughness * _ACCURACY + _WASTE or radius < 2e-3:
                 break
-            relative = old.ratios / aims
+            relative = old.ratios / aims / (1 - band)
             share = (relative / (relative + slack(old)))[:, None]
             jacobian = share * self._jacobian - np.diag(1 - share[:, 0])
             residual = np.log(relative + slack(old))

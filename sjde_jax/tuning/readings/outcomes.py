@@ -1,10 +1,12 @@
 """What a boundary achieves: where lanes stop, summed into replicates of the operating point and the mean times."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from sjde_jax._core.arrays import rounded
+from sjde_jax._core.arrays import quietly, rounded
+from sjde_jax._core.cores import side_by_side
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import Cost, Points, mean_and_stderr, summarise
@@ -13,7 +15,7 @@ from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.tuning.readings.walks import Course, judged, scored, some_of
 
-_WORK_PER_WALK = 2**22  # keeps a walk's arrays in the caches
+_WORK_PER_WALK = 2**23  # keeps a walk's arrays in the caches
 _LEAST_LANES = 2**12
 
 
@@ -28,6 +30,10 @@ class Outcomes:
         cells, size = replicates * len(probs) + decision, self._sums.shape[-1]
         masses = np.array([np.bincount(cells, row, size) for row in probs])
         self._sums += [masses, [np.bincount(cells, row, size) for row in probs * losses], time * masses]
+
+    def join(self, other: "Outcomes") -> "Outcomes":
+        self._sums, self.per_replicate = self._sums + other._sums, self.per_replicate + other.per_replicate
+        return self
 
     def _means(self) -> np.ndarray:
         count = self._sums.shape[1]
@@ -47,15 +53,15 @@ class Outcomes:
 
 
 def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, form: str, lanes: int, means: bool, tick: Any) -> Outcomes:
-    outcomes, last = Outcomes(len(weights.a), course.model._is_exact), len(course.times) - 1
+    count, last = len(weights.a), len(course.times) - 1
     most = max(int(_WORK_PER_WALK / course.work(means, form)), _LEAST_LANES)
-    most = min(most, course.design.paths_in_budget() * len(weights.a)) if course.design.is_random else most
-    walks = -(-lanes // most)
-    for number in range(walks):
-        tick()
-        walk = course.walk(fold(seed, number), lanes // walks, means)
-        replicates, going = walk.replicates, np.ones(len(walk.replicates), bool)
-        outcomes.per_replicate += walk.per_replicate
+    most = min(most, course.design.paths_in_budget() * count // 4 + 1) if course.design.is_random else most
+    walks = 2 * -(-lanes // most // 2) if course.model._is_exact else -(-lanes // most)
+
+    @quietly()
+    def follow(number: int) -> Outcomes:
+        walk, outcomes = course.walk(fold(seed, number), lanes // walks, means), Outcomes(count, course.model._is_exact)
+        replicates, going, outcomes.per_replicate = walk.replicates, np.ones(len(walk.replicates), bool), walk.per_replicate
         for k, time in enumerate(course.times):
             draws = walk.advance(k)
             stops = going & (k == last or rule.stops(k, rule.place(draws.posteriors.log_evidence, *judged(draws, weights, form)[:2])))
@@ -66,4 +72,7 @@ def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, 
                     break
                 kept = walk.keep(going)
                 replicates, going = replicates[kept], going[kept]
-    return outcomes
+        tick()
+        return outcomes
+
+    return functools.reduce(Outcomes.join, side_by_side(follow, range(walks), course.model._is_exact and not course.design.is_random))

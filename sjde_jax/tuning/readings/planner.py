@@ -1,5 +1,7 @@
 """Fits boundaries, corrects them on fresh lanes, and keeps the fastest that a verdict finds within the bounds."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +14,9 @@ from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.tuning.designed import Found, least_fixed_time, on_paths
 from sjde_jax.tuning.readings.fitting import Training
-from sjde_jax.tuning.readings.multipliers import JITTER, Fit, Solver, training_for
+from sjde_jax.tuning.readings.multipliers import Fit, Solver, training_for
 from sjde_jax.tuning.readings.outcomes import on_fresh_lanes
+from sjde_jax.tuning.results import History, Tuned
 from sjde_jax.tuning.search import Search
 from sjde_jax.tuning.verdict import Candidate, verdict_on
 
@@ -22,7 +25,9 @@ _VERDICTS, _VERDICT_STDERRS = 3, 3.15  # so that all three together are wrong at
 _MARGIN = _VERDICT_STDERRS + 2  # standard errors inside each bound that a boundary is aimed
 _TIME_FOR_MARGINS = 0.015  # fresh lanes are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31
+_DRIFT = 0.001  # between the stored and the fresh lanes, as the boundary is corrected
 _ROUGH_PATHS = 256
+_CLEARLY_FASTER = 0.85  # than a fixed sample whose size is only roughly known
 
 
 class _Trial(NamedTuple):
@@ -36,25 +41,36 @@ class _Trial(NamedTuple):
         return np.nan_to_num(self.candidate.ratios + _MARGIN * self.candidate.stderrs, nan=3)
 
 
-def typical_time(search: Search, design: Design, schedule: Schedule) -> int:
-    """That of a fixed sample, which sets the scale of everything else."""
-    if not design.is_random:
-        return least_fixed_time(search, design)[0]
-    paths = on_paths(search, design, schedule, _ROUGH_PATHS)
-    return least_fixed_time(paths.search, design, paths.Hs)[0]
+def typical_time(search: Search, design: Design, schedule: Schedule) -> tuple[int, float]:
+    """About that of a fixed sample, which sets the size of everything else, and the scale of the bounds there."""
+    paths = on_paths(search, design, schedule, _ROUGH_PATHS) if design.is_random else None
+    time, hardest = least_fixed_time(paths.search, design, paths.Hs) if paths else least_fixed_time(search, design)
+    return time, hardest.searched_scale
 
 
 @quietly()
-def on_the_readings(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, paper: Found) -> Found:
-    """`paper` is the plan that stops on the design. It stands if nothing here is shown to be faster."""
+def on_the_readings(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, on_the_design: Callable[[], Found]) -> Found:
+    """The paper's plan stands unless this one is shown to be faster. It is worked out only where it might stand."""
+    paper, (typical, scale) = functools.cache(on_the_design), typical_time(search, design, schedule)
+    fixed_time = schedule.next_look(typical)
+    # No rule does better than the best one on all the data, or stops before the first look.
+    if scale > 1 and paper().tuned.outcome in ("impossible", "needs_more_time"):
+        return paper()
+    if fixed_time == schedule.next_look(1) and paper().tuned.met and paper().times.max() == fixed_time:
+        return paper()
+    found = _fastest_boundary(search, design, schedule, time_weights, typical)
+    mean_time = found.times @ time_weights if found.tuned.met else np.inf
+    if mean_time < _CLEARLY_FASTER * fixed_time and not design.is_random:
+        return found
+    return paper() if paper().tuned.met and paper().times @ time_weights <= mean_time else found
+
+
+def _fastest_boundary(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: int) -> Found:
     model, bounds, tick = search.bench.model, search.bounds, search.bench.tick
-    if paper.tuned.outcome == "needs_more_time" or (paper.tuned.met and paper.times.max() <= schedule.next_look(1)):
-        return paper  # no rule does better than the best one on all the data, or stops before the first look
-    typical = float(paper.times.mean() if paper.tuned.met and schedule.looks is None else typical_time(search, design, schedule))
     training = training_for(search, design, schedule, time_weights, typical, FINENESS)
     # With two hypotheses and a known design the table is complete. Elsewhere it may overfit, and the threshold cannot.
     fitters = [training.regression] * model._is_exact + [training.threshold] * (design.is_random or not model._is_exact or model.num_hypotheses > 2)
-    solvers = [Solver(fitter, bounds, time_weights, typical, tick) for fitter in fitters]
+    solvers = [Solver(training, fitter, search, time_weights, typical) for fitter in fitters]
     fits = [solver.solve(1 - solver.here.stderrs.clip(0.002, 0.05), roughness=6) for solver in solvers]
     first = fits[0]
     prices = np.exp(first.theta) * (1 if model._is_exact else first.mean_time / 2 / np.exp(first.theta).sum())
@@ -72,18 +88,19 @@ def on_the_readings(search: Search, design: Design, schedule: Schedule, time_wei
     trials = [tried(solver, fit, False) for solver, fit in zip(solvers, fits, strict=True)]
     for attempt in range(_VERDICTS):
         last = min(trials, key=corrected_time)
-        aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs + JITTER * last.fit.stderrs.clip(0, 0.05)).clip(0.05)
+        aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs + _DRIFT).clip(0.05)
         trial = tried(last.solver, last.solver.solve(np.clip(aims, 0.05, 2)), True)
         trials = [trial if one is last else one for one in trials]
         if is_met := trial.candidate.worst(_VERDICT_STDERRS) <= 1:
             break
-    if paper.tuned.met and not (is_met and trial.times[2] < paper.times @ time_weights):
-        return paper
     # The verdict is read at its own, stricter, limit.
     strict = trial.candidate._replace(stderrs=trial.candidate.stderrs * _VERDICT_STDERRS / UPPER_STDERRS)
     outcome, reason = verdict_on(bounds, strict)
     weights, rule = trial.fit.weights, replace(trial.fit.rule, bounds_losses=not bounds.are("error").all())
-    tuned = replace(paper.tuned, outcome=outcome, reason=reason, weights=weights, achieved=trial.candidate.cost)
+    path = [[fit.theta, fit.mean_time, np.log(fit.ratios).max()] for fit in trial.solver.path]
+    thetas, times, excesses = map(np.array, zip(*path, strict=True))
+    history = History(np.zeros(len(path), int), times, excesses, np.exp(thetas), len(path))
+    tuned = Tuned(outcome, reason, weights, trial.candidate.cost, np.nan, np.nan, bounds.targets, history)
     return Found(tuned, rule, np.nan, *trial.times[:2], trial.times[3])
 
 

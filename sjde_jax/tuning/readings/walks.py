@@ -32,8 +32,8 @@ def stage_times(schedule: Schedule, typical: float, fineness: float) -> np.ndarr
     last, times = int(schedule.max_time), [0]
     while times[-1] < last:
         t = times[-1]
-        gap = max(typical / fineness, min(t * t / (typical * fineness), t * 8 / fineness), 1)
-        times.append(int(schedule.next_look(min(t + int(gap), last))))
+        gap = max(typical, t * min(4 * (t / typical) ** 2, 20)) / fineness
+        times.append(int(schedule.next_look(min(t + max(int(gap + (t > typical)), 1), last))))
     return np.array(times[1:], np.int32)
 
 
@@ -53,7 +53,7 @@ class Course:
     def __init__(self, model: Model, design: Design, times: np.ndarray) -> None:
         self.model: Any = to_host(model) if model._is_exact else model
         self.design, self.times, self.gaps = design, times, np.diff(times, prepend=0).tolist()
-        self._known: list[Stage] = []
+        self._known: dict[int, Stage] = {}
 
     @functools.cached_property
     def roots(self) -> Any:
@@ -70,7 +70,7 @@ class Course:
         return count * (8 + 2 * rows + products + set_up + means * size * (3 + count * (form == "general"))) * (1 + self.model.is_complex)
 
     def stage(self, k: int, last: Stage | None, paths: Any) -> Stage:
-        if k < len(self._known):
+        if k in self._known:
             return self._known[k]
         model, start, gap = self.model, self.times[k] - self.gaps[k], self.gaps[k]
         if paths is not None:
@@ -87,7 +87,8 @@ class Course:
             root, maps = fuse(root, np.eye(size, 2 * size), added, np.eye(size, 2 * size, size), False)
             maps = maps[..., :size], maps[..., size:]
         stage = Stage(root, *rounded((added / model._deviation, *maps, model._channel(root))))
-        self._known += [stage] * (paths is None)
+        if paths is None:
+            self._known[k] = stage
         return stage
 
     def walk(self, seed: Any, lanes: int, means: bool) -> Any:
