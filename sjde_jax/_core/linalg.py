@@ -151,6 +151,8 @@ def _absorb(triangle: Array, rows: Array, top: Array, bottom: Array) -> tuple[Ar
             return first, rest.at[m].set(jnp.where(leads, row, rest[m]))
 
         (row, rest), carrying = swap(row, rests[0]), swap(carried, rests[1])
+        if row.dtype.kind == "c":  # the pivot is real, and rounding in its imaginary part would grow at every step
+            row = jnp.where(jnp.arange(size) == k, row.real, row)
         column = computed_once(rest[:, k])
         length_squared = abs_squared(row[k]) + abs_squared(column).sum()
         empty = length_squared < negligible

@@ -21,7 +21,8 @@ from sjde_jax.rule.weights import Weights, combined_cost, error_probs
 
 RARE_ERROR = 1e-3
 _RARE_SHARE = 4e-3  # an error this small matters if it would be the whole cost
-_DISTANCES = 0.75 * np.arange(14)  # in deviations; the last leaves 1e-22
+_SPACING = 0.75
+_DISTANCES = _SPACING * np.arange(14)  # in deviations; the last leaves 1e-22
 _PILOTS = 12
 _NEGLIGIBLE_LOG_ODDS = 14  # against the nearest rival
 _DRAWS_PER_RIVAL = 64
@@ -57,11 +58,11 @@ def tilted(source: Any, weights: Weights, form: str, rows: Any = None) -> ManySo
 
     def aim(base: Any, rival: Any) -> Any:
         path = Geodesic.between(channel, base, rival)
-        powers = path.powers_at(_DISTANCES)
+        powers = path.powers_at(_DISTANCES.copy())
         posteriors = fixed.posteriors(base, stop_gradient(path.deviations(powers, np.c_[normals, -normals])))
         decisions = judge(posteriors, weights, fixed.channel.pinned, form).decision.reshape(len(powers), -1)
         leaves = ((decisions != base).sum(1) >= _PILOTS // 3) | (xp.arange(len(powers)) == len(powers) - 1)
-        return xp.asarray(_DISTANCES)[leaves.argmax()] ** 2 / 2, path.tilt(powers[leaves.argmax()])
+        return (_SPACING * leaves.argmax()) ** 2 / 2, path.tilt(powers[leaves.argmax()])
 
     divergences, found = over_pairs(aim, bases, rivals)
     if rows is not None and count > 2:

@@ -39,7 +39,7 @@ def lower_bound(key: Any, plan: Any, design: Any, progress: bool) -> tuple[float
     with searching(key, model, plan.targets, None, None, "lower bound", progress) as search, quietly():
         typical = typical_time(search, paths, schedule)[0]
         training = training_for(search, paths, schedule, time_weights, typical, 2 * FINENESS)
-        fit = Solver(training, training.regression, search, time_weights, typical).solve(np.ones(len(search.bounds.limits)), 3)
+        fit = Solver(training, training.regression, search, time_weights, typical).solve(np.ones(len(search.bounds.limits)), 6, 8)
         value, stderr = mean_and_stderr(_dual(search.bench.fresh_seed(), training, fit, search.bench.tick))
     value, first = value - np.exp(fit.theta).sum(), schedule.next_look(1)
     return (float(value), float(stderr)) if value > first else (float(first), 0.0)

@@ -30,7 +30,7 @@ class _Equations(NamedTuple):
 
     gram: np.ndarray
     right: np.ndarray
-    centre: float
+    centre: np.ndarray
 
     def solved(self, prior: np.ndarray, weight: float) -> np.ndarray:
         ridge = np.full(prior.shape, weight)
@@ -77,18 +77,35 @@ class Training:
         outcomes = Outcomes(len(weights.a), True)
         outcomes.per_replicate = self._walk.per_replicate * self.size // self._whole_size
         order, counts = np.argsort(ends, stable=True), np.bincount(ends)
-        for k, lanes in enumerate(np.split(order, np.cumsum(counts)[:-1])):
-            if len(lanes):
-                outcomes.add(some_of(self._draws[k], lanes), self._walk.replicates[lanes], self.course.times[k], weights, self.form)
+        stopped = [(k, lanes) for k, lanes in enumerate(np.split(order, np.cumsum(counts)[:-1])) if len(lanes)]
+        outcomes.add([(some_of(self._draws[k], at), self._walk.replicates[at], self.course.times[k]) for k, at in stopped], weights, self.form)
         return outcomes
 
-    def threshold(self, weights: Weights) -> tuple[Boundary, Outcomes]:
-        """Stops when the whole risk is below a fixed number of steps. Scaling the weights moves that number."""
-        blank, ends = self._blank, np.zeros(self.size, np.int16)
-        rule = replace(blank, prices=weights.a, table=blank.table + self._typical / len(weights.a), slopes=blank.slopes - 1)
+    def _tried(self, rule: Boundary, weights: Weights) -> tuple[Boundary, Outcomes]:
+        ends = np.zeros(self.size, np.int16)
         for k, seen in enumerate(self._follow(rule, weights, lambda k, place, lanes: rule.stops(k, place))):
             ends[seen.lanes] = k
         return rule, self._outcomes(ends, weights)
+
+    def threshold(self, weights: Weights) -> tuple[Boundary, Outcomes]:
+        """Stops when the whole risk is below a fixed number of steps. Scaling the weights moves that number."""
+        blank, level = self._blank, self._typical / len(weights.a) / 8
+        return self._tried(replace(blank, prices=weights.a, table=blank.table + level, slopes=blank.slopes - 1), weights)
+
+    def shifted(self, rule: Boundary, fitted: Weights, gains: np.ndarray, weights: Weights) -> tuple[Boundary, Outcomes]:
+        """A regression's table for weights near those that it was fitted to, without the noise of a new fit.
+
+        The prices of errors move the boundary by themselves. `gains` [J] is what a step saves per unit of b_jj.
+        """
+        count, cells = len(gains), rule.table.shape[1]
+        old, new = fitted.b.diagonal(), weights.b.diagonal()
+
+        def by_cell(values: np.ndarray) -> np.ndarray:
+            return np.repeat(values, cells // count) if cells >= count else values.mean(keepdims=True)
+
+        table = rule.table - (np.r_[self.course.gaps[1:], 0][:, None] * by_cell(gains * (new - old)))[..., None]
+        slopes = rule.slopes * by_cell(np.where(new > 0, old / new, 1))  # s grows with b, which is no news
+        return self._tried(rounded(replace(rule, prices=weights.a, table=table, slopes=slopes)), weights)
 
     def regression(self, weights: Weights) -> tuple[Boundary, Outcomes]:
         """Lanes that the last fit found deep in the stopping region twice in a row are not followed further."""
@@ -104,8 +121,8 @@ class Training:
             leaving, was_deep[lanes] = is_deep & was_deep[lanes], is_deep
             return leaving
 
-        def set_row(k: int, fit: np.ndarray, centre: float) -> None:
-            rule.table[k], rule.slopes[k] = fit[:, :-1] - fit[:, -1:] * centre, fit[:, -1]
+        def set_row(k: int, fit: np.ndarray, centre: np.ndarray) -> None:
+            rule.table[k], rule.slopes[k] = fit[:, :-1] - (fit[:, -1] * centre)[:, None], fit[:, -1]
 
         seen, realised, ends, equations = self._follow(rule, weights, leaves), np.full(size, np.nan), np.zeros(size, np.int16), {}
         for k, (lanes, place, price) in reversed(list(enumerate(seen))):
@@ -118,7 +135,7 @@ class Training:
                 stops |= rule.stops(k, place)
             realised[lanes], ends[lanes[stops]] = np.where(stops, risk, onward), k
         # Forwards, so that knots and stages that no lane reached take the values of the stage before.
-        fits, centre = [self._guess], 0.0
+        fits, centre = [self._guess], np.zeros(len(self._guess))
         for k in range(stages):
             known = equations.get(k)
             fits.append(fits[-1] if known is None else known.solved(fits[-1], _PRIOR_LANES * float(seen[k].place.unit.mean())))
@@ -129,9 +146,9 @@ class Training:
 
 def _equations(place: Place, onward: np.ndarray, used: np.ndarray, shape: tuple[int, ...]) -> _Equations:
     (cells, knots), weight = shape, place.unit * used
-    centre = float(weight @ place.estimation_risk / weight.sum())
+    centre = np.bincount(place.cell, weight * place.estimation_risk, cells) / np.bincount(place.cell, weight, cells).clip(1e-30)
     target = np.where(used, onward - place.unit * place.estimation_risk, 0)
-    index, upper, s = (place.cell * knots + place.knot).astype(np.intp), place.fraction.astype(float), place.estimation_risk - centre
+    index, upper, s = (place.cell * knots + place.knot).astype(np.intp), place.fraction.astype(float), place.estimation_risk - centre[place.cell]
 
     def summed(values: np.ndarray) -> np.ndarray:
         return np.bincount(index, values, cells * knots).reshape(cells, knots)

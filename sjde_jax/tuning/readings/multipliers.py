@@ -1,5 +1,6 @@
 """The multipliers at which a boundary just meets its bounds. They are in steps: what each bound costs in time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,9 +20,9 @@ _TRAINING_WORK = 2**31
 _TRAINING_LANES = 2**14  # for each of the first few hypotheses
 _ROUGH_SHARE, _ROUGH_FROM = 0.25, 2**13
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
-_ACCURACY = 0.003  # as a share of the time
-_JITTER = 0.3  # of a standard error on the stored lanes: about how far refitting alone moves a figure
-_MAX_STEPS = 24
+_ACCURACY = 0.002  # as a share of the time
+_JITTER = 0.2  # of a standard error on the stored lanes: about how far refitting alone moves a figure
+_MAX_STEPS = 30
 
 
 class Fit(NamedTuple):
@@ -31,6 +32,7 @@ class Fit(NamedTuple):
     ratios: np.ndarray  # on the lanes that it was fitted to
     stderrs: np.ndarray
     mean_time: float
+    losses: np.ndarray  # E_i[loss 1{d = i}]
 
 
 def training_for(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: float, fineness: float) -> Training:
@@ -52,11 +54,11 @@ class Solver:
     def __init__(self, training: Training, fit: Callable[[Weights], Any], search: Search, time_weights: np.ndarray, typical: float) -> None:
         """It first comes near on some of the lanes."""
         self._fit, self._bounds, self._time_weights, self._tick = fit, search.bounds, time_weights, search.bench.tick
-        count, self.path = len(self._bounds.limits), list[Fit]()
+        count, self.path, self._training = len(self._bounds.limits), list[Fit](), training
         self._jacobian = -np.diag(np.where(self._bounds.are("error"), 0.8, 0.5))
         training.use_share(_ROUGH_SHARE if training.size > _ROUGH_FROM else 1)
-        self.here = self._at(np.full(count, np.log(0.6 * typical / count)))
-        self.solve(np.ones(count), roughness=12)
+        self.here = self._at(np.log(typical / count * np.where(self._bounds.are("error"), 1, 0.4)))
+        self.solve(np.ones(count), roughness=20)
         training.use_share(1)
         self.here = self._at(self.here.theta)
 
@@ -64,14 +66,22 @@ class Solver:
         self._tick()
         weights = rounded(self._bounds.directions().weights(np.exp(theta)))
         rule, outcomes = self._fit(weights)
-        ratios, stderrs = self._bounds.read(outcomes.cost(weights, True))
-        self.path.append(Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2]))
+        ratios, stderrs = self._bounds.read(cost := outcomes.cost(weights, True))
+        self.path.append(Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2], cost.estimation_costs.diagonal()))
         return self.path[-1]
 
-    def solve(self, aims: np.ndarray, roughness: float = 1.0) -> Fit:
+    def freeze(self) -> None:
+        """From here on the regression's table is only shifted."""
+        here = self.here
+        gains = len(here.losses) * here.losses / here.mean_time
+        self._fit = functools.partial(self._training.shifted, here.rule, here.weights, gains)
+        self._jacobian = np.diag(self._jacobian.diagonal().clip(-4, -0.3))
+        self.here = self._at(here.theta)
+
+    def solve(self, aims: np.ndarray, roughness: float = 1.0, most_steps: int = _MAX_STEPS) -> Fit:
         """The fit that comes nearest to the aims, erring on the safe side."""
         best, radius, count = self.here, 1.0, len(aims)
-        band, strictness = (_JITTER * best.stderrs).clip(0.003, 0.02), 1 if roughness > 1 else 30
+        band, strictness = (_JITTER * best.stderrs).clip(0.0012, 0.02), 1 if roughness > 1 else 30
 
         def slack(fit: Fit) -> np.ndarray:
             return _WASTE * fit.mean_time / count / np.exp(fit.theta)
@@ -79,25 +89,25 @@ class Solver:
         def miss(fit: Fit) -> float:
             """Roughly the share of the time that is wasted, or that it would take to make up for what is exceeded."""
             excess, price = np.log(fit.ratios / aims), np.exp(fit.theta) / fit.mean_time
-            beyond, wasted = np.maximum(excess, 0), np.maximum(-np.expm1(excess) - 2 * band, 0)
+            beyond, wasted = np.maximum(excess, 0), np.maximum(-np.expm1(excess) - 1.5 * band, 0)
             return float(strictness * np.maximum(price, 0.5 / count) @ beyond + price @ wasted)
 
-        for _ in range(_MAX_STEPS):
+        for _ in range(most_steps):
             old = self.here
             if miss(best) <= roughness * _ACCURACY + _WASTE or radius < 2e-3:
                 break
             relative = old.ratios / aims / (1 - band)
             share = (relative / (relative + slack(old)))[:, None]
             jacobian = share * self._jacobian - np.diag(1 - share[:, 0])
-            residual = np.log(relative + slack(old))
+            residual = np.log(relative + slack(old)).clip(-0.7, 0.7)
             step = -np.linalg.solve(jacobian.T @ jacobian + 1e-3 * np.eye(count), jacobian.T @ residual)
-            step = step.clip(-2 * radius, 2 * radius) if count > 1 and np.abs(residual).max() > 0.3 else step * min(1, radius / np.abs(step).max())
+            step = step.clip(-radius, radius)
             self.here = new = self._at(old.theta + step)
-            surprise = np.log(new.ratios / old.ratios) - self._jacobian @ step
+            surprise = (np.log(new.ratios / old.ratios) - self._jacobian @ step).clip(-0.3, 0.3)
             noise = (old.stderrs / old.ratios).clip(0, 0.1).max() / 4
             self._jacobian += np.outer(surprise, step) / (step @ step + noise**2)
             np.fill_diagonal(self._jacobian, self._jacobian.diagonal().clip(max=-0.02))
-            radius = min(1.3 * radius, 1.0) if miss(new) < miss(old) else 0.6 * min(radius, 2 * np.abs(step).max())
+            radius = min(1.3 * radius, 1.0) if miss(new) < miss(old) else 0.75 * min(radius, 2 * np.abs(step).max())
             best = min(best, new, key=miss)
         self.here = best
         return best

@@ -13,7 +13,7 @@ from sjde_jax.cost.operating_point import Cost, Points, mean_and_stderr, summari
 from sjde_jax.models.belief import Draws
 from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.tuning.readings.walks import Course, judged, scored, some_of
+from sjde_jax.tuning.readings.walks import Course, joined, judged, scored, some_of
 
 _WORK_PER_WALK = 2**23  # keeps a walk's arrays in the caches
 _LEAST_LANES = 2**12
@@ -24,12 +24,13 @@ class Outcomes:
         self._sums = np.zeros((3, count, REPLICATES * count))  # probability, loss and time; true; replicate and decided
         self._is_exact, self.per_replicate = is_exact, 0
 
-    def add(self, draws: Draws, replicates: np.ndarray, time: int, weights: Weights, form: str) -> None:
-        """Lanes that stop now. They count by q, so an error need not be seen for its probability to be known."""
-        decision, probs, losses = scored(draws, weights, form)
-        cells, size = replicates * len(probs) + decision, self._sums.shape[-1]
-        masses = np.array([np.bincount(cells, row, size) for row in probs])
-        self._sums += [masses, [np.bincount(cells, row, size) for row in probs * losses], time * masses]
+    def add(self, stopped: list[tuple[Draws, np.ndarray, int]], weights: Weights, form: str) -> None:
+        """Lanes with their replicates and their time. They count by q, so an error need not be seen to be known."""
+        parts, replicates, times = zip(*stopped, strict=True)
+        decision, probs, losses = scored(joined(parts), weights, form)
+        cells, size = np.concatenate(replicates) * len(probs) + decision, self._sums.shape[-1]
+        factors = 1, losses, np.repeat(times, list(map(len, replicates)))
+        self._sums += [[np.bincount(cells, row, size) for row in probs * factor] for factor in factors]
 
     def join(self, other: "Outcomes") -> "Outcomes":
         self._sums, self.per_replicate = self._sums + other._sums, self.per_replicate + other.per_replicate
@@ -62,16 +63,18 @@ def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, 
     def follow(number: int) -> Outcomes:
         walk, outcomes = course.walk(fold(seed, number), lanes // walks, means), Outcomes(count, course.model._is_exact)
         replicates, going, outcomes.per_replicate = walk.replicates, np.ones(len(walk.replicates), bool), walk.per_replicate
+        stopped = []
         for k, time in enumerate(course.times):
             draws = walk.advance(k)
             stops = going & (k == last or rule.stops(k, rule.place(draws.posteriors.log_evidence, *judged(draws, weights, form)[:2])))
             if stops.any():
                 at = np.flatnonzero(stops)
-                outcomes.add(some_of(draws, at), replicates[at], time, weights, form)
+                stopped.append((some_of(draws, at), replicates[at], time))
                 if not (going := going & ~stops).any():
                     break
                 kept = walk.keep(going)
                 replicates, going = replicates[kept], going[kept]
+        outcomes.add(stopped, weights, form)
         tick()
         return outcomes
 

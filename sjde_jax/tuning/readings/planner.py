@@ -25,7 +25,7 @@ _VERDICTS, _VERDICT_STDERRS = 3, 3.15  # so that all three together are wrong at
 _MARGIN = _VERDICT_STDERRS + 2  # standard errors inside each bound that a boundary is aimed
 _TIME_FOR_MARGINS = 0.015  # fresh lanes are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31
-_DRIFT = 0.001  # between the stored and the fresh lanes, as the boundary is corrected
+_DRIFT = 0.0005  # between the stored and the fresh lanes, as the boundary is corrected
 _ROUGH_PATHS = 256
 _CLEARLY_FASTER = 0.85  # than a fixed sample whose size is only roughly known
 
@@ -71,7 +71,10 @@ def _fastest_boundary(search: Search, design: Design, schedule: Schedule, time_w
     # With two hypotheses and a known design the table is complete. Elsewhere it may overfit, and the threshold cannot.
     fitters = [training.regression] * model._is_exact + [training.threshold] * (design.is_random or not model._is_exact or model.num_hypotheses > 2)
     solvers = [Solver(training, fitter, search, time_weights, typical) for fitter in fitters]
-    fits = [solver.solve(1 - solver.here.stderrs.clip(0.002, 0.05), roughness=6) for solver in solvers]
+    fits = [solver.solve(1 - solver.here.stderrs.clip(0.002, 0.05), roughness=12, most_steps=6) for solver in solvers]
+    if model._is_exact:
+        solvers[0].freeze()
+        fits[0] = solvers[0].solve(1 - fits[0].stderrs.clip(0.002, 0.05), roughness=10)
     first = fits[0]
     prices = np.exp(first.theta) * (1 if model._is_exact else first.mean_time / 2 / np.exp(first.theta).sum())
     lanes = _fresh_lanes(search, training, first, prices)

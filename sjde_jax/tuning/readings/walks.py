@@ -1,6 +1,7 @@
 """Simulated data sets, followed from one stage to the next. Each walk has as many lanes under every hypothesis."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -177,6 +178,15 @@ def some_of(draws: Draws, lanes: np.ndarray) -> Draws:
     size = draws.posteriors.log_evidence.shape[-1]
     chosen = jax.tree.map(lambda x: x.take(lanes, -1) if x.shape[-1] == size else x, draws._replace(pinned=None))
     return chosen._replace(pinned=draws.pinned)
+
+
+def joined(parts: Sequence[Draws]) -> Draws:
+    sizes = [part.posteriors.log_evidence.shape[-1] for part in parts]
+
+    def join(*leaves: Any) -> Any:
+        return np.concatenate([x if x.shape[-1] == n else x.repeat(n, -1) for x, n in zip(leaves, sizes, strict=True)], -1)
+
+    return jax.tree.map(join, *(part._replace(pinned=None) for part in parts))._replace(pinned=parts[0].pinned)
 
 
 def judged(draws: Draws, weights: Weights, form: str) -> tuple[Any, Any, Any]:
