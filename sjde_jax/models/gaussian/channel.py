@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import is_concrete, namespace, quietly
+from sjde_jax._core.arrays import is_concrete, namespace, quietly, real_dtype
 from sjde_jax._core.linalg import (
     SHORT_AXIS,
     abs_squared,
@@ -27,6 +27,8 @@ from sjde_jax._core.linalg import (
 )
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax.models.belief import Moments, Pinned
+
+_MAY_SQUARE = 1e6  # below this SNR, float64 has the digits to form I + B B', which is several times as fast
 
 
 @pytree
@@ -118,11 +120,17 @@ def dense_channel(G: Any, roots: Any, centres: Any, means: Any, covs: Any = None
     """The channel for G [..., J or 1, M, N] and priors with covariances `covs` = roots_i roots_i'."""
     spreads = matmul(G, roots)
     xp, (rows, size), dtype = namespace(spreads), spreads.shape[-2:], spreads.dtype
-    # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
-    unit, blank = xp.eye(rows, dtype=dtype), xp.zeros((rows, roots.shape[-2]), dtype)
-    r, gain = absorb(unit, adjoint(spreads), blank, adjoint(roots))
-    posterior_root = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
-    maps = adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(posterior_root), posterior_root)
+    unit = xp.eye(rows, dtype=dtype)
+    if xp is np and real_dtype() == np.float32 and abs_squared(spreads).sum((-2, -1)).max() < _MAY_SQUARE:
+        lower = np.linalg.cholesky(unit + matmul(spreads, adjoint(spreads)))
+        whiten = solve_lower(lower, unit)
+        gain = matmul(roots, adjoint(matmul(whiten, spreads)))
+        maps = lower, whiten, gain, matmul(roots, adjoint(roots)) - matmul(gain, adjoint(gain))
+    else:
+        # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
+        r, gain = absorb(unit, adjoint(spreads), xp.zeros((rows, roots.shape[-2]), dtype), adjoint(roots))
+        rest = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
+        maps = adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(rest), rest)
     if not is_concrete(covs):
         maps = _with_slopes_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
     colour, whiten, gain, posterior = maps

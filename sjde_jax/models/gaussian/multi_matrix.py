@@ -10,9 +10,11 @@ from sjde_jax._core.arrays import namespace, stop_gradient, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared, matmul, triangle_of
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax.models.belief import Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
 from sjde_jax.models.gaussian.limit import dense_limit
+from sjde_jax.models.gaussian.low_rank import LEAST_HYPOTHESES, LEAST_READINGS, low_rank_source
 from sjde_jax.models.gaussian.model import GaussianModel
 from sjde_jax.models.gaussian.statistics import MultiMatrixStatistics
 
@@ -147,14 +149,26 @@ class MultiMatrixGaussian(GaussianModel):
             _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
         )
 
-    def _factor(self, G: Any, noiseless: bool) -> Channel:
+    def _parts(self, G: Any, noiseless: bool) -> tuple[Any, ...]:
         means, G = self._centred_means, G[..., None, :] if self._is_diagonal else G[..., None, :, :]
         matrices, centres = (self._read(G, x) for x in (self.matrices, self._signal(slice(None), means[..., None])))
-        parts = matrices, self._prior_roots(noiseless), centres[..., 0], means
+        return matrices, self._prior_roots(noiseless), centres[..., 0], means
+
+    def _source(self, information: Any, means: bool = True) -> Source:
+        is_large = self.num_hypotheses >= LEAST_HYPOTHESES and self.num_readings >= LEAST_READINGS
+        is_plain = not self.is_complex and self._pinned is None and information.ndim == 2 - self._is_diagonal
+        if is_large and is_plain and namespace(self, information) is np:
+            matrices, roots, *rest = self._parts(information / self._deviation, False)
+            if found := low_rank_source(matmul(matrices, roots), roots, *rest, means):
+                return found
+        return super()._source(information, means)
+
+    def _factor(self, G: Any, noiseless: bool) -> Channel:
+        parts = self._parts(G, noiseless)
         if not noiseless:
             return dense_channel(*parts, self.covs)
         # Here the origin does not cancel, so its rounding counts.
-        return dense_limit(*parts, matmul(abs(matrices), abs(self.means)[..., None]).max((0, 2)))
+        return dense_limit(*parts, matmul(abs(parts[0]), abs(self.means)[..., None]).max((0, 2)))
 
     def _prior_roots(self, continuous: bool) -> Any:
         return self.cov_roots if self.covs is None else super()._prior_roots(continuous)

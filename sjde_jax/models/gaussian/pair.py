@@ -123,6 +123,12 @@ class PairSource:
         return Draws(Moments([xp.zeros_like(log_odds), log_odds], points, self.channel.mmse), self.channel.pinned)
 
 
+def _rotations(colour: Any) -> tuple[Any, Any]:
+    """The singular vectors of each hypothesis's map. One is the other's inverse, so it has the same, exchanged."""
+    xp, (left, _, right) = namespace(colour), fixed_svd(colour[..., 0, :, :])
+    return xp.stack([left, right.mT], -3), xp.stack([right, left.mT], -3)
+
+
 def pair_source(channel: Channel, means: bool) -> PairSource:
     xp, is_dense, size = namespace(channel), not channel.diagonal, channel.centres.shape[-1]
     whiten, gain = (xp.flip(x, -2 - is_dense) for x in (channel.whiten, channel.gain))  # the rival's
@@ -132,7 +138,7 @@ def pair_source(channel: Channel, means: bool) -> PairSource:
     rival_mean = channel.means[..., ::-1, :] + channel.apply(gain, offset[..., None])[..., 0]
     rotates = is_dense and size >= DIAGONALISED_FROM
     if rotates:  # the two covariances are diagonalised together, with the rotations held fixed
-        left, _, right = fixed_svd(colour)
+        left, right = _rotations(colour)
         colour, offset = matmul(matmul(left.mT, colour), right.mT), pulled_back(channel, left, offset)
         own_gain, rival_gain = (matmul(x, right.mT) if means else None for x in (own_gain, rival_gain))
     mirror = mirror_along(pulled_back(channel, colour, offset))

@@ -21,7 +21,8 @@ _TRAINING_LANES = 2**14  # for each of the first few hypotheses
 _ROUGH_SHARE, _ROUGH_FROM = 0.25, 2**13
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
 _ACCURACY = 0.002  # as a share of the time
-_JITTER = 0.2  # of a standard error on the stored lanes: about how far refitting alone moves a figure
+_BAND = 0.0012  # how far inside its aim a figure is steered
+_JITTER = 0.25  # of a standard error on the stored lanes: about how far refitting alone moves a figure
 _MAX_STEPS = 30
 
 
@@ -75,26 +76,32 @@ class Solver:
         here = self.here
         gains = len(here.losses) * here.losses / here.mean_time
         self._fit = functools.partial(self._training.shifted, here.rule, here.weights, gains)
-        self._jacobian = np.diag(self._jacobian.diagonal().clip(-4, -0.3))
+        self._jacobian = np.diag(self._jacobian.diagonal().clip(-4, -0.5))
         self.here = self._at(here.theta)
 
     def solve(self, aims: np.ndarray, roughness: float = 1.0, most_steps: int = _MAX_STEPS) -> Fit:
         """The fit that comes nearest to the aims, erring on the safe side."""
-        best, radius, count = self.here, 1.0, len(aims)
-        band, strictness = (_JITTER * best.stderrs).clip(0.0012, 0.02), 1 if roughness > 1 else 30
+        best, radius, count = self.here, 1.0 if roughness > 1 else 0.2, len(aims)
+        jitter, strictness = (_JITTER * best.stderrs).clip(0, 0.02), 1 if roughness > 1 else 30
+        band, prices = _BAND + jitter / 4, np.maximum(np.exp(best.theta) / best.mean_time, 0.5 / count)
 
         def slack(fit: Fit) -> np.ndarray:
             return _WASTE * fit.mean_time / count / np.exp(fit.theta)
 
+        def shortfall(fit: Fit) -> float:
+            """Roughly the share of the time that it would take to make up for what is exceeded."""
+            return float(strictness * prices @ np.maximum(np.log(fit.ratios / aims) - jitter / 2, 0))
+
         def miss(fit: Fit) -> float:
-            """Roughly the share of the time that is wasted, or that it would take to make up for what is exceeded."""
-            excess, price = np.log(fit.ratios / aims), np.exp(fit.theta) / fit.mean_time
-            beyond, wasted = np.maximum(excess, 0), np.maximum(-np.expm1(excess) - 1.5 * band, 0)
-            return float(strictness * np.maximum(price, 0.5 / count) @ beyond + price @ wasted)
+            wasted = np.maximum(1 - fit.ratios / aims - band - jitter, 0)
+            return shortfall(fit) + float(np.exp(fit.theta) / fit.mean_time @ wasted)
+
+        def rank(fit: Fit) -> float:
+            return miss(fit) if roughness > 1 else shortfall(fit) + np.log(fit.mean_time)
 
         for _ in range(most_steps):
             old = self.here
-            if miss(best) <= roughness * _ACCURACY + _WASTE or radius < 2e-3:
+            if min(miss(best), miss(old)) <= roughness * _ACCURACY + _WASTE or radius < 2e-3:
                 break
             relative = old.ratios / aims / (1 - band)
             share = (relative / (relative + slack(old)))[:, None]
@@ -108,6 +115,6 @@ class Solver:
             self._jacobian += np.outer(surprise, step) / (step @ step + noise**2)
             np.fill_diagonal(self._jacobian, self._jacobian.diagonal().clip(max=-0.02))
             radius = min(1.3 * radius, 1.0) if miss(new) < miss(old) else 0.75 * min(radius, 2 * np.abs(step).max())
-            best = min(best, new, key=miss)
+            best = min(best, new, key=rank)
         self.here = best
         return best
