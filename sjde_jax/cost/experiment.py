@@ -25,8 +25,8 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
 from sjde_jax.rule.weights import Weights
 
-_HOST_FLOATS = 2**26  # about a tenth of a second
-_HOST_BLOCK_FLOATS = 2**19
+_HOST_FLOATS = 2**27  # about a tenth of a second
+_HOST_BLOCK_FLOATS = 2**20
 _FLOATS_PER_THREAD = 2**23  # some milliseconds of work; less would not repay the hand-over
 _PATHS_PER_CALL = 256
 _PATH_BLOCK = 128

@@ -13,7 +13,6 @@ import numpy as np
 
 from sjde_jax._core.arrays import is_concrete, namespace, quietly, real_dtype
 from sjde_jax._core.linalg import (
-    SHORT_AXIS,
     abs_squared,
     absorb,
     adjoint,
@@ -109,8 +108,6 @@ class Channel:
 
 def product(maps: Any, columns: Any) -> Any:
     """`matmul` for columns that are draws."""
-    if maps.shape[-1] <= SHORT_AXIS // 2 and namespace(maps, columns) is jnp:  # XLA's batched product is slow there
-        return sum(maps[..., k, None] * columns[..., None, k, :] for k in range(maps.shape[-1]))
     if columns.ndim == 2 and maps.ndim > 2:
         return matmul(maps.reshape(-1, maps.shape[-1]), columns).reshape(*maps.shape[:-1], -1)
     return matmul(maps, columns)

@@ -21,6 +21,7 @@ from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel, product
 from sjde_jax.models.gaussian.sources import mirror_along, pulled_back, reflect
 
+_MAY_SQUARE = 1e8  # a bound on the squared condition number
 DIAGONALISED_FROM = 48  # dimensions; with fewer a dense product is as fast, and its draws do not jump
 
 
@@ -105,7 +106,7 @@ class PairSource:
 
     @property
     def floats_per_draw(self) -> int:
-        return max(6 * self.num_normals + 2 * self.channel.means.shape[-1], 32)
+        return 16 * self.num_normals + 2 * self.channel.means.shape[-1]
 
     @property
     def means(self) -> bool:
@@ -125,7 +126,12 @@ class PairSource:
 
 def _rotations(colour: Any) -> tuple[Any, Any]:
     """The singular vectors of each hypothesis's map. One is the other's inverse, so it has the same, exchanged."""
-    xp, (left, _, right) = namespace(colour), fixed_svd(colour[..., 0, :, :])
+    xp, first = namespace(colour), colour[..., 0, :, :]
+    if xp is np and np.isfinite(colour).all() and (colour**2).sum((-2, -1)).prod(-1).max() < _MAY_SQUARE:
+        squares, vectors = np.linalg.eigh(first.mT @ first)  # twice as fast as the SVD
+        left, right = first @ vectors[..., ::-1] / np.sqrt(squares[..., None, ::-1]), vectors[..., ::-1].mT
+    else:
+        left, _, right = fixed_svd(first)
     return xp.stack([left, right.mT], -3), xp.stack([right, left.mT], -3)
 
 
