@@ -27,10 +27,10 @@ from .io.studies import Sweep as Sweep
 from .io.studies import sweep as sweep
 from .models.base import Model as Model
 from .models.belief import Posterior as Posterior
-from .models.general.model import GeneralModel as GeneralModel
 from .models.gaussian.independent import IndependentGaussian as IndependentGaussian
 from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
+from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
 from .recordings.calibration import calibrate as calibrate
 from .recordings.fitting import fit as fit

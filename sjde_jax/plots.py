@@ -17,7 +17,15 @@ if TYPE_CHECKING:
     from sjde_jax.sequential.study import Study
     from sjde_jax.tuning.plans import Plan
 
-__all__ = ["cost_against_time", "decision_matrix", "detection_errors", "stopping_boundary", "stopping_time_against_alpha", "time_distribution", "trade_off"]
+__all__ = [
+    "cost_against_time",
+    "decision_matrix",
+    "detection_errors",
+    "stopping_boundary",
+    "stopping_time_against_alpha",
+    "time_distribution",
+    "trade_off",
+]
 
 _BARS: dict[str, Any] = {"marker": "o", "markersize": 3.5, "capsize": 2}
 _MOST_LABELS = 24
@@ -112,7 +120,9 @@ def trade_off(sweep: "Sweep", x: str, y: str = "scale", by: str | None = None, *
     return ax
 
 
-def detection_errors(curve: "DetectionCurve", label: str | None = None, least_error: float = 1e-12, *, ax: Axes | None = None) -> Axes:
+def detection_errors(
+    curve: "DetectionCurve", label: str | None = None, least_error: float = 1e-12, *, ax: Axes | None = None
+) -> Axes:
     """Misses against false alarms on logarithmic axes, from `sj.detection_curve`, in a band of two standard errors.
 
     A point with an unresolved error is drawn as a triangle at its upper limits. Call it again to compare curves.
@@ -120,9 +130,21 @@ def detection_errors(curve: "DetectionCurve", label: str | None = None, least_er
     ax, errors, margins = _axes(ax), curve.error_probs, 2 * curve.error_probs_stderr
     is_resolved, upper = np.all(errors > margins, 1), np.minimum(errors + margins, 1)
     (line,) = ax.plot(*errors[is_resolved].T, label=None if label is None else _literal(label))
-    ax.fill(*np.r_[upper[is_resolved], (errors - margins)[is_resolved][::-1]].T, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.fill(
+        *np.r_[upper[is_resolved], (errors - margins)[is_resolved][::-1]].T,
+        color=line.get_color(),
+        alpha=0.3,
+        linewidth=0,
+    )
     ax.plot(*upper[~is_resolved].T, "v", color=line.get_color(), markersize=4)
-    ax.set(xscale="log", yscale="log", xlim=(least_error, 1.5), ylim=(least_error, 1.5), xlabel="false alarms", ylabel="misses")
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlim=(least_error, 1.5),
+        ylim=(least_error, 1.5),
+        xlabel="false alarms",
+        ylabel="misses",
+    )
     if label is not None:
         ax.legend()
     return ax
@@ -142,7 +164,9 @@ def time_distribution(study: "Study", label: str | None = None, *, ax: Axes | No
     return ax
 
 
-def stopping_boundary(key: Any, plan: "Plan", num_paths: int = 8, *, design: Any = None, ax: Axes | None = None) -> Axes:
+def stopping_boundary(
+    key: Any, plan: "Plan", num_paths: int = 8, *, design: Any = None, ax: Axes | None = None
+) -> Axes:
     """Where a plan that stops on the readings goes on, with sample paths coloured by their true hypothesis.
 
     The shading is the share of simulated runs at each time and log odds that would go on. It is sharp where the log
@@ -155,7 +179,12 @@ def stopping_boundary(key: Any, plan: "Plan", num_paths: int = 8, *, design: Any
     low, high = np.quantile(log_odds[ends, lanes], [0.1, 0.9])
     is_binary = hypotheses.max() == 1
     edges = np.linspace(min(low, 0) - 0.25 * (high - low) if is_binary else 0, high + 0.25 * (high - low) + 1e-3, 81)
-    counts = np.array([[np.histogram(row, edges, weights=w)[0] for w in (1.0 - stop, None)] for row, stop in zip(log_odds, stops, strict=True)])
+    counts = np.array(
+        [
+            [np.histogram(row, edges, weights=w)[0] for w in (1.0 - stop, None)]
+            for row, stop in zip(log_odds, stops, strict=True)
+        ]
+    )
     shares = np.where(counts[:, 1] > 0, counts[:, 0] / np.maximum(counts[:, 1], 1), np.nan)
     for row in shares:  # cells that no run reached take their neighbours' values
         seen = np.flatnonzero(np.isfinite(row))
@@ -164,9 +193,25 @@ def stopping_boundary(key: Any, plan: "Plan", num_paths: int = 8, *, design: Any
     ax.pcolormesh(np.r_[times[0] - 0.5, middles, times[-1] + 0.5], edges, shares.T, cmap="Greys", vmin=0, vmax=4)
     ax.fill([], [], color="0.85", label="goes on")
     for i in range(min(hypotheses.max() + 1, 10)):
-        for n, lane in enumerate(np.flatnonzero(hypotheses == i)[:: 4][: -(-num_paths // (hypotheses.max() + 1))]):
-            path = np.r_[0, times[: ends[lane] + 1]], np.r_[0, log_odds[: ends[lane] + 1, lane]].clip(edges[0], edges[-1])
-            ax.plot(*path, color=f"C{i}", linewidth=1, marker="o", markersize=4, markevery=[-1], clip_on=False, label=None if n else f"$H_{{{i}}}$ true")
-    ax.set(xlabel="time t", ylabel="log likelihood ratio" if is_binary else "log odds of the likeliest to the next", xlim=(0, times[-1] + 0.5))
+        for n, lane in enumerate(np.flatnonzero(hypotheses == i)[::4][: -(-num_paths // (hypotheses.max() + 1))]):
+            path = (
+                np.r_[0, times[: ends[lane] + 1]],
+                np.r_[0, log_odds[: ends[lane] + 1, lane]].clip(edges[0], edges[-1]),
+            )
+            ax.plot(
+                *path,
+                color=f"C{i}",
+                linewidth=1,
+                marker="o",
+                markersize=4,
+                markevery=[-1],
+                clip_on=False,
+                label=None if n else f"$H_{{{i}}}$ true",
+            )
+    ax.set(
+        xlabel="time t",
+        ylabel="log likelihood ratio" if is_binary else "log odds of the likeliest to the next",
+        xlim=(0, times[-1] + 0.5),
+    )
     ax.legend(loc="upper right")
     return ax

@@ -38,7 +38,9 @@ class Tabular:
         raise NotImplementedError
 
     def _short_tables(self) -> list[Table]:
-        return [rows[:_MOST_ROWS] + [["..."] * len(rows[0])] * (len(rows) > _MOST_ROWS) for rows in self._tables() if rows]
+        return [
+            rows[:_MOST_ROWS] + [["..."] * len(rows[0])] * (len(rows) > _MOST_ROWS) for rows in self._tables() if rows
+        ]
 
     def __repr__(self) -> str:
         try:
@@ -48,7 +50,11 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         def line(row: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in row) + "</tr>"
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in row)
+                + "</tr>"
+            )
 
         try:
             tables = self._short_tables()

@@ -27,18 +27,36 @@ _BOMS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _THEN_SAVE = "and pass the array, or save it with np.save"
-_RAW = ("raw samples, which state neither their type nor their channels", f"Read them with np.fromfile(path, dtype), {_THEN_SAVE}")
+_RAW = (
+    "raw samples, which state neither their type nor their channels",
+    f"Read them with np.fromfile(path, dtype), {_THEN_SAVE}",
+)
 # Formats that are not read: how they begin, or their suffixes; what they are; and the remedy.
 _FOREIGN = [
     ((b"RIFF", b"RF64"), ".wav", "a WAV recording", f"Read it with scipy.io.wavfile.read, {_THEN_SAVE}"),
-    ((b"fLaC", b"OggS", b"ID3"), ".flac .ogg .mp3", "compressed audio", f"Read it with the soundfile package, {_THEN_SAVE}"),
+    (
+        (b"fLaC", b"OggS", b"ID3"),
+        ".flac .ogg .mp3",
+        "compressed audio",
+        f"Read it with the soundfile package, {_THEN_SAVE}",
+    ),
     ((b"\x89HDF",), ".h5 .hdf5 .nc", "an HDF5 file", f"Read it with h5py, {_THEN_SAVE}"),
-    ((b"PAR1", b"ARROW1"), ".parquet .feather", "a Parquet or Arrow table", "Read it with pandas and save it with to_csv"),
+    (
+        (b"PAR1", b"ARROW1"),
+        ".parquet .feather",
+        "a Parquet or Arrow table",
+        "Read it with pandas and save it with to_csv",
+    ),
     ((b"\xd0\xcf\x11\xe0",), ".xls .ods", "a spreadsheet in another format than .xlsx", "Save it as .xlsx or CSV"),
     ((), ".pkl .pickle .pt", "a pickle, which is never loaded because it can run code", "Save the array with np.save"),
     ((), ".edf .bdf .fif", "an EEG recording", f"Read it with the mne package, {_THEN_SAVE}"),
     ((b"TDSm",), ".tdms", "a TDMS recording", f"Read it with the nptdms package, {_THEN_SAVE}"),
-    ((b"PK\3\4", b"BZh9", b"\xfd7zXZ"), ".zip .bz2 .xz .7z", "an archive or a workbook", "Unpack it, or give it its right suffix"),
+    (
+        (b"PK\3\4", b"BZh9", b"\xfd7zXZ"),
+        ".zip .bz2 .xz .7z",
+        "an archive or a workbook",
+        "Unpack it, or give it its right suffix",
+    ),
     ((b"\x93NUMPY", b"MATLAB 5", b"MATLAB 7"), "", "a NumPy or MATLAB file", "Give it the suffix .npy or .mat"),
 ]
 
@@ -127,7 +145,9 @@ def check_unpacked(path: Any, size: int, limit: int = MAX_ARRAY_BYTES) -> None:
 def _read_array(path: Any, file: Any, size: int) -> np.ndarray:
     """The header may claim any shape, so it is held to the size of what follows."""
     version = np.lib.format.read_magic(file)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
+    shape, _, dtype = (
+        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    )(file)
     if math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path} is cut short or damaged: it holds fewer numbers than it says. Save it again.")
     file.seek(0)
@@ -180,7 +200,9 @@ def read_workbook(path: Any, limit: int) -> list[str]:
     rows, width = filled.get(name, []), max(map(len, formulas.get(name, [()])))
     for line, row in enumerate(formulas.get(name, [])):
         if any(str(x).startswith("=") and (not rows or rows[line][k] is None) for k, x in enumerate(row)):
-            raise InputError(f"{path}, row {line + 1}: a formula has no stored value. Open the workbook and save it again.")
+            raise InputError(
+                f"{path}, row {line + 1}: a formula has no stored value. Open the workbook and save it again."
+            )
     check_unpacked(path, width * len(rows), limit)
     cells = (["" if x is None else " ".join(str(x).replace('"', "").split()) for x in row] for row in rows)
     return ["\t".join(row + [""] * (max(width, 2) - len(row))) for row in cells]

@@ -87,11 +87,15 @@ def _read_hdf5(path: Any, data: bytes) -> dict[str, Any]:
         if "MATLAB_sparse" in node.attrs:
             from scipy.sparse import csc_array
 
-            parts = tuple(np.ravel(numbers(own[name])) if name in own else np.zeros(0, int) for name in ("data", "ir", "jc"))
+            parts = tuple(
+                np.ravel(numbers(own[name])) if name in own else np.zeros(0, int) for name in ("data", "ir", "jc")
+            )
             matrix = csc_array(parts, shape=(int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
             matrix.check_format()
             return _from_scipy(path, matrix)
-        return {name: convert(child, depth + 1) for name, child in own.items() if depth < 2 and not name.startswith("#")}
+        return {
+            name: convert(child, depth + 1) for name, child in own.items() if depth < 2 and not name.startswith("#")
+        }
 
     with h5py.File(io.BytesIO(data)) as file:
         return convert(file, 0)

@@ -51,7 +51,9 @@ def pytree(cls: type[T]) -> type[T]:
 
     `jax.tree_util.register_dataclass` calls it, which would run the checks on gradients and on batched leaves.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_tables"), init="__init__" not in vars(cls))(cls)
+    cls = dataclasses.dataclass(
+        frozen=True, eq=False, repr=not hasattr(cls, "_tables"), init="__init__" not in vars(cls)
+    )(cls)
     cls._is_static = {f.name: "static" in f.metadata for f in dataclasses.fields(cls)}  # type: ignore[attr-defined,arg-type]
     if not issubclass(cls, Extensible):
         _register(cls)
@@ -65,7 +67,9 @@ def _register(cls: type) -> None:
         if added:
             layout = layout | {name: not _holds_arrays(values[name]) for name in added}
         children = [(jax.tree_util.GetAttrKey(name), values[name]) for name, fixed in layout.items() if not fixed]
-        return children, tuple((name, fixed, _hashable(values[name]) if fixed else None) for name, fixed in layout.items())
+        return children, tuple(
+            (name, fixed, _hashable(values[name]) if fixed else None) for name, fixed in layout.items()
+        )
 
     def unflatten(structure: Any, children: Any) -> Any:
         leaves = iter(children)

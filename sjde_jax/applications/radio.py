@@ -166,7 +166,9 @@ def access(
     """
     _users(radio)
     outcome = decide(radio, weights, stats)
-    return _Limits.of(max_power, interference_limits, outage).access(radio.posterior(stats), outcome.decision, outcome.estimate)
+    return _Limits.of(max_power, interference_limits, outage).access(
+        radio.posterior(stats), outcome.decision, outcome.estimate
+    )
 
 
 @pytree

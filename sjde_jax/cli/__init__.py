@@ -40,11 +40,21 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--draws", type=int, help="draws per estimate of the cost")
         sub.add_argument("--stop-on", choices=("design", "readings"), help="what the stopping time may depend on")
         sub.add_argument("--looks", type=int, nargs="+", metavar="T", help="the only times at which a plan may stop")
-        sub.add_argument("--time-weights", type=float, nargs="+", metavar="W", help="how much each hypothesis's time counts")
+        sub.add_argument(
+            "--time-weights", type=float, nargs="+", metavar="W", help="how much each hypothesis's time counts"
+        )
     for sub in (run, fit, replay):
-        sub.add_argument("data", metavar="DATA", help="a table (CSV, .csv.gz or .xlsx)" + ", or a .npy, .npz or .mat file" * (sub is run))
-        sub.add_argument("--decimal", choices=".,", metavar="MARK", help="the CSV's decimal mark, . or , (default: detect)")
-        sub.add_argument("--columns", nargs="+", metavar="NAME", help="the headings of the readings, if not y1, y2, ...")
+        sub.add_argument(
+            "data",
+            metavar="DATA",
+            help="a table (CSV, .csv.gz or .xlsx)" + ", or a .npy, .npz or .mat file" * (sub is run),
+        )
+        sub.add_argument(
+            "--decimal", choices=".,", metavar="MARK", help="the CSV's decimal mark, . or , (default: detect)"
+        )
+        sub.add_argument(
+            "--columns", nargs="+", metavar="NAME", help="the headings of the readings, if not y1, y2, ..."
+        )
         sub.add_argument("--h-columns", nargs="+", metavar="NAME", help="the headings of H, if not h1, h2, ...")
     for sub in (fit, replay):
         sub.add_argument("--trial-column", default="trial", metavar="NAME", help="(default trial)")
@@ -58,13 +68,22 @@ def _parser() -> argparse.ArgumentParser:
     tune.add_argument("--time", type=int, help="tune the weights for this many steps instead (needs a fixed design)")
     tune.add_argument("--output", "-o", metavar="FILE", help="save the result, for --tuned")
     run.add_argument("--alpha", type=float, nargs=1, help="the target cost")
-    run.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header")
+    run.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header"
+    )
     fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
     fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
     fit.add_argument("--zero-means", action="store_true", help="fix the means at zero")
     fit.add_argument("--diagonal", action="store_true", help="fit only the variances")
     fit.add_argument("--noise", choices=("scalar", "per_channel"), default="scalar", help="(default scalar)")
-    replay.add_argument("--calibrate", type=float, nargs="?", const=0.95, metavar="CONFIDENCE", help="calibrate the plan to the trials instead (default 0.95)")
+    replay.add_argument(
+        "--calibrate",
+        type=float,
+        nargs="?",
+        const=0.95,
+        metavar="CONFIDENCE",
+        help="calibrate the plan to the trials instead (default 0.95)",
+    )
     replay.add_argument("--output", "-o", metavar="FILE", help="save the calibrated plan, for --tuned")
     commands.add_parser("example", help="print a problem file to start from").add_argument("name", choices=EXAMPLES)
     return parser

@@ -44,7 +44,9 @@ def execute(options: Namespace) -> int:
     if options.plot and Path(options.plot).suffix.lower()[1:] not in _FIGURE_FORMATS:
         raise InputError(f"--plot {options.plot} must end in one of {', '.join(_FIGURE_FORMATS)}.")
     key, problem = jax.random.key(checks.as_count("--seed", options.seed, least=0)), _problem(options)
-    report = {"simulate": _simulate, "tune": _tune, "run": _run, "replay": _replay}[options.command](key, problem, options)
+    report = {"simulate": _simulate, "tune": _tune, "run": _run, "replay": _replay}[options.command](
+        key, problem, options
+    )
     names = {"hypotheses": _labels(problem)} if problem.outages or problem.labels else {}
     print(to_json(report.fields | names) if options.json else report.text, flush=True)
     if getattr(options, "output", None):  # after printing, so that a bad path loses nothing
@@ -63,7 +65,9 @@ def _problem(options: Namespace) -> Problem:
         return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=getattr(model, "labels", None))
     given = {name: getattr(options, name) for name in _PLAN_OPTIONS if getattr(options, name) is not None}
     if given and (getattr(options, "tuned", None) or getattr(options, "time", None)):
-        raise InputError("--stop-on, --looks and --time-weights shape a new plan, so they do not go with --tuned or --time.")
+        raise InputError(
+            "--stop-on, --looks and --time-weights shape a new plan, so they do not go with --tuned or --time."
+        )
     return dataclasses.replace(sj.read_problem(options.problem), **given)
 
 
@@ -88,7 +92,9 @@ def _new_plan(key: Any, problem: Problem, options: Namespace) -> sj.Plan:
     if getattr(options, "time", None) is not None:
         return plan_for_time(key, problem.model, problem.targets, _design(problem), options.time, options.draws)
     choices = {name: getattr(problem, name) for name in _PLAN_OPTIONS}
-    return sj.plan(key, problem.model, problem.targets, _design(problem), problem.max_time, num_draws=options.draws, **choices)
+    return sj.plan(
+        key, problem.model, problem.targets, _design(problem), problem.max_time, num_draws=options.draws, **choices
+    )
 
 
 def _tuned(key: Any, problem: Problem, options: Namespace) -> Any:
@@ -109,10 +115,14 @@ def _tuned(key: Any, problem: Problem, options: Namespace) -> Any:
 def _procedure(key: Any, problem: Problem, options: Namespace) -> tuple[sj.Plan | None, Any, np.ndarray]:
     """A plan with a rule of its own; or else the weights and alphas: from the flags, a tuned file, then the problem."""
     tuned = _tuned(key, problem, options)
-    weights, alpha = (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
+    weights, alpha = (
+        (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
+    )
     if isinstance(tuned, sj.Plan) and (np.isnan(tuned.alpha) or tuned.rule._schedule.looks is not None):  # type: ignore[union-attr]
         if options.alpha or options.confidence:
-            raise InputError("This plan has a stopping rule of its own, so --alpha and --confidence do not apply. Drop them.")
+            raise InputError(
+                "This plan has a stopping rule of its own, so --alpha and --confidence do not apply. Drop them."
+            )
         return _for_problem(tuned, problem, options), weights, np.array(np.nan)
     alpha = alpha if options.alpha is None else options.alpha
     if weights is None:
@@ -135,7 +145,9 @@ def _design(problem: Problem) -> Any:
 def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
     (plan, weights, alpha), rule = _procedure(key, problem, options), sj.SJDE(options.draws, options.confidence)
     if plan is None:
-        study = sj.simulate(key, problem.model, weights, alpha, _design(problem), options.trials, problem.max_time, rule=rule)
+        study = sj.simulate(
+            key, problem.model, weights, alpha, _design(problem), options.trials, problem.max_time, rule=rule
+        )
     else:
         study = plan.simulate(jax.random.fold_in(key, 1), options.trials, design=_design(problem))
 
@@ -181,7 +193,9 @@ def _run(key: Any, problem: Problem, options: Namespace) -> Report:
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
     fields = to_plain(result) | {"status": result.status} | named
-    return Report(0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw)
+    return Report(
+        0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw
+    )
 
 
 def _trials(options: Namespace, meters: Any = ()) -> Trials:
@@ -194,7 +208,14 @@ def _fit(options: Namespace) -> int:
     Hs = trials.Hs and [H[:, None] if H.ndim == 2 and trials.ys[0].shape[1] == 1 else H for H in trials.Hs]
     if Hs and Hs[0].ndim == 2:  # one gain for each reading
         Hs = [H[..., None] * np.eye(H.shape[1]) for H in Hs]
-    model = sj.fit(trials.ys, Hs or 1.0, trials.labels, zero_means=options.zero_means, diagonal=options.diagonal, noise=options.noise)
+    model = sj.fit(
+        trials.ys,
+        Hs or 1.0,
+        trials.labels,
+        zero_means=options.zero_means,
+        diagonal=options.diagonal,
+        noise=options.noise,
+    )
     longest = max(Hs or [np.eye(model.num_params)[None]], key=len)
     is_shared = not Hs or all(np.array_equal(H, longest[: len(H)]) for H in Hs)
     design = None if not is_shared else longest[0] if np.all(longest == longest[0]) else longest
@@ -202,7 +223,9 @@ def _fit(options: Namespace) -> int:
     if options.json:
         print(to_json(model_arguments(model)))
     else:
-        print(f"Fitted {len(trials.ys)} trials with the labels {', '.join(model.labels)}." if options.output else content)
+        print(
+            f"Fitted {len(trials.ys)} trials with the labels {', '.join(model.labels)}." if options.output else content
+        )
     if options.output:
         write_atomically(options.output, content.encode())
     return 0
@@ -215,7 +238,14 @@ def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
     checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
     plan = _for_problem(plan, problem, options)
     plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
-    records = [problem._completed(options.data, *one) for one in zip(trials.ys, trials.Hs or [None] * len(trials.ys), strict=True)] if problem.kind != "plan" else None
+    records = (
+        [
+            problem._completed(options.data, *one)
+            for one in zip(trials.ys, trials.Hs or [None] * len(trials.ys), strict=True)
+        ]
+        if problem.kind != "plan"
+        else None
+    )
     ys, Hs = (trials.ys, trials.Hs) if records is None else map(list, zip(*records, strict=True))
     Hs = None if Hs is None or Hs[0] is None else Hs
     if options.calibrate is not None:

@@ -32,7 +32,9 @@ def study(result: Study, labels: Sequence[str]) -> str:
 def tuned(result: Tuned) -> str:
     b = np.asarray(result.weights.b)
     shown = f"diagonal {_numbers(b.diagonal())}" if np.array_equal(b, np.diag(b.diagonal())) else _numbers(b)
-    return f"{as_text(result._tables())}\n\n  a = {_numbers(result.weights.a)}\n  b = " + shown.replace("\n", "\n      ")
+    return f"{as_text(result._tables())}\n\n  a = {_numbers(result.weights.a)}\n  b = " + shown.replace(
+        "\n", "\n      "
+    )
 
 
 def run(result: RunResult, alpha: Any, labels: Sequence[str], named: dict[str, Any]) -> str:

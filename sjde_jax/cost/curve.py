@@ -25,7 +25,14 @@ class DetectionCurve(NamedTuple):
     error_probs_stderr: np.ndarray
 
 
-def detection_curve(key: Array, model: Model, information: Any, least_error: float = 1e-12, points: int = 48, num_draws: int | None = None) -> DetectionCurve:
+def detection_curve(
+    key: Array,
+    model: Model,
+    information: Any,
+    least_error: float = 1e-12,
+    points: int = 48,
+    num_draws: int | None = None,
+) -> DetectionCurve:
     """False alarms against misses for two hypotheses, at points spread evenly on logarithmic axes.
 
     Args:
@@ -36,9 +43,14 @@ def detection_curve(key: Array, model: Model, information: Any, least_error: flo
     """
     check_model(model)
     if model.num_hypotheses != 2:
-        raise InputError(f"A detection curve needs two hypotheses, but the model has {model.num_hypotheses}. Use sj.sweep.")
+        raise InputError(
+            f"A detection curve needs two hypotheses, but the model has {model.num_hypotheses}. Use sj.sweep."
+        )
     least = float(checks.positive("least_error", checks.as_scalar("least_error", least_error)))
-    sampling, information = Sampling(as_draws(num_draws, model, 2**16, search_effort(model))), model._check_information(information)
+    sampling, information = (
+        Sampling(as_draws(num_draws, model, 2**16, search_effort(model))),
+        model._check_information(information),
+    )
     seed, no_losses, found = as_seed(key), np.zeros((2, 2)), {}
 
     def measure(threshold: float) -> None:

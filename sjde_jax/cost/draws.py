@@ -100,7 +100,9 @@ def noise_blocks(seeds: Any, dimension: int, block: int, sampler: str) -> tuple[
     if xp is np:
         return int, functools.partial(_kept_normals, seeds.tobytes(), dimension, block, real_dtype())
     words = _first_block(seeds, dimension, block)
-    return lambda number: sobol.points(dimension, xp.asarray(number)[None] * block), lambda start: to_normal(words ^ start)
+    return lambda number: sobol.points(dimension, xp.asarray(number)[None] * block), lambda start: to_normal(
+        words ^ start
+    )
 
 
 def _first_block(seeds: Any, dimension: int, block: int) -> Any:

@@ -74,7 +74,9 @@ def optimal_cost(
         )
     # With two hypotheses the shortcut alone gains little, so one compiled program serves all weights.
     scoring = Scoring(GENERAL if model.num_hypotheses == 2 and cross_terms else form, bool(cross_terms))
-    return to_device(cost_of(as_seed(key), model, weights, model._check_information(information), sampling, scoring, prepared=False))
+    return to_device(
+        cost_of(as_seed(key), model, weights, model._check_information(information), sampling, scoring, prepared=False)
+    )
 
 
 def cost_floor(
@@ -93,7 +95,9 @@ def cost_floor(
         raise InputError("This model does not say what unlimited data reveal. Use optimal_cost at a large t instead.")
     sampling = Sampling(as_draws(num_draws, model, 2**20, effort=1 if model._is_exact else 2**6))
     scoring = Scoring(form_of(model, weights.b))
-    return to_device(cost_of(as_seed(key), model, weights, information, sampling, scoring, unlimited=True, prepared=False))
+    return to_device(
+        cost_of(as_seed(key), model, weights, information, sampling, scoring, unlimited=True, prepared=False)
+    )
 
 
 def has_floor(model: Model) -> bool:
@@ -118,13 +122,25 @@ def smoothed_operating_point(
     check_problem(model, weights)
     temperature = checks.as_floats(checks.positive("temperature", checks.as_scalar("temperature", temperature)))
     temperature = namespace(temperature).where(temperature > 0, temperature, np.nan)
-    sampling, information = Sampling(as_draws(num_draws, model, 2**16), mesh=as_mesh(mesh)), model._check_information(information)
-    points, draws = rule_points(as_seed(key), model, information, weights, sampling, Scoring(is_soft=True), temperature, prepared=False)
+    sampling, information = (
+        Sampling(as_draws(num_draws, model, 2**16), mesh=as_mesh(mesh)),
+        model._check_information(information),
+    )
+    points, draws = rule_points(
+        as_seed(key), model, information, weights, sampling, Scoring(is_soft=True), temperature, prepared=False
+    )
     return OperatingPoint(**to_device(_fields(points, weights, draws=draws)))
 
 
 def cost_of(
-    seed: Any, model: Model, weights: Weights, information: Any, sampling: Sampling, scoring: Scoring, rule_weights: Weights | None = None, **how: Any
+    seed: Any,
+    model: Model,
+    weights: Weights,
+    information: Any,
+    sampling: Sampling,
+    scoring: Scoring,
+    rule_weights: Weights | None = None,
+    **how: Any,
 ) -> Cost:
     """The cost of the optimal rule, or of the one that is optimal for `rule_weights`; all NaN if any input is bad."""
     points, draws = rule_points(seed, model, information, rule_weights or weights, sampling, scoring, **how)

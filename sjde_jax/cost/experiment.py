@@ -41,22 +41,37 @@ def build_source(model: Model, information: Any, means: bool, unlimited: bool = 
 
 
 def rule_points(
-    seed: Any, model: Model, information: Any, weights: Weights, sampling: Sampling, scoring: Scoring, temperature: Any = None, unlimited: bool = False, prepared: bool = True
+    seed: Any,
+    model: Model,
+    information: Any,
+    weights: Weights,
+    sampling: Sampling,
+    scoring: Scoring,
+    temperature: Any = None,
+    unlimited: bool = False,
+    prepared: bool = True,
 ) -> tuple[Points, int]:
     """Replicates of the operating point of the rule that is optimal for these weights, and the draws used.
 
     A hard rule is held fixed under differentiation. It is optimal, so its own change adds nothing to the cost's slope,
     and the weight gradient is the operating point, which needs no backward pass.
     """
-    parameters, how = (weights if scoring.is_soft else stop_gradient(weights), temperature), {"unlimited": unlimited, "prepared": prepared}
+    parameters, how = (
+        (weights if scoring.is_soft else stop_gradient(weights), temperature),
+        {"unlimited": unlimited, "prepared": prepared},
+    )
     build = functools.partial(build_source, means=scoring.cross_terms, **how)
     if not is_concrete(model, information):
         shapes = jax.eval_shape(build, model, information)
-        return traced_points(seed, (model, information), parameters, sampling, scoring, **how), sampling.draws_used(shapes)
+        return traced_points(seed, (model, information), parameters, sampling, scoring, **how), sampling.draws_used(
+            shapes
+        )
     source = build(model, information)
     is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
     if is_eager and is_concrete(seed, parameters) and not scoring.is_soft and sampling.mesh is None:
-        return Experiment(seed, source, sampling, warns=is_concrete(weights)).points(parameters[0], scoring), sampling.draws_used(source)
+        return Experiment(seed, source, sampling, warns=is_concrete(weights)).points(
+            parameters[0], scoring
+        ), sampling.draws_used(source)
     return traced_points(seed, rounded(source), parameters, sampling, scoring, **how), sampling.draws_used(source)
 
 
@@ -79,10 +94,16 @@ class Experiment:
         rows = np.zeros(source.num_hypotheses, bool)
         if self._stored is not None:
             return Points(*self._stored.means(weights, scoring, by_truth), rows)
-        means = self._on_paths(weights, scoring, False) if self.num_paths else self._means(source, sampling, weights, scoring)
+        means = (
+            self._on_paths(weights, scoring, False)
+            if self.num_paths
+            else self._means(source, sampling, weights, scoring)
+        )
         if tilts.can_tilt(source, sampling._replace(num_draws=self.num_draws), is_traced=self.num_paths > 0):
             # Paths with replicates of their own are results each; otherwise only their mean is.
-            groups = means.reshape(2, self.num_paths if sampling.replicates > 1 and self.num_paths else 1, -1, *means.shape[2:])
+            groups = means.reshape(
+                2, self.num_paths if sampling.replicates > 1 and self.num_paths else 1, -1, *means.shape[2:]
+            )
             rows = tilts.rare_rows(groups.mean(2), weights, scoring).any(0)
         if rows.any() and self.num_paths:
             means, rows = self._on_paths(weights, scoring, True), rows | True
@@ -100,15 +121,21 @@ class Experiment:
             lanes = max(lanes_within(_HOST_BLOCK_FLOATS, source.floats_per_draw), 2**9)
             layout = Layout(scoring, sampling.replicates, sampling.block(source, lanes), sampling.sampler)
             with quietly():
-                return sums(*arguments, 0, *runs_of(size // layout.block, 1), layout=layout) / (size * len(source.signs))
+                return sums(*arguments, 0, *runs_of(size // layout.block, 1), layout=layout) / (
+                    size * len(source.signs)
+                )
         if sampling.mesh is not None:
             layout = Layout(scoring, sampling.replicates, block, sampling.sampler)
-            return to_host(_on_mesh(*arguments, blocks=size // block, layout=layout, mesh=sampling.mesh)) / (size * len(source.signs))
+            return to_host(_on_mesh(*arguments, blocks=size // block, layout=layout, mesh=sampling.mesh)) / (
+                size * len(source.signs)
+            )
         threads = max(min(usable_cores(), _floats(source, sampling) // _FLOATS_PER_THREAD), 1)
         runs, length = runs_of(size // block, threads)
         shares = [share for share in np.array_split(np.arange(runs), threads) if len(share)]
         calls = [(*arguments, *map(np.int32, (share[0], len(share), length))) for share in shares]
-        parts = in_threads(_kernel, calls, threads, layout=Layout(scoring, sampling.replicates, block, sampling.sampler))
+        parts = in_threads(
+            _kernel, calls, threads, layout=Layout(scoring, sampling.replicates, block, sampling.sampler)
+        )
         return np.sum(parts, 0, float) / (size * len(source.signs))
 
     def _on_paths(self, weights: Weights, scoring: Scoring, with_tilts: bool) -> np.ndarray:
@@ -122,7 +149,10 @@ class Experiment:
             how = {"sampling": sampling, "scoring": scoring, "floats": block_floats()}
             parts = in_threads(_tilted_paths, [(item, rounded(weights)) for item in items], 1, **how)
         else:
-            how = {"layout": Layout(scoring._replace(resolves_errors=True), sampling.replicates, block, sampling.sampler), "batch": batch}
+            how = {
+                "layout": Layout(scoring._replace(resolves_errors=True), sampling.replicates, block, sampling.sampler),
+                "batch": batch,
+            }
             calls = [(item, rounded(weights), *map(np.int32, runs_of(size // block, 1))) for item in items]
             parts = [part / (size * len(source.signs)) for part in in_threads(_paths, calls, usable_cores(), **how)]
         means = np.concatenate(parts, dtype=float)[:count].swapaxes(0, 1)

@@ -83,7 +83,9 @@ def traced_sums(seed: Any, source: Source, parameters: Any, *, blocks: int, layo
 
         return jax.lax.map(one, numbers).sum(0, keepdims=True)
 
-    return on_each_device(some_runs, (seed, source, parameters), jnp.arange(-(-runs // mesh.size) * mesh.size), mesh).sum(0)
+    return on_each_device(
+        some_runs, (seed, source, parameters), jnp.arange(-(-runs // mesh.size) * mesh.size), mesh
+    ).sum(0)
 
 
 def _add(first: Any, second: Any) -> Any:

@@ -101,8 +101,16 @@ def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
     columns = [x[..., None] for x in (error_probs(probs), costs.sum(2), linearised)]
     means, stderrs = mean_and_stderr(xp.concatenate([probs, costs, *columns], 2))
     count = len(tilted)
-    places = {"decision_probs": np.s_[:count], "estimation_costs": np.s_[count:-3], "error_probs": -3, "mse": -2, "mse_if_correct": -1}
-    fields = {name + end: x[:, place] for name, place in places.items() for end, x in (("", means), ("_stderr", stderrs))}
+    places = {
+        "decision_probs": np.s_[:count],
+        "estimation_costs": np.s_[count:-3],
+        "error_probs": -3,
+        "mse": -2,
+        "mse_if_correct": -1,
+    }
+    fields = {
+        name + end: x[:, place] for name, place in places.items() for end, x in (("", means), ("_stderr", stderrs))
+    }
 
     def missed(name: str, is_tilted: Any, at_most: Any) -> Any:
         value, stderr = stop_gradient(fields[name]), fields[name + "_stderr"]
@@ -114,7 +122,11 @@ def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
     limits = xp.where(np.eye(count, dtype=bool), 1, (errors + in_errors)[:, None])
     in_entries = missed("decision_probs", tilted[:, None] > 0, limits)
     typical_loss = stop_gradient(fields["mse"])[:, None]
-    for name, floor in (("error_probs", in_errors), ("decision_probs", in_entries), ("estimation_costs", in_entries * typical_loss)):
+    for name, floor in (
+        ("error_probs", in_errors),
+        ("decision_probs", in_entries),
+        ("estimation_costs", in_entries * typical_loss),
+    ):
         fields[name + "_stderr"] = xp.maximum(fields[name + "_stderr"], floor)
     return fields, in_errors
 

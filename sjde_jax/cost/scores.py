@@ -92,7 +92,11 @@ def terms(scores: Scores, replicates: int) -> tuple[Any, Any]:
         return namespace(x).moveaxis(x.reshape(*x.shape[:-1], replicates, -1), -2, 0)
 
     chosen = split(choice)
-    costs = split(probs[:, None] * choice * losses).sum(-1) if losses.ndim == 3 else matmul(split(probs * losses), chosen.mT)
+    costs = (
+        split(probs[:, None] * choice * losses).sum(-1)
+        if losses.ndim == 3
+        else matmul(split(probs * losses), chosen.mT)
+    )
     return matmul(split(probs), chosen.mT), costs
 
 

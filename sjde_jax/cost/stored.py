@@ -33,7 +33,9 @@ class StoredDraws:
     def _made(self, first: int) -> Draws:
         """For some points of every replicate, as [replicate, hypothesis, point] on the first axis."""
         count, points = self._source.num_hypotheses, np.arange(first, min(first + self._points, self._size))
-        rows, hypotheses, numbers = (x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij"))
+        rows, hypotheses, numbers = (
+            x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij")
+        )
         paths = rows * self._num_paths // len(self._seeds) if self._num_paths else None
         return sample_draws(self._source, hypotheses, fold(self._seeds[rows], numbers), paths, self._warns)
 
@@ -58,10 +60,15 @@ class StoredDraws:
         return total / self._size
 
 
-def sample_draws(source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None, warns: bool = True) -> Draws:
+def sample_draws(
+    source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None, warns: bool = True
+) -> Draws:
     """One draw for each seed, on the first axis. `paths` says on which of the source's paths, if it has several."""
     one, count = source if paths is None else replace(source, steps=take(source.steps, 0)), len(seeds)
-    lanes, items = lanes_within(block_floats(), one.floats_per_draw, _MOST_LANES), (hypotheses.astype(np.int32), seeds, paths)
+    lanes, items = (
+        lanes_within(block_floats(), one.floats_per_draw, _MOST_LANES),
+        (hypotheses.astype(np.int32), seeds, paths),
+    )
     source = jax.device_put(rounded(source))
     parts = jax.device_get([_draw(source, *take(items, block)) for block in in_blocks(count, lanes)])
     draws = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)

@@ -64,7 +64,9 @@ class CostTable:
 
     def _matches(self, model: Model, weights: Weights) -> Any:
         signature = _signature(model, weights)
-        return signature.shape == self._signature.shape and checks.namespace((signature, self._signature)).allclose(signature, self._signature, 1e-6, 0)
+        return signature.shape == self._signature.shape and checks.namespace((signature, self._signature)).allclose(
+            signature, self._signature, 1e-6, 0
+        )
 
 
 def check_table(table: CostTable, model: Model, weights: Weights) -> None:
@@ -216,7 +218,10 @@ def read_table(table: CostTable, information: Array) -> tuple[Array, Array]:
         heights = xp.where(shares > 0, table.values[index], value)
         geometric = xp.exp((shares * xp.log(xp.maximum(heights, 1e-37))).sum())
         is_steep = heights.max() > _STEEP * heights.min()
-        value, stderr = xp.where(is_steep, geometric, value), xp.where(is_steep, stderr * safe_divide(geometric, value), stderr)
+        value, stderr = (
+            xp.where(is_steep, geometric, value),
+            xp.where(is_steep, stderr * safe_divide(geometric, value), stderr),
+        )
     else:
         index = tuple(cells + (fractions > 0.5 if table.lookup == "nearest" else fractions >= 1))
         value, stderr = table.values[index], table.stderrs[index]

@@ -35,7 +35,9 @@ def can_tilt(source: Any, sampling: Sampling, is_traced: bool) -> bool:
         return False
     count, size = source.num_hypotheses, source.num_normals
     work = size * count if source.channel.diagonal else size**2 * (size + len(_DISTANCES) * _PILOTS * count)
-    fits = count == 2 or (count * (count - 1) * work <= _MAX_WORK and not (is_traced and count > _MAX_TRACED_HYPOTHESES))
+    fits = count == 2 or (
+        count * (count - 1) * work <= _MAX_WORK and not (is_traced and count > _MAX_TRACED_HYPOTHESES)
+    )
     return fits and sampling.num_draws >= _DRAWS_PER_RIVAL * count
 
 

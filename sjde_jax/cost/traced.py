@@ -27,7 +27,9 @@ def source_of(model: Model, information: Any, *, means: bool, unlimited: bool, p
 def _means(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
     block = sampling.block(source, sampling.lanes(source, floats))
     layout, size = Layout(scoring, sampling.replicates, block, sampling.sampler), sampling.size(source)
-    return traced_sums(seed, source, parameters, blocks=size // block, layout=layout, mesh=sampling.mesh) / (size * len(source.signs))
+    return traced_sums(seed, source, parameters, blocks=size // block, layout=layout, mesh=sampling.mesh) / (
+        size * len(source.signs)
+    )
 
 
 def tilted_means(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
@@ -35,7 +37,9 @@ def tilted_means(seed: Any, source: Source, parameters: Any, sampling: Sampling,
     return _means(seed, aimed, parameters, tilts.thinned(sampling, aimed), scoring, floats)
 
 
-def _source_points(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Points:
+def _source_points(
+    seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int
+) -> Points:
     given = seed, source, parameters, sampling, scoring, floats
     plain, weights, count = _means(*given), jax.lax.stop_gradient(parameters[0]), source.num_hypotheses
     if not source.num_normals:
@@ -51,11 +55,25 @@ def _source_points(seed: Any, source: Source, parameters: Any, sampling: Samplin
     return Points(*jax.lax.cond(any_lane(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
 
 
-def _points(seed: Any, given: Any, parameters: Any, *, sampling: Sampling, scoring: Scoring, floats: int, unlimited: bool, prepared: bool) -> Points:
+def _points(
+    seed: Any,
+    given: Any,
+    parameters: Any,
+    *,
+    sampling: Sampling,
+    scoring: Scoring,
+    floats: int,
+    unlimited: bool,
+    prepared: bool,
+) -> Points:
     """`given` is a source, or a model and its information."""
 
     def build(given: Any) -> Source:
-        return source_of(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared) if isinstance(given, tuple) else given
+        return (
+            source_of(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
+            if isinstance(given, tuple)
+            else given
+        )
 
     def estimate(seed: Any, given: Any, parameters: Any) -> Points:
         return _source_points(seed, build(given), parameters, sampling, scoring, floats)

@@ -30,7 +30,11 @@ class Naming(NamedTuple):
 
     def standard(self, heading: str) -> str:
         """In lower case, without a unit, and under the package's name for it."""
-        aliases = {_tidy(name): f"{letter}{k + 1}" for letter, names in zip("yh", self[:2], strict=True) for k, name in enumerate(names)}
+        aliases = {
+            _tidy(name): f"{letter}{k + 1}"
+            for letter, names in zip("yh", self[:2], strict=True)
+            for k, name in enumerate(names)
+        }
         name, parts = _tidy(heading), _TRAILING_UNIT.fullmatch(heading.strip())
         if name not in aliases and not _INDEXED.fullmatch(name) and parts and (parts[2] or UNIT.fullmatch(parts[3])):
             name = _tidy(parts[1])
@@ -54,7 +58,9 @@ class Columns(NamedTuple):
     xs: np.ndarray | None
 
 
-def read_columns(path: Any, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None) -> Columns:
+def read_columns(
+    path: Any, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
+) -> Columns:
     """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
     headings = sheet.names or []
     is_from_r = all(re.fullmatch(r"V\d+|", name) for name in headings) and not naming.readings
@@ -72,16 +78,22 @@ def read_columns(path: Any, sheet: Sheet, naming: Naming, decimal: str | None, s
             _check_order(path, sheet, k, name, trials, naming.is_selection)
         elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
             advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
-            raise InputError(f"{place}: the column {name!r} is not known. {advice} Or choose columns with columns= (--columns).")
+            raise InputError(
+                f"{place}: the column {name!r} is not known. {advice} Or choose columns with columns= (--columns)."
+            )
     for letter, wanted in zip("yh", naming[:2] if naming.is_selection else (), strict=False):
         for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
             raise InputError(f"{path} has no column {name!r}. {files.suggestion(name, headings)}")
-    (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (_arrange(path, letter, found[letter]) for letter in "yhx")
+    (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (
+        _arrange(path, letter, found[letter]) for letter in "yhx"
+    )
     values = read_numbers(path, sheet, y_columns + h_columns + x_columns, decimal)
     ys, Hs, xs = np.split(values, np.cumsum([len(y_columns), len(h_columns)]), 1)
     needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
     for row, k in np.argwhere(np.isnan(Hs) & np.repeat(needed, len(h_columns) // needed.shape[1], 1)):
-        raise InputError(f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not.")
+        raise InputError(
+            f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not."
+        )
     return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
 
 
@@ -100,17 +112,23 @@ def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tup
 
 def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
     filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
-    groups = [filled] if trials is None else np.split(filled[np.argsort(trials[filled], stable=True)], np.cumsum(np.bincount(trials[filled]))[:-1])
+    groups = (
+        [filled]
+        if trials is None
+        else np.split(filled[np.argsort(trials[filled], stable=True)], np.cumsum(np.bincount(trials[filled]))[:-1])
+    )
     for rows in groups:
         cells = [sheet.cells[row][column] for row in rows]
         if (times := exact_times(cells)) is None:
             fall = first_fall(cells) if column == 0 or _TIME.fullmatch(name) else None
         else:
             gaps = np.diff(np.array(times, object))
-            fall = next(iter(np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0) + 1), None)
+            fall = next(
+                iter(np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0) + 1), None
+            )
         if fall is None:
             continue
         problem = f"{path}, line {sheet.lines[rows[fall]]}, column {column + 1}: time does not increase here."
-        if times is None or name in _STEP_NAMES and not is_selection or np.mean(gaps < 0) > 0.25:
+        if times is None or (name in _STEP_NAMES and not is_selection) or np.mean(gaps < 0) > 0.25:
             raise InputError(f"{problem} Sort the rows, oldest first, and give each step one row.")
         return warn(f"{problem} That may be a clock's jitter; the rows are taken in the order of the file.")

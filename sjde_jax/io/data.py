@@ -52,7 +52,9 @@ def read_data(
 
 
 def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Naming:
-    readings, gains = ([names] if isinstance(names, str) else [] if names is None else list(names) for names in (columns, H_columns))
+    readings, gains = (
+        [names] if isinstance(names, str) else [] if names is None else list(names) for names in (columns, H_columns)
+    )
     if not all(isinstance(name, str) for name in readings + gains) or len({*readings, *gains}) < len(readings + gains):
         raise InputError("columns and H_columns must be headings, each given once, such as columns=['left', 'right'].")
     return Naming(readings or reading_names, gains, bool(readings or gains))
@@ -63,7 +65,9 @@ def named_sheet(path: Any, naming: Naming, decimal: str | None, header: bool | N
         sheet = read_sheet(path, naming.is_reading, decimal, header)
     except InputError as error:
         if naming.is_selection and naming.readings and "no header names" in str(error):
-            raise InputError(f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its spelling.") from error
+            raise InputError(
+                f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its spelling."
+            ) from error
         raise
     if sheet.names is None and naming.is_selection:
         raise InputError(f"{path} has no header, so its columns have no names. Add one, or leave out columns=.")
@@ -79,8 +83,14 @@ def _from_arrays(path: Any, variables: dict[str, Any], naming: Naming) -> Record
         if len(names) > 1:
             raise InputError(f"{path} holds both {names[0]} and {names[1]}. Keep one.")
         if names and isinstance(value := variables[names[0]], matlab.Unreadable):
-            raise InputError(f"{path}: {names[0]} is a MATLAB {value.kind}, not numbers. Save it as an array, as with table2array or double.")
-        return checks.as_numbers(f"{path}: {names[0]}", variables[names[0]], allow_complex=True, allow_nan=True) if names else None
+            raise InputError(
+                f"{path}: {names[0]} is a MATLAB {value.kind}, not numbers. Save it as an array, as with table2array or double."
+            )
+        return (
+            checks.as_numbers(f"{path}: {names[0]}", variables[names[0]], allow_complex=True, allow_nan=True)
+            if names
+            else None
+        )
 
     def gather(letter: str, chosen: Sequence[str]) -> Any:
         if not (chosen and naming.is_selection):
@@ -88,13 +98,22 @@ def _from_arrays(path: Any, variables: dict[str, Any], naming: Naming) -> Record
         parts = [find([name]) for name in chosen]
         for name in (name for name, part in zip(chosen, parts, strict=True) if part is None):
             raise InputError(f"{path} has no variable {name!r}. {files.suggestion(name, variables)}")
-        if len(parts) > 1 and len({(part.size, max(part.shape, default=1)) for part in parts} | {(parts[0].size,) * 2}) > 1:
-            raise InputError(f"{path}: {', '.join(chosen)} are not vectors of one length. Give each one value per step.")
+        if (
+            len(parts) > 1
+            and len({(part.size, max(part.shape, default=1)) for part in parts} | {(parts[0].size,) * 2}) > 1
+        ):
+            raise InputError(
+                f"{path}: {', '.join(chosen)} are not vectors of one length. Give each one value per step."
+            )
         return parts[0] if len(parts) == 1 else np.stack([part.ravel() for part in parts], 1)
 
     ys, Hs = gather("y", naming.readings), gather("h", naming.gains)
     if ys is None:
-        objects = [f" It holds a MATLAB {x.kind}; save that as an array." for x in variables.values() if isinstance(x, matlab.Unreadable)]
+        objects = [
+            f" It holds a MATLAB {x.kind}; save that as an array."
+            for x in variables.values()
+            if isinstance(x, matlab.Unreadable)
+        ]
         raise InputError(
             f"{path} has no variable y; it holds {', '.join(variables) or 'nothing'}. Name the readings y, or choose "
             f"them with columns= (--columns).{''.join(objects[:1])}"

@@ -31,7 +31,11 @@ class Sheet(NamedTuple):
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row with the number of its last line, counted from 1."""
-    reader = csv.reader([" ".join(line.split()) for line in lines] if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        [" ".join(line.split()) for line in lines] if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
     for row in reader:
         yield reader.line_num, [cell.strip() for cell in row]
 
@@ -43,14 +47,23 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _delimiter(line: str, decimal: str | None = None) -> str:
     """For a header or a first row. With one column it is a semicolon, which leaves decimal commas whole."""
     bare = re.sub(r'"[^"]*"', '""', line)
-    commas_are_decimal = (decimal == "," and not re.search(r'[a-df-z"]', bare, re.IGNORECASE)) or _SPACED_DECIMALS.fullmatch(bare)
-    return next((mark for mark in ("\t;|" if commas_are_decimal else "\t;,|") if mark in bare), " " if len(bare.split()) > 1 else ";")
+    commas_are_decimal = (
+        decimal == "," and not re.search(r'[a-df-z"]', bare, re.IGNORECASE)
+    ) or _SPACED_DECIMALS.fullmatch(bare)
+    return next(
+        (mark for mark in ("\t;|" if commas_are_decimal else "\t;,|") if mark in bare),
+        " " if len(bare.split()) > 1 else ";",
+    )
 
 
-def read_sheet(path: Any, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None) -> Sheet:
+def read_sheet(
+    path: Any, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None
+) -> Sheet:
     """The header is a line that names a reading. Without one, every column is a reading."""
     is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
-    lines = files.read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
+    lines = (
+        files.read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
+    )
     lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
         names, start, delimiter = _find_header(path, lines, is_reading, decimal, header)
@@ -58,17 +71,27 @@ def read_sheet(path: Any, is_reading: Callable[[str], bool], decimal: str | None
         first = next((line for line in body if line.strip()), "")
         if names and len(_split(first, delimiter)) == 1 < len(names) == len(_split(first, _delimiter(first))):
             delimiter = _delimiter(first)  # NumPy's savetxt writes a header as it was typed
-        rows = [(start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL]
+        rows = [
+            (start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL
+        ]
     except csv.Error as error:
         raise InputError(f"{path} is not a table of numbers: {error}. Look for a stray quotation mark.") from error
-    if names and rows and len(rows[0][1]) == len(names) + 1 and (first.lstrip().startswith('"') or delimiter == " ") and _are_row_names(rows, first):
+    if (
+        names
+        and rows
+        and len(rows[0][1]) == len(names) + 1
+        and (first.lstrip().startswith('"') or delimiter == " ")
+        and _are_row_names(rows, first)
+    ):
         names = ["", *names]  # R gives its row names no heading
     if names and len(rows) > 1 and _is_row_of_units(rows[0][1]):
         rows = rows[1:]
     if not rows:
         raise InputError(f"{path} holds no readings. Add one row per step.")
     width = len(rows[0][1] if names is None else names)
-    while width > 1 and not (names[width - 1] if names else any(any(row[width - 1 :]) for _, row in rows) or not is_workbook):
+    while width > 1 and not (
+        names[width - 1] if names else any(any(row[width - 1 :]) for _, row in rows) or not is_workbook
+    ):
         width -= 1
     for line, row in rows:
         if len(row) < width or any(row[width:]):
@@ -77,7 +100,11 @@ def read_sheet(path: Any, is_reading: Callable[[str], bool], decimal: str | None
                 "empty, and with decimal commas separate cells by semicolons."
             )
     sheet = Sheet(names and names[:width], start, [line for line, _ in rows], [row[:width] for _, row in rows])
-    return sheet if names else _without_numbering(path, sheet, header, delimiter == "," and decimal is None and not is_workbook)
+    return (
+        sheet
+        if names
+        else _without_numbering(path, sheet, header, delimiter == "," and decimal is None and not is_workbook)
+    )
 
 
 def _are_row_names(rows: list[tuple[int, list[str]]], first: str) -> bool:
@@ -87,10 +114,14 @@ def _are_row_names(rows: list[tuple[int, list[str]]], first: str) -> bool:
 
 
 def _is_row_of_units(row: list[str]) -> bool:
-    return all(not cell or cell == "1" or UNIT.fullmatch(cell) for cell in row) and any(cell not in ("", "1", "-") for cell in row)
+    return all(not cell or cell == "1" or UNIT.fullmatch(cell) for cell in row) and any(
+        cell not in ("", "1", "-") for cell in row
+    )
 
 
-def _find_header(path: Any, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None) -> tuple[list[str] | None, int, str]:
+def _find_header(
+    path: Any, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None
+) -> tuple[list[str] | None, int, str]:
     filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES))
     found, places = None, list[int]()
     for k, line in filled if header is not False else ():
@@ -103,7 +134,10 @@ def _find_header(path: Any, lines: list[str], is_reading: Callable[[str], bool],
         if found and (is_blank_step or any(map(is_number, cells))) and line.lstrip()[0] not in "#%":
             break
         if any(map(is_reading, cells)):  # the last such line before the numbers wins, since a title may mention y
-            found, places = (cells, k + 1, delimiter if len(cells) > 1 else ";"), [n for n, cell in enumerate(cells) if is_reading(cell)]
+            found, places = (
+                (cells, k + 1, delimiter if len(cells) > 1 else ";"),
+                [n for n, cell in enumerate(cells) if is_reading(cell)],
+            )
     if found:
         return found
     k, line = next(((k, line) for k, line in filled if line.lstrip()[0] not in "#%"), (0, ""))
@@ -123,16 +157,33 @@ def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_
     has_fractions = any(not re.fullmatch(r"[-+]?\d*", cell) for row in cells[1:] for cell in row[has_index:])
     if header or (numbered and header is None and (has_index or has_fractions)):
         if header is None and not has_index:
-            warn(f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or header=False if it is a step.")
+            warn(
+                f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or header=False if it is a step."
+            )
         return Sheet(None, lines[0], lines[1:], [row[has_index:] for row in cells[1:]])
     if numbered and header is None:
-        warn(f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass header=True or False.")
-    elif len(cells) > 2 and len(cells[0]) > 1 and any(sheet.column(0) == [str(k + n) for k in range(len(cells))] for n in (0, 1)) and has_fractions:
-        warn(f"{path}: column 1 counts the rows, but is taken for a reading. If it is an index, add a header such as t,y1,y2.")
-    elif commas_are_unsure and len(cells[0]) == 2 and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", ",".join(row)) for row in cells):
+        warn(
+            f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass header=True or False."
+        )
+    elif (
+        len(cells) > 2
+        and len(cells[0]) > 1
+        and any(sheet.column(0) == [str(k + n) for k in range(len(cells))] for n in (0, 1))
+        and has_fractions
+    ):
+        warn(
+            f"{path}: column 1 counts the rows, but is taken for a reading. If it is an index, add a header such as t,y1,y2."
+        )
+    elif (
+        commas_are_unsure
+        and len(cells[0]) == 2
+        and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", ",".join(row)) for row in cells)
+    ):
         advice = "Pass decimal=',' (--decimal ,) for one column, or decimal='.' for two."
         if any(row[0] == "-0" or re.fullmatch(r"0\d+", row[1]) for row in cells):
-            raise InputError(f"{path}: its commas seem to mark decimals, as in {','.join(cells[0])!r}, but may part two columns. {advice}")
+            raise InputError(
+                f"{path}: its commas seem to mark decimals, as in {','.join(cells[0])!r}, but may part two columns. {advice}"
+            )
         if len(cells) > 2:
             warn(f"{path} is read as two columns of whole numbers, but its commas may mark decimals. {advice}")
     return sheet

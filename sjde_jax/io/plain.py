@@ -16,7 +16,9 @@ CSV_FORMAT_VERSION = 1
 def to_plain(value: Any) -> Any:
     """Strict JSON values under the library's field names: NaN is null, infinity "inf", complex {real, imag}."""
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if _is_figure(field.name)}
+        value = {
+            field.name: getattr(value, field.name) for field in dataclasses.fields(value) if _is_figure(field.name)
+        }
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if hasattr(value, "tolist"):

@@ -125,9 +125,14 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         with _within("[design]"):
             design = _design(content["design"], model, max_time)
     alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
-    stop_on, labels = checks.as_choice("stop_on", _lowered(content.get("stop_on", "design")), STOPPING), content.get("labels")
+    stop_on, labels = (
+        checks.as_choice("stop_on", _lowered(content.get("stop_on", "design")), STOPPING),
+        content.get("labels"),
+    )
     as_schedule(content.get("looks"), max_time), as_time_weights(content.get("time_weights"), model)
-    if labels is not None and not (isinstance(labels, list) and len(set(map(str, labels))) == len(labels) == model.num_hypotheses):
+    if labels is not None and not (
+        isinstance(labels, list) and len(set(map(str, labels))) == len(labels) == model.num_hypotheses
+    ):
         raise InputError(f"labels must be a list of {model.num_hypotheses} different names, one for each hypothesis.")
     options = stop_on, content.get("looks"), content.get("time_weights"), labels and tuple(map(str, labels))
     model = replace(model, labels=options[-1]) if labels else model

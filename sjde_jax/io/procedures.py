@@ -45,18 +45,31 @@ def is_same_model(first: Model, second: Model) -> bool:
     one, other = (jax.tree.leaves(to_host(model._fingerprint())) for model in (first, second))
     if type(first) is not type(second) or [x.shape for x in one] != [x.shape for x in other]:
         return False
-    return all(np.allclose(x, y, 1e-6, 1e-6 * abs(one[0]).max() * (x.shape == (2, *one[0].shape))) for x, y in zip(one, other, strict=True))
+    return all(
+        np.allclose(x, y, 1e-6, 1e-6 * abs(one[0]).max() * (x.shape == (2, *one[0].shape)))
+        for x, y in zip(one, other, strict=True)
+    )
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
     rule: Any = plan.rule
     if isinstance(rule, Boundary):
-        stored = {"kind": "boundary", "bounds_losses": rule.bounds_losses, **{name: getattr(rule, name) for name in _BOUNDARY}}
+        stored = {
+            "kind": "boundary",
+            "bounds_losses": rule.bounds_losses,
+            **{name: getattr(rule, name) for name in _BOUNDARY},
+        }
     elif isinstance(rule, PlannedSample):
         stored = {"kind": "sample", "time": rule.time, "information_root": rule.information}
     else:
         stored = {"kind": "cost"}
-    return {"model": model_arguments(plan.model), "H": plan._H, "seed": plan._seed, "looks": rule._schedule.looks, "rule": stored}
+    return {
+        "model": model_arguments(plan.model),
+        "H": plan._H,
+        "seed": plan._seed,
+        "looks": rule._schedule.looks,
+        "rule": stored,
+    }
 
 
 def _array(content: Any) -> Any:
@@ -81,27 +94,49 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
     if stored["kind"] == "cost":
         return ScheduledSJDE(schedule=schedule)
     if stored["kind"] == "sample":
-        return PlannedSample(np.asarray(checks.as_count("time", stored["time"])), _array(stored["information_root"]), schedule)
+        return PlannedSample(
+            np.asarray(checks.as_count("time", stored["time"])), _array(stored["information_root"]), schedule
+        )
     arrays = {name: _array(stored[name]) for name in _BOUNDARY}
     stages = (len(arrays["times"]), num_cells(count))
     shapes = [(count,), (count,), stages[:1], (), (*stages, max(arrays["table"].shape[-1], 3)), stages, ()]
     if stored["kind"] != "boundary" or [arrays[name].shape for name in _BOUNDARY] != shapes:
         raise ValueError("its rule's arrays do not fit together")
-    return Boundary(**arrays | {"times": arrays["times"].astype(np.int32)}, schedule=schedule, bounds_losses=bool(stored["bounds_losses"]))
+    return Boundary(
+        **arrays | {"times": arrays["times"].astype(np.int32)},
+        schedule=schedule,
+        bounds_losses=bool(stored["bounds_losses"]),
+    )
 
 
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     """Version 1 holds no model, design or horizon. Its procedure is the paper's rule at its alpha."""
     count = len(tuned.weights.a)
-    figures = {name: float("nan" if content[name] is None else content[name]) for name in ("alpha", "mean_time", "mean_time_stderr")}
-    defaults = {"mean_time_by_hypothesis": figures["mean_time"], "mean_time_by_hypothesis_stderr": figures["mean_time_stderr"], "time_weights": 1 / count}
-    figures |= {name: np.array(content.get(name) or [value] * count, float).reshape(count) for name, value in defaults.items()}  # type: ignore[misc]
+    figures = {
+        name: float("nan" if content[name] is None else content[name])
+        for name in ("alpha", "mean_time", "mean_time_stderr")
+    }
+    defaults = {
+        "mean_time_by_hypothesis": figures["mean_time"],
+        "mean_time_by_hypothesis_stderr": figures["mean_time_stderr"],
+        "time_weights": 1 / count,
+    }
+    figures |= {
+        name: np.array(content.get(name) or [value] * count, float).reshape(count) for name, value in defaults.items()
+    }  # type: ignore[misc]
     longest = max(1000, 4 * int(np.nan_to_num(figures["mean_time"], posinf=0)))
     max_time = checks.as_count("max_time", content.get("max_time", min(longest, MAX_TIME)), most=MAX_TIME)
-    fields = {**vars(tuned), **figures, "max_time": max_time, "stop_on": checks.as_choice("stop_on", content.get("stop_on", "design"), STOPPING)}
+    fields = {
+        **vars(tuned),
+        **figures,
+        "max_time": max_time,
+        "stop_on": checks.as_choice("stop_on", content.get("stop_on", "design"), STOPPING),
+    }
     if content["format_version"] == 1:
         return Plan(**fields, rule=None if tuned.outcome == "impossible" else SJDE(), _seed=np.zeros(2, np.uint32))
     stored = content["procedure"]
     rule = _rule_from(stored["rule"], as_schedule(stored["looks"], max_time), count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
-    return Plan(**fields, model=_model_from(stored["model"]), rule=to_device(rule), _H=rounded(_array(stored["H"])), _seed=seed)
+    return Plan(
+        **fields, model=_model_from(stored["model"]), rule=to_device(rule), _H=rounded(_array(stored["H"])), _seed=seed
+    )

@@ -54,7 +54,9 @@ def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
     content = files.read_npz(path)
     _check_format(path, content, TABLE_FORMAT, TABLE_VERSION)
     try:
-        values, stderrs, signature = (to_device(content[name].astype(float)) for name in ("values", "stderrs", "signature"))
+        values, stderrs, signature = (
+            to_device(content[name].astype(float)) for name in ("values", "stderrs", "signature")
+        )
         axes = tuple(to_device(content[f"axis_{k}"].astype(float)) for k in range(values.ndim))
         tied, lookup = (
             tuple(content["tied"].tolist()) or None,

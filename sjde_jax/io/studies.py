@@ -91,12 +91,16 @@ def sweep(
                 raise InputError(f"{path} belongs to a sweep with another key, grid or problem. Use a new folder.")
             if isinstance(result := results[number], Plan):  # its file may not hold its model, or its design
                 design = tasks[number].get("design")
-                results[number] = replace(result, model=tasks[number]["model"], **{"_function": design} if callable(design) else {})
+                results[number] = replace(
+                    result, model=tasks[number]["model"], **{"_function": design} if callable(design) else {}
+                )
     remaining = {number: task for number, task in tasks.items() if number not in results}
     with progress_bar(len(remaining), "sweep", progress) as bar:
         for number, task in remaining.items():
             is_tuning = "information" in task
-            result = results[number] = tune(key, **task, mesh=mesh, progress=False) if is_tuning else plan(key, **task, progress=False)
+            result = results[number] = (
+                tune(key, **task, mesh=mesh, progress=False) if is_tuning else plan(key, **task, progress=False)
+            )
             if paths and jax.process_index() == 0:
                 save_tuned(paths[number], result, fingerprint=marks[number], setting=settings[number])
             bar.update()
@@ -126,8 +130,16 @@ def _combinations(grid: Any) -> list[dict[str, Any]]:
 
 def _as_task(arguments: Any) -> dict[str, Any]:
     """The arguments of `tune` if there is information, else those of `plan`."""
-    task = {name: value for name, value in arguments.items() if value is not None} if isinstance(arguments, Mapping) else {}
-    if not {"model", "targets"} <= set(task) <= {"model", "targets", *(_TUNE_KEYS if "information" in task else _PLAN_KEYS)}:
+    task = (
+        {name: value for name, value in arguments.items() if value is not None}
+        if isinstance(arguments, Mapping)
+        else {}
+    )
+    if (
+        not {"model", "targets"}
+        <= set(task)
+        <= {"model", "targets", *(_TUNE_KEYS if "information" in task else _PLAN_KEYS)}
+    ):
         raise InputError(
             "problem must return a dict with model and targets, and then information (and minimize) for tune, or design "
             f"(and max_time, stop_on, looks, time_weights) for plan. It gave {sorted(task) or type(arguments).__name__}."
@@ -140,10 +152,25 @@ def _fingerprint(key: Array, setting: dict[str, Any], task: dict[str, Any]) -> s
     """Stored sweeps hold this, so its order is part of their format. What a function draws stands for it."""
     model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
     information = rounded(model._check_information(task["information"])) if "information" in task else None
-    own, probes = (model._pinned, model._fingerprint()) if hasattr(model, "num_particles") else (model._fingerprint(), None)
-    parts = [jax.random.key_data(key), own, task["targets"], information, task.get("minimize"), max_time, task.get("num_draws"), probes]
+    own, probes = (
+        (model._pinned, model._fingerprint()) if hasattr(model, "num_particles") else (model._fingerprint(), None)
+    )
+    parts = [
+        jax.random.key_data(key),
+        own,
+        task["targets"],
+        information,
+        task.get("minimize"),
+        max_time,
+        task.get("num_draws"),
+        probes,
+    ]
     parts.append(design(jax.random.key(0), max_time) if callable(design) else design)
-    options = {name: np.asarray(task[name]).tolist() for name in ("stop_on", "looks", "time_weights", "num_paths") if name in task}
+    options = {
+        name: np.asarray(task[name]).tolist()
+        for name in ("stop_on", "looks", "time_weights", "num_paths")
+        if name in task
+    }
     options = {name: value for name, value in options.items() if value != "design"}
     digest = hashlib.sha256(f"{to_json(setting)} {type(model).__name__}{to_json(options) if options else ''}".encode())
     for leaf in jax.tree.leaves(parts):

@@ -30,7 +30,9 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
     places = []
     for wanted, flag in ((trial_column, "--trial-column"), (label_column, "--label-column")):
         if headings.count(wanted.lower()) != 1:
-            raise InputError(f"{path} needs one column headed {wanted!r}. {files.suggestion(wanted, headings)} Or name it with {flag}.")
+            raise InputError(
+                f"{path} needs one column headed {wanted!r}. {files.suggestion(wanted, headings)} Or name it with {flag}."
+            )
         places.append(headings.index(wanted.lower()))
     ids, marks = (sheet.column(k) for k in places)
     if "" in ids:
@@ -42,22 +44,36 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
     for name, rows in zip(numbers, groups, strict=True):
         given = sorted({marks[row] for row in rows} - {""})
         if len(given) != 1:
-            raise InputError(f"{path}, line {sheet.lines[rows[0]]}: trial {name} has the labels {given}. Give it exactly one, and a name of its own.")
+            raise InputError(
+                f"{path}, line {sheet.lines[rows[0]]}: trial {name} has the labels {given}. Give it exactly one, and a name of its own."
+            )
         if table.xs is not None and not np.all(np.isnan(own := table.xs[rows]) | (own == own[0])):
-            raise InputError(f"{path}, line {sheet.lines[rows[0]]}: x changes within trial {name}. Give its true x in its first row.")
+            raise InputError(
+                f"{path}, line {sheet.lines[rows[0]]}: x changes within trial {name}. Give its true x in its first row."
+            )
         labels += given
-    Hs, xs = None if table.Hs is None else [table.Hs[rows] for rows in groups], None if table.xs is None else table.xs[[rows[0] for rows in groups]]
+    Hs, xs = (
+        None if table.Hs is None else [table.Hs[rows] for rows in groups],
+        None if table.xs is None else table.xs[[rows[0] for rows in groups]],
+    )
     return Trials([table.ys[rows] for rows in groups], Hs, labels, xs, list(numbers))
 
 
 def problem_text(model: Any, design: Any, max_time: int, error: float) -> str:
     """`design` is H, or H_1..H_T stacked, or None if the trials do not share one."""
     arguments = model_arguments(model) or {}
-    lines = [f"format_version = {FORMAT_VERSION}", f"labels = {_toml(arguments.pop('labels'))}", f"max_time = {max_time}", 'stop_on = "readings"']
+    lines = [
+        f"format_version = {FORMAT_VERSION}",
+        f"labels = {_toml(arguments.pop('labels'))}",
+        f"max_time = {max_time}",
+        'stop_on = "readings"',
+    ]
     lines += ["", "[model]", *(f"{name} = {_toml(value)}" for name, value in arguments.items())]
     lines += ["", "[targets]  # yours to set", f"error = {error}", ""]
     if design is None:
-        return "\n".join([*lines, "# The trials do not share their H. Add a [design] that describes those to come.", ""])
+        return "\n".join(
+            [*lines, "# The trials do not share their H. Add a [design] that describes those to come.", ""]
+        )
     return "\n".join([*lines, "[design]", 'kind = "fixed"', f"H = {_toml(design)}", ""])
 
 

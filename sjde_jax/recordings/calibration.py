@@ -20,7 +20,9 @@ from sjde_jax.tuning.plans import Plan
 from sjde_jax.tuning.targets import KINDS, Bounds
 
 _LEVELS = 96
-_CAUTIONS = np.r_[1.5 * np.sinh(np.linspace(4.3, 0, 66)), -1.5 * np.sinh(np.linspace(0, 2.7, 31)[1:])]  # log factors on the risk
+_CAUTIONS = np.r_[
+    1.5 * np.sinh(np.linspace(4.3, 0, 66)), -1.5 * np.sinh(np.linspace(0, 2.7, 31)[1:])
+]  # log factors on the risk
 _MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given."
 
 
@@ -46,11 +48,16 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
     """
     checks.as_key(key)
     confidence, (trials, x) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)
-    bounds, counts = Bounds(plan.targets, len(plan.weights.a)), np.bincount(trials.labels, minlength=len(plan.weights.a))
+    bounds, counts = (
+        Bounds(plan.targets, len(plan.weights.a)),
+        np.bincount(trials.labels, minlength=len(plan.weights.a)),
+    )
     is_error, own = bounds.are("error"), np.array([index[0] for _, index in bounds.entries])
     is_tested = is_error | (x is not None)
     if not is_tested.any():
-        raise InputError("This plan bounds only its estimates, so there is nothing to calibrate without the true x. Pass x=.")
+        raise InputError(
+            "This plan bounds only its estimates, so there is nothing to calibrate without the true x. Pass x=."
+        )
     needed = np.where(is_error, np.ceil(math.log(1 - confidence) / np.log1p(-bounds.limits.clip(max=1 - 1e-9))), 2)
     for k in np.flatnonzero(is_tested & (counts[own] < needed)):
         raise InputError(
@@ -61,15 +68,21 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
     runs, best = run_all(plan, trials, levels), None
     for k in range(len(levels)):
         fields = measured(plan, trials, take(runs, k), x)
-        values, stderrs = (np.array([fields[KINDS[kind] + end][index] for kind, index in bounds.entries]) for end in ("", "_stderr"))
+        values, stderrs = (
+            np.array([fields[KINDS[kind] + end][index] for kind, index in bounds.entries]) for end in ("", "_stderr")
+        )
         exact = upper_limit(np.round(np.where(is_error, values, 0) * counts[own]), counts[own], confidence)
-        uppers = np.where(is_error, exact, values + special.stdtrit(np.maximum(counts[own] - 1, 1), confidence) * stderrs)
+        uppers = np.where(
+            is_error, exact, values + special.stdtrit(np.maximum(counts[own] - 1, 1), confidence) * stderrs
+        )
         if (failed := np.flatnonzero(is_tested & ~(uppers <= bounds.limits))).size:
             break
         best = levels[k], fields
     rests = "" if is_tested.all() else _MODEL_ONLY
     if best is not None:
-        reason = f"the bounds hold on the source of {len(trials.ys):,} recorded trials, at confidence {confidence:g}.{rests}"
+        reason = (
+            f"the bounds hold on the source of {len(trials.ys):,} recorded trials, at confidence {confidence:g}.{rests}"
+        )
         return _at_level(plan, *best, "met", reason, int(counts.min()))
     k = failed[0]
     found = f"even with all the readings, {bounds.names[k]} is {values[k]:.3g} on these trials, with an upper limit of {uppers[k]:.3g}"
@@ -89,16 +102,29 @@ def _ladder(plan: Plan, longest: int, may_be_bolder: bool) -> tuple[Plan, np.nda
     if isinstance(rule, Boundary):
         return plan, _CAUTIONS.clip(None if may_be_bolder else min(float(rule.caution), 0))
     least = 1 if may_be_bolder else min(int(rule.time), longest)
-    times = np.maximum(np.geomspace(longest, least, _LEVELS).round(), np.minimum(least + np.arange(_LEVELS)[::-1], longest))
+    times = np.maximum(
+        np.geomspace(longest, least, _LEVELS).round(), np.minimum(least + np.arange(_LEVELS)[::-1], longest)
+    )
     return replace(plan, rule=replace(rule, information=None), alpha=np.nan), times
 
 
 def _at_level(plan: Plan, level: float, fields: dict[str, Any], outcome: str, reason: str, count: int) -> Plan:
     achieved = to_host(plan.achieved)
-    point = {name: np.where(np.isnan(fields[name]), getattr(achieved, name), fields[name]) for name in OperatingPoint.__annotations__}
-    cost = replace(achieved, **point, value=np.asarray(fields["cost"]), stderr=np.asarray(fields["cost_stderr"]), num_draws=count)
-    changes: dict[str, Any] = {name + end: fields[name + end] for name in ("mean_time_by_hypothesis",) for end in ("", "_stderr")}
+    point = {
+        name: np.where(np.isnan(fields[name]), getattr(achieved, name), fields[name])
+        for name in OperatingPoint.__annotations__
+    }
+    cost = replace(
+        achieved, **point, value=np.asarray(fields["cost"]), stderr=np.asarray(fields["cost_stderr"]), num_draws=count
+    )
+    changes: dict[str, Any] = {
+        name + end: fields[name + end] for name in ("mean_time_by_hypothesis",) for end in ("", "_stderr")
+    }
     changes |= {name: float(fields[name]) for name in ("mean_time", "mean_time_stderr")}
     rule: Any = plan.rule
-    changes |= {"alpha": float(level)} if isinstance(rule, SJDE) else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, Boundary) else int(level))))}
+    changes |= (
+        {"alpha": float(level)}
+        if isinstance(rule, SJDE)
+        else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, Boundary) else int(level))))}
+    )
     return replace(plan, outcome=outcome, reason=reason, achieved=rounded(cost), **changes)

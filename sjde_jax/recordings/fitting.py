@@ -18,7 +18,9 @@ _CHANNEL_ROUNDS = 12
 _TRIALS_PER_PARAMETER = 5  # with fewer, a full covariance is shrunk
 
 
-def fit(ys: Any, Hs: Any, labels: Any, *, zero_means: bool = False, diagonal: bool = False, noise: str = "scalar") -> LinearGaussian:
+def fit(
+    ys: Any, Hs: Any, labels: Any, *, zero_means: bool = False, diagonal: bool = False, noise: str = "scalar"
+) -> LinearGaussian:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
     No trial need identify its own x. Each covariance includes the uncertainty of its fitted mean, as a new trial
@@ -38,9 +40,13 @@ def fit(ys: Any, Hs: Any, labels: Any, *, zero_means: bool = False, diagonal: bo
     known, numbers = in_order(names), numbered(names, in_order(names), len(set(names)))
     counts = np.bincount(numbers)
     if len(known) < 2 or counts.min() < 2:
-        raise InputError(f"A fit needs two labels or more, with two trials or more each. The counts are {dict(zip(known, counts.tolist(), strict=True))!s:.200}.")
+        raise InputError(
+            f"A fit needs two labels or more, with two trials or more each. The counts are {dict(zip(known, counts.tolist(), strict=True))!s:.200}."
+        )
     if known != tuple(map(str, range(len(known)))) and all(name.lstrip("-").isdecimal() for name in known):
-        warn(f"The labels {', '.join(known[:8])} become the hypotheses 0, 1, ..., in that order, and decisions use those numbers.")
+        warn(
+            f"The labels {', '.join(known[:8])} become the hypotheses 0, 1, ..., in that order, and decisions use those numbers."
+        )
     trials = _as_trials(records, Hs, numbers)
     with quietly():
         scales, priors, variance = np.ones(trials.ys.shape[2]), None, None
@@ -58,7 +64,9 @@ def fit(ys: Any, Hs: Any, labels: Any, *, zero_means: bool = False, diagonal: bo
             f"by up to {shares.max():.0%}. Record more trials, or pass diagonal=True."
         )
     means = np.stack([prior.mean for prior in priors])  # type: ignore[union-attr]
-    model = LinearGaussian(means, [(cov + adjoint(cov)) / 2 for cov in covs], variance * scales**2 if noise == "per_channel" else variance)
+    model = LinearGaussian(
+        means, [(cov + adjoint(cov)) / 2 for cov in covs], variance * scales**2 if noise == "per_channel" else variance
+    )
     return assign(model, labels=known)
 
 
@@ -74,9 +82,17 @@ def _as_trials(records: list[np.ndarray], Hs: Any, numbers: np.ndarray) -> Label
     is_complex = last.dtype.kind == "c" or any(record.dtype.kind == "c" for record in records)
 
     def with_size(size: int) -> Labelled:
-        return as_labelled(records, Hs, numbers, LinearGaussian(np.zeros((2, size)), 0, is_complex=is_complex)._check_series, MAX_TIME)
+        return as_labelled(
+            records, Hs, numbers, LinearGaussian(np.zeros((2, size)), 0, is_complex=is_complex)._check_series, MAX_TIME
+        )
 
-    if readings == 1 and last.ndim in (1, 2) and size in map(len, records) and size > 1 and last.shape[:-1] in ((), (len(records),)):
+    if (
+        readings == 1
+        and last.ndim in (1, 2)
+        and size in map(len, records)
+        and size > 1
+        and last.shape[:-1] in ((), (len(records),))
+    ):
         return with_size(1)  # one gain for each step
     return with_size(size)
 
@@ -106,9 +122,18 @@ def _reduced(trials: Labelled, scales: np.ndarray, names: tuple[str, ...]) -> li
         roots = factors[:, :size, :size]
         pooled = roots.reshape(-1, size)
         if np.linalg.matrix_rank(pooled / (np.linalg.norm(pooled, axis=0) + 1e-300), 1e-7) < size:
-            raise InputError(f"The trials labelled {name} do not observe every direction of x, even together. Drop a column of H that repeats others.")
+            raise InputError(
+                f"The trials labelled {name} do not observe every direction of x, even together. Drop a column of H that repeats others."
+            )
         is_shared = len(own.Hs) == 1 and seen.all() and diagonal(roots[0]).real.min() > 1e-7 * abs(roots[0]).max()
-        found.append(_Reduced(roots[:1] if is_shared else roots, factors[:, :size, size:], abs_squared(factors[:, size, size]).sum(), int(seen.sum())))
+        found.append(
+            _Reduced(
+                roots[:1] if is_shared else roots,
+                factors[:, :size, size:],
+                abs_squared(factors[:, size, size]).sum(),
+                int(seen.sum()),
+            )
+        )
     return found
 
 
@@ -119,14 +144,26 @@ def _maximise(classes: list[_Reduced], zero_means: bool, is_diagonal: bool) -> t
     count, unit = sum(c.count for c in classes), np.eye(size)
     units = np.sqrt(sum(abs_squared(c.roots).sum(1).mean(0) for c in classes))  # so that x's units do not matter
     roots = [c.roots / units for c in classes]
-    centres = [0 if zero_means else np.linalg.lstsq(np.broadcast_to(r, (len(c.zs), size, size)).reshape(-1, size), c.zs.reshape(-1, 1))[0] for r, c in zip(roots, classes, strict=True)]
-    spreads = [abs_squared(c.zs - (r @ centre if np.ndim(centre) else 0)).sum() for r, c, centre in zip(roots, classes, centres, strict=True)]
+    centres = [
+        0
+        if zero_means
+        else np.linalg.lstsq(np.broadcast_to(r, (len(c.zs), size, size)).reshape(-1, size), c.zs.reshape(-1, 1))[0]
+        for r, c in zip(roots, classes, strict=True)
+    ]
+    spreads = [
+        abs_squared(c.zs - (r @ centre if np.ndim(centre) else 0)).sum()
+        for r, c, centre in zip(roots, classes, centres, strict=True)
+    ]
     rest = sum(c.rest for c in classes)
     variance = rest / (count - ranks) if count > 1.05 * ranks else (rest + sum(spreads)) / count / 2
     if not variance > 1e-24 * sum(abs_squared(c.zs).sum() for c in classes) / count:
-        raise InputError("The readings follow H x exactly, so there is no noise to fit. Check that ys holds the raw readings.")
+        raise InputError(
+            "The readings follow H x exactly, so there is no noise to fit. Check that ys holds the raw readings."
+        )
     if count == ranks and all(len(r) == 1 for r in roots) and not is_diagonal:
-        warn("These trials are too short to tell the noise from the spread of x, so the split between them is arbitrary. Record longer ones.")
+        warn(
+            "These trials are too short to tell the noise from the spread of x, so the split between them is arbitrary. Record longer ones."
+        )
     covs = [unit * (spread / len(c.zs) + variance) for spread, c in zip(spreads, classes, strict=True)]
     for _ in range(_MAX_STEPS):
         priors, squares, freedom, change = [], rest, float(count), 0.0
@@ -140,9 +177,18 @@ def _maximise(classes: list[_Reduced], zero_means: bool, is_diagonal: bool) -> t
             mean = mean_cov @ (pull @ c.zs).sum(0)
             deviations = c.zs - root @ mean
             scores = (pull @ deviations)[..., 0]
-            observed, expected = scores.T @ scores.conj(), expected - repeats * (curvature @ mean_cov @ curvature).sum(0)
+            observed, expected = (
+                scores.T @ scores.conj(),
+                expected - repeats * (curvature @ mean_cov @ curvature).sum(0),
+            )
             squares += variance**2 * abs_squared(precision @ deviations).sum()
-            freedom -= repeats * (np.einsum("bmn,nm->", curvature, covs[j]) + variance * np.einsum("bmk,mn,bnk->", pull.conj(), mean_cov, pull)).real
+            freedom -= (
+                repeats
+                * (
+                    np.einsum("bmn,nm->", curvature, covs[j])
+                    + variance * np.einsum("bmk,mn,bnk->", pull.conj(), mean_cov, pull)
+                ).real
+            )
             new = _balanced(covs[j], observed, expected, is_diagonal)
             change, covs[j] = max(change, abs(np.linalg.eigvals(expected @ (new - covs[j]))).max() / len(c.zs)), new
             priors.append(_Prior(mean[:, 0] / units, new / units / units[:, None], mean_cov / units / units[:, None]))
@@ -172,10 +218,15 @@ def _channel_deviations(trials: Labelled, scales: np.ndarray, priors: list[_Prio
         own = trials.some(trials.labels == j)
         seen = ~np.isnan(own.ys)
         rows = own.Hs * (seen / scales / variance**0.5)[..., None]
-        residuals, flat = np.nan_to_num(own.ys) / scales / variance**0.5 - rows @ prior.mean, rows.reshape(len(rows), -1, len(prior.mean))
+        residuals, flat = (
+            np.nan_to_num(own.ys) / scales / variance**0.5 - rows @ prior.mean,
+            rows.reshape(len(rows), -1, len(prior.mean)),
+        )
         posterior = np.linalg.solve(np.eye(len(prior.mean)) + prior.cov @ adjoint(flat) @ flat, prior.cov)
         gains = (flat @ posterior).reshape(rows.shape)
-        squares += abs_squared(residuals - (gains @ (adjoint(flat) @ residuals.reshape(len(rows), -1, 1))[:, None])[..., 0]).sum((0, 1))
+        squares += abs_squared(
+            residuals - (gains @ (adjoint(flat) @ residuals.reshape(len(rows), -1, 1))[:, None])[..., 0]
+        ).sum((0, 1))
         freedom += seen.sum((0, 1)) - (gains * rows.conj()).real.sum((0, 1, 3))
     if np.any(freedom < 1):
         raise InputError(f"Reading {freedom.argmin() + 1} is seen too seldom to fit its own noise. Use noise='scalar'.")

@@ -33,16 +33,24 @@ def innovation_figures(model: Any, trials: Labelled) -> dict[str, tuple[float, f
 def _sums(model: Any, j: int, trials: Labelled) -> dict[str, np.ndarray]:
     """A Kalman filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
     root, (count, steps, readings), is_complete = model._prior_roots(False)[j], trials.ys.shape, trials.is_complete
-    spread, centre = (model._signal(j, x) for x in (np.diag(root) if root.ndim == 1 else root, model._centred_means[j][:, None]))
+    spread, centre = (
+        model._signal(j, x) for x in (np.diag(root) if root.ndim == 1 else root, model._centred_means[j][:, None])
+    )
     spread = spread - model._signal(j, np.zeros((model.num_params, 1)))
     cov, mean = spread @ adjoint(spread), centre + model._signal_origin[:, None]
     errors, along = np.zeros(trials.ys.shape, mean.dtype), np.zeros((2, count))
     seen = ~np.isnan(trials.ys)
     for t in range(steps):
         gains = model._gains(None if trials.Hs is None else trials.Hs[:, t])
-        gains, observed = gains[..., None] * np.eye(readings) if model._is_diagonal else gains, None if is_complete else seen[:, t]
+        gains, observed = (
+            gains[..., None] * np.eye(readings) if model._is_diagonal else gains,
+            None if is_complete else seen[:, t],
+        )
         scale = model.noise_var**-0.5 if model.noise_var.ndim == 0 else 1
-        rows, surprise = (scale * noise.whiten(model.noise_var, observed, x) for x in (gains, np.nan_to_num(trials.ys[:, t, :, None] - gains @ mean)))
+        rows, surprise = (
+            scale * noise.whiten(model.noise_var, observed, x)
+            for x in (gains, np.nan_to_num(trials.ys[:, t, :, None] - gains @ mean))
+        )
         lower = np.linalg.cholesky(rows @ cov @ adjoint(rows) + np.eye(readings))
         error, rows = solve_lower(lower, surprise), solve_lower(lower, rows)
         gain = cov @ adjoint(rows)
@@ -50,10 +58,14 @@ def _sums(model: Any, j: int, trials: Labelled) -> dict[str, np.ndarray]:
         if readings >= 2 * rows.shape[-1]:  # a drifting x would hide among the many readings that say nothing of it
             inverse = np.linalg.pinv(rows, 1e-3)
             ranks = np.einsum("...mn,...nm->...", rows, inverse).real
-            along += np.array([abs_squared(rows @ (inverse @ error)).sum((1, 2)), np.broadcast_to(ranks, count)]) * (t < trials.lengths)
+            along += np.array([abs_squared(rows @ (inverse @ error)).sum((1, 2)), np.broadcast_to(ranks, count)]) * (
+                t < trials.lengths
+            )
 
     def products(first: Any, second: Any) -> np.ndarray:
-        return np.array([(errors[first] * errors[second].conj()).real.sum((1, 2)), (seen[first] & seen[second]).sum((1, 2))])
+        return np.array(
+            [(errors[first] * errors[second].conj()).real.sum((1, 2)), (seen[first] & seen[second]).sum((1, 2))]
+        )
 
     return {
         "variance": products(..., ...),

@@ -21,7 +21,12 @@ class Labelled(NamedTuple):
     labels: np.ndarray  # the number of each trial's hypothesis
 
     def some(self, trials: Any) -> "Labelled":
-        return Labelled(self.ys[trials], self.Hs if self.Hs is None or len(self.Hs) == 1 else self.Hs[trials], self.lengths[trials], self.labels[trials])
+        return Labelled(
+            self.ys[trials],
+            self.Hs if self.Hs is None or len(self.Hs) == 1 else self.Hs[trials],
+            self.lengths[trials],
+            self.labels[trials],
+        )
 
     @property
     def within(self) -> np.ndarray:
@@ -39,10 +44,16 @@ def as_records(ys: Any) -> list[np.ndarray]:
     whole = ys if is_ragged else checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True)
     if (not is_ragged and whole.ndim < 2) or not len(whole):
         raise InputError("ys must be [trials, T, M], or a list of trials that are each [T, M].")
-    records = [checks.as_numbers(f"ys[{k}]", y, allow_complex=True, allow_nan=True) for k, y in enumerate(whole)] if is_ragged else list(whole)
+    records = (
+        [checks.as_numbers(f"ys[{k}]", y, allow_complex=True, allow_nan=True) for k, y in enumerate(whole)]
+        if is_ragged
+        else list(whole)
+    )
     for k, record in enumerate(records):
         if not record.ndim or not record.size or record[0].size != records[0][0].size:
-            raise InputError(f"ys[{k}] has shape {record.shape}. Give every trial at least one step, and every step as many readings.")
+            raise InputError(
+                f"ys[{k}] has shape {record.shape}. Give every trial at least one step, and every step as many readings."
+            )
     return records
 
 
@@ -53,7 +64,12 @@ def _name(label: Any) -> str:
 
 def label_names(labels: Any, count: int) -> list[str]:
     listed = labels.tolist() if hasattr(labels, "tolist") else labels
-    if not isinstance(listed, Sequence) or isinstance(listed, str) or len(listed) != count or any(isinstance(x, list | tuple) for x in listed):
+    if (
+        not isinstance(listed, Sequence)
+        or isinstance(listed, str)
+        or len(listed) != count
+        or any(isinstance(x, list | tuple) for x in listed)
+    ):
         raise InputError(f"labels must hold one label for each of the {count} trials, as a number or as text.")
     listed = [x.item() if hasattr(x, "item") else x for x in listed]
     for k in (k for k, label in enumerate(listed) if label is None or str(label) in ("", "nan", "<NA>")):
@@ -71,14 +87,18 @@ def in_order(names: list[str]) -> tuple[str, ...]:
 def numbered(names: list[str], known: Sequence[str] | None, count: int) -> np.ndarray:
     """By the model's own labels if it has them. The numbers of the hypotheses will always do otherwise."""
     numbers = [str(j) for j in range(count)]
-    known = known if known is not None and not (set(names) <= set(numbers) and not set(known) & set(numbers)) else numbers
+    known = (
+        known if known is not None and not (set(names) <= set(numbers) and not set(known) & set(numbers)) else numbers
+    )
     for name in sorted(set(names) - set(known)):
         raise InputError(f"The label {name!r} is none of the model's hypotheses. {suggestion(name, known)}")
     places = {name: j for j, name in enumerate(known)}
     return np.array([places[name] for name in names])
 
 
-def as_labelled(records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: Callable[[Any, Any], Any], most_steps: int) -> Labelled:
+def as_labelled(
+    records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: Callable[[Any, Any], Any], most_steps: int
+) -> Labelled:
     """`check` is a model's `_check_series`. Hs is tried as what all trials share, and then as one entry for each."""
     given = [len(record) for record in records]
     lengths = np.minimum(given, most_steps)
@@ -122,7 +142,9 @@ def as_labelled(records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: C
 
 def _check_size(name: str, numbers: int) -> None:
     if numbers > MAX_NUMBERS:
-        raise InputError(f"{name} holds {numbers:,} numbers once padded; the limit is {MAX_NUMBERS:,}. Use fewer or shorter trials.")
+        raise InputError(
+            f"{name} holds {numbers:,} numbers once padded; the limit is {MAX_NUMBERS:,}. Use fewer or shorter trials."
+        )
 
 
 def for_model(model: Any, ys: Any, Hs: Any, labels: Any, most_steps: int) -> Labelled:
@@ -135,4 +157,6 @@ def as_truths(x: Any, model: Any, count: int) -> np.ndarray | None:
     if x is None:
         return None
     x = checks.as_numbers("x", x, allow_complex=getattr(model, "is_complex", False))
-    return checks.with_shape("x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial")
+    return checks.with_shape(
+        "x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial"
+    )

@@ -58,13 +58,31 @@ class Replay(Study):
             low, high = self.error_probs_interval[i]
             measured = {
                 "error_probs": f"{self.error_probs[i]:.3g} (95%: {low:.2g} to {high:.2g})",
-                **{name: plus_minus(getattr(self, name)[i], getattr(self, name + "_stderr")[i]) for name in ("mean_time_by_hypothesis", "mse") if np.isfinite(getattr(self, name)[i])},
+                **{
+                    name: plus_minus(getattr(self, name)[i], getattr(self, name + "_stderr")[i])
+                    for name in ("mean_time_by_hypothesis", "mse")
+                    if np.isfinite(getattr(self, name)[i])
+                },
             }
             for name, text in measured.items():
-                rows.append([label, str(self.trials_by_hypothesis[i]), name.removesuffix("_by_hypothesis"), f"{self.predicted[name][i]:.4g}", text])
-        surprises = [[name, f"{expected:g}", plus_minus(*found)] for name, (expected, *found) in self.innovations.items()]
+                rows.append(
+                    [
+                        label,
+                        str(self.trials_by_hypothesis[i]),
+                        name.removesuffix("_by_hypothesis"),
+                        f"{self.predicted[name][i]:.4g}",
+                        text,
+                    ]
+                )
+        surprises = [
+            [name, f"{expected:g}", plus_minus(*found)] for name, (expected, *found) in self.innovations.items()
+        ]
         ends = f"{self.ended_early.sum()} of {self.num_trials} trials ended before the rule stopped."
-        return [rows, surprises and [["innovations", "expected", "measured"], *surprises], [[ends], *([text] for text in self.contradictions)]]
+        return [
+            rows,
+            surprises and [["innovations", "expected", "measured"], *surprises],
+            [[ends], *([text] for text in self.contradictions)],
+        ]
 
 
 def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
@@ -80,11 +98,19 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
     fields, counts = measured(plan, trials, runs, x), np.bincount(trials.labels, minlength=model.num_hypotheses)
     errors = np.bincount(trials.labels, runs.decision != trials.labels, len(counts))
     names = getattr(model, "labels", None) or tuple(f"H{i}" for i in range(len(counts)))
-    predicted = to_host({"error_probs": plan.achieved.error_probs, "mse": plan.achieved.mse, "mean_time_by_hypothesis": plan.mean_time_by_hypothesis})
+    predicted = to_host(
+        {
+            "error_probs": plan.achieved.error_probs,
+            "mse": plan.achieved.mse,
+            "mean_time_by_hypothesis": plan.mean_time_by_hypothesis,
+        }
+    )
     innovations = innovation_figures(model, trials) if model._is_exact else {}
     found = (*_contradictions(plan, names, fields, errors, counts, ~runs.stopped), *_odd_innovations(innovations))
     if found:
-        warn(f"The recordings contradict the model. {' '.join(found)} Refit it, or trust only a plan from sj.calibrate.")
+        warn(
+            f"The recordings contradict the model. {' '.join(found)} Refit it, or trust only a plan from sj.calibrate."
+        )
     interval = np.stack([1 - upper_limit(counts - errors, counts, 0.975), upper_limit(errors, counts, 0.975)], 1)
     own = runs.time, runs.decision, runs.estimate, ~runs.stopped, counts, interval, predicted, innovations, found, names
     fields |= dict(zip(list(Replay.__annotations__), own, strict=True))
@@ -114,7 +140,11 @@ def measured(plan: Plan, trials: Labelled, runs: Runs, x: Any) -> dict[str, Any]
         loss = squared_norm(runs.estimate - x, 1)
     else:
         loss = np.asarray(jax.vmap(model._loss)(runs.estimate, x), float)  # type: ignore[union-attr]
-    is_own, wrong, prices = trials.labels[:, None] == np.arange(count), runs.decision != trials.labels, weights.b[trials.labels, runs.decision]
+    is_own, wrong, prices = (
+        trials.labels[:, None] == np.arange(count),
+        runs.decision != trials.labels,
+        weights.b[trials.labels, runs.decision],
+    )
 
     def by_hypothesis(name: str, values: np.ndarray, where: Any = True) -> dict[str, np.ndarray]:
         mean = RunningMean()
@@ -123,30 +153,46 @@ def measured(plan: Plan, trials: Labelled, runs: Runs, x: Any) -> dict[str, Any]
 
     def summed(name: str, values: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
         means, stderrs = by_hypothesis(name, values).values()
-        return {name: shares[shares > 0] @ means[shares > 0], f"{name}_stderr": np.linalg.norm((shares * stderrs)[shares > 0])}
+        return {
+            name: shares[shares > 0] @ means[shares > 0],
+            f"{name}_stderr": np.linalg.norm((shares * stderrs)[shares > 0]),
+        }
 
     counts = is_own.sum(0)
     present = (counts > 0) / np.count_nonzero(counts)
     timed = to_host(plan.time_weights) * present if to_host(plan.time_weights) @ present else present
-    fields = by_hypothesis("error_probs", wrong) | by_hypothesis("mse", loss) | by_hypothesis("mse_if_correct", loss, ~wrong)
+    fields = (
+        by_hypothesis("error_probs", wrong) | by_hypothesis("mse", loss) | by_hypothesis("mse_if_correct", loss, ~wrong)
+    )
     fields |= by_hypothesis("mean_time_by_hypothesis", runs.time) | summed("mean_time", runs.time, timed / timed.sum())
     fields |= summed("cost", weights.a[trials.labels] * wrong + np.where(prices > 0, prices * loss, 0), np.ones(count))
     fields |= summed("truncated_share", runs.truncated | ~runs.stopped, present)
-    moments = [np.bincount(trials.labels * count + runs.decision, x, count**2).reshape(count, count) for x in (None, loss, loss**2)]
+    moments = [
+        np.bincount(trials.labels * count + runs.decision, x, count**2).reshape(count, count)
+        for x in (None, loss, loss**2)
+    ]
     moments = np.array(moments) / counts[:, None] * np.array([1, *[1 if x is not None else np.nan] * 2])[:, None, None]
     distribution = np.bincount(runs.time, (timed / timed.sum() / counts)[trials.labels], plan.max_time + 1)
     return fields | cell_fields(moments, counts[:, None], fields["mse"]) | {"time_distribution": distribution}
 
 
-def _contradictions(plan: Plan, names: Any, fields: Any, errors: np.ndarray, counts: np.ndarray, ended_early: np.ndarray) -> Any:
+def _contradictions(
+    plan: Plan, names: Any, fields: Any, errors: np.ndarray, counts: np.ndarray, ended_early: np.ndarray
+) -> Any:
     achieved, level = to_host(plan.achieved), 1 - _SURPRISE / 2 / len(counts)
     margins = UPPER_STDERRS * achieved.error_probs_stderr + _TOLERATED * achieved.error_probs
     too_many = 1 - upper_limit(counts - errors, counts, level) > achieved.error_probs + margins
     for i in np.flatnonzero(too_many | (upper_limit(errors, counts, level) < achieved.error_probs - margins)):
         yield f"The error rate under {names[i]} is {errors[i] / counts[i]:.3g}, where {achieved.error_probs[i]:.3g} was predicted."
     times = to_host((plan.mean_time_by_hypothesis, plan.mean_time_by_hypothesis_stderr))
-    for name, label, (predicted, error) in (("mean_time_by_hypothesis", "mean time", times), ("mse", "MSE", (achieved.mse, achieved.mse_stderr))):
-        found, allowed = fields[name], np.maximum(_STDERRS * np.hypot(fields[name + "_stderr"], error), _TOLERATED * predicted)
+    for name, label, (predicted, error) in (
+        ("mean_time_by_hypothesis", "mean time", times),
+        ("mse", "MSE", (achieved.mse, achieved.mse_stderr)),
+    ):
+        found, allowed = (
+            fields[name],
+            np.maximum(_STDERRS * np.hypot(fields[name + "_stderr"], error), _TOLERATED * predicted),
+        )
         # Trials that end early make a time look short, never long. A few trials understate their own spread.
         is_short = (found < predicted - allowed) & ~ended_early.any() & (counts >= 30)
         for i in np.flatnonzero((found > predicted + allowed) | is_short):

@@ -66,7 +66,10 @@ def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> R
         levels = np.tile(np.atleast_1d(rule._levels(model, None) if levels is None else levels), (count, 1))
     is_complete, capacity, H = trials.is_complete, capacity_for(trials.ys.shape[1]), take(trials.Hs, (0, 0))
     has_own = trials.Hs is not None and len(trials.Hs) > 1
-    floats = floats_per_data_set(procedure, H, capacity, is_complete and not has_own) + 16 * levels.shape[1] * model.num_hypotheses
+    floats = (
+        floats_per_data_set(procedure, H, capacity, is_complete and not has_own)
+        + 16 * levels.shape[1] * model.num_hypotheses
+    )
     block = lanes_within(block_floats(), floats, _MOST_CPU_TRIALS if jax.default_backend() == "cpu" else _MOST_TRIALS)
     shared, calls = jax.device_put(rounded(procedure)), []
     for at in in_blocks(count, max(block, 2)):
@@ -88,18 +91,28 @@ def _times_on_cost(plan: Plan, trials: Labelled, alphas: Any) -> np.ndarray:
     model, weights, alpha, rule = plan._procedure()
     criterion, seeds = rule._criterion(model, weights), np.tile(plan._seed, (len(trials.ys), 1))  # type: ignore[attr-defined]
     if alphas is not None:
-        criterion = replace(criterion, sampling=criterion.sampling._replace(num_draws=min(criterion.sampling.num_draws, _LADDER_DRAWS)))
+        criterion = replace(
+            criterion, sampling=criterion.sampling._replace(num_draws=min(criterion.sampling.num_draws, _LADDER_DRAWS))
+        )
     known: dict[tuple[int, int], Any] = {}
-    patterns = np.unique(np.isnan(trials.ys).reshape(len(seeds), -1), axis=0, return_inverse=True)[1] if trials.Hs is None or len(trials.Hs) == 1 else np.arange(len(seeds))
+    patterns = (
+        np.unique(np.isnan(trials.ys).reshape(len(seeds), -1), axis=0, return_inverse=True)[1]
+        if trials.Hs is None or len(trials.Hs) == 1
+        else np.arange(len(seeds))
+    )
 
     def cost_at(t: Any, _: Any) -> Any:
         keys = list(zip(patterns.tolist(), np.minimum(np.maximum(t, 1), trials.lengths).tolist(), strict=True))
         new = {key: trials.some([k]) for k, key in enumerate(keys) if key not in known}
-        found = [information_in(model, model._gather(one.ys[0], take(one.Hs, 0), time)) for (_, time), one in new.items()]
+        found = [
+            information_in(model, model._gather(one.ys[0], take(one.Hs, 0), time)) for (_, time), one in new.items()
+        ]
         if model._is_exact and found:
             known.update(zip(new, criterion.costs(seeds[: len(new)], stacked(found)).T, strict=True))
         else:
-            known.update({key: criterion.cost(plan._seed, information) for key, information in zip(new, found, strict=True)})
+            known.update(
+                {key: criterion.cost(plan._seed, information) for key, information in zip(new, found, strict=True)}
+            )
         return tuple(np.array([known[key] for key in keys], float).T)
 
     times, guess = [], np.full(len(seeds), FIRST_GUESS)

@@ -58,7 +58,13 @@ def form_of(model: Model, b: Any) -> str:
     if not (model._is_exact and model._pinned is None and is_concrete(b)):
         return GENERAL
     b = np.asarray(b)
-    return SEPARATED if np.count_nonzero(b) == np.count_nonzero(b.diagonal()) else SHARED if np.all(b == b[:, :1]) else GENERAL
+    return (
+        SEPARATED
+        if np.count_nonzero(b) == np.count_nonzero(b.diagonal())
+        else SHARED
+        if np.all(b == b[:, :1])
+        else GENERAL
+    )
 
 
 def are_valid(weights: Weights) -> Any:

@@ -70,7 +70,9 @@ def best_fixed_sample(
         paths = design.paths(model, seeds)
 
         def mean_cost(t: Any, _: Any) -> Any:
-            return criterion.costs(fold(seeds, 1), design.information(model, np.full(len(seeds), t), paths))[0].mean(), 0.0
+            return criterion.costs(fold(seeds, 1), design.information(model, np.full(len(seeds), t), paths))[
+                0
+            ].mean(), 0.0
 
         found = [first_time(mean_cost, criterion.passes, one, design.max_time, FIRST_GUESS)[:2] for one in alphas.flat]
         times, reached = map(np.array, zip(*found, strict=True))

@@ -46,14 +46,31 @@ def floats_per_data_set(procedure: Procedure, H: Any, capacity: int, shares_info
         return model._floats_per_posterior(steps) + count * count * size
     both = size + model.num_readings if hasattr(model, "num_readings") else size + len(np.atleast_1d(H))
     channel = 0 if shares_information else 4 * (count + 2) * both * (1 if hasattr(model, "variances") else both)
-    return (1 + model.is_complex) * (count * (4 * both + (count * size if procedure.form == GENERAL else 0)) + channel) + 64
+    return (1 + model.is_complex) * (
+        count * (4 * both + (count * size if procedure.form == GENERAL else 0)) + channel
+    ) + 64
 
 
 class Simulation:
-    def __init__(self, seed: Any, procedure: Procedure, design: Design, levels: np.ndarray, true: tuple[Model, Design] | None, mesh: Any) -> None:
+    def __init__(
+        self,
+        seed: Any,
+        procedure: Procedure,
+        design: Design,
+        levels: np.ndarray,
+        true: tuple[Model, Design] | None,
+        mesh: Any,
+    ) -> None:
         """`true` is the model that makes the data, with the design as it reads it."""
         model, weights, rule = procedure.model, procedure.weights, procedure.rule
-        self._seed, self._procedure, self._design, self._levels, self._true, self._mesh = seed, procedure, design, levels, true, mesh
+        self._seed, self._procedure, self._design, self._levels, self._true, self._mesh = (
+            seed,
+            procedure,
+            design,
+            levels,
+            true,
+            mesh,
+        )
         self._is_timed, self._criterion = isinstance(rule, SJDE | FixedSample), None
         self._times, self._reached = np.minimum(levels, design.max_time).astype(int), levels <= design.max_time
         if isinstance(rule, SJDE):
@@ -61,20 +78,29 @@ class Simulation:
             refuse_below_floor(fold(seed, 1), model, weights, design, levels)
             if design.is_random:  # a first guess for every path
                 seeds = path_seeds(fold(seed, 1), 0, _PILOT_PATHS)
-                found = [self._criterion.path_times(seeds, design, design.paths(model, seeds), x, FIRST_GUESS) for x in levels]
+                found = [
+                    self._criterion.path_times(seeds, design, design.paths(model, seeds), x, FIRST_GUESS)
+                    for x in levels
+                ]
                 self._times = np.median([times for times, _ in found], 1).astype(int)
             else:
-                self._times, self._reached = map(np.array, zip(*(self._criterion.known_time(fold(seed, 1), design, x) for x in levels), strict=True))
+                self._times, self._reached = map(
+                    np.array, zip(*(self._criterion.known_time(fold(seed, 1), design, x) for x in levels), strict=True)
+                )
         truth = model if true is None else true[0]
         if self._is_timed:  # the level is all in the time, so every level shares one program
             procedure = replace(procedure, rule=rule._at(0.0))
         roots = _prior_roots(truth) if truth._is_exact else None
-        self._shared = jax.device_put(rounded(Shared(fold(seed, 0), procedure, truth, roots, None if self._is_timed else levels)))
+        self._shared = jax.device_put(
+            rounded(Shared(fold(seed, 0), procedure, truth, roots, None if self._is_timed else levels))
+        )
 
     def trials(self, count: int) -> Iterator[Trials]:
         """In batches of many blocks, so that the host seldom waits for the device."""
         model, design = self._procedure.model, self._design
-        batch = lanes_within(_RESULTS_PER_FETCH, len(self._levels) * model.num_hypotheses, 2**11 if not model._is_exact else np.inf)
+        batch = lanes_within(
+            _RESULTS_PER_FETCH, len(self._levels) * model.num_hypotheses, 2**11 if not model._is_exact else np.inf
+        )
         if design.is_random:
             per_path = floats_per_data_set(self._procedure, self._paths(0, 1)[0][0, 0], 256, False) * 4
             batch = min(design.paths_in_budget(), lanes_within(budget_floats(), per_path), _PATHS_PER_FETCH)
@@ -101,12 +127,20 @@ class Simulation:
         found = []
         for level, time, reached in zip(self._levels, self._times, self._reached, strict=True):
             if design.is_random and self._criterion is not None:
-                time, reached = self._criterion.path_times(path_seeds(fold(self._seed, 2), first, count), design, paths[0], level, time)
-            time = np.minimum(self._procedure.rule._schedule.next_look(time), design.max_time) if np.min(time) > 0 else time
+                time, reached = self._criterion.path_times(
+                    path_seeds(fold(self._seed, 2), first, count), design, paths[0], level, time
+                )
+            time = (
+                np.minimum(self._procedure.rule._schedule.next_look(time), design.max_time)
+                if np.min(time) > 0
+                else time
+            )
             time = np.broadcast_to(time, count) if design.is_random else time
             if model._is_exact and self._true is None:
                 information = design.information(model, time, paths[0] if design.is_random else None)
-                trials = self._drawn(first, count, information, take(paths[0], (0,) * (design.stacked + design.is_random)))
+                trials = self._drawn(
+                    first, count, information, take(paths[0], (0,) * (design.stacked + design.is_random))
+                )
             else:
                 trials = self._stepped(first, count, paths, time)
             time, reached = (np.broadcast_to(np.reshape(x, (-1, 1)), trials.decision.shape) for x in (time, reached))
@@ -125,25 +159,39 @@ class Simulation:
         H, axis = take(paths[0], (0,) * (design.stacked + design.is_random)), int(design.is_random)
         if self._true is not None:
             true_reading = self._true[0]._reading(take(paths[1], (0,) * (design.stacked + axis)))
-            if true_reading.size != model._reading(H).size or (true_reading.dtype.kind == "c") > (model._reading(H).dtype.kind == "c"):
-                raise InputError(f"truth gives {true_reading.dtype} readings of shape {true_reading.shape}, which model cannot take.")
+            if true_reading.size != model._reading(H).size or (true_reading.dtype.kind == "c") > (
+                model._reading(H).dtype.kind == "c"
+            ):
+                raise InputError(
+                    f"truth gives {true_reading.dtype} readings of shape {true_reading.shape}, which model cannot take."
+                )
         time = np.broadcast_to(np.int32(time), count) if design.is_random else np.int32(time)
 
         def given(at: Any) -> Any:
             Hs, times = take((paths, time), at)
             return tuple(padded(x, capacity, axis=axis) for x in Hs) if design.stacked else Hs, times
 
-        floats = floats_per_data_set(self._procedure, H, capacity, not design.is_random) + 2 * axis * capacity * np.size(H)
+        floats = floats_per_data_set(
+            self._procedure, H, capacity, not design.is_random
+        ) + 2 * axis * capacity * np.size(H)
         floats += 0 if self._is_timed else 4 * len(self._levels) * (model.num_params + model.num_hypotheses + 8)
-        return self._blocks(step_by_step, first, count, floats, given, {"stacked": design.stacked, "capacity": capacity})
+        return self._blocks(
+            step_by_step, first, count, floats, given, {"stacked": design.stacked, "capacity": capacity}
+        )
 
-    def _blocks(self, program: Any, first: int, count: int, floats: int, given: Callable[[Any], Any], options: Any) -> Trials:
+    def _blocks(
+        self, program: Any, first: int, count: int, floats: int, given: Callable[[Any], Any], options: Any
+    ) -> Trials:
         """`given(rows)` is what the program needs for those trials; for a known design, `given(...)` serves all."""
         model, most = self._procedure.model, _MOST_CPU_TRIALS if jax.default_backend() == "cpu" else _MOST_TRIALS
-        block = lanes_within(block_floats(), floats * model.num_hypotheses, most) * (1 if self._mesh is None else self._mesh.size)
+        block = lanes_within(block_floats(), floats * model.num_hypotheses, most) * (
+            1 if self._mesh is None else self._mesh.size
+        )
         rows = in_blocks(count, block)
         common = None if self._design.is_random else jax.device_put(rounded(given(...)))
-        calls = [(self._shared, first + at, common, rounded(given(at)) if self._design.is_random else None) for at in rows]
+        calls = [
+            (self._shared, first + at, common, rounded(given(at)) if self._design.is_random else None) for at in rows
+        ]
         # Users' code may call LAPACK, which can deadlock side by side.
         threads = usable_cores() if self._mesh is None and self._shared.roots is not None and model._is_exact else 1
         parts = in_threads(program, calls, threads, mesh=self._mesh, **options)

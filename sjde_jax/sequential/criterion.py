@@ -46,7 +46,9 @@ class Criterion:
     rule_weights: Weights | None = None  # to stop on the cost of another rule than the optimal one
 
     @classmethod
-    def of(cls, model: Model, weights: Weights, sampling: Sampling, confidence: Any = None, table: Any = None) -> "Criterion":
+    def of(
+        cls, model: Model, weights: Weights, sampling: Sampling, confidence: Any = None, table: Any = None
+    ) -> "Criterion":
         if table is not None:
             check_table(table, model, weights)
         margin = 0.0
@@ -106,16 +108,22 @@ class Criterion:
 
         def cost_at(t: Any, is_open: Any) -> Any:
             found = np.zeros((2, len(t)))
-            found[:, is_open] = self.costs(fold(seeds[is_open], _DRAWS), design.information(self.model, t[is_open], paths[is_open, : t.max()]))
+            found[:, is_open] = self.costs(
+                fold(seeds[is_open], _DRAWS), design.information(self.model, t[is_open], paths[is_open, : t.max()])
+            )
             return tuple(found)
 
-        times, reached, cost = first_time(cost_at, self.passes, alpha, design.max_time, np.broadcast_to(guess, len(seeds)))
+        times, reached, cost = first_time(
+            cost_at, self.passes, alpha, design.max_time, np.broadcast_to(guess, len(seeds))
+        )
         return np.where(np.isnan(cost[0]), -1, times), reached
 
 
 def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
     chunks = in_blocks(len(roots), 1024)
-    return np.concatenate(jax.device_get([_read_many(table, model, roots[chunk]) for chunk in chunks]), 1)[:, : len(roots)]
+    return np.concatenate(jax.device_get([_read_many(table, model, roots[chunk]) for chunk in chunks]), 1)[
+        :, : len(roots)
+    ]
 
 
 _read_many = jax.jit(jax.vmap(read_table_at, (None, None, 0)))
@@ -136,7 +144,14 @@ class _Bracket(NamedTuple):
         return self.passed - self.failed > 1
 
 
-def first_time(cost_at: Callable[[Any, Any], Any], passes: Callable[[Any, Any], Any], alpha: Any, last: int, guess: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+def first_time(
+    cost_at: Callable[[Any, Any], Any],
+    passes: Callable[[Any, Any], Any],
+    alpha: Any,
+    last: int,
+    guess: Any,
+    xp: Any = np,
+) -> tuple[Any, Any, Any]:
     """The first t in 1..last that passes (else `last`), whether there is one, and the cost there; for each guess.
 
     C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five evaluations,
@@ -146,12 +161,18 @@ def first_time(cost_at: Callable[[Any, Any], Any], passes: Callable[[Any, Any], 
     def probe(old: _Bracket) -> _Bracket:
         cost = cost_at(old.t, old.is_open)
         with quietly():
-            new = select(passes(cost, alpha), old._replace(passed=old.t, passed_cost=cost), old._replace(failed=old.t, failed_cost=cost))
+            new = select(
+                passes(cost, alpha),
+                old._replace(passed=old.t, passed_cost=cost),
+                old._replace(failed=old.t, failed_cost=cost),
+            )
             return select(old.is_open, new._replace(t=_next_probe(new, alpha, last), probes=new.probes + 1), old)
 
     guess = xp.clip(xp.asarray(guess, np.int32), 1, last)
     zero, blank = 0 * guess, (xp.full(guess.shape, np.nan, float),) * 2
-    end = while_loop(lambda state: state.is_open.any(), probe, _Bracket(zero, blank, zero + last + 1, blank, guess, zero), xp)
+    end = while_loop(
+        lambda state: state.is_open.any(), probe, _Bracket(zero, blank, zero + last + 1, blank, guess, zero), xp
+    )
     reached = end.passed <= last
     return xp.minimum(end.passed, last), reached, select(reached, end.passed_cost, end.failed_cost)
 
@@ -175,7 +196,10 @@ def as_alpha(alpha: Any) -> Any:
 def quick_floor(seed: Any, model: Model, weights: Weights, information: Any = None) -> tuple[Any, Any]:
     if not has_floor(model):
         return np.zeros(()), np.zeros(())
-    sampling, scoring = Sampling(default_draws(model, 2**16, search_effort(model))), Scoring.for_cost(form_of(model, weights.b))
+    sampling, scoring = (
+        Sampling(default_draws(model, 2**16, search_effort(model))),
+        Scoring.for_cost(form_of(model, weights.b)),
+    )
     floor = cost_of(seed, model, weights, information, sampling, scoring, unlimited=True)
     return floor.value, floor.stderr
 

@@ -56,7 +56,9 @@ class Design:
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
             raise InputError(f"{_NAME} cannot be traced ({str(error)[:120]}). {_USE_JAX}") from error
         is_random = any(operand is program.invars[0] for equation in program.eqns for operand in equation.invars)
-        design = cls(None, True, max_time, Opaque(function), sum(np.prod(x.aval.shape, dtype=int) for x in program.outvars))
+        design = cls(
+            None, True, max_time, Opaque(function), sum(np.prod(x.aval.shape, dtype=int) for x in program.outvars)
+        )
 
         def draw() -> Any:
             if is_random:
@@ -64,7 +66,9 @@ class Design:
             return model._check_H(_NAME, function(key, max_time), max_time)
 
         if not np.array_equal(first := draw(), draw()):
-            raise InputError(f"{_NAME} gives another path each time for the same key, as NumPy's generators do. {_USE_JAX}")
+            raise InputError(
+                f"{_NAME} gives another path each time for the same key, as NumPy's generators do. {_USE_JAX}"
+            )
         return design if is_random else cls(first, first is not None, max_time)
 
     @property
@@ -79,7 +83,9 @@ class Design:
         batch, function = min(_PATHS_PER_DRAW, lanes_within(2**22, self.floats_per_path)), self.function.value  # type: ignore[union-attr]
         rows = in_blocks(len(seeds), batch)
         draw = jax.vmap(lambda key: function(key, self.max_time))
-        Hs = np.concatenate(jax.device_get([jax.numpy.asarray(draw(as_keys(seeds[row]))) for row in rows]))[: len(seeds)]
+        Hs = np.concatenate(jax.device_get([jax.numpy.asarray(draw(as_keys(seeds[row]))) for row in rows]))[
+            : len(seeds)
+        ]
         model._check_H(_NAME, Hs[0], self.max_time)
         checked = model._check_H(_NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * self.max_time)
         return checked.reshape(len(Hs), self.max_time, *checked.shape[1:])

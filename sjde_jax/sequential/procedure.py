@@ -92,7 +92,9 @@ def stream(
 
 def _as_one_rule(rule: Rule | None, *options: Any) -> Rule:
     if rule is not None and any(option is not None for option in options):
-        raise InputError("num_draws, confidence and table belong to the rule. Pass them to it, as in sj.SJDE(num_draws).")
+        raise InputError(
+            "num_draws, confidence and table belong to the rule. Pass them to it, as in sj.SJDE(num_draws)."
+        )
     return SJDE(*options) if rule is None else as_rule(rule)
 
 
@@ -125,10 +127,13 @@ class _OnCost:
         xp = np if is_direct(self.seed, self.procedure, self.alpha, ys, Hs) else jnp
         time, passes, last = 0, False, namespace(schedule).minimum(len(ys), schedule.max_time)
         if len(ys):
+
             def cost_at(t: Any, _: Any) -> Any:
                 return self.cost(model._gather(ys, Hs, t))
 
-            time, passes, cost = first_time(cost_at, self.criterion.passes, self.alpha, last if xp is jnp else int(last), FIRST_GUESS, xp)
+            time, passes, cost = first_time(
+                cost_at, self.criterion.passes, self.alpha, last if xp is jnp else int(last), FIRST_GUESS, xp
+            )
             time = xp.minimum(schedule.next_look(time), last)
         stats = model._gather(ys, Hs, time)
         return stats, self.result(stats, passes, cost if len(ys) and schedule.looks is None else self.cost(stats))
@@ -152,13 +157,23 @@ _root_in = portable(lambda model, stats: model._information_in(stats))
 def _on_cost(procedure: Procedure, stats: Any, passes: Any, cost: Any, floor: Any, alpha: Any) -> RunResult:
     result = procedure.standing((), procedure.belief(stats, stats.time), stats.time, passes)
     below_floor = ~result.stopped & is_below_floor(alpha, floor)
-    return replace(result, cost=cost[0], cost_stderr=cost[1], floor=floor[0], floor_stderr=floor[1], below_floor=below_floor, _memory=())
+    return replace(
+        result,
+        cost=cost[0],
+        cost_stderr=cost[1],
+        floor=floor[0],
+        floor_stderr=floor[1],
+        below_floor=below_floor,
+        _memory=(),
+    )
 
 
 def run_rule(seed: Any, model: Model, weights: Weights, alpha: Any, rule: Rule, ys: Any, Hs: Any) -> RunResult:
     procedure = as_procedure(model, weights, alpha, rule)
     ys, Hs = model._check_series(ys, Hs)
-    stats, result = _OnCost(seed, procedure, alpha).run(ys, Hs) if isinstance(rule, SJDE) else watch.run(procedure, ys, Hs)
+    stats, result = (
+        _OnCost(seed, procedure, alpha).run(ys, Hs) if isinstance(rule, SJDE) else watch.run(procedure, ys, Hs)
+    )
     _review(procedure, stats, result)
     return to_device(result)
 

@@ -48,5 +48,10 @@ class RunResult(Tabular):
         return "below_floor" if self.below_floor else "needs_more_data"
 
     def _tables(self) -> list[list[list[str]]]:
-        cells = self.status, str(self.time), str(self.decision), np.array2string(np.asarray(self.estimate), precision=4, threshold=8)
+        cells = (
+            self.status,
+            str(self.time),
+            str(self.decision),
+            np.array2string(np.asarray(self.estimate), precision=4, threshold=8),
+        )
         return [[["status", "time", "decision", "estimate", "cost"], [*cells, with_error(self, "cost")]]]

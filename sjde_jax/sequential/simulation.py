@@ -15,12 +15,12 @@ from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.rule.weights import Weights, check_problem, form_of
+from sjde_jax.sequential.blocks import Simulation
 from sjde_jax.sequential.criterion import refuse_below_floor
 from sjde_jax.sequential.design import MAX_TIME, Design
 from sjde_jax.sequential.procedure import warn_if_errors_are_cheaper
 from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.blocks import Simulation
 from sjde_jax.sequential.study import Study, Tally
 from sjde_jax.sequential.trials import Trials
 from sjde_jax.sequential.watch import Procedure

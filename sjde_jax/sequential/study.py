@@ -43,7 +43,10 @@ class Study(OperatingPoint):
 
     def _summary(self) -> list[list[str]]:
         names = ("mean_time", "cost", "truncated_share")
-        return [["alpha", *names, "num_trials"], [f"{self.alpha:g}", *(with_error(self, name) for name in names), f"{self.num_trials:,}"]]
+        return [
+            ["alpha", *names, "num_trials"],
+            [f"{self.alpha:g}", *(with_error(self, name) for name in names), f"{self.num_trials:,}"],
+        ]
 
     def _tables(self, labels: Any = None) -> list[list[list[str]]]:
         if not np.ndim(self.alpha):
@@ -66,7 +69,9 @@ class RunningMean:
         count = where.sum(-1)
         mean = np.vecdot(values, where) / np.maximum(count, 1)
         shift, share = mean - self._mean, count / np.maximum(self._count + count, 1)
-        self._scatter = self._scatter + np.vecdot((values - mean[..., None]) ** 2, where) + shift**2 * self._count * share
+        self._scatter = (
+            self._scatter + np.vecdot((values - mean[..., None]) ** 2, where) + shift**2 * self._count * share
+        )
         self._count, self._mean = self._count + count, self._mean + shift * share
 
     def fields(self, name: str, is_probability: bool = False) -> dict[str, np.ndarray]:
@@ -122,5 +127,7 @@ def cell_fields(moments: np.ndarray, count: Any, mse: np.ndarray) -> dict[str, n
         "decision_probs": probs,
         "decision_probs_stderr": np.maximum(np.sqrt(probs * (1 - probs) / pairs), UNSEEN / count),
         "estimation_costs": costs,
-        "estimation_costs_stderr": np.where(probs > 0, np.sqrt(np.maximum(squares - costs**2, 0) / pairs), mse[..., None] * UNSEEN / count),
+        "estimation_costs_stderr": np.where(
+            probs > 0, np.sqrt(np.maximum(squares - costs**2, 0) / pairs), mse[..., None] * UNSEEN / count
+        ),
     }

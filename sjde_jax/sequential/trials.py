@@ -44,7 +44,9 @@ def _over_trials(trial: Callable[..., Any], shared: Shared, numbers: Any, common
     def some(both: Any, items: Any) -> Any:
         def under(hypothesis: Any, number: Any, own: Any) -> Any:
             seed = fold(fold(both[0].seed, number), hypothesis)
-            return trial(both[0], hypothesis, as_keys(fold(seed, 0)), as_keys(fold(seed, 1)), both[1] if own is None else own)
+            return trial(
+                both[0], hypothesis, as_keys(fold(seed, 0)), as_keys(fold(seed, 1)), both[1] if own is None else own
+            )
 
         hypotheses = jnp.arange(shared.truth.num_hypotheses, dtype=jnp.int32)
         return jax.vmap(jax.vmap(under, (0, None, None), -1), (None, 0, 0))(hypotheses, *items)
@@ -59,7 +61,9 @@ def _centred_x(shared: Shared, hypothesis: Any, key: Any) -> Any:
 
 def _scored(procedure: Procedure, result: Any, hypothesis: Any, x: Any, record: Any = ()) -> Trials:
     loss = procedure.model._loss(result.estimate, x)
-    return Trials(result.time, result.stopped & ~result.truncated, result.decision, loss, result.prefers_error[hypothesis], record)
+    return Trials(
+        result.time, result.stopped & ~result.truncated, result.decision, loss, result.prefers_error[hypothesis], record
+    )
 
 
 def _ended(procedure: Procedure, belief: Belief, hypothesis: Any, x: Any) -> Trials:
@@ -81,12 +85,18 @@ def drawn_at_once(shared: Shared, numbers: Any, common: Any, own: Any, *, mesh: 
 
 
 @compiled
-def step_by_step(shared: Shared, numbers: Any, common: Any, own: Any, *, stacked: bool, capacity: int, mesh: Any) -> Trials:
+def step_by_step(
+    shared: Shared, numbers: Any, common: Any, own: Any, *, stacked: bool, capacity: int, mesh: Any
+) -> Trials:
     """Given: the model's and the truth's H, and the time. With levels the rule watches up to then; else it ends there."""
 
     def trial(shared: Shared, hypothesis: Any, x_key: Any, noise_key: Any, given: Any) -> Trials:
         (Hs, time), procedure, truth = given, shared.procedure, shared.truth
-        x = truth.sample_prior(x_key, hypothesis) if shared.roots is None else truth._origin + _centred_x(shared, hypothesis, x_key)[:, 0]  # type: ignore[attr-defined]
+        x = (
+            truth.sample_prior(x_key, hypothesis)
+            if shared.roots is None
+            else truth._origin + _centred_x(shared, hypothesis, x_key)[:, 0]
+        )  # type: ignore[attr-defined]
         first = take(Hs, 0) if stacked else Hs
         reading = procedure.model._reading(first[0])
 
@@ -95,7 +105,11 @@ def step_by_step(shared: Shared, numbers: Any, common: Any, own: Any, *, stacked
             y, memory = truth._observe(jax.random.fold_in(noise_key, t), hypothesis, x, true_H, memory)
             return y.reshape(reading.shape).astype(reading.dtype), H, memory
 
-        state = watch.opened(procedure, shared.levels, first[0], capacity, truth._blank_memory(first[1])) if shared.levels is not None else None
+        state = (
+            watch.opened(procedure, shared.levels, first[0], capacity, truth._blank_memory(first[1]))
+            if shared.levels is not None
+            else None
+        )
         if state is not None:
             results = watch.follow(procedure, shared.levels, read, time, state, complete=True)[3]
             return jax.vmap(functools.partial(_scored, procedure), (0, None, None))(results, hypothesis, x)
@@ -105,6 +119,8 @@ def step_by_step(shared: Shared, numbers: Any, common: Any, own: Any, *, stacked
             return procedure.model._update(state[0], y, H, complete=True), memory
 
         start = jax.tree.map(jnp.asarray, procedure.model._start(first[0], capacity)), truth._blank_memory(first[1])
-        return _ended(procedure, procedure.belief(lax.fori_loop(jnp.int32(0), time, step, start)[0], 0.0), hypothesis, x)
+        return _ended(
+            procedure, procedure.belief(lax.fori_loop(jnp.int32(0), time, step, start)[0], 0.0), hypothesis, x
+        )
 
     return _over_trials(trial, shared, numbers, common, own, mesh)

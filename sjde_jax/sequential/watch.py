@@ -39,8 +39,10 @@ class Procedure:
         xp, schedule = namespace(belief.probs), self.rule._schedule
         decision, estimate = self.rule.decide(state, belief)
         if np.shape(stops) != () or np.shape(decision) != () or np.shape(estimate) != belief.estimate.shape:
-            raise InputError("A rule's step must give (state, one flag), and its decide (one hypothesis, an estimate [N]).")
-        valid = (belief.decision >= 0) & (0 <= decision) & (decision < len(belief.probs))
+            raise InputError(
+                "A rule's step must give (state, one flag), and its decide (one hypothesis, an estimate [N])."
+            )
+        valid = (belief.decision >= 0) & (decision >= 0) & (decision < len(belief.probs))
         stops = xp.asarray(stops, bool) & schedule.allows(time)
         truncated, unknown = ~stops & (time >= schedule.max_time), xp.full((), np.nan, belief.risk.dtype)
         return RunResult(
@@ -67,7 +69,9 @@ class Procedure:
         """`function(procedure, ...)` for the rule at each level, or for the rule as it is."""
         if levels is None:
             return function(self, *columns)
-        return jax.vmap(lambda level, *rest: function(replace(self, rule=self.rule._at(level)), *rest))(levels, *columns)
+        return jax.vmap(lambda level, *rest: function(replace(self, rule=self.rule._at(level)), *rest))(
+            levels, *columns
+        )
 
 
 def _begin(procedure: Procedure, stats: Any) -> RunResult:
@@ -86,7 +90,14 @@ def advance(procedure: Procedure, stats: Any, y: Any, last: RunResult) -> RunRes
     return procedure.after(procedure.belief(stats, last._memory[1] + _share_seen(y)), stats.time, last)
 
 
-def follow(procedure: Procedure, levels: Any, read: Callable[..., Any], length: Any, state: tuple[Any, ...], complete: bool = False) -> tuple[Any, ...]:
+def follow(
+    procedure: Procedure,
+    levels: Any,
+    read: Callable[..., Any],
+    length: Any,
+    state: tuple[Any, ...],
+    complete: bool = False,
+) -> tuple[Any, ...]:
     """Goes on from `state` = (stats, seen, memory, results) until the rule has stopped at every level.
 
     `read(time, memory)` gives the y and H of a step, and its next memory.
@@ -111,13 +122,24 @@ def follow(procedure: Procedure, levels: Any, read: Callable[..., Any], length: 
 def opened(procedure: Procedure, levels: Any, H: Any, capacity: int, memory: Any = None) -> tuple[Any, ...]:
     """The state before any data. The result is a blank of the right shape, which spares compiling a posterior."""
     stats = procedure.model._start(H, capacity)
-    shapes = jax.eval_shape(lambda: procedure.at_levels(lambda one: _begin(one, jax.tree.map(jnp.asarray, stats)), levels))
+    shapes = jax.eval_shape(
+        lambda: procedure.at_levels(lambda one: _begin(one, jax.tree.map(jnp.asarray, stats)), levels)
+    )
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     first = procedure.at_levels(lambda one: jax.tree.map(jnp.asarray, one.rule.init()), levels)
     return jax.tree.map(jnp.asarray, stats), jnp.zeros(()), memory, replace(blank, _memory=(first, blank._memory[1]))
 
 
-def on_record(procedure: Procedure, ys: Any, Hs: Any, length: Any, state: Any = None, levels: Any = None, *, complete: bool = False) -> tuple[Any, ...]:
+def on_record(
+    procedure: Procedure,
+    ys: Any,
+    Hs: Any,
+    length: Any,
+    state: Any = None,
+    levels: Any = None,
+    *,
+    complete: bool = False,
+) -> tuple[Any, ...]:
     state = state or opened(procedure, levels, take(Hs, 0), capacity_for(len(ys)))
     return follow(procedure, levels, lambda t, _: (*take((ys, Hs), t), None), length, state, complete)
 
@@ -127,7 +149,7 @@ _on_host, _compiled = portable(on_record), compiled(on_record)
 
 def run(procedure: Procedure, ys: Any, Hs: Any) -> tuple[Any, RunResult]:
     state, count = None, len(ys)
-    if is_concrete(procedure, ys, Hs) and not procedure._needs_jax or not count:
+    if (is_concrete(procedure, ys, Hs) and not procedure._needs_jax) or not count:
         stats = procedure.model._start(None if Hs is None else np.zeros(Hs.shape[1:]), capacity_for(count))
         state = stats, np.zeros(()), None, begin(procedure, stats)
         state = _on_host(procedure, ys, Hs, min(count, _HOST_STEPS), state) if count else state

@@ -61,14 +61,23 @@ class Ascent(NamedTuple):
     @property
     def best(self) -> Step:
         least = min(step.loss for step in self.steps)
-        return min((s for s in self.steps if not s.loss > least + s.noise or s.residual <= TOLERANCE), key=lambda s: s.residual)
+        return min(
+            (s for s in self.steps if not s.loss > least + s.noise or s.residual <= TOLERANCE), key=lambda s: s.residual
+        )
 
 
 def multipliers(theta: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(theta, -_MAX_LOG_MULTIPLIER, _MAX_LOG_MULTIPLIER))
 
 
-def ascend(points_of: Callable[[Weights], Points], goal: Goal, start: np.ndarray, optimizer: Any, max_steps: int, tolerance: float = TOLERANCE) -> Ascent:
+def ascend(
+    points_of: Callable[[Weights], Points],
+    goal: Goal,
+    start: np.ndarray,
+    optimizer: Any,
+    max_steps: int,
+    tolerance: float = TOLERANCE,
+) -> Ascent:
     evaluations = 0
 
     def evaluate(theta: np.ndarray) -> Step:
@@ -127,11 +136,19 @@ def _with_optax(evaluate: Callable[[np.ndarray], Step], start: np.ndarray, optim
     shapes, method = rounded((np.zeros(()), start)), optax.with_extra_args_support(optimizer)
 
     def both(theta: Any) -> Any:
-        return jax.pure_callback(lambda x: jax.tree.map(lambda v, like: np.asarray(v, like.dtype), evaluate(np.asarray(x, float))[1:3], shapes), shapes, theta)
+        return jax.pure_callback(
+            lambda x: jax.tree.map(
+                lambda v, like: np.asarray(v, like.dtype), evaluate(np.asarray(x, float))[1:3], shapes
+            ),
+            shapes,
+            theta,
+        )
 
     loss = jax.custom_jvp(lambda theta: both(theta)[0])
     loss.defjvp(lambda theta, change: (lambda value, slope: (value, slope @ change[0]))(*both(theta[0])))
-    update = jax.jit(lambda slope, state, theta, value: method.update(slope, state, theta, value=value, grad=slope, value_fn=loss))
+    update = jax.jit(
+        lambda slope, state, theta, value: method.update(slope, state, theta, value=value, grad=slope, value_fn=loss)
+    )
     theta, state = start, method.init(rounded(start))
     for _ in range(10**6 + 1):
         yield (step := evaluate(theta))

@@ -45,7 +45,9 @@ class Bench:
 
     @functools.cached_property
     def _searched(self) -> Callable[[bool], Experiment]:
-        return functools.cache(lambda means: Experiment(fold(self.seed, 0), self._source(means), self.sampling, self.num_paths))
+        return functools.cache(
+            lambda means: Experiment(fold(self.seed, 0), self._source(means), self.sampling, self.num_paths)
+        )
 
     def points(self, weights: Weights) -> Points:
         """On the search's own draws, which are the same every time."""
@@ -58,6 +60,10 @@ class Bench:
         self.tick()
         form, weights = form_of(self.model, weights.b), rounded(weights)
         scoring = Scoring(form, cross_terms=whole or form != SEPARATED, resolves_errors=whole)
-        experiment = Experiment(self.fresh_seed(), self._source(scoring.cross_terms), self._sampling(growth), self.num_paths)
+        experiment = Experiment(
+            self.fresh_seed(), self._source(scoring.cross_terms), self._sampling(growth), self.num_paths
+        )
         with quietly():
-            return rounded(summarise(experiment.points(weights, scoring), weights, experiment.num_draws, scoring.cross_terms))
+            return rounded(
+                summarise(experiment.points(weights, scoring), weights, experiment.num_draws, scoring.cross_terms)
+            )

@@ -112,7 +112,9 @@ def for_known_design(search: Search, design: Design, schedule: Schedule, may_gro
     found: Any = found_at(bisect.bisect_left(range(high), True, low + 1, key=is_met) if is_met(high) else last)
     if found.tuned.met:
         return found._replace(alpha=np.nan_to_num(found.alpha))
-    return hopeless(search, design) or found._replace(tuned=_too_short(found.tuned, design.max_time), alpha=np.nan_to_num(found.alpha))
+    return hopeless(search, design) or found._replace(
+        tuned=_too_short(found.tuned, design.max_time), alpha=np.nan_to_num(found.alpha)
+    )
 
 
 def stopping_at(time: int, tuned: Tuned, search: Search, design: Design, schedule: Schedule) -> Found:
@@ -120,7 +122,10 @@ def stopping_at(time: int, tuned: Tuned, search: Search, design: Design, schedul
     move the stop. NaN if a sampled cost does not fall there."""
     model, seed = search.bench.model, search.bench.fresh_seed()
     criterion = SJDE()._criterion(model, tuned.weights, design)
-    then, *earlier = (criterion.cost(seed, design.information(model, t))[0] for t in range(time, max(time - (2 if model._is_exact else 4), -1), -1))
+    then, *earlier = (
+        criterion.cost(seed, design.information(model, t))[0]
+        for t in range(time, max(time - (2 if model._is_exact else 4), -1), -1)
+    )
     alpha = (then + min(earlier)) / 2 if model._is_exact or then < min(earlier) else np.nan
     rule = PlannedSample(np.asarray(time), design.information(model, time) if model._is_exact else None, schedule)
     return Found.at(tuned, to_device(rule), float(alpha), time)
@@ -175,7 +180,11 @@ def for_random_design(search: Search, design: Design, schedule: Schedule, count:
     fresh = _Paths.drawn(paths.search, design, schedule, _VERDICT_PATHS * count)
     times = fresh.times(weights, alpha, int(np.median(times)))
     judged = fresh.at(times).check(weights, whole=True)
-    tuned = search.result(*verdict_on(search.bounds, judged), judged, paths.at(paths.times(weights, alpha, time)).check(hardest.weights).value_and_stderr)
+    tuned = search.result(
+        *verdict_on(search.bounds, judged),
+        judged,
+        paths.at(paths.times(weights, alpha, time)).check(hardest.weights).value_and_stderr,
+    )
     rule = ScheduledSJDE(schedule=schedule)
     if not tuned.met:
         longest = paths.at(design.max_time)

@@ -61,8 +61,14 @@ def plan(
     stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)
     paths = Design.of(design, model, max_time)
     schedule = as_schedule(looks, paths.max_time)
-    paths = replace(paths, max_time=int(schedule.max_time)) if not paths.is_random else Design.of(design, model, int(schedule.max_time))
-    count = default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
+    paths = (
+        replace(paths, max_time=int(schedule.max_time))
+        if not paths.is_random
+        else Design.of(design, model, int(schedule.max_time))
+    )
+    count = (
+        default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
+    )
     with searching(key, model, targets, None, num_draws, "plan", progress) as search:
 
         def on_the_design() -> Found:
@@ -70,7 +76,11 @@ def plan(
                 return designed.for_random_design(search, paths, schedule, count)
             return designed.for_known_design(search, paths, schedule, may_grow=num_draws is None)
 
-        found = on_the_design() if stop_on == "design" else on_the_readings(search, paths, schedule, time_weights, on_the_design)
+        found = (
+            on_the_design()
+            if stop_on == "design"
+            else on_the_readings(search, paths, schedule, time_weights, on_the_design)
+        )
         return _as_plan(found, search, paths, design, stop_on, time_weights)
 
 
@@ -87,7 +97,11 @@ def plan_for_time(key: Array, model: Model, targets: Targets, design: Any, time:
 
 def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
     count = model.num_hypotheses
-    given = np.ones(count) if time_weights is None else checks.non_negative("time_weights", checks.as_numbers("time_weights", time_weights))
+    given = (
+        np.ones(count)
+        if time_weights is None
+        else checks.non_negative("time_weights", checks.as_numbers("time_weights", time_weights))
+    )
     if not checks.with_shape("time_weights", given, (count,), "one weight per hypothesis").any():
         raise InputError("time_weights are all zero. Let the time count under at least one hypothesis.")
     return given.astype(float) / given.sum()
@@ -96,8 +110,15 @@ def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
 def as_schedule(looks: Any, max_time: int) -> Schedule:
     if looks is None:
         return Schedule(np.asarray(max_time, np.int32))
-    times = np.atleast_1d(checks.as_numbers("looks", list(looks) if isinstance(looks, range) and len(looks) <= MAX_LOOKS else looks))
-    if times.ndim > 1 or not 1 <= len(times) <= MAX_LOOKS or np.any(times % 1 != 0) or np.any(np.diff(times, prepend=0) <= 0):
+    times = np.atleast_1d(
+        checks.as_numbers("looks", list(looks) if isinstance(looks, range) and len(looks) <= MAX_LOOKS else looks)
+    )
+    if (
+        times.ndim > 1
+        or not 1 <= len(times) <= MAX_LOOKS
+        or np.any(times % 1 != 0)
+        or np.any(np.diff(times, prepend=0) <= 0)
+    ):
         raise InputError(f"looks must be 1 to {MAX_LOOKS:,} whole numbers of steps, from 1 on, in increasing order.")
     if times[-1] > max_time:
         raise InputError(f"The last look, {times[-1]:g}, is after max_time = {max_time}. Drop it, or allow more steps.")
@@ -107,8 +128,18 @@ def as_schedule(looks: Any, max_time: int) -> Schedule:
 def _as_plan(found: Found, search: Search, paths: Design, design: Any, stop_on: str, time_weights: np.ndarray) -> Plan:
     model = search.bench.model
     # A model that reads its own kind of H needs the design as it was given.
-    kept = design if callable(design) and (paths.is_random or not model._is_exact or getattr(model, "H_shape", None) is not None) else None
-    H = None if kept else checks.as_numbers("design", design, allow_complex=True) if getattr(model, "H_shape", None) is not None else paths.H
+    kept = (
+        design
+        if callable(design) and (paths.is_random or not model._is_exact or getattr(model, "H_shape", None) is not None)
+        else None
+    )
+    H = (
+        None
+        if kept
+        else checks.as_numbers("design", design, allow_complex=True)
+        if getattr(model, "H_shape", None) is not None
+        else paths.H
+    )
     return Plan(
         **vars(replace(found.tuned, weights=to_device(found.tuned.weights))),
         alpha=float(found.alpha),

@@ -72,7 +72,9 @@ class Plan(Tuned):
             ys: [T, M], one row per step. NaN is a missing reading.
             Hs: the H of each step, or one for all. By default that of the plan, if its design is known.
         """
-        return run_rule(self._seed, *self._procedure(), ys, self._known_H(Hs, np.shape(ys)[0] if Hs is None and np.ndim(ys) else 0))
+        return run_rule(
+            self._seed, *self._procedure(), ys, self._known_H(Hs, np.shape(ys)[0] if Hs is None and np.ndim(ys) else 0)
+        )
 
     def _known_H(self, Hs: Any, steps: int) -> Any:
         if Hs is not None or self._H is None:
@@ -80,7 +82,11 @@ class Plan(Tuned):
         model: Any = self.model
         if not model._is_exact:
             return self._H[None].repeat(steps, 0)
-        one_step = len(getattr(model, "H_shape", None) or ()) if getattr(model, "H_shape", None) is not None else 2 - model._is_diagonal
+        one_step = (
+            len(getattr(model, "H_shape", None) or ())
+            if getattr(model, "H_shape", None) is not None
+            else 2 - model._is_diagonal
+        )
         if self._H.ndim == one_step:
             return self._H[None].repeat(steps, 0)
         return self._H[np.minimum(np.arange(steps), len(self._H) - 1)]  # the rule has stopped by the end
@@ -90,7 +96,14 @@ class Plan(Tuned):
         return stream_rule(self._seed, *self._procedure())
 
     def simulate(
-        self, key: Array, num_trials: int = 10_000, *, design: Any = None, truth: Model | None = None, mesh: Mesh | None = None, progress: bool = True
+        self,
+        key: Array,
+        num_trials: int = 10_000,
+        *,
+        design: Any = None,
+        truth: Model | None = None,
+        mesh: Mesh | None = None,
+        progress: bool = True,
     ) -> Study:
         """Runs whole trials, as `sj.simulate` does. A stored plan for a random design needs that `design` again."""
         model, weights, alpha, rule = self._procedure()

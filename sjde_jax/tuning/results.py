@@ -62,5 +62,7 @@ class Tuned(Tabular):
         return Bounds(self.targets, len(self.weights.a)).table(self.achieved)
 
     def _tables(self) -> list[list[list[str]]]:
-        rows = [[row["bound"], f"{row['target']:.4g}", plus_minus(row["achieved"], row["stderr"])] for row in self.table()]
+        rows = [
+            [row["bound"], f"{row['target']:.4g}", plus_minus(row["achieved"], row["stderr"])] for row in self.table()
+        ]
         return [[[f"{self.outcome}: {self.reason}"]], [["bound", "target", "achieved"], *rows]]

@@ -159,13 +159,19 @@ class Search(NamedTuple):
         best, is_least = self.feasible(hardest, checked, most_growth), True
         if may_repeat and best.is_close and not best.would_hold(most_growth):
             repeat = min(8, most_growth)
-            return self._replace(bench=self.bench.grown(repeat)).conclude(minimize, max(most_growth // 2, 1), False, hardest.theta)
-        growth = next((g for g in (1, 2, 4, 8) if g < most_growth and best.would_hold(g)), most_growth if best.is_close else 1)
+            return self._replace(bench=self.bench.grown(repeat)).conclude(
+                minimize, max(most_growth // 2, 1), False, hardest.theta
+            )
+        growth = next(
+            (g for g in (1, 2, 4, 8) if g < most_growth and best.would_hold(g)), most_growth if best.is_close else 1
+        )
         if minimize is not None and (best.is_close or hardest.searched_scale < 1):  # its weights may also break a tie
             growth = min(most_growth, 8)
             best, is_least = self.least(minimize, hardest, best, growth)
         judged = self.check(best.weights, growth, whole=True)
-        outcome, reason = ("undecided", _NOT_LEAST) if judged.holds and not is_least else verdict_on(self.bounds, judged)
+        outcome, reason = (
+            ("undecided", _NOT_LEAST) if judged.holds and not is_least else verdict_on(self.bounds, judged)
+        )
         return self.result(outcome, reason, judged, checked.value_and_stderr)
 
 

@@ -77,9 +77,13 @@ def tune(
 
 
 @contextlib.contextmanager
-def searching(key: Array, model: Model, targets: Targets, information: Any, num_draws: Any, label: str, progress: bool) -> Iterator[Search]:
+def searching(
+    key: Array, model: Model, targets: Targets, information: Any, num_draws: Any, label: str, progress: bool
+) -> Iterator[Search]:
     if not checks.is_concrete(key, model, information):
-        raise InputError("Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep.")
+        raise InputError(
+            "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
+        )
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, 2**16, search_effort(model))
     with progress_bar(None, label, progress, " evaluations") as bar:
         yield Search(bounds, Bench(as_seed(key), model, information, Sampling(draws), bar.update), [])

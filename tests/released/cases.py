@@ -50,7 +50,10 @@ def parameters(function):
 def interface():
     """The parameters of every public function, class and method, and None for every other public member."""
     found = {}
-    for prefix, module in {"": sj, **{f"{n}.": getattr(sj, n) for n in ("baselines", "plots", "radio", "grid")}}.items():
+    for prefix, module in {
+        "": sj,
+        **{f"{n}.": getattr(sj, n) for n in ("baselines", "plots", "radio", "grid")},
+    }.items():
         for name in module.__all__:
             item = getattr(module, name)
             is_error = inspect.isclass(item) and issubclass(item, Exception)

@@ -40,7 +40,9 @@ def parse(text: str) -> ast.expr | None:
     """MATLAB's syntax as Python's tree, where the two mean the same."""
     if len(text) > _LONGEST or re.search(r"\^[^()*/+]*\^|\*\*|//", text):  # MATLAB groups powers from the left
         return None
-    text = re.sub(r"\[([\w\s,]*)\]", lambda m: "[" + ",".join(m[1].replace(",", " ").split()) + "]", " ".join(text.split()))
+    text = re.sub(
+        r"\[([\w\s,]*)\]", lambda m: "[" + ",".join(m[1].replace(",", " ").split()) + "]", " ".join(text.split())
+    )
     text = re.sub(r"\.([*/^])", r"\1", text).replace("^", "**").replace("~=", "!=").replace(":", "...")
     try:
         return ast.parse(text, mode="eval").body

@@ -23,7 +23,9 @@ _TOKEN = re.compile(
     re.MULTILINE | re.VERBOSE,
 )
 _CONTINUED = "\f"  # stands for a line end that does not end the statement
-_IGNORED = re.compile(r"define_constants|\[[\w\s,~]*\]\s*=\s*idx_\w+(\(\))?|end|endfunction|(disp|fprintf|warning)\(.*\)", re.DOTALL)
+_IGNORED = re.compile(
+    r"define_constants|\[[\w\s,~]*\]\s*=\s*idx_\w+(\(\))?|end|endfunction|(disp|fprintf|warning)\(.*\)", re.DOTALL
+)
 _ASSIGNMENT = re.compile(r"((\w+)(?:\.\w+)?)([^=]*)=(?!=)(.+)", re.DOTALL)
 _OPENS, _CLOSES = re.compile(r"(if|for|while|switch|try)\b"), re.compile(r"end(if|for|while|switch|_try_catch)?")
 
@@ -82,7 +84,9 @@ class _Case:
         if table:
             first = line + len(re.findall("[\n\f]", statement[: table.start(2)]))
             self.known[f"mpc.{table[1]}"] = self._table(table[1], table[2], first)
-        elif not (_IGNORED.fullmatch(statement) or self._assign(statement)) or re.search(r"\b(eval\w*|assignin)\b", statement):
+        elif not (_IGNORED.fullmatch(statement) or self._assign(statement)) or re.search(
+            r"\b(eval\w*|assignin)\b", statement
+        ):
             shown = " ".join(statement.split())[:90]
             raise InputError(
                 f"{self._source}, line {line}: `{shown}` may change the data, and the file is never run. Load the case "
@@ -127,7 +131,9 @@ class _Case:
                 table[:, columns] = np.nan
                 return not set(columns.tolist()) & set(COLUMNS[name.removeprefix("mpc.")].values())
             if name == "mpc.branch" and np.any(np.isfinite(table[:, columns]) & ~np.isfinite(value)):
-                raise InputError(f"{self._source}: impedances are in ohms, but baseKV is not positive. Set it for bus 1.")
+                raise InputError(
+                    f"{self._source}: impedances are in ohms, but baseKV is not positive. Set it for bus 1."
+                )
             table[:, columns] = value
         except InputError:
             raise

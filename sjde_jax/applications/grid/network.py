@@ -110,7 +110,9 @@ def network_from_tables(source: str, base_mva: Any, tables: dict[str, Any]) -> N
     if network.is_reference.all() or not network.is_reference.any():
         raise InputError(f"{source}: a network needs a reference bus (type 3) and at least one other. Set the types.")
     if (stranded := network._stranded()).size:
-        raise InputError(f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus with a running generator. Mark them type 4.")
+        raise InputError(
+            f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus with a running generator. Mark them type 4."
+        )
     return network
 
 

@@ -92,7 +92,11 @@ class Channel:
             return xp.concatenate([v.real, v.imag], -1)
 
         def matrix(m: Any) -> Any:
-            return xp.concatenate([m.real, m.real], -1) if self.diagonal else xp.concatenate([vector(m.conj()), vector(1j * m.conj())], -2)
+            return (
+                xp.concatenate([m.real, m.real], -1)
+                if self.diagonal
+                else xp.concatenate([vector(m.conj()), vector(1j * m.conj())], -2)
+            )
 
         return replace(
             lean,

@@ -114,7 +114,11 @@ class LinearGaussian(GaussianModel):
 
     def _fingerprint(self) -> Any:
         added = [value for name, value in vars(self).items() if name not in type(self)._is_static]
-        return [*super()._fingerprint(), self.covs, [x for x in jax.tree.leaves(added) if not isinstance(x, bool | str) and not callable(x)]]
+        return [
+            *super()._fingerprint(),
+            self.covs,
+            [x for x in jax.tree.leaves(added) if not isinstance(x, bool | str) and not callable(x)],
+        ]
 
     def _work_per_draw(self) -> float:
         return 2 * self.num_hypotheses**2 * self.num_params**2

@@ -57,10 +57,14 @@ class LowRankSource:
         xp, (count, rank) = namespace(noise), self.stretches.shape
         products = matmul(self.probes, noise).reshape(rank + 1, count, -1)
         mirrored = -2 * matmul(self.mirrors, noise)[density][None]
-        stretched = self.stretches[density][:, None] * (products[:rank, density] + self.leanings[density][:, None] * mirrored)
+        stretched = self.stretches[density][:, None] * (
+            products[:rank, density] + self.leanings[density][:, None] * mirrored
+        )
         amounts = computed_once(xp.concatenate([stretched, mirrored]))
         products = products + matmul(self.crossings[density], amounts).reshape(products.shape)
-        along = sum(self.shrinks[r][:, None] * (products[r] + self.offsets[density][r][:, None]) ** 2 for r in range(rank))
+        along = sum(
+            self.shrinks[r][:, None] * (products[r] + self.offsets[density][r][:, None]) ** 2 for r in range(rank)
+        )
         log_evidence = self.constants[density][:, None] + (products[rank] - products[rank, density]) - along / 2
         means = None
         if self.gains is not None:
@@ -93,7 +97,9 @@ def low_rank_source(spreads: Any, roots: Any, centres: Any, prior_means: Any, me
     offsets = (onto - onto[np.arange(count), :, np.arange(count)][..., None]).transpose(2, 1, 0)
     lengths = (centres**2).sum(1)
     constants = centres @ centres.T - (lengths[:, None] + lengths) / 2 - log_det
-    nearest = np.argmax(np.where(np.eye(count, dtype=bool), -np.inf, constants - (shrinks.T * offsets**2).sum(1) / 2), 1)
+    nearest = np.argmax(
+        np.where(np.eye(count, dtype=bool), -np.inf, constants - (shrinks.T * offsets**2).sum(1) / 2), 1
+    )
     mirrors = mirror_along(centres - centres[nearest])
     probes = np.concatenate([directions.transpose(2, 0, 1).reshape(-1, size), centres])
     own = np.concatenate([directions, mirrors[..., None]], 2)
@@ -109,7 +115,19 @@ def low_rank_source(spreads: Any, roots: Any, centres: Any, prior_means: Any, me
         terms = _against_each(gains, np.concatenate([own, centres[..., None]], 2))
         terms[..., -1] += at_zero
     leanings, stretches = (mirrors[:, None] @ directions)[:, 0], np.sqrt(1 + change) - 1
-    return LowRankSource(probes, stretches, shrinks.T, _against_each(probes, own), offsets, constants, mirrors, leanings, mmse, gains, terms)
+    return LowRankSource(
+        probes,
+        stretches,
+        shrinks.T,
+        _against_each(probes, own),
+        offsets,
+        constants,
+        mirrors,
+        leanings,
+        mmse,
+        gains,
+        terms,
+    )
 
 
 def _against_each(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

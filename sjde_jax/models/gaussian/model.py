@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, portable, real_dtype, rounded, stop_gradient, to_device, trailing
+from sjde_jax._core.arrays import (
+    is_concrete,
+    namespace,
+    portable,
+    real_dtype,
+    rounded,
+    stop_gradient,
+    to_device,
+    trailing,
+)
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import assign, pytree, replace
@@ -47,7 +56,10 @@ class GaussianModel(Model):
             raise InputError(f"means has shape {means.shape}, but needs shape (J, N): give one row per hypothesis.")
         check_hypothesis_count("means", len(means))
         fixed = as_fixed_estimates(fixed_estimates, len(means), means.shape[1], is_complex)
-        lost = [x - rounded(x) if x is not None and is_concrete(x) else np.zeros(means.shape, means.dtype) for x in (means, fixed and fixed.values)]
+        lost = [
+            x - rounded(x) if x is not None and is_concrete(x) else np.zeros(means.shape, means.dtype)
+            for x in (means, fixed and fixed.values)
+        ]
         assign(self, **to_device({"means": means, "_pinned": fixed, "_rounding": np.stack(lost)}))
 
     def _per_hypothesis(self, name: str, value: Any) -> list[Any]:
@@ -175,7 +187,11 @@ class GaussianModel(Model):
 
     def _rows(self, Hs: Any, count: Any) -> Any:
         """The whitened gains of the first `count` steps, one below another. Any axes of `count` are batches."""
-        xp, rows, count = namespace(self, Hs, count), self._whitened(self._gains(Hs), None), namespace(count).asarray(count)
+        xp, rows, count = (
+            namespace(self, Hs, count),
+            self._whitened(self._gains(Hs), None),
+            namespace(count).asarray(count),
+        )
         kept = xp.arange(Hs.shape[count.ndim]) < count[..., None]
         rows = xp.where(trailing(kept, rows.ndim - kept.ndim), rows, 0)
         return rows.reshape(*count.shape, -1, rows.shape[-1])
@@ -213,7 +229,9 @@ class GaussianModel(Model):
 
     def _channel(self, information: Any, noiseless: bool = False) -> Channel:
         channel = self._factor(information / self._deviation, noiseless)
-        pinned = self._pinned and Pinned(self._pinned.mask, (self._pinned.values - self._origin) + stop_gradient(self._rounding[1]))
+        pinned = self._pinned and Pinned(
+            self._pinned.mask, (self._pinned.values - self._origin) + stop_gradient(self._rounding[1])
+        )
         # Over a batch of information, what does not depend on it is repeated.
         batch, shared = channel.mmse.shape[:-1], (channel.means, pinned, channel.fitting and channel.fitting[1])
         means, pinned, roots = jax.tree.map(lambda x: namespace(x).broadcast_to(x, batch + x.shape), shared)

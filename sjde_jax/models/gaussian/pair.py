@@ -164,7 +164,10 @@ def pair_source(channel: Channel, means: bool) -> PairSource:
     elif means:
         own, rival = affine(own_gain, channel.means), affine(rival_gain, rival_mean)
         points = [
-            _Affine(xp.where(is_own[..., None] if is_dense else is_own, own.matrix, rival.matrix), xp.where(is_own, own.offset, rival.offset))
+            _Affine(
+                xp.where(is_own[..., None] if is_dense else is_own, own.matrix, rival.matrix),
+                xp.where(is_own, own.offset, rival.offset),
+            )
             for is_own in np.eye(2, dtype=bool)[..., None]
         ]
     half = xp.broadcast_to(xp.asarray([0.5, -0.5]), channel.log_det.shape)

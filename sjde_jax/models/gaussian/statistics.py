@@ -81,7 +81,9 @@ class GaussianStatistics:
 
         def put(held: Any, level: Any, values: Any) -> Any:
             if xp is np:
-                return tuple(np.concatenate([x[:level], [v], x[level + 1 :]]) for x, v in zip(held, values, strict=True))
+                return tuple(
+                    np.concatenate([x[:level], [v], x[level + 1 :]]) for x, v in zip(held, values, strict=True)
+                )
             return tuple(x.at[level].set(v) for x, v in zip(held, values, strict=True))
 
         def merge(level: Any, held: Any) -> Any:

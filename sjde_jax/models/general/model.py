@@ -195,7 +195,10 @@ class GeneralModel(Model):
 
     def _floats_per_posterior(self, steps: Steps) -> int:
         per_step = self._reading(steps.at(0)).size
-        return self.num_particles * ((8 + self.num_hypotheses) * self.num_params + 16 + 2 * per_step) + 2 * steps.capacity * per_step
+        return (
+            self.num_particles * ((8 + self.num_hypotheses) * self.num_params + 16 + 2 * per_step)
+            + 2 * steps.capacity * per_step
+        )
 
     def _review(self, stats: GeneralStatistics) -> None:
         if is_concrete(self, stats) and stats.time.ndim == 0:

@@ -13,8 +13,8 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import computed_once, slope_only
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import ANY_KEY
-from sjde_jax.models.history import Steps
 from sjde_jax.models.general.priors import Prior, log_density
+from sjde_jax.models.history import Steps
 
 
 @pytree

@@ -34,7 +34,9 @@ class Belief:
         seen: the number of steps, with each counted by the share of its readings that was not missing.
     """
 
-    def __init__(self, model: Model, weights: Weights, form: str, evidence: Evidence, seen: Any = None, stats: Any = None) -> None:
+    def __init__(
+        self, model: Model, weights: Weights, form: str, evidence: Evidence, seen: Any = None, stats: Any = None
+    ) -> None:
         self._model, self._weights, self._evidence, self._stats, self.seen = model, weights, evidence, stats, seen
         self._verdict = judge(evidence.posteriors, weights, evidence.pinned, form)
         self.log_evidence, self.probs = evidence.posteriors.log_evidence, stack(self._verdict.probs)

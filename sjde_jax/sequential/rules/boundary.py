@@ -104,7 +104,9 @@ class Boundary(Rule):
 
     def stops(self, stage: Any, place: Place) -> Any:
         gap = self.times[namespace(self, stage).minimum(stage + 1, len(self.times) - 1)] - self.times[stage]
-        return place.error_risk + place.dither * place.price_share * gap.astype(place.dither.dtype) <= self.going_on(stage, place)
+        return place.error_risk + place.dither * place.price_share * gap.astype(place.dither.dtype) <= self.going_on(
+            stage, place
+        )
 
     def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
         # The table is read by the readings seen, so that missing ones do not pass for evidence.

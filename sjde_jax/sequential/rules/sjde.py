@@ -52,7 +52,7 @@ class SJDE(Rule):
 class ScheduledSJDE(SJDE):
     """The rule of a plan for a random design: `SJDE`, at the plan's looks and cut off at its max_time."""
 
-    schedule: Schedule = Schedule()  # noqa: RUF009
+    schedule: Schedule = Schedule()
 
     @property
     def _schedule(self) -> Schedule:

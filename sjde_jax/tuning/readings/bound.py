@@ -39,7 +39,9 @@ def lower_bound(key: Any, plan: Any, design: Any, progress: bool) -> tuple[float
     with searching(key, model, plan.targets, None, None, "lower bound", progress) as search, quietly():
         typical = typical_time(search, paths, schedule)[0]
         training = training_for(search, paths, schedule, time_weights, typical, 2 * FINENESS)
-        fit = Solver(training, training.regression, search, time_weights, typical).solve(np.ones(len(search.bounds.limits)), 6, 8)
+        fit = Solver(training, training.regression, search, time_weights, typical).solve(
+            np.ones(len(search.bounds.limits)), 6, 8
+        )
         value, stderr = mean_and_stderr(_dual(search.bench.fresh_seed(), training, fit, search.bench.tick))
     value, first = value - np.exp(fit.theta).sum(), schedule.next_look(1)
     return (float(value), float(stderr)) if value > first else (float(first), 0.0)
@@ -57,7 +59,9 @@ def _dual(seed: Any, training: Training, fit: Fit, tick: Any) -> np.ndarray:
         decision, expense, probs = judged(draws, fit.weights, training.form)
         risk = (fit.weights.a[:, None] * probs * (np.arange(count)[:, None] != decision)).sum(0) + expense
         place = rule.place(draws.posteriors.log_evidence, decision, expense)
-        return risk, risk if k == len(course.times) - 1 else np.minimum(risk, place.unit * rule.going_on(k, place) + expense)
+        return risk, risk if k == len(course.times) - 1 else np.minimum(
+            risk, place.unit * rule.going_on(k, place) + expense
+        )
 
     # A rule that stops between two stages is given the later one's data, at the price of the earliest time between.
     prices = np.diff(rule.schedule.next_look(course.times - np.array(course.gaps) + 1), prepend=0)
@@ -70,7 +74,9 @@ def _dual(seed: Any, training: Training, fit: Fit, tick: Any) -> np.ndarray:
         risk, value = values(k, walk.advance(k))
         expected = 0
         for prob, following in zip(probs, _following(walk, walk.stage, channel, before.means, z, pairs), strict=True):  # type: ignore[arg-type]
-            expected = expected + prob * values(k, walk.draws(walk.stage.channel, following))[1].reshape(len(prob), -1).mean(1)  # type: ignore[attr-defined]
+            expected = expected + prob * values(k, walk.draws(walk.stage.channel, following))[1].reshape(
+                len(prob), -1
+            ).mean(1)  # type: ignore[attr-defined]
         spent += price * (rule.time_weights @ probs) - (value - expected)
         least, channel = np.minimum(least, spent + risk), walk.stage.channel  # type: ignore[attr-defined]
     return np.bincount(walk.replicates, least, REPLICATES) / walk.per_replicate
@@ -85,8 +91,14 @@ def _following(walk: GaussianWalk, stage: Stage, channel: Any, means: Any, z: An
     centres = [rounded(model._read(stage.gains, model._signal(i, np.moveaxis(means[i], 0, -2)))) for i in range(count)]
     for i, centre in enumerate(centres):
         covs = to_host(channel.covs[..., i, :] if channel.diagonal else channel.covs[..., i, :, :])
-        root = np.sqrt(covs)[..., None] * np.eye(size) if channel.diagonal else adjoint(psd_root(covs + 0j if model.is_complex else covs))
-        spread = model._read(stage.gains, model._signal(i, np.nan_to_num(root)) - model._signal(i, np.zeros(root.shape[-2:])))
+        root = (
+            np.sqrt(covs)[..., None] * np.eye(size)
+            if channel.diagonal
+            else adjoint(psd_root(covs + 0j if model.is_complex else covs))
+        )
+        spread = model._read(
+            stage.gains, model._signal(i, np.nan_to_num(root)) - model._signal(i, np.zeros(root.shape[-2:]))
+        )
         colour = rounded(np.linalg.cholesky(np.eye(size) + matmul(spread, adjoint(spread))))
         slope = matmul(adjoint(colour), centre - sum(centres) / count)
         slope = np.concatenate([slope.real, slope.imag], -2) if model.is_complex else slope
@@ -95,7 +107,9 @@ def _following(walk: GaussianWalk, stage: Stage, channel: Any, means: Any, z: An
         normals[..., 0, :, :] = to_normal((strata * 2**31).astype(np.uint32))
         mirror = mirror_along(slope.mT / (abs(slope).max() + 1e-30) * 1e3).mT[..., None]
         normals -= 2 * mirror * (mirror * normals).sum(-3, keepdims=True)
-        normals = 0.5**0.5 * (normals[..., :size, :, :] + 1j * normals[..., size:, :, :]) if model.is_complex else normals
+        normals = (
+            0.5**0.5 * (normals[..., :size, :, :] + 1j * normals[..., size:, :, :]) if model.is_complex else normals
+        )
         noise = model._read(stage.take, matmul(colour, normals.reshape(*z.shape[:-1], -1))).reshape(*z.shape, pairs)
         middle = (model._read(stage.keep, z) + model._read(stage.take, centre))[..., None]
         yield np.concatenate([middle + noise, middle - noise], -1).reshape(*z.shape[:-1], -1)

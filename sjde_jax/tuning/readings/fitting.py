@@ -44,17 +44,39 @@ class _Equations(NamedTuple):
 class Training:
     """Stored lanes, on which boundaries are fitted and tried."""
 
-    def __init__(self, walk: Any, course: Course, form: str, schedule: Schedule, time_weights: np.ndarray, typical: float, largest_price: float) -> None:
+    def __init__(
+        self,
+        walk: Any,
+        course: Course,
+        form: str,
+        schedule: Schedule,
+        time_weights: np.ndarray,
+        typical: float,
+        largest_price: float,
+    ) -> None:
         self.course, self.form, self._walk, self._typical = course, form, walk, typical
         self.size = self._whole_size = len(walk.replicates)
         self._draws = [walk.advance(k)._replace(truth=None) for k in range(len(course.times))]
         count, first = len(time_weights), typical / 200
-        knots = np.r_[0, first * np.exp(KNOT_SPACING * np.arange(int(np.log(max(largest_price / first, 100)) / KNOT_SPACING) + 2))]
+        knots = np.r_[
+            0, first * np.exp(KNOT_SPACING * np.arange(int(np.log(max(largest_price / first, 100)) / KNOT_SPACING) + 2))
+        ]
         # Before any data: one more step where the risk is small, and a time that grows with its log where it is large.
         guess = np.minimum(knots + 1, typical / 4 * (1 + np.log1p(4 * knots / typical)))
         self._guess = np.tile(np.r_[guess, 0], (num_cells(count), 1))
         shape = (len(course.times), num_cells(count))
-        self._blank = rounded(Boundary(np.zeros(count), time_weights, course.times, np.array(first), np.zeros((*shape, len(knots))), np.zeros(shape), schedule, np.zeros(())))
+        self._blank = rounded(
+            Boundary(
+                np.zeros(count),
+                time_weights,
+                course.times,
+                np.array(first),
+                np.zeros((*shape, len(knots))),
+                np.zeros(shape),
+                schedule,
+                np.zeros(()),
+            )
+        )
         self._last: tuple[Boundary, list[np.ndarray]] | None = None
 
     def use_share(self, share: float) -> None:
@@ -68,7 +90,9 @@ class Training:
         for k, stored in enumerate(self._draws):
             draws = stored if len(lanes) == self._whole_size else some_of(stored, lanes)
             decision, expense, probs = judged(draws, weights, self.form)
-            found.append(_Seen(lanes, rule.place(draws.posteriors.log_evidence, decision, expense), rule.time_weights @ probs))
+            found.append(
+                _Seen(lanes, rule.place(draws.posteriors.log_evidence, decision, expense), rule.time_weights @ probs)
+            )
             if not len(lanes := lanes[~leaves(k, found[-1].place, lanes)]):
                 break
         return found
@@ -78,7 +102,11 @@ class Training:
         outcomes.per_replicate = self._walk.per_replicate * self.size // self._whole_size
         order, counts = np.argsort(ends, stable=True), np.bincount(ends)
         stopped = [(k, lanes) for k, lanes in enumerate(np.split(order, np.cumsum(counts)[:-1])) if len(lanes)]
-        outcomes.add([(some_of(self._draws[k], at), self._walk.replicates[at], self.course.times[k]) for k, at in stopped], weights, self.form)
+        outcomes.add(
+            [(some_of(self._draws[k], at), self._walk.replicates[at], self.course.times[k]) for k, at in stopped],
+            weights,
+            self.form,
+        )
         return outcomes
 
     def _tried(self, rule: Boundary, weights: Weights) -> tuple[Boundary, Outcomes]:
@@ -90,9 +118,13 @@ class Training:
     def threshold(self, weights: Weights) -> tuple[Boundary, Outcomes]:
         """Stops when the whole risk is below a fixed number of steps. Scaling the weights moves that number."""
         blank, level = self._blank, self._typical / len(weights.a) / 8
-        return self._tried(replace(blank, prices=weights.a, table=blank.table + level, slopes=blank.slopes - 1), weights)
+        return self._tried(
+            replace(blank, prices=weights.a, table=blank.table + level, slopes=blank.slopes - 1), weights
+        )
 
-    def shifted(self, rule: Boundary, fitted: Weights, gains: np.ndarray, weights: Weights) -> tuple[Boundary, Outcomes]:
+    def shifted(
+        self, rule: Boundary, fitted: Weights, gains: np.ndarray, weights: Weights
+    ) -> tuple[Boundary, Outcomes]:
         """A regression's table for weights near those that it was fitted to, without the noise of a new fit.
 
         The prices of errors move the boundary by themselves. `gains` [J] is what a step saves per unit of b_jj.
@@ -110,21 +142,31 @@ class Training:
     def regression(self, weights: Weights) -> tuple[Boundary, Outcomes]:
         """Lanes that the last fit found deep in the stopping region twice in a row are not followed further."""
         size, stages, gaps = self.size, len(self._draws), self.course.gaps
-        rule, was_deep = replace(self._blank, prices=weights.a, table=self._blank.table.copy(), slopes=self._blank.slopes.copy()), np.zeros(size, bool)
+        rule, was_deep = (
+            replace(self._blank, prices=weights.a, table=self._blank.table.copy(), slopes=self._blank.slopes.copy()),
+            np.zeros(size, bool),
+        )
         last, priors = self._last or (None, [self._guess] * stages)
 
         def leaves(k: int, place: Place, lanes: np.ndarray) -> np.ndarray:
             if last is None or k == stages - 1:
                 return np.zeros(len(lanes), bool)
             riskier = rule.at_risk(place, _DEEP_RISK * place.error_risk)
-            is_deep = last.stops(k, riskier) & (place.error_risk + _DEEP_STEPS * gaps[k + 1] * place.price_share <= last.going_on(k, place))
+            is_deep = last.stops(k, riskier) & (
+                place.error_risk + _DEEP_STEPS * gaps[k + 1] * place.price_share <= last.going_on(k, place)
+            )
             leaving, was_deep[lanes] = is_deep & was_deep[lanes], is_deep
             return leaving
 
         def set_row(k: int, fit: np.ndarray, centre: np.ndarray) -> None:
             rule.table[k], rule.slopes[k] = fit[:, :-1] - (fit[:, -1] * centre)[:, None], fit[:, -1]
 
-        seen, realised, ends, equations = self._follow(rule, weights, leaves), np.full(size, np.nan), np.zeros(size, np.int16), {}
+        seen, realised, ends, equations = (
+            self._follow(rule, weights, leaves),
+            np.full(size, np.nan),
+            np.zeros(size, np.int16),
+            {},
+        )
         for k, (lanes, place, price) in reversed(list(enumerate(seen))):
             risk, onward = place.unit * (place.error_risk + place.estimation_risk), realised[lanes]
             stops = np.isnan(onward)
@@ -138,7 +180,9 @@ class Training:
         fits, centre = [self._guess], np.zeros(len(self._guess))
         for k in range(stages):
             known = equations.get(k)
-            fits.append(fits[-1] if known is None else known.solved(fits[-1], _PRIOR_LANES * float(seen[k].place.unit.mean())))
+            fits.append(
+                fits[-1] if known is None else known.solved(fits[-1], _PRIOR_LANES * float(seen[k].place.unit.mean()))
+            )
             set_row(k, fits[-1], centre := centre if known is None else known.centre)
         self._last = rule, fits[1:]
         return rule, self._outcomes(ends, weights)
@@ -146,9 +190,15 @@ class Training:
 
 def _equations(place: Place, onward: np.ndarray, used: np.ndarray, shape: tuple[int, ...]) -> _Equations:
     (cells, knots), weight = shape, place.unit * used
-    centre = np.bincount(place.cell, weight * place.estimation_risk, cells) / np.bincount(place.cell, weight, cells).clip(1e-30)
+    centre = np.bincount(place.cell, weight * place.estimation_risk, cells) / np.bincount(
+        place.cell, weight, cells
+    ).clip(1e-30)
     target = np.where(used, onward - place.unit * place.estimation_risk, 0)
-    index, upper, s = (place.cell * knots + place.knot).astype(np.intp), place.fraction.astype(float), place.estimation_risk - centre[place.cell]
+    index, upper, s = (
+        (place.cell * knots + place.knot).astype(np.intp),
+        place.fraction.astype(float),
+        place.estimation_risk - centre[place.cell],
+    )
 
     def summed(values: np.ndarray) -> np.ndarray:
         return np.bincount(index, values, cells * knots).reshape(cells, knots)

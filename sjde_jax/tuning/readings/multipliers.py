@@ -36,14 +36,26 @@ class Fit(NamedTuple):
     losses: np.ndarray  # E_i[loss 1{d = i}]
 
 
-def training_for(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: float, fineness: float) -> Training:
+def training_for(
+    search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: float, fineness: float
+) -> Training:
     model, bounds = search.bench.model, search.bounds
     course = Course(model, design, stage_times(schedule, typical, fineness if model._is_exact else fineness / 6))
     prices = bounds.directions().weights(np.full(len(bounds.limits), typical))
     form, count = form_of(model, prices.b), model.num_hypotheses
-    stored = count * (2 + (form != SEPARATED) * model.num_params * getattr(model, "num_particles", 1) ** (getattr(model._loss, "__name__", "") != "squared_error"))
-    lanes = min(_TRAINING_LANES * min(count, 4), _TRAINING_WORK / course.work(form != SEPARATED, form) / len(course.times))
-    lanes = min(max(lanes, 256 * count) if model._is_exact else search.bench.sampling.num_draws * count / 2, budget_floats() / 2 / stored / len(course.times))
+    stored = count * (
+        2
+        + (form != SEPARATED)
+        * model.num_params
+        * getattr(model, "num_particles", 1) ** (getattr(model._loss, "__name__", "") != "squared_error")
+    )
+    lanes = min(
+        _TRAINING_LANES * min(count, 4), _TRAINING_WORK / course.work(form != SEPARATED, form) / len(course.times)
+    )
+    lanes = min(
+        max(lanes, 256 * count) if model._is_exact else search.bench.sampling.num_draws * count / 2,
+        budget_floats() / 2 / stored / len(course.times),
+    )
     lanes = min(lanes, design.paths_in_budget() * count) if design.is_random else lanes
     walk = course.walk(search.bench.fresh_seed(), int(lanes), form != SEPARATED)
     return Training(walk, course, form, schedule, time_weights, typical, 4 * count * prices.a.max())
@@ -52,7 +64,14 @@ def training_for(search: Search, design: Design, schedule: Schedule, time_weight
 class Solver:
     """Broyden's method on the log ratios of achieved to aimed values, with a barrier that lets a bound go slack."""
 
-    def __init__(self, training: Training, fit: Callable[[Weights], Any], search: Search, time_weights: np.ndarray, typical: float) -> None:
+    def __init__(
+        self,
+        training: Training,
+        fit: Callable[[Weights], Any],
+        search: Search,
+        time_weights: np.ndarray,
+        typical: float,
+    ) -> None:
         """It first comes near on some of the lanes."""
         self._fit, self._bounds, self._time_weights, self._tick = fit, search.bounds, time_weights, search.bench.tick
         count, self.path, self._training = len(self._bounds.limits), list[Fit](), training
@@ -68,7 +87,17 @@ class Solver:
         weights = rounded(self._bounds.directions().weights(np.exp(theta)))
         rule, outcomes = self._fit(weights)
         ratios, stderrs = self._bounds.read(cost := outcomes.cost(weights, True))
-        self.path.append(Fit(theta, weights, rule, np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1), outcomes.times(self._time_weights)[2], cost.estimation_costs.diagonal()))
+        self.path.append(
+            Fit(
+                theta,
+                weights,
+                rule,
+                np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30),
+                np.nan_to_num(stderrs, nan=1),
+                outcomes.times(self._time_weights)[2],
+                cost.estimation_costs.diagonal(),
+            )
+        )
         return self.path[-1]
 
     def freeze(self) -> None:

@@ -53,7 +53,9 @@ class Outcomes:
         return *mean_and_stderr(linearised), *map(float, mean_and_stderr(linearised @ time_weights))  # type: ignore[return-value]
 
 
-def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, form: str, lanes: int, means: bool, tick: Any) -> Outcomes:
+def on_fresh_lanes(
+    seed: Any, course: Course, rule: Boundary, weights: Weights, form: str, lanes: int, means: bool, tick: Any
+) -> Outcomes:
     count, last = len(weights.a), len(course.times) - 1
     most = max(int(_WORK_PER_WALK / course.work(means, form)), _LEAST_LANES)
     most = min(most, course.design.paths_in_budget() * count // 4 + 1) if course.design.is_random else most
@@ -62,11 +64,17 @@ def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, 
     @quietly()
     def follow(number: int) -> Outcomes:
         walk, outcomes = course.walk(fold(seed, number), lanes // walks, means), Outcomes(count, course.model._is_exact)
-        replicates, going, outcomes.per_replicate = walk.replicates, np.ones(len(walk.replicates), bool), walk.per_replicate
+        replicates, going, outcomes.per_replicate = (
+            walk.replicates,
+            np.ones(len(walk.replicates), bool),
+            walk.per_replicate,
+        )
         stopped = []
         for k, time in enumerate(course.times):
             draws = walk.advance(k)
-            stops = going & (k == last or rule.stops(k, rule.place(draws.posteriors.log_evidence, *judged(draws, weights, form)[:2])))
+            stops = going & (
+                k == last or rule.stops(k, rule.place(draws.posteriors.log_evidence, *judged(draws, weights, form)[:2]))
+            )
             if stops.any():
                 at = np.flatnonzero(stops)
                 stopped.append((some_of(draws, at), replicates[at], time))
@@ -78,4 +86,6 @@ def on_fresh_lanes(seed: Any, course: Course, rule: Boundary, weights: Weights, 
         tick()
         return outcomes
 
-    return functools.reduce(Outcomes.join, side_by_side(follow, range(walks), course.model._is_exact and not course.design.is_random))
+    return functools.reduce(
+        Outcomes.join, side_by_side(follow, range(walks), course.model._is_exact and not course.design.is_random)
+    )

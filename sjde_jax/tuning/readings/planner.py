@@ -49,7 +49,9 @@ def typical_time(search: Search, design: Design, schedule: Schedule) -> tuple[in
 
 
 @quietly()
-def on_the_readings(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, on_the_design: Callable[[], Found]) -> Found:
+def on_the_readings(
+    search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, on_the_design: Callable[[], Found]
+) -> Found:
     """The paper's plan stands unless this one is shown to be faster. It is worked out only where it might stand."""
     paper, (typical, scale) = functools.cache(on_the_design), typical_time(search, design, schedule)
     fixed_time = schedule.next_look(typical)
@@ -65,11 +67,15 @@ def on_the_readings(search: Search, design: Design, schedule: Schedule, time_wei
     return paper() if paper().tuned.met and paper().times @ time_weights <= mean_time else found
 
 
-def _fastest_boundary(search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: int) -> Found:
+def _fastest_boundary(
+    search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, typical: int
+) -> Found:
     model, bounds, tick = search.bench.model, search.bounds, search.bench.tick
     training = training_for(search, design, schedule, time_weights, typical, FINENESS)
     # With two hypotheses and a known design the table is complete. Elsewhere it may overfit, and the threshold cannot.
-    fitters = [training.regression] * model._is_exact + [training.threshold] * (design.is_random or not model._is_exact or model.num_hypotheses > 2)
+    fitters = [training.regression] * model._is_exact + [training.threshold] * (
+        design.is_random or not model._is_exact or model.num_hypotheses > 2
+    )
     solvers = [Solver(training, fitter, search, time_weights, typical) for fitter in fitters]
     fits = [solver.solve(1 - solver.here.stderrs.clip(0.002, 0.05), roughness=12, most_steps=6) for solver in solvers]
     if model._is_exact:
@@ -81,12 +87,16 @@ def _fastest_boundary(search: Search, design: Design, schedule: Schedule, time_w
 
     def tried(solver: Solver, fit: Fit, whole: bool) -> _Trial:
         means = whole or training.form != SEPARATED
-        outcomes = on_fresh_lanes(search.bench.fresh_seed(), training.course, fit.rule, fit.weights, training.form, lanes, means, tick)
+        outcomes = on_fresh_lanes(
+            search.bench.fresh_seed(), training.course, fit.rule, fit.weights, training.form, lanes, means, tick
+        )
         cost = _with_unseen_errors(search, design, schedule, fit, outcomes.cost(fit.weights, means))
         return _Trial(solver, fit, Candidate.of(bounds, fit.weights, cost), outcomes.times(time_weights))
 
     def corrected_time(trial: _Trial) -> float:
-        return trial.times[2] + np.maximum(prices, 0.1 * prices.mean() * (trial.upper > 1)) @ np.log(trial.upper.clip(0.5))
+        return trial.times[2] + np.maximum(prices, 0.1 * prices.mean() * (trial.upper > 1)) @ np.log(
+            trial.upper.clip(0.5)
+        )
 
     trials = [tried(solver, fit, False) for solver, fit in zip(solvers, fits, strict=True)]
     for attempt in range(_VERDICTS):

@@ -30,7 +30,9 @@ class Traces(NamedTuple):
 def traces(key: Any, plan: Any, design: Any) -> Traces:
     model, weights, _, rule = plan._procedure()
     if not isinstance(rule, Boundary):
-        raise InputError("This plan does not stop on the readings, so it has no boundary. Plan with stop_on='readings'.")
+        raise InputError(
+            "This plan does not stop on the readings, so it has no boundary. Plan with stop_on='readings'."
+        )
     rule, weights, form = rounded(rule), rounded(weights), form_of(model, weights.b)
     course = Course(model, Design.of(plan._design(design), model, plan.max_time), to_host(rule.times))
     walk = course.walk(as_seed(key), _LANES if model._is_exact else _LANES // 16, form != SEPARATED)

@@ -68,7 +68,11 @@ class Course:
         rows = len(self.model._signal_origin)
         products = 0 if self.roots.ndim == 2 else rows * (rows + size * means) / 16
         set_up = self.design.is_random * (16 * rows + products * rows) / _LANES_PER_PATH / count
-        return count * (8 + 2 * rows + products + set_up + means * size * (3 + count * (form == "general"))) * (1 + self.model.is_complex)
+        return (
+            count
+            * (8 + 2 * rows + products + set_up + means * size * (3 + count * (form == "general")))
+            * (1 + self.model.is_complex)
+        )
 
     def stage(self, k: int, last: Stage | None, paths: Any) -> Stage:
         if k in self._known:
@@ -115,20 +119,31 @@ class GaussianWalk(_Walk):
         super().__init__(course, seed, units, each, paths, means)
         model, self.rng, self.stage = course.model, generator(seed), None
         shape = (course.roots.shape[-1], units * each)
-        signals = [model._signal(i, model._centred_prior(i, course.roots, self.normals(shape))) for i in range(model.num_hypotheses)]
+        signals = [
+            model._signal(i, model._centred_prior(i, course.roots, self.normals(shape)))
+            for i in range(model.num_hypotheses)
+        ]
         signals = rounded(np.stack([x.reshape(-1, units, each) for x in signals], 2))
-        self._signal = signals.reshape(len(signals), -1) if paths is None else signals.swapaxes(0, 1).reshape(units, len(signals), -1)
+        self._signal = (
+            signals.reshape(len(signals), -1)
+            if paths is None
+            else signals.swapaxes(0, 1).reshape(units, len(signals), -1)
+        )
         self.z = np.zeros_like(self._signal)
 
     def normals(self, shape: tuple[int, ...]) -> np.ndarray:
         if not self.course.model.is_complex:
             return self.rng.standard_normal(shape, real_dtype())
-        return 0.5**0.5 * (self.rng.standard_normal(shape, real_dtype()) + 1j * self.rng.standard_normal(shape, real_dtype()))
+        return 0.5**0.5 * (
+            self.rng.standard_normal(shape, real_dtype()) + 1j * self.rng.standard_normal(shape, real_dtype())
+        )
 
     def advance(self, k: int) -> Draws:
         self.stage = stage = self.course.stage(k, self.stage, self.paths)
         read = self.course.model._read
-        self.z = read(stage.keep, self.z) + read(stage.take, read(stage.gains, self._signal) + self.normals(self.z.shape))
+        self.z = read(stage.keep, self.z) + read(
+            stage.take, read(stage.gains, self._signal) + self.normals(self.z.shape)
+        )
         return self.draws(stage.channel, self.z)
 
     def draws(self, channel: Channel, z: Any) -> Draws:
@@ -137,7 +152,10 @@ class GaussianWalk(_Walk):
         count, pinned = len(mmse), channel.pinned
         if self.paths is not None:
             mmse, pinned = np.broadcast_to(mmse, log_evidence.shape).reshape(count, -1), take(pinned, 0)
-            log_evidence, means = log_evidence.reshape(count, -1), means if means is None else means.reshape(*means.shape[:2], -1)
+            log_evidence, means = (
+                log_evidence.reshape(count, -1),
+                means if means is None else means.reshape(*means.shape[:2], -1),
+            )
         if count == 2 and pinned is None and means is not None:  # only the distance between the two matters
             means = np.sqrt(squared_norm(means[1] - means[0])) * np.array([[[0]], [[1]]], mmse.dtype)
         return Draws(Moments(log_evidence, means, mmse), pinned)
@@ -167,7 +185,9 @@ class SampledWalk(_Walk):
         source = course.model._source(course.design.information(course.model, time, self.paths))
         rows = None if self.paths is None else self.units[lanes]
         draws = sample_draws(source, self.hypotheses[lanes], fold(self._seed, lanes), rows)
-        return jax.tree.map(lambda x: np.moveaxis(x, 0, -1), draws._replace(pinned=None, weight=None))._replace(pinned=take(draws.pinned, 0))
+        return jax.tree.map(lambda x: np.moveaxis(x, 0, -1), draws._replace(pinned=None, weight=None))._replace(
+            pinned=take(draws.pinned, 0)
+        )
 
     def keep(self, wanted: np.ndarray) -> np.ndarray:
         self._lanes = self._lanes[wanted]
@@ -184,7 +204,9 @@ def joined(parts: Sequence[Draws]) -> Draws:
     sizes = [part.posteriors.log_evidence.shape[-1] for part in parts]
 
     def join(*leaves: Any) -> Any:
-        return np.concatenate([x if x.shape[-1] == n else x.repeat(n, -1) for x, n in zip(leaves, sizes, strict=True)], -1)
+        return np.concatenate(
+            [x if x.shape[-1] == n else x.repeat(n, -1) for x, n in zip(leaves, sizes, strict=True)], -1
+        )
 
     return jax.tree.map(join, *(part._replace(pinned=None) for part in parts))._replace(pinned=parts[0].pinned)
 
@@ -206,7 +228,9 @@ def _judged(draws: Draws, weights: Weights, form: str) -> Any:
 
 def _scored(draws: Draws, weights: Weights, form: str) -> Any:
     verdict = judge(draws.posteriors, weights, draws.pinned, form)
-    return verdict.decision, *map(stack, counted(draws, verdict, None if draws.posteriors.means is None else verdict.estimate))
+    return verdict.decision, *map(
+        stack, counted(draws, verdict, None if draws.posteriors.means is None else verdict.estimate)
+    )
 
 
 def _for_particles(function: Any) -> Any:
