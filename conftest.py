@@ -8,11 +8,7 @@ import pytest
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache" / version("jaxlib")))
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # a limit also makes the workers take turns writing
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill the cores
-    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),  # twice as slow there
-)
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")  # the workers already fill the cores
 
 import jax
 import matplotlib
@@ -44,3 +40,16 @@ def _compile_each_module_afresh(request):
     jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))
     yield
     jax.clear_caches()  # which also keeps a long run from using up its memory mappings
+
+
+@pytest.fixture
+def compilations(caplog):
+    """Gives a function that lists the programs compiled since it was last called."""
+
+    def since():
+        names = [record.getMessage().split()[1] for record in caplog.records if "Compiling " in record.getMessage()]
+        caplog.clear()
+        return names
+
+    with jax.log_compiles():
+        yield since

@@ -42,3 +42,31 @@ def assert_within(got, expected, *stderrs, sigmas=4.5, rounding=0.0):
     allowed = sigmas * np.sqrt(sum(np.asarray(s, float) ** 2 for s in stderrs)) + rounding
     gap = np.abs(np.asarray(got, float) - expected)
     assert np.all(gap <= allowed), f"got {got}, expected {expected}, allowed {allowed}"
+
+
+def assert_same_tree(got, expected):
+    assert jax.tree.structure(got) == jax.tree.structure(expected)
+    for (path, one), other in zip(jax.tree.leaves_with_path(got), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7, err_msg=jax.tree_util.keystr(path))
+
+
+class Normal:
+    """A prior or a noise for general models."""
+
+    def __init__(self, mean, deviation=1.0):
+        self.mean, self.deviation = mean, deviation
+
+    def sample(self, key, sample_shape):
+        return self.mean + self.deviation * jax.random.normal(key, sample_shape)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, self.mean, self.deviation)
+
+
+def scaled(x, H):
+    return H * x[0]
+
+
+def general_pair(deviation=0.5, **options):
+    """The twin of `sj.LinearGaussian([-1, 1], deviation**2)`."""
+    return sj.GeneralModel.from_function([Normal(-1, deviation), Normal(1, deviation)], scaled, Normal(0), **options)

@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -90,3 +91,48 @@ def test_packaged_examples_read_their_own_kind_of_data(tmp_path):
     assert sj.read_problem("grid4").read_data(tmp_path / "grid.csv").ys.tolist() == [list(range(8))]
     (tmp_path / "p.toml").write_text(example_text("lqg").replace("[[1.0,", '[["1+2i",'))
     np.testing.assert_array_equal(sj.read_problem(tmp_path / "p.toml").model.means[0], [1 + 2j, 1, 1])
+
+
+def test_stopping_on_the_readings_from_flags_and_from_the_file(sjde, tmp_path):
+    (tmp_path / "p.toml").write_text(POINTS, "utf-8")
+    (tmp_path / "q.toml").write_text('stop_on = "readings"\nlooks = [2, 4, 8, 16]\n' + POINTS, "utf-8")
+    (tmp_path / "data.csv").write_text("left,right\n" + "2,-2\n" * 20, "utf-8")
+    code, plan = sjde("tune p.toml --stop-on readings --looks 2 4 8 16 --time-weights 1 3 -o plan.json --json")
+    assert (code, plan["stop_on"], plan["time_weights"]) == (0, "readings", [0.25, 0.75])
+    study = sjde("simulate p.toml --tuned plan.json --json")[1]
+    assert abs(study["mean_time"] - plan["mean_time"]) < 5 * study["mean_time_stderr"] < 9 - plan["mean_time"]
+    for line, decision in (
+        ("p.toml data.csv --tuned plan.json --columns left", 1),
+        ("q.toml data.csv --columns right", 0),
+    ):
+        code, result = sjde(f"run {line} --json")
+        assert (code, result["time"], result["decision"]) == (0, 2, decision)
+
+
+def test_from_a_table_of_trials_to_a_calibrated_plan(sjde, tmp_path):
+    rng, labels = np.random.default_rng(0), ["rest", '=1+"move"']
+    for name in ("first", "second"):
+        rows = [
+            {"trial": f"s{k}", "label": labels[k % 2], "t": t, "y": k % 2 + rng.normal()}
+            for k in range(300)
+            for t in range(30)
+        ]
+        with (tmp_path / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    assert sjde("fit first.csv -o p.toml --error 0.1")[0] == 0
+    problem = sj.read_problem(tmp_path / "p.toml")
+    assert problem.labels == tuple(sorted(labels))
+    np.testing.assert_allclose(problem.model.means[:, 0], [1, 0], atol=4.5 / 4500**0.5)
+    code, replayed = sjde("replay p.toml second.csv --json --plot")
+    assert (code, len(replayed["times"]), replayed["contradictions"]) == (0, 300, [])
+    assert sjde("replay p.toml second.csv --calibrate 0.9 -o plan.json")[0] == 0
+    code, text = sjde("replay plan.json first.csv")
+    assert code == 0
+    assert all(word in text for word in ("rest", "predicted", "95%"))
+    code, text = sjde("fit first.csv --label-column lable")
+    assert (code, "Did you mean 'label'?" in text) == (2, True)
+
+
+def test_a_kind_may_be_written_in_capitals(tmp_path):
+    (tmp_path / "p.toml").write_text(POINTS.replace("independent", "INDEPENDENT").replace("fixed", "Fixed"), "utf-8")
+    assert sj.read_problem(tmp_path / "p.toml").kind == "independent"

@@ -2,7 +2,20 @@ import re
 
 from tests.problems import ROOT
 
-ORDER = ["_core", "models", "rule", "cost", "sequential", "tuning", "applications", "io", "plots", "cli", "benchmark"]
+ORDER = [
+    "_core",
+    "models",
+    "rule",
+    "cost",
+    "sequential",
+    "tuning",
+    "recordings",
+    "applications",
+    "io",
+    "plots",
+    "cli",
+    "benchmark",
+]
 
 
 def test_imports_point_one_way():
@@ -10,4 +23,6 @@ def test_imports_point_one_way():
     assert len(sources) > 20
     for path in sources:
         layer = ORDER.index(path.relative_to(ROOT / "sjde_jax").parts[0].removesuffix(".py"))
-        assert all(ORDER.index(name) <= layer for name in re.findall(r"from sjde_jax\.(\w+)", path.read_text())), path
+        assert all(
+            ORDER.index(name) <= layer for name in re.findall(r"from sjde_jax\.(\w+)", path.read_text("utf-8"))
+        ), path

@@ -115,7 +115,7 @@ def absorb(triangle: Any, rows: Any, top: Any = None, bottom: Any = None) -> tup
         return _over_batches(_absorb, triangle, rows, top, bottom)
     both = join([triangle, rows], -2)
     q, r = np.linalg.qr(both) if top.size else (None, np.linalg.qr(both, "r"))
-    signs = np.where(diagonal(r).real < 0, -1, 1).astype(r.dtype)[..., None]
+    signs = np.where(diagonal(r).real < 0, -1, 1).astype(np.result_type(r))[..., None]
     if q is None:
         return signs * r, top
     turn, size = signs * adjoint(q), triangle.shape[-1]

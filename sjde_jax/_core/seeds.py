@@ -13,7 +13,7 @@ ANY_KEY = jax.eval_shape(lambda: jax.random.key(0))  # for asking the shape of a
 
 def as_seed(key: Any) -> Any:
     words = jax.random.key_data(checks.as_key(key))
-    words = np.asarray(words) if is_concrete(words) else words
+    words = np.asarray(words) if is_concrete(words) else words  # type: ignore[assignment]
     return fold(words[:2], words[2:].sum(dtype=np.uint32))
 
 

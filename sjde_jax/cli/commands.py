@@ -1,6 +1,7 @@
 """What each command does, as a thin layer over the library."""
 
 import dataclasses
+import functools
 import io
 from argparse import Namespace
 from collections.abc import Callable
@@ -238,16 +239,10 @@ def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
     checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
     plan = _for_problem(plan, problem, options)
     plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
-    records = (
-        [
-            problem._completed(options.data, *one)
-            for one in zip(trials.ys, trials.Hs or [None] * len(trials.ys), strict=True)
-        ]
-        if problem.kind != "plan"
-        else None
-    )
-    ys, Hs = (trials.ys, trials.Hs) if records is None else map(list, zip(*records, strict=True))
-    Hs = None if Hs is None or Hs[0] is None else Hs
+    ys, given = trials.ys, list[Any](trials.Hs or [None] * len(trials.ys))
+    if problem.kind != "plan":
+        ys, given = map(list, zip(*map(functools.partial(problem._completed, options.data), ys, given), strict=True))
+    Hs = None if given[0] is None else given
     if options.calibrate is not None:
         return _plan_report(sj.calibrate(key, plan, ys, Hs, trials.labels, options.calibrate, trials.x), problem)
     result = sj.replay(plan, ys, Hs, trials.labels, trials.x)

@@ -39,10 +39,11 @@ def tuned(result: Tuned) -> str:
 
 def run(result: RunResult, alpha: Any, labels: Sequence[str], named: dict[str, Any]) -> str:
     on_cost = not np.isnan(alpha)
+    awaited = f"the cost reached alpha = {alpha:g}" if on_cost else "the rule stopped"
     verdict = {
         "stopped": f"stopped: the cost has reached alpha = {alpha:g}" if on_cost else "stopped by the plan's rule",
         "truncated": "cut off at the plan's max_time, and decided there as the plan assumed",
-        "needs_more_data": f"the data ended before {f'the cost reached alpha = {alpha:g}' if on_cost else 'the rule stopped'}; best decision so far:",
+        "needs_more_data": f"the data ended before {awaited}; best decision so far:",
         "below_floor": f"alpha = {alpha:g} is below the floor, so no data can reach it; best decision so far:",
     }[result.status]
     rows = [["time", str(result.time)], ["outage" if named else "decision", labels[int(result.decision)]]]

@@ -60,7 +60,7 @@ def rule_points(
         (weights if scoring.is_soft else stop_gradient(weights), temperature),
         {"unlimited": unlimited, "prepared": prepared},
     )
-    build = functools.partial(build_source, means=scoring.cross_terms, **how)
+    build = functools.partial(build_source, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
     if not is_concrete(model, information):
         shapes = jax.eval_shape(build, model, information)
         return traced_points(seed, (model, information), parameters, sampling, scoring, **how), sampling.draws_used(
@@ -93,7 +93,7 @@ class Experiment:
         weights, source, sampling = to_host(weights), self.source, self.sampling
         rows = np.zeros(source.num_hypotheses, bool)
         if self._stored is not None:
-            return Points(*self._stored.means(weights, scoring, by_truth), rows)
+            return Points.of(self._stored.means(weights, scoring, by_truth), rows)
         means = (
             self._on_paths(weights, scoring, False)
             if self.num_paths
@@ -111,10 +111,10 @@ class Experiment:
             with quietly():
                 aimed = tilts.tilted(source, weights, scoring.form, rows)
             means, rows = self._means(aimed, tilts.thinned(sampling, aimed), weights, scoring), rows | (len(rows) == 2)
-        return Points(*means, rows)
+        return Points.of(means, rows)
 
     def _means(self, source: Source, sampling: Sampling, weights: Weights, scoring: Scoring) -> np.ndarray:
-        size, arguments = sampling.size(source), (self._seed, *rounded((source, (weights, None))))
+        size, arguments = sampling.size(source), (self._seed, rounded(source), (rounded(weights), None))
         block, scoring = sampling.block(source, sampling.lanes(source)), scoring._replace(resolves_errors=True)
         is_odd = block * sampling.replicates < min(sampling.lanes(source), 2**12)  # it would need a kernel of its own
         if _suits_host(source, sampling) and (is_odd or not sampling.compiles):
@@ -170,12 +170,14 @@ def _suits_host(source: Source, sampling: Sampling) -> bool:
 
 @with_wide_vectors
 def _paths(items: Any, weights: Weights, runs: Any, length: Any, *, layout: Layout, batch: int) -> Any:
-    return map_in_batches(lambda item: sums(*item, (weights, None), 0, runs, length, layout=layout), items, batch)
+    return map_in_batches(
+        lambda item: sums(item[0], item[1], (weights, None), 0, runs, length, layout=layout), items, batch
+    )
 
 
 @compiled
 def _tilted_paths(items: Any, weights: Weights, *, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
-    def one(item: Any) -> Any:
+    def one(item: tuple[Any, Any]) -> Any:
         return tilted_means(*item, (weights, None), sampling, scoring, floats // batch)
 
     batch = 1 if jax.default_backend() == "cpu" else lanes_within(floats, _floats(items[1], sampling))

@@ -77,7 +77,7 @@ def traced_sums(seed: Any, source: Source, parameters: Any, *, blocks: int, layo
     if mesh is None:
         return sums(seed, source, parameters, 0, runs, length, layout=layout)
 
-    def some_runs(shared: Any, numbers: Any) -> Any:
+    def some_runs(shared: tuple[Any, Any, Any], numbers: Any) -> Any:
         def one(number: Any) -> Any:
             return sums(*shared, number, 1, length, layout=layout) * (number < runs)
 

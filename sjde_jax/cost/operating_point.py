@@ -25,6 +25,10 @@ class Points(NamedTuple):
     estimation_costs: Any
     tilted: Any  # [J]: whether rare errors under each hypothesis were sought out
 
+    @classmethod
+    def of(cls, means: Any, tilted: Any) -> "Points":
+        return cls(means[0], means[1], tilted)
+
 
 @pytree
 class OperatingPoint(Tabular):

@@ -129,7 +129,7 @@ def build_table(
             results.append(np.where(valid, [value, np.maximum(stderr, LEAST_RESOLVED * prices.a.max())], np.nan))
             bar.update(len(points))
     values, stderrs = np.concatenate(results, 1).reshape(2, *shape)
-    return to_device(CostTable(tuple(grids), values, stderrs, _signature(model, weights), tied, lookup))
+    return to_device(CostTable(to_device(tuple(grids)), values, stderrs, _signature(model, weights), tied, lookup))
 
 
 _roots = portable(lambda model, information: model._prepared(information))

@@ -44,15 +44,15 @@ def _source_points(
     plain, weights, count = _means(*given), jax.lax.stop_gradient(parameters[0]), source.num_hypotheses
     if not source.num_normals:
         # The rows sum to 1 as it is. Dividing takes the mean score, which is pure noise, out of a slope in H.
-        return Points(*(plain / plain[0].mean(0).sum(-1, keepdims=True)), jnp.zeros(count))
+        return Points.of((plain / plain[0].mean(0).sum(-1, keepdims=True)), jnp.zeros(count))
     if not tilts.can_tilt(source, sampling, is_traced=True):
-        return Points(*plain, jnp.zeros(count))
+        return Points.of(plain, jnp.zeros(count))
 
     def with_tilts() -> Any:
         return jnp.where(is_rare, tilted_means(*given), plain)
 
     is_rare = tilts.rare_rows(plain.mean(1), weights, scoring).any()
-    return Points(*jax.lax.cond(any_lane(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
+    return Points.of(jax.lax.cond(any_lane(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
 
 
 def _points(

@@ -13,8 +13,14 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "<na>", "none", "mis
 _DIGITS = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan)"
 _NUMBER = re.compile(rf"[-+]?{_DIGITS}(?:j|[-+]{_DIGITS}j)?", re.ASCII)
 _PLAIN = re.compile(r"[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
-_BASE_UNIT = r"[pnuµμmckMG]?(?:s|V|A|W|Pa|Hz|m|g|N|K|T|J|F|VA|var|bar|rad|Ω|[Oo]hms?)|°\s?[CF]?|dB\w*|[hC%-]|min|p\.?u\.?|a\.?u\.?|MVAr"
-_UNIT_WORDS = r"(?i:(?:milli|micro|nano|kilo)?(?:volts?|amp(?:ere)?s?|watts?|sec(?:ond)?s?|met(?:er|re)s?)|deg\w*|counts?|samples?|units?|rpm|ppm|lsb)"
+_BASE_UNIT = (
+    r"[pnuµμmckMG]?(?:s|V|A|W|Pa|Hz|m|g|N|K|T|J|F|VA|var|bar|rad|Ω|[Oo]hms?)|°\s?[CF]?|dB\w*|[hC%-]|min|p\.?u\.?|"
+    r"a\.?u\.?|MVAr"
+)
+_UNIT_WORDS = (
+    r"(?i:(?:milli|micro|nano|kilo)?(?:volts?|amp(?:ere)?s?|watts?|sec(?:ond)?s?|met(?:er|re)s?)|deg\w*|counts?|"
+    r"samples?|units?|rpm|ppm|lsb)"
+)
 _ONE_UNIT = rf"(?:{_BASE_UNIT}|{_UNIT_WORDS})(?:\^?-?[23²³])?"
 UNIT = re.compile(rf"\[[^\]\d][^\]]*\]|\([^)\d][^)]*\)|(?:1|{_ONE_UNIT})(?:[/*·]{_ONE_UNIT})+|{_ONE_UNIT}")
 _LOOKS_DATED = re.compile(r"\d[-/.:]\d+[-/.: ]\d|\d:\d\d|\d[- ][a-z]{3}|[a-z]{3} \d+,? \d", re.IGNORECASE)
@@ -56,7 +62,9 @@ def first_fall(cells: list[str]) -> int | None:
     if not cells or not _LOOKS_DATED.search(cells[0]):
         return None
     with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-        return next(iter(np.flatnonzero(np.diff(np.array(cells, "datetime64[ns]")).astype(np.int64) < 0) + 1), None)
+        return next(
+            (int(k) + 1 for k in np.flatnonzero(np.diff(np.array(cells, "datetime64[ns]")).astype(np.int64) < 0)), None
+        )
     from dateutil import parser
 
     rows, falls = np.unique(np.linspace(0, len(cells) - 1, _DATES_PARSED).astype(int)), []

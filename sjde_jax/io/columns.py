@@ -14,8 +14,8 @@ from sjde_jax.io.delimited import Sheet, read_numbers
 _INDEXED = re.compile(r"([yhx])s?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
 _STEP_NAMES = ("t", "time", "step", "index")  # these number the steps, so they may not repeat
 _TIME = re.compile(
-    r"(?:t|(?:unix|utc|local|elapsed|sample|epoch|rel|abs|date)?[ _.-]?time(?:[ _]?stamp)?s?|ts|date|epoch|unix|utc|elapsed"
-    r"|sec(?:ond)?s?|ms|millis|micros|steps?|index|idx|samples?|frame|n|k|no\.?|nr|row|unnamed: 0)"
+    r"(?:t|(?:unix|utc|local|elapsed|sample|epoch|rel|abs|date)?[ _.-]?time(?:[ _]?stamp)?s?|ts|date|epoch|unix|utc|"
+    r"elapsed|sec(?:ond)?s?|ms|millis|micros|steps?|index|idx|samples?|frame|n|k|no\.?|nr|row|unnamed: 0)"
     r"(?:[ _.-]?(?:[mnuµ]?s|sec(?:ond)?s?|min|utc|index|number|no\.?|id))?"
 )
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s*(\(\D[^)]*\)|\[\D[^\]]*\])|(?:\s*/\s*| in |[_ ])(\S+))")
@@ -123,9 +123,8 @@ def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, i
             fall = first_fall(cells) if column == 0 or _TIME.fullmatch(name) else None
         else:
             gaps = np.diff(np.array(times, object))
-            fall = next(
-                iter(np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0) + 1), None
-            )
+            falls = np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0)
+            fall = int(falls[0]) + 1 if len(falls) else None
         if fall is None:
             continue
         problem = f"{path}, line {sheet.lines[rows[fall]]}, column {column + 1}: time does not increase here."

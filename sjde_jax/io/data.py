@@ -66,7 +66,8 @@ def named_sheet(path: Any, naming: Naming, decimal: str | None, header: bool | N
     except InputError as error:
         if naming.is_selection and naming.readings and "no header names" in str(error):
             raise InputError(
-                f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its spelling."
+                f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its "
+                "spelling."
             ) from error
         raise
     if sheet.names is None and naming.is_selection:
@@ -84,7 +85,8 @@ def _from_arrays(path: Any, variables: dict[str, Any], naming: Naming) -> Record
             raise InputError(f"{path} holds both {names[0]} and {names[1]}. Keep one.")
         if names and isinstance(value := variables[names[0]], matlab.Unreadable):
             raise InputError(
-                f"{path}: {names[0]} is a MATLAB {value.kind}, not numbers. Save it as an array, as with table2array or double."
+                f"{path}: {names[0]} is a MATLAB {value.kind}, not numbers. Save it as an array, as with table2array "
+                "or double."
             )
         return (
             checks.as_numbers(f"{path}: {names[0]}", variables[names[0]], allow_complex=True, allow_nan=True)

@@ -143,8 +143,8 @@ def _find_header(
     k, line = next(((k, line) for k, line in filled if line.lstrip()[0] not in "#%"), (0, ""))
     if any(number_in(cell) is None for cell in _split(line, _delimiter(line, decimal))):
         raise InputError(
-            f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y (or "
-            "y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."
+            f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y "
+            "(or y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."
         )
     return None, k, _delimiter(line, decimal)
 
@@ -158,12 +158,14 @@ def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_
     if header or (numbered and header is None and (has_index or has_fractions)):
         if header is None and not has_index:
             warn(
-                f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or header=False if it is a step."
+                f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or "
+                "header=False if it is a step."
             )
         return Sheet(None, lines[0], lines[1:], [row[has_index:] for row in cells[1:]])
     if numbered and header is None:
         warn(
-            f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass header=True or False."
+            f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass "
+            "header=True or False."
         )
     elif (
         len(cells) > 2
@@ -172,7 +174,8 @@ def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_
         and has_fractions
     ):
         warn(
-            f"{path}: column 1 counts the rows, but is taken for a reading. If it is an index, add a header such as t,y1,y2."
+            f"{path}: column 1 counts the rows, but is taken for a reading. If it is an index, add a header such as "
+            "t,y1,y2."
         )
     elif (
         commas_are_unsure
@@ -182,7 +185,8 @@ def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_
         advice = "Pass decimal=',' (--decimal ,) for one column, or decimal='.' for two."
         if any(row[0] == "-0" or re.fullmatch(r"0\d+", row[1]) for row in cells):
             raise InputError(
-                f"{path}: its commas seem to mark decimals, as in {','.join(cells[0])!r}, but may part two columns. {advice}"
+                f"{path}: its commas seem to mark decimals, as in {','.join(cells[0])!r}, but may part two columns. "
+                f"{advice}"
             )
         if len(cells) > 2:
             warn(f"{path} is read as two columns of whole numbers, but its commas may mark decimals. {advice}")

@@ -134,9 +134,10 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         isinstance(labels, list) and len(set(map(str, labels))) == len(labels) == model.num_hypotheses
     ):
         raise InputError(f"labels must be a list of {model.num_hypotheses} different names, one for each hypothesis.")
-    options = stop_on, content.get("looks"), content.get("time_weights"), labels and tuple(map(str, labels))
-    model = replace(model, labels=options[-1]) if labels else model
-    return Problem(kind, model, weights, targets, design, alpha, max_time, outages, *options)
+    names = tuple(map(str, labels)) if labels else None
+    model = replace(model, labels=names) if names else model
+    choices = {name: content.get(name) for name in ("looks", "time_weights")}
+    return Problem(kind, model, weights, targets, design, alpha, max_time, outages, stop_on, labels=names, **choices)
 
 
 def _lowered(value: Any) -> Any:

@@ -112,7 +112,7 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     """Version 1 holds no model, design or horizon. Its procedure is the paper's rule at its alpha."""
     count = len(tuned.weights.a)
-    figures = {
+    figures: dict[str, Any] = {
         name: float("nan" if content[name] is None else content[name])
         for name in ("alpha", "mean_time", "mean_time_stderr")
     }
@@ -123,7 +123,7 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     }
     figures |= {
         name: np.array(content.get(name) or [value] * count, float).reshape(count) for name, value in defaults.items()
-    }  # type: ignore[misc]
+    }
     longest = max(1000, 4 * int(np.nan_to_num(figures["mean_time"], posinf=0)))
     max_time = checks.as_count("max_time", content.get("max_time", min(longest, MAX_TIME)), most=MAX_TIME)
     fields = {

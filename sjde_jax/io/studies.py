@@ -141,8 +141,9 @@ def _as_task(arguments: Any) -> dict[str, Any]:
         <= {"model", "targets", *(_TUNE_KEYS if "information" in task else _PLAN_KEYS)}
     ):
         raise InputError(
-            "problem must return a dict with model and targets, and then information (and minimize) for tune, or design "
-            f"(and max_time, stop_on, looks, time_weights) for plan. It gave {sorted(task) or type(arguments).__name__}."
+            "problem must return a dict with model and targets, and then information (and minimize) for tune, or "
+            "design (and max_time, stop_on, looks, time_weights) for plan. It gave "
+            f"{sorted(task) or type(arguments).__name__}."
         )
     check_model(task["model"])
     return task

@@ -31,7 +31,8 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
     for wanted, flag in ((trial_column, "--trial-column"), (label_column, "--label-column")):
         if headings.count(wanted.lower()) != 1:
             raise InputError(
-                f"{path} needs one column headed {wanted!r}. {files.suggestion(wanted, headings)} Or name it with {flag}."
+                f"{path} needs one column headed {wanted!r}. {files.suggestion(wanted, headings)} Or name it with "
+                f"{flag}."
             )
         places.append(headings.index(wanted.lower()))
     ids, marks = (sheet.column(k) for k in places)
@@ -45,7 +46,8 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
         given = sorted({marks[row] for row in rows} - {""})
         if len(given) != 1:
             raise InputError(
-                f"{path}, line {sheet.lines[rows[0]]}: trial {name} has the labels {given}. Give it exactly one, and a name of its own."
+                f"{path}, line {sheet.lines[rows[0]]}: trial {name} has the labels {given}. Give it exactly one, and a "
+                "name of its own."
             )
         if table.xs is not None and not np.all(np.isnan(own := table.xs[rows]) | (own == own[0])):
             raise InputError(

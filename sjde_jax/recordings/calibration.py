@@ -59,10 +59,12 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
             "This plan bounds only its estimates, so there is nothing to calibrate without the true x. Pass x=."
         )
     needed = np.where(is_error, np.ceil(math.log(1 - confidence) / np.log1p(-bounds.limits.clip(max=1 - 1e-9))), 2)
-    for k in np.flatnonzero(is_tested & (counts[own] < needed)):
+    for k in np.flatnonzero(is_tested & (counts[own] < needed)).tolist():
         raise InputError(
-            f"Showing {bounds.names[k]} <= {bounds.limits[k]:g} at confidence {confidence:g} needs at least {needed[k]:,.0f} trials of "
-            f"H{own[k]}, even if none errs; there are {counts[own[k]]}. Record more, relax the bound or lower the confidence."
+            f"Showing {bounds.names[k]} <= {bounds.limits[k]:g} at confidence {confidence:g} needs at least "
+            f"{needed[k]:,.0f} trials of "
+            f"H{own[k]}, even if none errs; there are {counts[own[k]]}. Record more, relax the bound or lower the "
+            "confidence."
         )
     plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
     runs, best = run_all(plan, trials, levels), None
@@ -85,7 +87,10 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
         )
         return _at_level(plan, *best, "met", reason, int(counts.min()))
     k = failed[0]
-    found = f"even with all the readings, {bounds.names[k]} is {values[k]:.3g} on these trials, with an upper limit of {uppers[k]:.3g}"
+    found = (
+        f"even with all the readings, {bounds.names[k]} is {values[k]:.3g} on these trials, with an upper limit of "
+        f"{uppers[k]:.3g}"
+    )
     if values[k] < bounds.limits[k]:
         more = counts[own[k]] * ((uppers[k] - values[k]) / (bounds.limits[k] - values[k])) ** 2
         advice = f"About {math.ceil(more):,} trials of H{own[k]} would be needed to show the bound."

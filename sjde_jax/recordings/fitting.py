@@ -41,29 +41,32 @@ def fit(
     counts = np.bincount(numbers)
     if len(known) < 2 or counts.min() < 2:
         raise InputError(
-            f"A fit needs two labels or more, with two trials or more each. The counts are {dict(zip(known, counts.tolist(), strict=True))!s:.200}."
+            "A fit needs two labels or more, with two trials or more each. The counts are "
+            f"{dict(zip(known, counts.tolist(), strict=True))!s:.200}."
         )
     if known != tuple(map(str, range(len(known)))) and all(name.lstrip("-").isdecimal() for name in known):
         warn(
-            f"The labels {', '.join(known[:8])} become the hypotheses 0, 1, ..., in that order, and decisions use those numbers."
+            f"The labels {', '.join(known[:8])} become the hypotheses 0, 1, ..., in that order, and decisions use "
+            "those numbers."
         )
     trials = _as_trials(records, Hs, numbers)
     with quietly():
-        scales, priors, variance = np.ones(trials.ys.shape[2]), None, None
+        scales, priors, variance = np.ones(trials.ys.shape[2]), list[_Prior](), 1.0
         for _ in range(_CHANNEL_ROUNDS if noise == "per_channel" else 1):
-            scales = scales if priors is None else _channel_deviations(trials, scales, priors, variance)
+            scales = _channel_deviations(trials, scales, priors, variance) if priors else scales
             priors, variance = _maximise(_reduced(trials, scales, known), zero_means, diagonal)
     size, covs = trials.Hs.shape[-1], []
     shares = np.where((counts < _TRIALS_PER_PARAMETER * size) & (size > 1) & (not diagonal), size / (size + counts), 0)
-    for prior, share in zip(priors, shares, strict=True):  # type: ignore[arg-type]
+    for prior, share in zip(priors, shares, strict=True):
         cov = prior.cov + prior.mean_cov
         covs.append(cov + (1 if diagonal else share) * (np.diag(cov.diagonal()) - cov))
     if shares.any():
         warn(
-            f"{counts.min()} trials are few for the covariance of {size} parameters, so it is shrunk towards its diagonal "
+            f"{counts.min()} trials are few for the covariance of {size} parameters, so it is shrunk towards its "
+            "diagonal "
             f"by up to {shares.max():.0%}. Record more trials, or pass diagonal=True."
         )
-    means = np.stack([prior.mean for prior in priors])  # type: ignore[union-attr]
+    means = np.stack([prior.mean for prior in priors])
     model = LinearGaussian(
         means, [(cov + adjoint(cov)) / 2 for cov in covs], variance * scales**2 if noise == "per_channel" else variance
     )
@@ -103,7 +106,7 @@ class _Reduced(NamedTuple):
     roots: np.ndarray  # [trials or 1, N, N]
     zs: np.ndarray  # [trials, N, 1]
     rest: float  # the squared residuals
-    count: int  # of readings
+    readings: int
 
 
 class _Prior(NamedTuple):
@@ -123,7 +126,8 @@ def _reduced(trials: Labelled, scales: np.ndarray, names: tuple[str, ...]) -> li
         pooled = roots.reshape(-1, size)
         if np.linalg.matrix_rank(pooled / (np.linalg.norm(pooled, axis=0) + 1e-300), 1e-7) < size:
             raise InputError(
-                f"The trials labelled {name} do not observe every direction of x, even together. Drop a column of H that repeats others."
+                f"The trials labelled {name} do not observe every direction of x, even together. Drop a column of H "
+                "that repeats others."
             )
         is_shared = len(own.Hs) == 1 and seen.all() and diagonal(roots[0]).real.min() > 1e-7 * abs(roots[0]).max()
         found.append(
@@ -141,7 +145,7 @@ def _maximise(classes: list[_Reduced], zero_means: bool, is_diagonal: bool) -> t
     """Each step solves cov F cov = old S old, where S and F are the observed and the expected squared score."""
     size = classes[0].zs.shape[1]
     ranks = sum(np.broadcast_to(np.linalg.matrix_rank(c.roots), len(c.zs)).sum() for c in classes)
-    count, unit = sum(c.count for c in classes), np.eye(size)
+    count, unit = sum(c.readings for c in classes), np.eye(size)
     units = np.sqrt(sum(abs_squared(c.roots).sum(1).mean(0) for c in classes))  # so that x's units do not matter
     roots = [c.roots / units for c in classes]
     centres = [
@@ -162,7 +166,8 @@ def _maximise(classes: list[_Reduced], zero_means: bool, is_diagonal: bool) -> t
         )
     if count == ranks and all(len(r) == 1 for r in roots) and not is_diagonal:
         warn(
-            "These trials are too short to tell the noise from the spread of x, so the split between them is arbitrary. Record longer ones."
+            "These trials are too short to tell the noise from the spread of x, so the split between them is "
+            "arbitrary. Record longer ones."
         )
     covs = [unit * (spread / len(c.zs) + variance) for spread, c in zip(spreads, classes, strict=True)]
     for _ in range(_MAX_STEPS):

@@ -52,7 +52,8 @@ def as_records(ys: Any) -> list[np.ndarray]:
     for k, record in enumerate(records):
         if not record.ndim or not record.size or record[0].size != records[0][0].size:
             raise InputError(
-                f"ys[{k}] has shape {record.shape}. Give every trial at least one step, and every step as many readings."
+                f"ys[{k}] has shape {record.shape}. Give every trial at least one step, and every step as many "
+                "readings."
             )
     return records
 

@@ -114,7 +114,7 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
     interval = np.stack([1 - upper_limit(counts - errors, counts, 0.975), upper_limit(errors, counts, 0.975)], 1)
     own = runs.time, runs.decision, runs.estimate, ~runs.stopped, counts, interval, predicted, innovations, found, names
     fields |= dict(zip(list(Replay.__annotations__), own, strict=True))
-    return Replay(**fields, alpha=np.float64(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
+    return Replay(**fields, alpha=np.asarray(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
 
 
 def trials_for(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None]:
@@ -183,7 +183,10 @@ def _contradictions(
     margins = UPPER_STDERRS * achieved.error_probs_stderr + _TOLERATED * achieved.error_probs
     too_many = 1 - upper_limit(counts - errors, counts, level) > achieved.error_probs + margins
     for i in np.flatnonzero(too_many | (upper_limit(errors, counts, level) < achieved.error_probs - margins)):
-        yield f"The error rate under {names[i]} is {errors[i] / counts[i]:.3g}, where {achieved.error_probs[i]:.3g} was predicted."
+        yield (
+            f"The error rate under {names[i]} is {errors[i] / counts[i]:.3g}, where {achieved.error_probs[i]:.3g} was "
+            "predicted."
+        )
     times = to_host((plan.mean_time_by_hypothesis, plan.mean_time_by_hypothesis_stderr))
     for name, label, (predicted, error) in (
         ("mean_time_by_hypothesis", "mean time", times),

@@ -80,8 +80,8 @@ def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> R
     runs = jax.tree.map(lambda *x: np.concatenate(x, 1)[:, :count], *parts)
     if np.any(runs.decision < 0):
         raise InputError(
-            f"Trial {np.nonzero(runs.decision < 0)[1][0]} is impossible under every hypothesis, or too far from their means "
-            "for float32. Check its units; subtract a large offset, or enable jax_enable_x64."
+            f"Trial {np.nonzero(runs.decision < 0)[1][0]} is impossible under every hypothesis, or too far from their "
+            "means for float32. Check its units; subtract a large offset, or enable jax_enable_x64."
         )
     return runs
 

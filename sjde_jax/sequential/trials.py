@@ -88,7 +88,7 @@ def drawn_at_once(shared: Shared, numbers: Any, common: Any, own: Any, *, mesh: 
 def step_by_step(
     shared: Shared, numbers: Any, common: Any, own: Any, *, stacked: bool, capacity: int, mesh: Any
 ) -> Trials:
-    """Given: the model's and the truth's H, and the time. With levels the rule watches up to then; else it ends there."""
+    """Given: the model's and the truth's H, and the time. With levels the rule watches until then, else ends there."""
 
     def trial(shared: Shared, hypothesis: Any, x_key: Any, noise_key: Any, given: Any) -> Trials:
         (Hs, time), procedure, truth = given, shared.procedure, shared.truth

@@ -1,4 +1,5 @@
 import importlib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -147,3 +148,25 @@ def test_outages_in_series_leave_a_floor():
         problem = sj.grid.outage_problem(sj.grid.read_case(pypower("case14")()))
     floor = sj.cost_floor(KEY, problem.model, sj.Weights([1] * 20), num_draws=2**8)
     assert floor.value == approx(1, rel=0.01)
+
+
+def test_meter_names_follow_the_rows_of_the_measurement_matrix(tmp_path):
+    network = read(tmp_path, CASE)
+    names, matrix = sj.grid.meter_names(network), sj.grid.measurement_matrix(network)
+    assert list(names) == ["P10", "P20", "P35", "P47", "P10-20", "P20-35", "P35-10", "P10-20#3", "P35-47"]
+    rows = dict(zip(names, matrix, strict=True))  # over the angles of buses 10, 35 and 47
+    np.testing.assert_allclose(
+        [rows["P10-20#3"], rows["P35-47"], rows["P47"]], [[2.5, 0, 0], [0, 10, -10], [0, -10, 10]]
+    )
+
+
+def test_a_reference_without_a_running_generator_moves(tmp_path):
+    text = CASE.replace("-Inf 1 100 1 300", "-Inf 1 100 0 300").replace("35, 1, 40", "35, 2, 40")
+    with warnings.catch_warnings(action="ignore"):
+        network = read(tmp_path, text)
+    assert np.array(network.buses)[network.is_reference].tolist() == [35]
+
+
+def test_a_case_may_assign_to_variables_of_its_own(tmp_path):
+    text = CASE + "NB = 5; info.year = 2 * 1000;\npf = 0.8;\nmpc.bus(:, 3) = mpc.bus(:, 3) * pf;\n"
+    np.testing.assert_allclose(read(tmp_path, text).loads, 0.8 * read(tmp_path, CASE).loads)

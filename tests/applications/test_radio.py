@@ -36,7 +36,7 @@ def test_cost_is_corollary_2():
     terms = np.minimum(bracket, 0)
     cost = sj.optimal_cost(KEY, RADIO, WEIGHTS, u)
     expected = terms.mean() + 0.3 * (MEAN**2 + VARIANCE).sum() + 0.4  # E_1[|estimate|² + MMSE] = E_1[|x|²]
-    assert 0 < mmse < VARIANCE.sum()
+    assert RADIO.posterior(RADIO.statistics([np.zeros(4)], np.sqrt(u))).mmse[1] == approx(mmse, rel=1e-5)
     assert_within(cost.value, expected, cost.stderr, terms.std() / np.sqrt(count))
 
 

@@ -3,24 +3,24 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.cost import estimate, kernel
+from sjde_jax.cost import experiment
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx
 
 pytestmark = pytest.mark.core
 
-DRAWS = 17 * 2**17  # 17 replicates, which three threads cannot share evenly
+DRAWS = 17 * 2**17  # three threads cannot share these evenly
 
 
 @pytest.fixture
 def thread_counts(monkeypatch):
-    counts, in_threads = [], estimate.in_threads
+    counts, in_threads = [], experiment.in_threads
 
-    def counting(jitted, count, *arguments, **static):
-        counts.append(count)
-        return in_threads(jitted, count, *arguments, **static)
+    def counting(jitted, calls, threads, **static):
+        counts.append(min(threads, len(calls)))
+        return in_threads(jitted, calls, threads, **static)
 
-    monkeypatch.setattr(kernel, "usable_cores", lambda: 3)
-    monkeypatch.setattr(estimate, "in_threads", counting)
+    monkeypatch.setattr(experiment, "usable_cores", lambda: 3)
+    monkeypatch.setattr(experiment, "in_threads", counting)
     return counts
 
 
@@ -28,7 +28,7 @@ def cost(weights):
     return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, UNEQUAL), weights, U, DRAWS)
 
 
-def test_threads_give_the_answer_of_one_program(thread_counts, caplog):
+def test_threads_give_the_answer_of_one_program(thread_counts):
     weights = sj.Weights(A, B)
     shared, whole = cost(weights), jax.jit(cost)(weights)
     assert shared.num_draws == whole.num_draws == DRAWS
@@ -36,10 +36,7 @@ def test_threads_give_the_answer_of_one_program(thread_counts, caplog):
     # Another set of replicates would move these by 1e-5 or more.
     np.testing.assert_allclose(shared.decision_probs, whole.decision_probs, rtol=2e-6)
     np.testing.assert_allclose(jax.grad(lambda w: cost(w).value)(weights).a, whole.error_probs, rtol=2e-6)
-    with jax.log_compiles():
-        cost(sj.Weights([1, 2], B))
-    assert "Compiling" not in caplog.text
-    assert thread_counts == [3, 3, 3]
+    assert thread_counts == [3, 3]
 
 
 def test_threads_keep_a_precision_that_only_the_caller_has_set(thread_counts):

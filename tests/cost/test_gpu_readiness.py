@@ -2,64 +2,147 @@
 
 import functools
 import re
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import export
 
 import sjde_jax as sj
-from sjde_jax._core.devices import lanes_in_budget
-from sjde_jax.tuning.ascent import DEFAULT_OPTIMIZER, ascend
-from sjde_jax.tuning.search import Search
-from sjde_jax.tuning.tuner import experiment_for
-from tests.problems import KEY, U, paper
+from sjde_jax.cost import experiment, stored
+from sjde_jax.recordings import running
+from sjde_jax.sequential import blocks
+from tests.problems import KEY, U, general_pair, paper, random_rows
 
-pytestmark = [pytest.mark.core, pytest.mark.compile_bound]
-
-
-def value(key, model, weights, information):
-    return sj.optimal_cost(key, model, weights, information, 2**14).value
+pytestmark = pytest.mark.compile_bound
+MODEL, WEIGHTS = paper()
+GENERAL, BUDGET = general_pair(), 0.25
 
 
-def programs():
-    model, weights = paper()
-    targets = sj.Targets(0.05, mse=1)
-    search = Search(targets, experiment_for(KEY, model, targets, jnp.asarray(U), 2**14))
-    step = functools.partial(ascend, optimizer=DEFAULT_OPTIMIZER, max_steps=3)
-    large = sj.LinearGaussian(np.eye(2, 16), 1), weights, jnp.eye(16)
-    return {
-        "cost": (value, (KEY, model, weights, jnp.asarray(U))),
-        "gradient": (jax.grad(value, (1, 2, 3)), (KEY, *large)),
-        "grid": (value, (KEY, sj.grid.four_bus().model, sj.Weights([0.2] * 5, 0.8), 3.0)),
-        "tuning": (lambda *arguments: tuple(step(*arguments)), (search.experiment, search.scale_goal(), jnp.zeros(4))),
-    }
+def value(key, model, weights, information, draws=2**22):
+    return sj.optimal_cost(key, model, weights, information, draws).value
 
 
-@pytest.mark.parametrize("name", ["cost", "gradient", "grid", "tuning"])
-def test_lowers_for_cuda_without_callbacks_and_at_full_precision(name, monkeypatch):
-    function, arguments = programs()[name]
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # so that blocks are sized as they would be there
-    text = export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+def on_a_grid(function, size=300):
+    def point(a, u):
+        return function(KEY, MODEL, sj.Weights(jnp.array([a, 1]), 0.5), u, 2**14)
+
+    return jax.vmap(jax.vmap(point, (0, None)), (None, 0)), np.linspace(0.5, 2, size), np.linspace(1, 20, size)
+
+
+@functools.cache
+def readings_plan():
+    return sj.plan(KEY, MODEL, sj.Targets(0.05), np.eye(3), 30, stop_on="readings")
+
+
+def gains(key, n):
+    return jax.random.normal(key, (n,))
+
+
+SPRT, WIDE = sj.baselines.SPRT(-3, 3), sj.LinearGaussian(np.eye(2, 16), 1)
+# What a user compiles: the function and its arguments.
+TRACED = {
+    "cost": lambda: (value, KEY, MODEL, WEIGHTS, U),
+    "gradient": lambda: (jax.grad(value, (1, 2, 3)), KEY, WIDE, WEIGHTS, np.eye(16)),
+    "grid": lambda: (value, KEY, sj.grid.four_bus().model, sj.Weights([0.2] * 5, 0.8), 3.0),
+    "vmap": lambda: on_a_grid(value),
+    "general slope": lambda: (jax.grad(lambda Hs: value(KEY, GENERAL, WEIGHTS, Hs, 2**14)), np.ones(20)),
+    "boundary": lambda: (jax.vmap(readings_plan().run), np.zeros((64, 30, 3))),
+}
+# What the package compiles: the program's module and name, and a call that reaches it.
+DIRECT = {
+    "cost": (experiment, "_kernel", lambda: value(KEY, MODEL, WEIGHTS, U)),
+    "general cost": (stored, "_draw", lambda: value(KEY, GENERAL, WEIGHTS, np.ones(20), 2**14)),
+    "simulate": (blocks, "drawn_at_once", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, np.eye(3), 10**7)),
+    "random design": (experiment, "_paths", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, random_rows, 10**5, 60)),
+    "general search": (stored, "_draw", lambda: sj.simulate(KEY, GENERAL, WEIGHTS, 0.5, gains, 10**4, 60)),
+    "general trials": (
+        blocks,
+        "step_by_step",
+        lambda: sj.simulate(KEY, GENERAL, WEIGHTS, None, gains, 10**5, 60, rule=SPRT),
+    ),
+    "boundary": (blocks, "step_by_step", lambda: readings_plan().simulate(KEY, 10**7)),
+    "random rows": (blocks, "step_by_step", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
+    "replay": (running, "_block", lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2)),
+}
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Blocks are sized as they would be there."""
+    readings_plan()
+    sj.set_memory_budget(BUDGET)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    sj.set_memory_budget(None)
     jax.clear_caches()
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def gib(program):
+    return program.lower().compile().memory_analysis().temp_size_in_bytes / 2**30
+
+
+def assert_suits_a_gpu(program):
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
+    assert gib(program) <= BUDGET
+
+
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.core] * (name == "cost")) for name in TRACED])
+def test_what_users_compile_lowers_for_cuda_within_the_budget(name):
+    function, *arguments = TRACED[name]()
+    assert_suits_a_gpu(jax.jit(function).trace(*arguments))
+
+
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("name", DIRECT)
+def test_what_the_package_compiles_lowers_for_cuda_within_the_budget(name, monkeypatch):
+    module, attribute, call = DIRECT[name]
+    program = getattr(module, attribute)
+
+    def stop(*arguments, **named):
+        raise InterruptedError(program.trace(*arguments, **named))
+
+    monkeypatch.setattr(module, attribute, stop)
+    with pytest.raises(InterruptedError) as stopped:
+        call()
+    assert_suits_a_gpu(stopped.value.args[0])
+
+
+def test_the_checks_can_fail():
+    with pytest.raises(AssertionError):
+        assert_suits_a_gpu(jax.jit(lambda x: x @ x).trace(U))
+
+
+@pytest.mark.parametrize("function", [value, jax.grad(value, (2, 3))], ids=["value", "gradient"])
+def test_a_300_by_300_grid_keeps_to_the_default_budget(function):
+    grid, *axes = on_a_grid(function)
+    assert gib(jax.jit(grid).trace(*axes)) < sj.memory_budget() == 1
+
+
+@pytest.mark.core
+def test_batches_taken_in_turns_give_each_points_own_value_and_slope():
+    both = jax.value_and_grad(value, 3)
+    grid, prices, informations = on_a_grid(both, 3)
+    values, slopes = jax.jit(grid)(prices, informations)
+    for k in (0, 2):
+        at = [value(KEY, MODEL, sj.Weights([prices[1], 1], 0.5), informations[k] * f, 2**14) for f in (0.99, 1, 1.01)]
+        np.testing.assert_allclose(values[k, 1], at[1], rtol=1e-3)
+        np.testing.assert_allclose(slopes[k, 1], (at[2] - at[0]) / 0.02 / informations[k], rtol=0.01)
 
 
 def test_a_compiled_cost_makes_no_host_transfer():
-    arguments, compiled = jax.device_put(programs()["cost"][1]), jax.jit(value)
+    arguments, compiled = jax.device_put((KEY, MODEL, WEIGHTS, U)), jax.jit(functools.partial(value, draws=2**12))
     expected = compiled(*arguments)
     with jax.transfer_guard("disallow"):
         again = compiled(*arguments).block_until_ready()
     assert again == expected
 
 
-def test_blocks_follow_the_back_end_and_the_size(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
-    on_cpu = lanes_in_budget(32)
-    assert lanes_in_budget(3200) < on_cpu
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert lanes_in_budget(32) > 16 * on_cpu
+def test_the_budget_follows_the_devices_memory(monkeypatch):
+    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 12 * 2**30})
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    assert sj.memory_budget() == 1.5

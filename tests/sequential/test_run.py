@@ -1,10 +1,9 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.sequential.criterion import Criterion
+from sjde_jax.sequential.criterion import first_time
 from tests import oracles
 from tests.problems import KEY, approx, assert_within, paper
 
@@ -65,21 +64,18 @@ def test_weights_that_prefer_errors_are_warned_about():
 
 
 @pytest.mark.parametrize(
-    "curve", [lambda t: 1 / t, lambda t: 0.9**t, lambda t: 1 / jnp.log(t + 1), lambda t: 1.0 * (t < 77)]
+    "curve", [lambda t: 1 / t, lambda t: 0.9**t, lambda t: 1 / np.log(t + 1), lambda t: 1.0 * (t < 77)]
 )
 def test_the_search_finds_the_first_time_in_few_evaluations(curve):
     probes = []
 
-    class Known(Criterion):
-        def cost(self, key, information):
-            probes.append(information)
-            return curve(information.astype(float)), jnp.zeros(())
+    def cost_at(time, _):
+        probes.append(time)
+        return np.float64(curve(float(time))), 0.0
 
-    criterion = Known(None, None, jnp.zeros(()), None, None, False)
     for alpha, guess in [(2.0, 8), (0.3, 900), (0.15, 1), (0.0123, 8), (1e-9, 8)]:
         probes.clear()
-        with jax.disable_jit():
-            time, reached, _ = criterion.first_time(KEY, lambda t: t, alpha, 1000, guess)
+        time, reached, _ = first_time(cost_at, lambda cost, alpha: cost[0] <= alpha, alpha, 1000, guess)
         passing = np.flatnonzero(curve(np.arange(1.0, 1001)) <= alpha) + 1
         assert (time, reached) == (passing.min(initial=1000), passing.size > 0)
         assert len(probes) <= 44

@@ -98,3 +98,35 @@ def test_best_fixed_sample_size_averages_over_paths():
     assert rule.time == 1 + np.argmax(mean_costs <= 0.3)
     study = sj.simulate(KEY, *paper(), None, random_rows, max_time=200, rule=rule)
     assert_within(study.cost, mean_costs[rule.time - 1], study.cost_stderr)
+
+
+def test_glrt_with_the_prior_compares_penalised_fits_and_leaves_out_their_widths():
+    """With one reading, the penalised misfit under H_i is (y - mean_i)² / (1 + variance_i)."""
+    model, rule = sj.LinearGaussian([0, 2], [0.1, 3]), sj.baselines.GLRT(threshold=0.4, use_prior=True)
+    low, high = np.sort(np.roots(np.array([1, 0, 0]) / 2.2 - np.array([1, -4, 4]) / 8 - [0, 0, 0.4]))
+    study = sj.simulate(KEY, model, DETECT, 2.0, 1.0, 40_000, rule=rule)
+    inside = np.diff(norm.cdf([[low, high]], [[0], [2]], [[1.1**0.5], [2]]))[:, 0]
+    assert_within(study.error_probs, [1 - inside[0], inside[1]], study.error_probs_stderr)
+    result = sj.run(KEY, model, DETECT, 2.0, [high + 0.01], 1.0, rule=rule)
+    assert (result.decision, result.estimate[0]) == (1, approx(2 + 0.75 * (high + 0.01 - 2), rel=1e-5))
+
+
+def test_an_error_that_was_never_seen_gets_an_upper_limit():
+    study = sj.simulate(KEY, POINTS, DETECT, None, 1.0, 1000, rule=sj.baselines.FixedSample(900))
+    assert np.all(study.error_probs == 0)
+    np.testing.assert_allclose(study.error_probs_upper, 1 - 0.01 ** (1 / 1000), rtol=0.03)
+    assert study.cost_stderr > 0
+
+
+def test_a_stacked_design_equals_the_function_that_gives_it():
+    Hs = np.arange(50) / 4
+    expected = sj.stopping_time(KEY, POINTS, DETECT, 0.2, lambda key, n: jnp.arange(n) / 4).time
+    assert sj.stopping_time(KEY, POINTS, DETECT, 0.2, Hs).time == expected
+    assert sj.simulate(KEY, POINTS, DETECT, 0.2, Hs, 100).mean_time == expected
+    assert sj.simulate(KEY, POINTS, DETECT, 0.2, Hs[:4], 100).truncated_share == 1
+
+
+@pytest.mark.parametrize("draw", [np.random.default_rng(0).normal, np.random.RandomState(0).normal])
+def test_a_design_that_draws_with_numpy_is_refused(draw):
+    with pytest.raises(sj.InputError, match=r"Draw with jax\.random"):
+        sj.simulate(KEY, *paper(), 0.3, lambda key, n: draw(size=(n, 1, 3)), 100, 50)

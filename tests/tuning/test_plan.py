@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 import sjde_jax as sj
-from tests.problems import KEY, assert_within, paper, random_rows
+from tests.problems import KEY, assert_same_tree, assert_within, paper, random_rows
 
 POINTS, TARGETS = sj.IndependentGaussian([-0.1, 0.1], 0), sj.Targets([0.1, 0.05])
 
@@ -12,8 +12,7 @@ def test_two_points_need_215_samples_and_run_stops_there(tmp_path):
     assert (plan.met, plan.mean_time) == (True, 215)
     sj.save(tmp_path / "plan.json", plan)
     loaded = sj.load_tuned(tmp_path / "plan.json")
-    assert jax.tree.structure(loaded) == jax.tree.structure(plan)
-    jax.tree.map(np.testing.assert_array_equal, loaded, plan)
+    assert_same_tree(loaded, plan)
     assert sj.run(jax.random.key(5), POINTS, loaded.weights, loaded.alpha, np.zeros(300), 1.0).time == 215
 
 

@@ -41,14 +41,14 @@ def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened
     assert_within(tight.scale, 1.25, tight.scale_stderr)
 
 
-@pytest.mark.parametrize(("seed", "outcome"), [(0, "met"), (1, "met"), (2, "met"), (6, "undecided"), (10, "met")])
-def test_a_minimised_error_is_no_worse_than_that_of_hidden_weights(seed, outcome):
+@pytest.mark.parametrize("seed", [0, 1, 2, 6, 10])
+def test_a_minimised_error_is_no_worse_than_that_of_hidden_weights(seed):
     model, information, errors, costs = hidden_problem(seed)
     is_minimised = np.arange(len(errors)) == 1
     limits = np.where(is_minimised, np.inf, 1.02 * errors)
     targets = sj.Targets(limits, estimation_costs=1.02 * costs)
     tuned = sj.tune(KEY, model, targets, information, sj.Weights(1.0 * is_minimised), num_draws=2**15)
-    assert tuned.outcome == outcome
+    assert tuned.met
     assert "meets every bound" in tuned.reason
     point = sj.optimal_cost(OTHER_KEY, model, tuned.weights, information, 2**19)
     assert np.all(point.error_probs <= np.where(is_minimised, errors, limits) + 4 * tuned.achieved.error_probs_stderr)
@@ -76,10 +76,12 @@ def test_minimising_a_cost_that_is_already_negligible():
     assert sj.tune(KEY, POINTS, sj.Targets([0.5, None]), 400, minimize=sj.Weights([0, 1])).met
 
 
-def test_a_bound_too_small_for_the_draws_gets_a_message():
+def test_a_bound_far_below_one_over_the_draws_is_met():
     tuned = sj.tune(KEY, POINTS, sj.Targets([1e-7, 0.5]), 49, num_draws=2**17)
-    assert tuned.outcome == "undecided"
-    assert "Set num_draws to at least 100,000,001" in tuned.reason
+    threshold = np.log(tuned.weights.a[0] / tuned.weights.a[1]) / 7 + 3.5
+    assert tuned.met
+    assert norm.sf(threshold) <= 1e-7
+    assert norm.cdf(threshold - 7) <= 0.5
 
 
 def test_an_optimiser_of_ones_own():

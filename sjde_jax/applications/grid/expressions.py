@@ -62,7 +62,7 @@ def value_of(node: ast.expr | None, known: Mapping[str, Any]) -> Any:
 def _value(node: Any, known: Mapping[str, Any]) -> Any:
     match node:
         case ast.Constant(value=int() | float()):
-            return np.float64(node.value)
+            return np.float64(node.value)  # type: ignore[arg-type]
         case ast.Name() | ast.Attribute():
             return np.asarray(known[ast.unparse(node)] + 0.0)
         case ast.List():

@@ -111,7 +111,8 @@ def network_from_tables(source: str, base_mva: Any, tables: dict[str, Any]) -> N
         raise InputError(f"{source}: a network needs a reference bus (type 3) and at least one other. Set the types.")
     if (stranded := network._stranded()).size:
         raise InputError(
-            f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus with a running generator. Mark them type 4."
+            f"{source}: buses {stranded[:5].tolist()} have no path to a reference bus with a running generator. Mark "
+            "them type 4."
         )
     return network
 

@@ -113,7 +113,7 @@ class LinearGaussian(GaussianModel):
         return dense_limit(*parts) if noiseless else dense_channel(*parts, self.covs)
 
     def _fingerprint(self) -> Any:
-        added = [value for name, value in vars(self).items() if name not in type(self)._is_static]
+        added = [value for name, value in vars(self).items() if name not in type(self)._is_static]  # type: ignore[attr-defined]
         return [
             *super()._fingerprint(),
             self.covs,

@@ -167,7 +167,8 @@ class GaussianModel(Model):
         observed = None if complete or (xp is np and not np.isnan(ys).any()) else ~xp.isnan(ys)
         if self._is_diagonal:
             gains = xp.broadcast_to(gains, ys.shape)
-            return stats._add(*(self._whitened(x, observed) for x in (gains, ys - gains * stats._origin)), count)
+            rows, residuals = (self._whitened(x, observed) for x in (gains, ys - gains * stats._origin))
+            return stats._add(rows, residuals, count)
         gains = xp.broadcast_to(gains, (len(ys), *gains.shape[-2:]))
         rows, residuals = (self._whitened(x, observed) for x in (gains, (ys - matmul(gains, stats._origin))[..., None]))
         return stats._add(rows.reshape(-1, rows.shape[-1]), residuals.reshape(-1), count)
@@ -187,11 +188,8 @@ class GaussianModel(Model):
 
     def _rows(self, Hs: Any, count: Any) -> Any:
         """The whitened gains of the first `count` steps, one below another. Any axes of `count` are batches."""
-        xp, rows, count = (
-            namespace(self, Hs, count),
-            self._whitened(self._gains(Hs), None),
-            namespace(count).asarray(count),
-        )
+        xp, rows = namespace(self, Hs, count), self._whitened(self._gains(Hs), None)
+        count = namespace(count).asarray(count)
         kept = xp.arange(Hs.shape[count.ndim]) < count[..., None]
         rows = xp.where(trailing(kept, rows.ndim - kept.ndim), rows, 0)
         return rows.reshape(*count.shape, -1, rows.shape[-1])
@@ -338,5 +336,5 @@ def _blur(z: Any) -> Any:
 
 
 def _is_complex(leaf: Any) -> bool:
-    kinds = np.ravel(getattr(leaf, "dtypes", getattr(leaf, "dtype", None)))
+    kinds = np.ravel(getattr(leaf, "dtypes", getattr(leaf, "dtype", ())))
     return isinstance(leaf, complex) or any(getattr(kind, "kind", "") == "c" for kind in kinds)

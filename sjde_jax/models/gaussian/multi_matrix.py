@@ -149,7 +149,7 @@ class MultiMatrixGaussian(GaussianModel):
             _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
         )
 
-    def _parts(self, G: Any, noiseless: bool) -> tuple[Any, ...]:
+    def _parts(self, G: Any, noiseless: bool) -> tuple[Any, Any, Any, Any]:
         means, G = self._centred_means, G[..., None, :] if self._is_diagonal else G[..., None, :, :]
         matrices, centres = (self._read(G, x) for x in (self.matrices, self._signal(slice(None), means[..., None])))
         return matrices, self._prior_roots(noiseless), centres[..., 0], means
@@ -158,8 +158,8 @@ class MultiMatrixGaussian(GaussianModel):
         is_large = self.num_hypotheses >= LEAST_HYPOTHESES and self.num_readings >= LEAST_READINGS
         is_plain = not self.is_complex and self._pinned is None and information.ndim == 2 - self._is_diagonal
         if is_large and is_plain and namespace(self, information) is np:
-            matrices, roots, *rest = self._parts(information / self._deviation, False)
-            if found := low_rank_source(matmul(matrices, roots), roots, *rest, means):
+            matrices, roots, centres, prior_means = self._parts(information / self._deviation, False)
+            if found := low_rank_source(matmul(matrices, roots), roots, centres, prior_means, means):
                 return found
         return super()._source(information, means)
 

@@ -27,7 +27,7 @@ def fuse(root: Any, z: Any, rows: Any, ys: Any, diagonal: bool) -> tuple[Any, An
 
 @pytree
 class GaussianStatistics:
-    """The statistics of a Gaussian model: `U`, `v`, `information`, the number of steps `time`, and `u` if U is diagonal.
+    """The statistics of a Gaussian model: `U`, `v`, `information`, the steps `time`, and `u` if U is diagonal.
 
     They are held in levels, each merged into the next from time to time, because in float32 one step added to a large
     factor would be mostly rounded away. Outside `jit` they are kept in float64.

@@ -88,7 +88,7 @@ class Rule(Extensible, abc.ABC):
 
     def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
         """One number for each setting that a simulation runs at once, or one number alone."""
-        return np.zeros(np.shape(alpha))
+        return np.zeros(() if alpha is None else alpha.shape)
 
     def _at(self, level: Any) -> "Rule":
         return self

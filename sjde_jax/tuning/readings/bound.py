@@ -73,12 +73,12 @@ def _dual(seed: Any, training: Training, fit: Fit, tick: Any) -> np.ndarray:
         probs = stack(normalise(before.log_evidence.reshape(count, -1)))
         risk, value = values(k, walk.advance(k))
         expected = 0
-        for prob, following in zip(probs, _following(walk, walk.stage, channel, before.means, z, pairs), strict=True):  # type: ignore[arg-type]
+        for prob, following in zip(probs, _following(walk, walk.stage, channel, before.means, z, pairs), strict=True):
             expected = expected + prob * values(k, walk.draws(walk.stage.channel, following))[1].reshape(
                 len(prob), -1
-            ).mean(1)  # type: ignore[attr-defined]
+            ).mean(1)
         spent += price * (rule.time_weights @ probs) - (value - expected)
-        least, channel = np.minimum(least, spent + risk), walk.stage.channel  # type: ignore[attr-defined]
+        least, channel = np.minimum(least, spent + risk), walk.stage.channel
     return np.bincount(walk.replicates, least, REPLICATES) / walk.per_replicate
 
 

@@ -42,7 +42,7 @@ class Outcomes:
         return sums / self.per_replicate
 
     def cost(self, weights: Weights, cross_terms: bool) -> Cost:
-        points = Points(*self._means()[:2], np.full(len(weights.a), self._is_exact))
+        points = Points.of(self._means()[:2], np.full(len(weights.a), self._is_exact))
         return rounded(summarise(points, weights, REPLICATES * self.per_replicate, cross_terms))
 
     def times(self, time_weights: np.ndarray) -> tuple[Any, Any, float, float]:

@@ -104,7 +104,7 @@ def _fastest_boundary(
         aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs + _DRIFT).clip(0.05)
         trial = tried(last.solver, last.solver.solve(np.clip(aims, 0.05, 2)), True)
         trials = [trial if one is last else one for one in trials]
-        if is_met := trial.candidate.worst(_VERDICT_STDERRS) <= 1:
+        if trial.candidate.worst(_VERDICT_STDERRS) <= 1:
             break
     # The verdict is read at its own, stricter, limit.
     strict = trial.candidate._replace(stderrs=trial.candidate.stderrs * _VERDICT_STDERRS / UPPER_STDERRS)
@@ -114,7 +114,7 @@ def _fastest_boundary(
     thetas, times, excesses = map(np.array, zip(*path, strict=True))
     history = History(np.zeros(len(path), int), times, excesses, np.exp(thetas), len(path))
     tuned = Tuned(outcome, reason, weights, trial.candidate.cost, np.nan, np.nan, bounds.targets, history)
-    return Found(tuned, rule, np.nan, *trial.times[:2], trial.times[3])
+    return Found(tuned, rule, np.nan, trial.times[0], trial.times[1], trial.times[3])
 
 
 def _fresh_lanes(search: Search, training: Training, fit: Fit, prices: np.ndarray) -> int:

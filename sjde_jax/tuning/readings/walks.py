@@ -117,7 +117,8 @@ class _Walk:
 class GaussianWalk(_Walk):
     def __init__(self, course: Course, seed: Any, units: int, each: int, paths: Any, means: bool) -> None:
         super().__init__(course, seed, units, each, paths, means)
-        model, self.rng, self.stage = course.model, generator(seed), None
+        model, self.rng = course.model, generator(seed)
+        self.stage: Any = None
         shape = (course.roots.shape[-1], units * each)
         signals = [
             model._signal(i, model._centred_prior(i, course.roots, self.normals(shape)))
@@ -168,7 +169,7 @@ class GaussianWalk(_Walk):
             return kept
         units = wanted.reshape(len(self.paths), -1).any(1)
         self.paths, self._signal, self.z = take((self.paths, self._signal, self.z), units)
-        self.stage = self.stage._replace(root=self.stage.root[units])  # type: ignore[attr-defined]
+        self.stage = self.stage._replace(root=self.stage.root[units])
         return np.flatnonzero(np.repeat(units, self.z.shape[-1]))
 
 
