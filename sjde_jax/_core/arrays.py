@@ -61,6 +61,8 @@ def rounded(tree: Any) -> Any:
 
 def to_device(tree: Any) -> Any:
     """JAX arrays, without compiling a conversion."""
+    if is_concrete(tree):
+        return jax.device_put(rounded(tree))
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, rounded(tree))
 
 

@@ -40,8 +40,20 @@ def in_threads(jitted: Any, calls: Sequence[tuple[Any, ...]], threads: int, **st
         return jax.device_get([jitted(*arguments, **static) for arguments in calls])
     # Compiled here, because JAX's settings, float64 among them, belong to the calling thread.
     program = jitted.lower(*calls[0], **static).compile()
-    calls = jax.device_put(list(calls))
-    return list(_helpers().map(lambda arguments: jax.device_get(program(*arguments)), calls))
+    leaves, structure = jax.tree.flatten(list(calls))
+    moved = jax.device_put({id(leaf): leaf for leaf in leaves})  # what the calls share is moved once
+    calls = jax.tree.unflatten(structure, [moved[id(leaf)] for leaf in leaves])
+    waiting, results = iter(range(len(calls))), [None] * len(calls)
+
+    def work() -> None:
+        for k in waiting:
+            results[k] = jax.device_get(program(*calls[k]))
+
+    helpers = [_helpers().submit(work) for _ in range(threads - 1)]
+    work()  # a thread that is already awake starts sooner
+    for helper in helpers:
+        helper.result()
+    return results
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], may_overlap: bool = True) -> list[Any]:

@@ -56,7 +56,6 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
     if isinstance(rule, Boundary):
         stored = {
             "kind": "boundary",
-            "bounds_losses": rule.bounds_losses,
             **{name: getattr(rule, name) for name in _BOUNDARY},
         }
     elif isinstance(rule, PlannedSample):
@@ -102,11 +101,7 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
     shapes = [(count,), (count,), stages[:1], (), (*stages, max(arrays["table"].shape[-1], 3)), stages, ()]
     if stored["kind"] != "boundary" or [arrays[name].shape for name in _BOUNDARY] != shapes:
         raise ValueError("its rule's arrays do not fit together")
-    return Boundary(
-        **arrays | {"times": arrays["times"].astype(np.int32)},
-        schedule=schedule,
-        bounds_losses=bool(stored["bounds_losses"]),
-    )
+    return Boundary(**arrays | {"times": arrays["times"].astype(np.int32)}, schedule=schedule)
 
 
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:

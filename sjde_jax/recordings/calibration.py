@@ -20,9 +20,8 @@ from sjde_jax.tuning.plans import Plan
 from sjde_jax.tuning.targets import KINDS, Bounds
 
 _LEVELS = 96
-_CAUTIONS = np.r_[
-    1.5 * np.sinh(np.linspace(4.3, 0, 66)), -1.5 * np.sinh(np.linspace(0, 2.7, 31)[1:])
-]  # log factors on the risk
+# Logs of factors on the time, roughly. They are closest near 0, where most plans end up.
+_CAUTIONS = 0.6 * np.sinh(np.r_[np.linspace(3.4, 0, 60), np.linspace(0, -2.3, 37)[1:]])
 _MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given."
 
 
@@ -103,7 +102,7 @@ def _ladder(plan: Plan, longest: int, may_be_bolder: bool) -> tuple[Plan, np.nda
     """Levels from cautious to bold. They do not depend on the readings, and there are always as many."""
     rule: Any = plan.rule
     if isinstance(rule, SJDE):
-        return plan, plan.alpha * np.exp(-_CAUTIONS.clip(None if may_be_bolder else 0) / 4)
+        return plan, plan.alpha * np.exp(-_CAUTIONS.clip(None if may_be_bolder else 0))
     if isinstance(rule, Boundary):
         return plan, _CAUTIONS.clip(None if may_be_bolder else min(float(rule.caution), 0))
     least = 1 if may_be_bolder else min(int(rule.time), longest)

@@ -22,7 +22,8 @@ from sjde_jax.models.gaussian.channel import Channel, product
 from sjde_jax.models.gaussian.sources import mirror_along, pulled_back, reflect
 
 _MAY_SQUARE = 1e8  # a bound on the squared condition number
-DIAGONALISED_FROM = 48  # dimensions; with fewer a dense product is as fast, and its draws do not jump
+_MAY_EXPAND = 1e4  # a bound on the terms of a square, so that their rounding stays below 1e-3
+DIAGONALISED_FROM = 24  # dimensions; with fewer a dense product is as fast
 
 
 class _Affine(NamedTuple):
@@ -55,6 +56,27 @@ def _diagonal_product(matrix: Any, columns: Any) -> Any:
 
 
 _diagonal_product.defjvp(lambda primals, tangents: jax.jvp(matmul, primals, tangents))
+
+
+class _Expanded(NamedTuple):
+    """The squared length of a diagonal map of the mirrored normals, multiplied out into products with four rows."""
+
+    squares: Any
+    rows: Any
+    constant: Any
+
+    @staticmethod
+    def of(scales: Any, offset: Any, mirror: Any) -> "_Expanded":
+        def mirrored(row: Any) -> Any:
+            return reflect(mirror, row[..., None])[..., 0]
+
+        pulled = scales**2 * mirror
+        rows = [mirror, -2 * (pulled + mirrored(pulled)), 2 * mirrored(scales * offset)]
+        return _Expanded(scales[..., None, :] ** 2, np.stack(rows, -2), squared_norm(offset, -1))
+
+    def squared_length(self, normals: Any, mirrored: Any, sign: int) -> Any:
+        rows = matmul(self.rows, normals)
+        return matmul(self.squares, normals * normals)[0] + rows[0] * rows[1] + sign * rows[2] + self.constant
 
 
 class _Split(NamedTuple):
@@ -90,7 +112,7 @@ class _Maps(NamedTuple):
     misfit: Any  # the rival's residual
     gap: Any  # between the posterior means; only its length matters, unless an estimate is fixed
     means: list[_Affine] | None
-    mirror: Any  # None if every map is dense
+    mirror: Any  # None if every map has it folded in
 
 
 @pytree
@@ -119,7 +141,8 @@ class PairSource:
         log_odds = maps.half * (squared_norm(noise) - maps.misfit.squared_length(*given)) + maps.log_det
         points = maps.means and [mean.vectors(*given) for mean in maps.means]
         if maps.gap is not None:
-            gap = safe_sqrt(xp.maximum(maps.gap.squared_length(*given), 0))[None]
+            # The root comes last, since XLA stores a root but would repeat a selection in every kernel.
+            gap = xp.sqrt(xp.maximum(maps.gap.squared_length(*given), np.finfo(noise.dtype).tiny))[None]
             points = [xp.zeros_like(gap), gap]
         return Draws(Moments([xp.zeros_like(log_odds), log_odds], points, self.channel.mmse), self.channel.pinned)
 
@@ -132,6 +155,8 @@ def _rotations(colour: Any) -> tuple[Any, Any]:
         left, right = first @ vectors[..., ::-1] / np.sqrt(squares[..., None, ::-1]), vectors[..., ::-1].mT
     else:
         left, _, right = fixed_svd(first)
+    signs = xp.where(right.sum(-1) < 0, -1, 1)  # so that nearby problems keep common draws
+    left, right = left * signs[..., None, :], right * signs[..., None]
     return xp.stack([left, right.mT], -3), xp.stack([right, left.mT], -3)
 
 
@@ -154,7 +179,10 @@ def pair_source(channel: Channel, means: bool) -> PairSource:
         mapping = _Affine(reflect(mirror, matrix.mT).mT if is_dense else matrix, offset)
         return _Split.of(mapping) if length_only and is_dense and size > SHORT_AXIS else mapping
 
-    if rotates:
+    expands = rotates and xp is np and (diagonal(colour) ** 2 + offset**2).max() < _MAY_EXPAND
+    if expands:
+        misfit: Any = _Expanded.of(diagonal(colour), offset, mirror)
+    elif rotates:
         misfit = _Affine(diagonal(colour), offset) if xp is np else _Diagonalised(colour, offset)
     else:
         misfit = affine(colour, offset, True)
@@ -172,4 +200,5 @@ def pair_source(channel: Channel, means: bool) -> PairSource:
         ]
     half = xp.broadcast_to(xp.asarray([0.5, -0.5]), channel.log_det.shape)
     log_det = xp.broadcast_to(channel.log_det[..., :1] - channel.log_det[..., 1:], half.shape)
-    return PairSource(_Maps(half, log_det, misfit, gap, points, mirror if rotates or not is_dense else None), channel)
+    is_mirrored = not is_dense or (rotates and not expands)
+    return PairSource(_Maps(half, log_det, misfit, gap, points, mirror if is_mirrored else None), channel)

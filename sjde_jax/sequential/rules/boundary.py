@@ -11,7 +11,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.hypotheses import stack
-from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.pytree import pytree, replace
 from sjde_jax.models.base import Model
 from sjde_jax.sequential.rules.base import Belief, Rule, Schedule, beside
 
@@ -50,8 +50,8 @@ class Boundary(Rule):
     table: Any  # [stages, cells, knots]
     slopes: Any  # [stages, cells], in s
     schedule: Schedule
-    caution: Any = 0.0  # the log of a factor on e, set by `calibrate`
-    bounds_losses: bool = static(default=False)  # so that caution must also slow the clock
+    # Set by `calibrate`. A reading counts as exp(-caution) of one, in the evidence and on the table's clock alike.
+    caution: Any = 0.0
 
     @property
     def _schedule(self) -> Schedule:
@@ -65,16 +65,16 @@ class Boundary(Rule):
 
     @property
     def _slowing(self) -> Any:
-        return namespace(self.caution).exp(self.caution / 4) if self.bounds_losses else 1
+        return namespace(self.caution).exp(self.caution)
 
     def place(self, log_evidence: Any, decision: Any, expense: Any) -> Place:
         """For one belief, or for many on a last axis."""
         xp, count, lanes = namespace(self, log_evidence), len(self.prices), decision.ndim
-        relative = log_evidence - log_evidence.max(0)
+        relative = (log_evidence - log_evidence.max(0)) / self._slowing
         evidence = xp.exp(xp.maximum(relative, -60))
         # Where time is all but free, it is still the unit.
         unit = (trailing(self.time_weights + 0.01 / count, lanes) * evidence).sum(0)
-        shifted = relative + trailing(xp.log(xp.maximum(self.prices, _LEAST_PRICE)) + self.caution, lanes)
+        shifted = relative + trailing(xp.log(xp.maximum(self.prices, _LEAST_PRICE)), lanes)
         risks = xp.exp(xp.clip(shifted, -60, 60)) * (trailing(np.arange(count), lanes) != decision)
         cells, total = num_cells(count), evidence.sum(0)
         cell = decision * count + risks.argmax(0) if cells > count else decision * (cells > 1)

@@ -109,7 +109,7 @@ def _fastest_boundary(
     # The verdict is read at its own, stricter, limit.
     strict = trial.candidate._replace(stderrs=trial.candidate.stderrs * _VERDICT_STDERRS / UPPER_STDERRS)
     outcome, reason = verdict_on(bounds, strict)
-    weights, rule = trial.fit.weights, replace(trial.fit.rule, bounds_losses=not bounds.are("error").all())
+    weights, rule = trial.fit.weights, trial.fit.rule
     path = [[fit.theta, fit.mean_time, np.log(fit.ratios).max()] for fit in trial.solver.path]
     thetas, times, excesses = map(np.array, zip(*path, strict=True))
     history = History(np.zeros(len(path), int), times, excesses, np.exp(thetas), len(path))
