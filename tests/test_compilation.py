@@ -11,7 +11,6 @@ import pytest
 import sjde_jax as sj
 from tests.problems import KEY, ROOT, U, general_pair, paper
 
-pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
 H, READINGS = np.eye(3), np.random.default_rng(0).normal(size=(200, 3)) - 1
 

@@ -14,7 +14,7 @@ from sjde_jax._core.arrays import real_dtype, take
 
 _AXIS = "work"
 _DEFAULT_BYTES = 2**30
-_DEVICE_SHARE = 1 / 8  # leaves room for a derivative, and for the user's own arrays
+_DEVICE_SHARE = 1 / 8  # leaves room for the user's own arrays
 _CPU_CACHE_BYTES = 2**23  # a CPU is fastest while a block stays in its caches
 _settings: dict[str, float | None] = {"budget": None}
 

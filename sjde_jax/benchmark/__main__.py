@@ -15,7 +15,7 @@ from sjde_jax.io.plain import write_csv
 
 def machine() -> dict[str, Any]:
     cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    lines = cpuinfo.read_text("utf-8").splitlines() if cpuinfo.exists() else []
     cpu = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
     hardware = {"device": jax.devices()[0].device_kind, "cpu": cpu, "cores": os.cpu_count()}
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}

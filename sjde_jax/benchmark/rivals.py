@@ -1,13 +1,19 @@
 """What a user would write instead, for two hypotheses with cross costs: the cost alone, in float32."""
 
+import contextlib
 import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
+from scipy.stats import qmc
 
 _BLOCK_FLOATS = 2**17
+_REPLICATES = 16
 
 
 class Binary(NamedTuple):
@@ -25,7 +31,7 @@ class Binary(NamedTuple):
         means = np.outer([1, -1], np.full(size, (3 / size) ** 0.5))
         return cls(means, covs, rows.T @ rows / 2, np.ones(2) / 2, np.array([[1.5, 0.6], [0.9, 1.2]]) / size)
 
-    def maps(self) -> list[Any]:
+    def maps(self, turned: bool) -> list[Any]:
         """For each true hypothesis: one affine map to the rival's residual and the gap, and the rule's constants."""
         noise = np.linalg.inv(self.U)  # of the least-squares estimate
         roots = np.linalg.cholesky(self.covs + noise)
@@ -35,16 +41,22 @@ class Binary(NamedTuple):
         for i, k in ((0, 1), (1, 0)):
             deviation = np.c_[roots[i], self.means[i] - self.means[k]]
             gap = np.c_[gains[i] @ roots[i], deviation[:, -1]] - gains[k] @ deviation
-            affine, order = np.r_[np.linalg.solve(roots[k], deviation), gap].astype(np.float32), [i, k]
+            misfit, order = np.linalg.solve(roots[k], deviation), [i, k]
+            affine = np.r_[misfit, gap].astype(np.float32)
+            if turned:  # the first coordinate along the slope of log L, and the rest along its principal axes
+                axes = np.linalg.eigh(misfit[:, :-1].T @ misfit[:, :-1])[1]
+                normal = axes.T @ misfit[:, :-1].T @ misfit[:, -1]
+                normal[0] += np.copysign(np.linalg.norm(normal), normal[0])
+                affine[:, :-1] = affine[:, :-1] @ (axes - 2 * np.outer(axes @ normal, normal) / (normal @ normal))
             constants = (log_det[i] - log_det[k], self.a[order], self.b[order][:, order], mmse[order])
             result.append((affine[:, :-1].copy(), affine[:, -1:].copy(), *(x.astype(np.float32) for x in constants)))
         return result
 
 
-def _least_risk(xp: Any, normals: Any, matrix: Any, offset: Any, log_det: Any, a: Any, b: Any, mmse: Any) -> Any:
-    mapped = matrix @ normals + offset
-    misfit, gap = (mapped * mapped).reshape(2, *normals.shape).sum(1)
-    own = 1 / (1 + xp.exp(xp.clip(log_det + ((normals * normals).sum(0) - misfit) / 2, -50, 50)))
+def _least_risk(xp: Any, length: Any, mapped: Any, log_det: Any, a: Any, b: Any, mmse: Any) -> Any:
+    mapped = mapped.reshape(2, -1, mapped.shape[-1])
+    misfit, gap = xp.einsum("knd,knd->kd", mapped, mapped)
+    own = 1 / (1 + xp.exp(xp.clip(log_det + (length - misfit) / 2, -50, 50)))
     risks = []
     for j, error in enumerate((a[1] * (1 - own), a[0] * own)):
         first, second = b[0, j] * own, b[1, j] * (1 - own)
@@ -52,22 +64,55 @@ def _least_risk(xp: Any, normals: Any, matrix: Any, offset: Any, log_det: Any, a
     return xp.minimum(*risks)
 
 
-def numpy_cost(seed: int, problem: Binary, draws: int) -> tuple[float, float]:
-    """Cache-sized blocks, a fast generator and precomposed maps. Returns the cost and its standard error."""
-    size, rng = len(problem.U), np.random.Generator(np.random.SFC64(seed))
-    block, value, variance = min(max(_BLOCK_FLOATS // size, 1024), draws // 16), 0.0, 0.0
-    for maps in problem.maps():
-        normals = (rng.standard_normal((size, block), np.float32) for _ in range(draws // block))
-        means = np.array([_least_risk(np, x, *maps).mean() for x in normals], float)
-        value, variance = value + means.mean(), variance + means.var(ddof=1) / len(means)
-    return value, variance**0.5
+def sobol_cost(problem: Binary, tricks: bool, seed: int, draws: int) -> tuple[float, float]:
+    """The cost and its standard error from scrambled Sobol points, in cache-sized blocks on every core.
+
+    Both hypotheses use the same points. With `tricks` they are also turned and mirrored, as the package's are.
+    """
+    size, maps, signs = len(problem.U), problem.maps(tricks), (np.add, np.subtract)[: 1 + tricks]
+    points = draws // _REPLICATES // len(signs)
+    block = min(max(2 ** int(np.log2(_BLOCK_FLOATS / size)), 1024), points)
+
+    def replicate(number: int) -> float:
+        engine, total = qmc.Sobol(size, seed=seed * _REPLICATES + number), 0.0
+        for _ in range(points // block):
+            normals = special.ndtri(engine.random(block).T.astype(np.float32, order="C").clip(2**-24, 1 - 2**-24))
+            length = np.einsum("nd,nd->d", normals, normals)
+            for matrix, offset, log_det, a, b, mmse in maps:
+                linear = matrix @ normals
+                total += sum(
+                    _least_risk(np, length, sign(offset, linear), log_det, a, b, mmse).sum(dtype=float)
+                    for sign in signs
+                )
+        return total / points / len(signs)
+
+    with _one_blas_thread_each(), ThreadPoolExecutor(os.cpu_count()) as pool:
+        means = np.array(list(pool.map(replicate, range(_REPLICATES))))
+    return means.mean(), means.std(ddof=1) / _REPLICATES**0.5
+
+
+@functools.cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        print("Without threadpoolctl the rival's threads compete with its BLAS, which flatters the package.")
+        return None
+    return ThreadpoolController()
+
+
+def _one_blas_thread_each() -> Any:
+    return _blas().limit(limits=1) if _blas() else contextlib.nullcontext()
 
 
 @functools.partial(jax.jit, static_argnames="draws")
 def vmap_cost(key: jax.Array, maps: list[Any], draws: int) -> jax.Array:
     """One `vmap` over `jax.random.normal`."""
+
+    def risk(x: jax.Array, one: Any) -> jax.Array:
+        return _least_risk(jnp, (x * x).sum(0), one[0] @ x + one[1], *one[2:])
+
     total = jnp.zeros(())
     for subkey, one in zip(jax.random.split(key), maps, strict=True):
-        normals = jax.random.normal(subkey, (draws, one[0].shape[1], 1))
-        total += jax.vmap(lambda x, one=one: _least_risk(jnp, x, *one))(normals).mean()
+        total += jax.vmap(risk, (0, None))(jax.random.normal(subkey, (draws, one[0].shape[1], 1)), one).mean()
     return total

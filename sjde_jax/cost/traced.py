@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from sjde_jax._core.arrays import any_lane, compiled
 from sjde_jax._core.batching import within_budget
-from sjde_jax._core.devices import block_floats
+from sjde_jax._core.devices import block_floats, budget_floats
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.kernel import Layout, traced_sums
@@ -16,6 +16,7 @@ from sjde_jax.cost.scores import Scoring
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
 
+_COPIES_IN_A_SLOPE = 4  # whether it will be differentiated is not known yet
 _SET_UP_COPIES = 24  # the working memory of building a source, over the source's own size
 
 
@@ -90,4 +91,5 @@ _program = compiled(_points)
 
 
 def traced_points(seed: Any, given: Any, parameters: Any, sampling: Sampling, scoring: Scoring, **how: Any) -> Points:
-    return _program(seed, given, parameters, sampling=sampling, scoring=scoring, floats=block_floats(), **how)
+    floats = min(block_floats(), budget_floats() // _COPIES_IN_A_SLOPE)
+    return _program(seed, given, parameters, sampling=sampling, scoring=scoring, floats=floats, **how)

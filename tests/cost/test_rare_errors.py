@@ -104,18 +104,18 @@ def test_intervals_cover_at_their_stated_rate():
     assert binom.ppf(1e-3, 300, 0.95) <= sum(covered) <= binom.isf(1e-3, 300, 0.95) + 2
 
 
-def outcomes(factor, count):
+def outcomes(factor, count, num_draws=None):
     """Of bounds that are `factor` times a point on the best curve."""
     rng = np.random.default_rng(1)
     for k in range(count):
         distance = rng.uniform(2, 11)
         limits = factor * point_errors(distance, rng.uniform(-0.2, 0.2) * distance**2)
-        yield sj.tune(jax.random.key(k), POINTS, sj.Targets(limits), distance**2, num_draws=2**12).outcome
+        yield sj.tune(jax.random.key(k), POINTS, sj.Targets(limits), distance**2, num_draws=num_draws).outcome
 
 
 def test_met_and_impossible_are_seldom_false():
-    assert list(outcomes(0.9999, 100)).count("met") <= binom.isf(1e-3, 100, 0.01)
-    assert list(outcomes(1.0001, 100)).count("impossible") <= binom.isf(1e-3, 100, 0.001)
+    assert list(outcomes(0.9999, 100, 2**10)).count("met") <= binom.isf(1e-3, 100, 0.01)
+    assert list(outcomes(1.0001, 100, 2**10)).count("impossible") <= binom.isf(1e-3, 100, 0.001)
 
 
 def test_three_percent_settles_it():

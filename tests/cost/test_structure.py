@@ -12,7 +12,6 @@ from sjde_jax.models.gaussian.low_rank import LowRankSource
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
 
-pytestmark = pytest.mark.compile_bound
 
 
 def assert_same_point(one, other, fields=("error_probs", "mse"), sigmas=6):

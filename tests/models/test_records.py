@@ -10,7 +10,6 @@ import sjde_jax as sj
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, general_pair, paper
 
-pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
 YS, H = np.array([[np.nan, -1.25, -0.75], [-1.5, 0.5, -1.0]]), np.eye(3)
 MASKED = np.ma.masked_equal(np.nan_to_num(YS, nan=9999), 9999)

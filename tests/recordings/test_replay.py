@@ -9,7 +9,6 @@ from scipy.stats import binom, binomtest, norm
 import sjde_jax as sj
 from tests.problems import KEY, assert_same_tree, assert_within
 
-pytestmark = pytest.mark.compile_bound
 MODEL, STEPS = sj.LinearGaussian([-0.5, 0.5], 0.02), 80
 
 

@@ -26,7 +26,7 @@ def test_every_released_call_still_binds():
         assert name in now, name
         if before is None:
             continue
-        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in before if "POSITIONAL" in p[1]]
         assert [p[:2] for p in now[name][: len(positional)]] == [p[:2] for p in positional], name
         defaults = {p[0]: p[2] for p in now[name]}
         assert all(p[0] in defaults and p[2] in (None, defaults[p[0]]) for p in before), name
@@ -34,11 +34,12 @@ def test_every_released_call_still_binds():
         assert all(p[2] is not None for p in added), name
 
 
+@pytest.mark.filterwarnings("ignore:Under H0")
 @pytest.mark.parametrize("line", ["simulate lqg --trials 64", "run lqg data.csv", "tune grid4 --time 30"])
 def test_the_commands_json_keeps_its_fields(line, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data.csv").write_text("y,h1,h2,h3\n1,1,0,0\n", "utf-8")
-    main([*line.split(), "--json", "--no-cache"])
+    main([*line.split(), "--json"])
     assert set(stored(FOLDER / "command.json")[line.split()[0]]) <= set(json.loads(capsys.readouterr().out))
 
 

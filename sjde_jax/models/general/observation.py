@@ -86,25 +86,17 @@ class Observation:
         return jnp.where(steps.count > steps.capacity, jnp.nan, total)
 
     def likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
-        """1, with the slope in H of the log likelihood of x. It costs nothing unless it is differentiated."""
-
-        def log_likelihood(Hs: Any, ys: Array, count: Array, x: Array) -> Array:
-            def add(past: Any, t: Array) -> tuple[Any, Array]:
-                at = jnp.minimum(t, jnp.maximum(count - 1, 0))  # the padding may have no finite slope
-                value = self._one(ys[at], Hs[at], past, x)
-                return past and past.after(ys[at], Hs[at]), jnp.where(t < count, value, 0)
-
-            return lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()
-
-        @jax.custom_jvp
-        def ratio(*arguments: Any) -> Array:
+        """1, with the slope in H of the log likelihood of x."""
+        Hs = steps.Hs
+        if Hs is None:
             return jnp.ones(())
 
-        @ratio.defjvp
-        def slope(primals: Any, tangents: Any) -> Any:
-            return jax.jvp(lambda Hs: jnp.exp(slope_only(log_likelihood(Hs, *primals[1:]))), primals[:1], tangents[:1])
+        def add(past: Any, t: Array) -> tuple[Any, Array]:
+            at = jnp.minimum(t, jnp.maximum(steps.count - 1, 0))  # the padding may have no finite slope
+            value = self._one(ys[at], Hs[at], past, x)
+            return past and past.after(ys[at], Hs[at]), jnp.where((t < steps.count) & jnp.isfinite(value), value, 0)
 
-        return jnp.ones(()) if steps.Hs is None else ratio(steps.Hs, ys, steps.count, x)
+        return jnp.exp(slope_only(lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()))
 
 
 def additive_noise(f: Callable[[Array, Any], Any], noise: Any, ar: list[float]) -> tuple[Callable, Callable]:

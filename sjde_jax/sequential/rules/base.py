@@ -112,7 +112,7 @@ def as_levels(name: str, value: Any) -> np.ndarray:
 
 def beside(alpha: np.ndarray | None, levels: Any) -> np.ndarray:
     if alpha is None or alpha.ndim == 0:
-        return np.asarray(levels)
+        return namespace(levels).asarray(levels)
     if np.shape(levels) not in ((), alpha.shape):
         raise InputError(f"The rule has {len(levels)} settings, but there are {len(alpha)} alphas. Give one for each.")
     return np.broadcast_to(levels, alpha.shape)
