@@ -1,11 +1,13 @@
 """What the experiment scripts share: their options, and how they write results."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 
 import sjde_jax as sj
@@ -25,8 +27,21 @@ def options_of(parser: argparse.ArgumentParser) -> tuple[Any, jax.Array]:
     return options, jax.random.key(options.seed)
 
 
-def panels(count: int) -> tuple[Figure, Any]:
-    return plt.subplots(1, count, figsize=(4.6 * count, 3.8), layout="constrained")
+def panels(count: int, columns: int = 4) -> tuple[Figure, Any]:
+    """One Axes, or a flat array of them."""
+    shape = -(-count // columns), min(count, columns)
+    figure, axes = plt.subplots(*shape, figsize=(4.6 * shape[1], 3.8 * shape[0] ** 0.6), layout="constrained")
+    return figure, np.ravel(axes) if count > 1 else axes
+
+
+def distinguishable_outages(network: sj.grid.Network, noise_var: float) -> sj.grid.OutageProblem:
+    """Of outages that no meter can tell apart only the first is kept, since no rule could bound all their errors."""
+    with warnings.catch_warnings(action="ignore", category=sj.ResultWarning):
+        problem = sj.grid.outage_problem(network, noise_var=noise_var)
+    twins = {name for group in problem.indistinguishable for name in group[1:]}
+    return sj.grid.outage_problem(
+        network, lines=[x for x in problem.hypotheses[1:] if x not in twins], noise_var=noise_var
+    )
 
 
 def study_rows(study: sj.Study, **settings: Any) -> list[dict[str, Any]]:

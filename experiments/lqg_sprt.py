@@ -1,4 +1,4 @@
-"""The paper's first figure: mean stopping time against alpha for SJDE and for the SPRT, on the LQG example."""
+"""The paper's first figure, SJDE against the SPRT, with the best fixed sample; and a case that the SPRT wins."""
 
 import common
 import jax
@@ -14,7 +14,9 @@ problem, (calibration_key, key) = sj.read_problem("lqg"), jax.random.split(key)
 arguments = (problem.model, problem.weights, ALPHAS, problem.design, options.size, options.horizon)
 
 sprt = sj.baselines.calibrate_sprt(calibration_key, *arguments)
-studies = {"SJDE": sj.simulate(key, *arguments), "SPRT then MMSE": sj.simulate(key, *arguments, rule=sprt)}
+fixed = sj.baselines.best_fixed_sample(calibration_key, *arguments[:4], options.horizon)
+rules = {"SJDE": None, "SPRT then MMSE": sprt, "best fixed sample": fixed}
+studies = {name: sj.simulate(key, *arguments, rule=rule) for name, rule in rules.items()}
 
 figure, (times, costs, truncated) = common.panels(3)
 rows = []
@@ -23,9 +25,13 @@ for name, study in studies.items():
     common.bars(costs, ALPHAS, study, "cost", label=name)
     common.bars(truncated, ALPHAS, study, "truncated_share")
     rows += common.study_rows(study, rule=name)
-    print(name, study)
-for row, threshold in zip(rows[len(ALPHAS) :], sprt.upper, strict=True):
+    print(name, study, sep="\n")
+for row, threshold in zip(rows[len(ALPHAS) : 2 * len(ALPHAS)], sprt.upper, strict=True):
     row["log_threshold"] = threshold
+points = (sj.LinearGaussian([-0.25, 0.25], 0), sj.Weights([1, 1]), [0.02], 1.0, options.size, options.horizon)
+for name, rule in {"SJDE": None, "SPRT": sj.baselines.calibrate_sprt(calibration_key, *points)}.items():
+    print(f"Two points, {name}", study := sj.simulate(key, *points, rule=rule), sep="\n")
+    rows += common.study_rows(study, rule=f"two points, {name}")
 times.set(yscale="log", title=f"SPRT horizon: t = {options.horizon}")
 costs.axline((0, 0), slope=1, color="0.6", linestyle=":")
 costs.set(xlabel=r"$\alpha$", ylabel="realised cost")

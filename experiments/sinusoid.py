@@ -1,14 +1,17 @@
 """From a model of one's own to a tuned procedure: a sinusoid of unknown amplitude and phase in heavy-tailed noise.
 
-It needs NumPyro.
+It then moves eight sampling times down the slope of the cost. It needs NumPyro.
 """
 
 import common
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+import optax
 
 import sjde_jax as sj
+
+ROUNDS = 30
 
 
 def signal(x: jax.Array, time: jax.Array) -> jax.Array:
@@ -24,13 +27,24 @@ priors = [sj.PointMass([0.0, 0.0]), dist.Uniform(jnp.array([0.5, -2.0]), jnp.arr
 model = sj.GeneralModel.from_function(priors, signal, dist.StudentT(3.0), num_particles=128)
 
 plan = sj.plan(key, model, sj.Targets(error=[0.05, 0.2], mse=[None, 0.4]), clock, 64, num_draws=options.size)
-rule = sj.SJDE(options.size)
-study = sj.simulate(jax.random.fold_in(key, 1), model, plan.weights, [plan.alpha], clock, options.size, 64, rule=rule)
-print(plan, "\nIn a fresh simulation:", study, "\nerrors", study.error_probs, "mse", study.mse)
+study = plan.simulate(jax.random.fold_in(key, 1), options.size)
+print(plan, "In a fresh simulation:", study, sep="\n\n")
 
-times = [4, 8, 16, 24, 32, 48]
-costs = [sj.optimal_cost(key, model, plan.weights, clock(key, t), options.size) for t in times]
-figure, (curve, decisions) = common.panels(2)
-sj.plots.cost_against_time(times, costs, plan.alpha, ax=curve)
-sj.plots.decision_matrix(study.decision_probs[0], ["noise", "sinusoid"], ax=decisions)
-common.save(options, "sinusoid", figure, common.study_rows(study))
+weights, optimizer = sj.Weights([1, 1], 0.5), optax.adam(optax.cosine_decay_schedule(0.2, ROUNDS))
+slope = jax.jit(jax.grad(lambda times, key: sj.optimal_cost(key, model, weights, times, options.size // 2).value))
+path = [jnp.linspace(0.0, 0.7, 8)]
+state = optimizer.init(path[0])
+for round_key in jax.random.split(key, ROUNDS):
+    updates, state = optimizer.update(slope(path[-1], round_key), state)
+    path.append(path[-1] + updates)
+rows = [{"figure": "mean_time", "value": study.mean_time, "stderr": study.mean_time_stderr}]
+for name, times in (("first", path[0]), ("last", path[-1])):
+    cost = sj.optimal_cost(jax.random.fold_in(key, 2), model, weights, times, 8 * options.size)
+    print(f"Cost at the {name} times: {cost.value:.4f} ± {cost.stderr:.4f}")
+    rows.append({"figure": f"cost at the {name} times", "value": cost.value, "stderr": cost.stderr, "times": times})
+
+figure, (decisions, descent) = common.panels(2)
+sj.plots.decision_matrix(study, ["noise", "sinusoid"], ax=decisions)
+descent.plot(jnp.stack(path))
+descent.set(xlabel="gradient step", ylabel="sampling times")
+common.save(options, "sinusoid", figure, rows)

@@ -15,7 +15,7 @@ def test_the_papers_figures_in_quick_mode(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--seed", "3", "--output", str(tmp_path)])
     runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
     plt.close("all")
-    rows = list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines()))
     assert {(row["seed"], row["size"]) for row in rows} == {("3", "256")}
     times = {(row["rule"][:4], row["alpha"]): float(row["mean_time"]) for row in rows}
     assert times["SJDE", "0.8"] < times["SPRT" if name == "lqg_sprt" else "ML, ", "0.8"]

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import sjde_jax as sj
 from sjde_jax.cost.experiment import build_source
@@ -11,7 +10,6 @@ from sjde_jax.models.gaussian import multi_matrix, pair
 from sjde_jax.models.gaussian.low_rank import LowRankSource
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
-
 
 
 def assert_same_point(one, other, fields=("error_probs", "mse"), sigmas=6):

@@ -1,0 +1,112 @@
+"""Which of two flickering patterns is a person watching? Each file of EEG is left out in turn.
+
+FOLDER holds muse-lsl's SSVEP recordings: CSV at 256 Hz, in which Marker0 starts a trial, 1 for 30 Hz and 2 for 20 Hz.
+The model reads electrode POz (Right AUX). Its x is the response at 30, 20 and 40 Hz, the mains hum and an offset.
+"""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import common
+import numpy as np
+from scipy.stats import binomtest
+
+import sjde_jax as sj
+
+RATE, START, END, BLOCK = 256, 64, 768, 32  # in samples from the marker; a step is one block
+CHANNELS, FLICKERS, MAINS = ["TP9", "AF7", "AF8", "TP10", "Right AUX"], [[30], [20, 40]], 60
+WINDOWS, ERRORS = [2, 3, 4, 6, 8, 10, 14, 22], [0.1, 0.05, 0.02]  # in steps; and the plans' targets
+
+
+def waves(frequencies: Any, samples: int = END - START) -> np.ndarray:
+    phases = 2 * np.pi * np.outer(START + np.arange(samples), frequencies) / RATE
+    return np.c_[np.cos(phases), np.sin(phases)]
+
+
+DESIGN = np.c_[waves([*FLICKERS[0], *FLICKERS[1], MAINS]), np.ones(END - START)].reshape(-1, BLOCK, 9)
+
+
+def read_trials(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """[trial, sample, channel], and the labels. A last trial that is cut short is left out."""
+    table = sj.read_data(path, columns=[*CHANNELS, "Marker0"]).ys
+    starts = np.flatnonzero(table[: max(len(table) - END + 1, 0), -1])
+    return table[starts[:, None] + np.arange(START, END), :-1], table[starts, -1].astype(int) - 1
+
+
+def canonical_correlation(window: np.ndarray) -> int:
+    """The flicker whose waves correlate best with any mix of the channels, once hum and drift are taken out."""
+    nuisance = np.c_[waves([MAINS], len(window)), np.vander(np.arange(len(window)), 2)]
+
+    def basis(columns: np.ndarray) -> np.ndarray:
+        return np.linalg.qr(columns - nuisance @ np.linalg.lstsq(nuisance, columns)[0])[0]
+
+    return int(np.argmax([np.linalg.norm(basis(window).T @ basis(waves(f, len(window))), 2) for f in FLICKERS]))
+
+
+def row(method: str, steps: Any, wrong: np.ndarray, **more: Any) -> dict[str, Any]:
+    seconds = (START + BLOCK * np.broadcast_to(steps, len(wrong))) / RATE
+    low, high = binomtest(int(wrong.sum()), len(wrong)).proportion_ci()
+    times = {"seconds": seconds.mean(), "seconds_stderr": seconds.std(ddof=1) / len(wrong) ** 0.5}
+    return {
+        "method": method,
+        **times,
+        "errors": int(wrong.sum()),
+        "trials": len(wrong),
+        "low": low,
+        "high": high,
+        **more,
+    }
+
+
+def main() -> None:
+    parser = common.parser(__doc__, len(ERRORS), 1, "error targets to try")
+    parser.add_argument("folder", type=Path)
+    options, key = common.options_of(parser)
+    try:
+        files = [read_trials(path) for path in sorted(options.folder.glob("*.csv"))]
+    except sj.InputError as error:
+        raise SystemExit(str(error)) from error
+    if len(files) < 2:
+        raise SystemExit(f"{options.folder} must hold two CSV files or more, so that one can be left out.")
+    trials, labels = map(np.concatenate, zip(*files, strict=True))
+    origins, ys = (
+        np.repeat(range(len(files)), [len(x) for x, _ in files]),
+        trials[..., -1].reshape(len(trials), -1, BLOCK),
+    )
+    rows = []
+    with warnings.catch_warnings(action="ignore", category=sj.ResultWarning):  # the last replay is printed instead
+        models = [sj.fit(ys[origins != k], DESIGN, labels[origins != k]) for k in range(len(files))]
+        for stop_on, error in ((kind, error) for kind in ("design", "readings") for error in ERRORS[: options.size]):
+            plans = [
+                sj.plan(key, model, sj.Targets(error), DESIGN, stop_on=stop_on, progress=False) for model in models
+            ]
+            replays = [sj.replay(plan, ys[origins == k], DESIGN, labels[origins == k]) for k, plan in enumerate(plans)]
+            steps, decisions = (np.concatenate([getattr(x, name) for x in replays]) for name in ("times", "decisions"))
+            predicted = (START + BLOCK * np.mean([plan.mean_time for plan in plans])) / RATE
+            more = {"target": error, "predicted_seconds": predicted, "plans_met": sum(plan.met for plan in plans)}
+            rows.append(row(f"stop on the {stop_on}", steps, decisions != labels, **more))
+    for name, channels in (("CCA, POz", np.s_[-1:]), ("CCA, five channels", np.s_[:])):
+        for steps in WINDOWS:
+            decisions = [canonical_correlation(trial[: steps * BLOCK, channels]) for trial in trials]
+            rows.append(row(name, steps, decisions != labels))
+    print(
+        replays[-1],
+        *(", ".join(f"{k} {x:.3g}" if isinstance(x, float) else f"{k} {x}" for k, x in r.items()) for r in rows),
+        sep="\n",
+    )
+
+    figure, ax = common.panels(1)
+    for method in dict.fromkeys(r["method"] for r in rows):
+        seconds, errors, low, high = np.array(
+            [[r[k] for k in ("seconds", "errors", "low", "high")] for r in rows if r["method"] == method]
+        ).T
+        rates = errors / len(labels)
+        ax.errorbar(seconds, rates, [rates - low, high - rates], marker="o", markersize=4, elinewidth=0.5, label=method)
+    ax.set(xlabel="mean seconds from the marker", ylabel="error rate, with its 95% interval")
+    ax.legend()
+    common.save(options, "ssvep", figure, rows)
+
+
+if __name__ == "__main__":
+    main()
