@@ -8,7 +8,12 @@ import pytest
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache" / version("jaxlib")))
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # a limit also makes the workers take turns writing
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")  # the workers already fill the cores
+# tests/test_default_flags.py runs without these.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill the cores
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),  # twice as slow there
+)
 
 import jax
 import matplotlib

@@ -22,6 +22,13 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def known_values(tree: Any) -> Any:
+    """The values behind a tree, which `grad` alone leaves known; None under `jit` or `vmap`."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf if is_concrete(leaf) else leaf.to_concrete_value() for leaf in leaves]
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any value is JAX's, else NumPy."""
     for tree in trees:

@@ -38,6 +38,7 @@ class Sampling(NamedTuple):
     block_size: int | None = None
     mesh: Any = None
     compiles: bool = False  # even where NumPy would answer sooner, because the call is likely to be repeated
+    may_tilt: bool = True
 
     def size(self, source: Source) -> int:
         """The points in each replicate: at least `num_draws` draws in all, and at most 1/16 more."""

@@ -10,7 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, stop_gradient, take, to_host
+from sjde_jax._core.arrays import (
+    compiled,
+    is_concrete,
+    known_values,
+    portable,
+    quietly,
+    rounded,
+    stop_gradient,
+    take,
+    to_host,
+)
 from sjde_jax._core.cores import in_threads, is_direct, usable_cores, with_wide_vectors
 from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes_within, map_in_batches
 from sjde_jax._core.seeds import fold
@@ -29,6 +39,7 @@ _HOST_FLOATS = 2**27  # about a tenth of a second
 _HOST_BLOCK_FLOATS = 2**20
 _FLOATS_PER_THREAD = 2**23  # some milliseconds of work; less would not repay the hand-over
 _PATHS_PER_CALL = 256
+_PILOT_DRAWS = 2**12
 _PATH_BLOCK = 128
 
 _exact_source = portable(source_of)
@@ -56,23 +67,30 @@ def rule_points(
     A hard rule is held fixed under differentiation. It is optimal, so its own change adds nothing to the cost's slope,
     and the weight gradient is the operating point, which needs no backward pass.
     """
-    parameters, how = (
-        (weights if scoring.is_soft else stop_gradient(weights), temperature),
-        {"unlimited": unlimited, "prepared": prepared},
-    )
+    parameters = weights if scoring.is_soft else stop_gradient(weights), temperature
+    how = {"unlimited": unlimited, "prepared": prepared}
     build = functools.partial(build_source, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
-    if not is_concrete(model, information):
-        shapes = jax.eval_shape(build, model, information)
-        return traced_points(seed, (model, information), parameters, sampling, scoring, **how), sampling.draws_used(
-            shapes
-        )
-    source = build(model, information)
-    is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
-    if is_eager and is_concrete(seed, parameters) and not scoring.is_soft and sampling.mesh is None:
-        return Experiment(seed, source, sampling, warns=is_concrete(weights)).points(
-            parameters[0], scoring
-        ), sampling.draws_used(source)
-    return traced_points(seed, rounded(source), parameters, sampling, scoring, **how), sampling.draws_used(source)
+    if is_concrete(model, information):
+        source = build(model, information)
+        is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
+        if is_eager and is_concrete(seed, parameters) and not scoring.is_soft and sampling.mesh is None:
+            experiment = Experiment(seed, source, sampling, warns=is_concrete(weights))
+            return experiment.points(parameters[0], scoring), sampling.draws_used(source)
+        given = rounded(source)
+    else:
+        source, given = jax.eval_shape(build, model, information), (model, information)
+    if model._is_exact and (known := known_values((model, information, weights))):
+        sampling = sampling._replace(may_tilt=_may_be_rare(build(*known[:2]), to_host(known[2]), scoring))
+    return traced_points(seed, given, parameters, sampling, scoring, **how), sampling.draws_used(source)
+
+
+def _may_be_rare(source: Source, weights: Weights, scoring: Scoring) -> bool:
+    """By a few draws on the host. Tilts would double the time to compile, and most problems need none."""
+    sampling, scoring = Sampling(_PILOT_DRAWS), scoring._replace(is_soft=False)
+    if not _suits_host(source, sampling):
+        return True
+    means = Experiment(np.zeros(2, np.uint32), source, sampling)._means(source, sampling, weights, scoring)
+    return bool(tilts.rare_rows(means.mean(1), weights, scoring, margin=2).any())
 
 
 class Experiment:

@@ -31,7 +31,7 @@ _MAX_TRACED_HYPOTHESES = 16
 
 
 def can_tilt(source: Any, sampling: Sampling, is_traced: bool) -> bool:
-    if not hasattr(source, "channel"):
+    if not (sampling.may_tilt and hasattr(source, "channel")):
         return False
     count, size = source.num_hypotheses, source.num_normals
     work = size * count if source.channel.diagonal else size**2 * (size + len(_DISTANCES) * _PILOTS * count)
@@ -41,12 +41,12 @@ def can_tilt(source: Any, sampling: Sampling, is_traced: bool) -> bool:
     return fits and sampling.num_draws >= _DRAWS_PER_RIVAL * count
 
 
-def rare_rows(sums: Any, weights: Weights, scoring: Scoring) -> Any:
+def rare_rows(sums: Any, weights: Weights, scoring: Scoring, margin: float = 1) -> Any:
     """[..., J]: the hypotheses whose errors plain draws with these means [2, ..., J, J] cannot be trusted on."""
     probs, costs = stop_gradient(sums)
     wrong_prices = (weights.b * (1 - np.eye(len(weights.a)))).max(1) * costs.sum(-1) * scoring.cross_terms
-    matters = _RARE_SHARE * (weights.a + wrong_prices) > combined_cost(weights, probs, costs)[..., None]
-    return matters | (scoring.resolves_errors & (error_probs(probs) < RARE_ERROR))
+    matters = margin * _RARE_SHARE * (weights.a + wrong_prices) > combined_cost(weights, probs, costs)[..., None]
+    return matters | (scoring.resolves_errors & (error_probs(probs) < margin * RARE_ERROR))
 
 
 def tilted(source: Any, weights: Weights, form: str, rows: Any = None) -> ManySource:

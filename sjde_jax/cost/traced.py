@@ -79,6 +79,8 @@ def _points(
     def estimate(seed: Any, given: Any, parameters: Any) -> Points:
         return _source_points(seed, build(given), parameters, sampling, scoring, floats)
 
+    if sampling.mesh is not None:  # JAX must see the devices' program, which `within_budget` would hide
+        return estimate(seed, given, parameters)
     shapes = jax.eval_shape(build, given) if not isinstance(given, tuple) or given[0]._is_exact else build(given)
     most = sampling.lanes(shapes, floats) * shapes.floats_per_draw
     lanes = sampling.replicates * sampling.block(shapes, sampling.lanes(shapes, floats))

@@ -23,25 +23,26 @@ def test_a_wide_pair_diagonalised_together_keeps_its_value_and_slopes(monkeypatc
     rng, size = np.random.default_rng(0), pair.DIAGONALISED_FROM
     means, covs, U = (
         rng.normal(size=(2, size)) / 9,
-        np.array([random_psd(rng, size) / 8 for _ in "01"]),
+        np.array([random_psd(rng, size, 2 * size) / 16 for _ in "01"]),
         random_psd(rng, size),
     )
     a, b, turn = [1, 2], np.array([[0.02, 0.03], [0.01, 0.02]]), random_psd(rng, size)
 
-    def cost(step):
-        model = sj.LinearGaussian(means, jnp.stack([covs[0] + step * turn, covs[1]]))
-        return sj.optimal_cost(KEY, model, sj.Weights(a, b), U, 2**15)
+    def cost(step, key=KEY):
+        model = sj.LinearGaussian(
+            means, (jnp if isinstance(step, jax.Array) else np).stack([covs[0] + step * turn, covs[1]])
+        )
+        return sj.optimal_cost(key, model, sj.Weights(a, b), U, 2**16)
 
-    (value, stderr), *_ = oracles.brute_force(
-        means, covs, [np.linalg.cholesky(U).T] * 2, np.eye(size), a, b, count=40_000
-    )
-    fast, slope = cost(0.0), jax.jacfwd(lambda step: cost(step).value)
+    roots, keys = [np.linalg.cholesky(U).T] * 2, jax.random.split(KEY, 12)
+    (value, stderr), *_ = oracles.brute_force(means, covs, roots, np.eye(size), a, b, count=40_000)
+    fast = cost(0.0)
     assert_within(fast.value, value, stderr, fast.stderr)
-    fast_slope = slope(0.0)
+    slopes = [jax.jvp(lambda step, key=key: cost(step, key).value, (0.0,), (1.0,))[1] for key in keys]
     monkeypatch.setattr(pair, "DIAGONALISED_FROM", 10**6)
-    jax.clear_caches()
     assert_same_point(fast, cost(0.0))
-    assert fast_slope == approx(slope(0.0), rel=0.03)
+    differences = [(cost(1e-3, key).value - cost(-1e-3, key).value) / 2e-3 for key in keys]
+    assert_within(np.mean(slopes), np.mean(differences), *np.std([slopes, differences], 1, ddof=1) / 12**0.5)
 
 
 def test_a_shared_estimate_gives_the_general_paths_point():

@@ -113,6 +113,8 @@ def test_run_stream_simulate_and_plan_share_the_rule(simple):
     assert best.mean_time - 1 <= plan.mean_time <= best.mean_time + 2
     earlier = sj.optimal_cost(KEY, exact, plan.weights, plan.mean_time - 1)
     assert plan.alpha < earlier.value
+    assert plan.run(np.zeros(16)).time == plan.mean_time
+    assert sj.run(jax.random.key(1), model, plan.weights, plan.alpha, np.zeros(16)).time == plan.mean_time
     study = sj.simulate(KEY, model, best.weights, None, None, 2000, 16, rule=sj.baselines.FixedSample(best.mean_time))
     assert_within(study.error_probs, best.achieved.error_probs, study.error_probs_stderr)
     ys = np.r_[1.2, np.nan, np.full(14, 1.5)]

@@ -75,16 +75,11 @@ def test_every_kind_of_model_target_and_design_holds_and_beats_the_papers_rule(n
     assert plan.mean_time < 0.9 * papers.mean_time
 
 
-@pytest.mark.parametrize("stop_on", ["design", "readings"])
-def test_a_general_models_plan_does_what_it_reports(stop_on):
+def test_a_general_model_gets_a_threshold_that_beats_any_fixed_sample():
     model = general_pair(0.3, num_particles=64, num_moves=2)
-    plan = sj.plan(KEY, model, sj.Targets(0.1), 0.4, 32, stop_on=stop_on, num_draws=512)
+    plan = sj.plan(KEY, model, sj.Targets(0.1), 0.4, 32, stop_on="readings", num_draws=512)
     assert_holds(plan, plan.simulate(OTHER_KEY, 256))
-    if stop_on == "design":
-        assert plan.run(np.zeros(32)).time == plan.mean_time
-        assert sj.run(OTHER_KEY, model, plan.weights, plan.alpha, np.zeros(32), 0.4).time == plan.mean_time
-    else:
-        assert plan.mean_time < 12  # a fixed sample needs 12, even with exact posteriors
+    assert plan.mean_time < sj.plan(KEY, sj.LinearGaussian([-1, 1], 0.09), plan.targets, 0.4).mean_time
 
 
 @pytest.mark.core
