@@ -34,7 +34,7 @@ def main() -> None:
     lqg, grid, started = sj.read_problem("lqg"), sj.read_problem("grid4"), time.perf_counter()
     jobs = {
         "LQG example": (lqg.model, sj.Targets(error=0.01, mse=0.5), np.eye(3), 1),
-        "IEEE 4-bus grid": (grid.model, grid.targets, None, 2),
+        "IEEE 4-bus grid": (grid.model, sj.Targets(error=0.05), None, 2),
     }
     figure, axes = common.panels(2)
     rows = []

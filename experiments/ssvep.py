@@ -29,7 +29,8 @@ DESIGN = np.c_[waves([*FLICKERS[0], *FLICKERS[1], MAINS]), np.ones(END - START)]
 
 def read_trials(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """[trial, sample, channel], and the labels. A last trial that is cut short is left out."""
-    table = sj.read_data(path, columns=[*CHANNELS, "Marker0"]).ys
+    with warnings.catch_warnings(action="ignore", category=sj.ResultWarning):  # the timestamps jitter
+        table = sj.read_data(path, columns=[*CHANNELS, "Marker0"]).ys
     starts = np.flatnonzero(table[: max(len(table) - END + 1, 0), -1])
     return table[starts[:, None] + np.arange(START, END), :-1], table[starts, -1].astype(int) - 1
 

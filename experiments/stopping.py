@@ -90,7 +90,7 @@ def compare(key: jax.Array, trials: int, *problem: Any) -> dict[str, Any]:
     for name, stop_on in (("paper's rule", "design"), ("on the readings", "readings")):
         started = time.perf_counter()
         plan = sj.plan(keys[0], *problem, stop_on=stop_on, progress=False)
-        seconds[name], study = time.perf_counter() - started, plan.simulate(keys[1], trials, progress=False)
+        seconds[name], study = time.perf_counter() - started, plan.simulate(keys[1], 5 * trials, progress=False)
         figures[name] = (study.mean_time, study.mean_time_stderr) if plan.met else (np.nan, np.nan)
     fixed = figures["paper's rule"][0]
     if callable(problem[2]):  # a plan with one look is a fixed sample with tuned weights

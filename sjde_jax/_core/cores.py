@@ -1,5 +1,6 @@
 """Gets more from a CPU than one XLA program does, when a call is not being traced."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from sjde_jax._core.arrays import compiled, is_concrete, real_dtype
 
@@ -61,7 +63,18 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], may_overl
     # A precision that the caller has set for itself alone would not reach the threads.
     if not may_overlap or usable_cores() == 1 or _helpers().submit(real_dtype).result() != real_dtype():
         return list(map(function, items))
-    return list(_helpers().map(function, items))
+    with one_blas_thread():
+        return list(_helpers().map(function, items))
+
+
+def one_blas_thread(is_wanted: bool = True) -> Any:
+    """After a small product, BLAS's threads spin on the cores that other work needs."""
+    return _blas().limit(limits=1) if is_wanted else contextlib.nullcontext()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache

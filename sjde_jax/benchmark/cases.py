@@ -22,8 +22,8 @@ def _cost(model: Any, weights: sj.Weights, information: Any, draws: int, **optio
     return {"draws": draws, "first call s": seconds(call, repeats=1)[0], "s": seconds(call, repeats=3)[0]}
 
 
-def _cost_of(draws: int, key: jax.Array, *problem: Any) -> Any:
-    return sj.optimal_cost(key, *problem, draws, block_size=_BLOCK)
+def _cost_of(draws: int, key: jax.Array, model: Any, weights: sj.Weights, information: Any) -> Any:
+    return sj.optimal_cost(key, model, weights, information, draws, block_size=_BLOCK)
 
 
 def kernels() -> Rows:

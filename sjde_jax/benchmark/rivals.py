@@ -1,6 +1,5 @@
 """What a user would write instead, for two hypotheses with cross costs: the cost alone, in float32."""
 
-import contextlib
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
+
+from sjde_jax._core.cores import one_blas_thread
 
 _BLOCK_FLOATS = 2**17
 _REPLICATES = 16
@@ -86,23 +87,9 @@ def sobol_cost(problem: Binary, tricks: bool, seed: int, draws: int) -> tuple[fl
                 )
         return total / points / len(signs)
 
-    with _one_blas_thread_each(), ThreadPoolExecutor(os.cpu_count()) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(os.cpu_count()) as pool:
         means = np.array(list(pool.map(replicate, range(_REPLICATES))))
     return means.mean(), means.std(ddof=1) / _REPLICATES**0.5
-
-
-@functools.cache
-def _blas() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        print("Without threadpoolctl the rival's threads compete with its BLAS, which flatters the package.")
-        return None
-    return ThreadpoolController()
-
-
-def _one_blas_thread_each() -> Any:
-    return _blas().limit(limits=1) if _blas() else contextlib.nullcontext()
 
 
 @functools.partial(jax.jit, static_argnames="draws")

@@ -239,7 +239,7 @@ def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
     checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
     plan = _for_problem(plan, problem, options)
     plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
-    ys, given = trials.ys, list[Any](trials.Hs or [None] * len(trials.ys))
+    ys, given = trials.ys, list[Any](trials.Hs or ()) or [None] * len(trials.ys)
     if problem.kind != "plan":
         ys, given = map(list, zip(*map(functools.partial(problem._completed, options.data), ys, given), strict=True))
     Hs = None if given[0] is None else given

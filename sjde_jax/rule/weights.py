@@ -16,7 +16,7 @@ GENERAL, SEPARATED, SHARED = "general", "separated", "shared"
 
 @pytree
 class Weights:
-    """The combined cost is sum_i a[i] P_i(error) + sum_ij b[i][j] E_i[loss 1{d = j}].
+    """The combined cost is sum_i a[i] P_i(error) + sum_ij b[i, j] E_i[loss 1{d = j}].
 
     Args:
         a: [J], the price of a wrong decision under H_i.

@@ -216,5 +216,5 @@ def warn_if_errors_are_cheaper(flags: Any) -> None:
 def _review(procedure: Procedure, stats: Any, result: RunResult) -> None:
     if is_concrete(result):
         procedure.model._review(stats)
-        if type(procedure.rule).decide is Rule.decide:
+        if procedure.rule._trusts_weights:
             warn_if_errors_are_cheaper(np.asarray(result.prefers_error))

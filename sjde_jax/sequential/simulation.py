@@ -97,7 +97,7 @@ def observe_trials(
             observer(trials)
             cheaper = cheaper + trials.prefers_error.sum(0)
             bar.update(len(trials.time))
-    if type(rule).decide is Rule.decide:
+    if rule._trusts_weights:
         warn_if_errors_are_cheaper((cheaper > num_trials / 2).any(0))
     study = tally.study(np.broadcast_to(np.nan if alphas is None else alphas, levels.size), num_trials)
     return study if levels.ndim else jax.tree.map(lambda x: x[0], study)

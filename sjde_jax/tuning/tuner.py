@@ -8,6 +8,7 @@ from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import portable
+from sjde_jax._core.cores import one_blas_thread
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
@@ -24,6 +25,7 @@ from sjde_jax.tuning.targets import Bounds, Targets
 if TYPE_CHECKING:
     import optax
 
+_LARGE_WORK = 2**22  # per draw; from here on, set-up gains from BLAS's threads
 _prepared = portable(lambda model, information: model._prepared(information))
 
 
@@ -85,7 +87,8 @@ def searching(
             "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
         )
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, 2**16, search_effort(model))
-    with progress_bar(None, label, progress, " evaluations") as bar:
+    is_small = model._work_per_draw() < _LARGE_WORK
+    with progress_bar(None, label, progress, " evaluations") as bar, one_blas_thread(is_small):
         yield Search(bounds, Bench(as_seed(key), model, information, Sampling(draws), bar.update), [])
 
 

@@ -86,6 +86,11 @@ class Rule(Extensible, abc.ABC):
     def _schedule(self) -> Schedule:
         return Schedule()
 
+    @property
+    def _trusts_weights(self) -> bool:
+        """Whether it decides by weights that no plan's verdict has checked."""
+        return type(self).decide is Rule.decide and not isinstance(getattr(self, "schedule", None), Schedule)
+
     def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
         """One number for each setting that a simulation runs at once, or one number alone."""
         return np.zeros(() if alpha is None else alpha.shape)

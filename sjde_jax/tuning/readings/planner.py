@@ -23,7 +23,7 @@ from sjde_jax.tuning.verdict import Candidate, verdict_on
 FINENESS = 100
 _VERDICTS, _VERDICT_STDERRS = 3, 3.15  # so that all three together are wrong at most 1% of the time
 _MARGIN = _VERDICT_STDERRS + 2  # standard errors inside each bound that a boundary is aimed
-_TIME_FOR_MARGINS = 0.015  # fresh lanes are added until the margins cost no more than this share of the time
+_TIME_FOR_MARGINS = 0.011  # fresh lanes are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31
 _DRIFT = 0.0005  # between the stored and the fresh lanes, as the boundary is corrected
 _ROUGH_PATHS = 256

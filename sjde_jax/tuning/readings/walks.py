@@ -13,6 +13,7 @@ from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.seeds import fold, generator
 from sjde_jax.cost.draws import REPLICATES
+from sjde_jax.cost.quantile import to_normal
 from sjde_jax.cost.scores import counted
 from sjde_jax.cost.stored import sample_draws
 from sjde_jax.models.base import Model
@@ -119,9 +120,8 @@ class GaussianWalk(_Walk):
         super().__init__(course, seed, units, each, paths, means)
         model, self.rng = course.model, generator(seed)
         self.stage: Any = None
-        shape = (course.roots.shape[-1], units * each)
         signals = [
-            model._signal(i, model._centred_prior(i, course.roots, self.normals(shape)))
+            model._signal(i, model._centred_prior(i, course.roots, self._prior_normals(i, units, each)))
             for i in range(model.num_hypotheses)
         ]
         signals = rounded(np.stack([x.reshape(-1, units, each) for x in signals], 2))
@@ -131,6 +131,26 @@ class GaussianWalk(_Walk):
             else signals.swapaxes(0, 1).reshape(units, len(signals), -1)
         )
         self.z = np.zeros_like(self._signal)
+
+    def _prior_normals(self, hypothesis: int, units: int, each: int) -> np.ndarray:
+        """Stratified in each replicate along the line to the nearest other mean, since errors come from that side."""
+        model, root = self.course.model, self.course.roots[hypothesis]
+        normals, gaps = (
+            self.normals((root.shape[-1], units * each)),
+            model._centred_means - model._centred_means[hypothesis],
+        )
+        gap = gaps[np.argsort(squared_norm(gaps, 1))[1]]
+        line = root * gap if root.ndim == 1 else gap @ root
+        if model.is_complex or not line.any():
+            return normals
+        count, line = units * each // REPLICATES, line / np.linalg.norm(line)
+        strata = self.rng.permuted(np.tile(np.arange(count), (REPLICATES, 1)), axis=1) + self.rng.random(
+            (REPLICATES, count)
+        )
+        along = (
+            to_normal((strata * ((2**32 - 1) / count)).astype(np.uint32)).reshape(REPLICATES, -1, each).swapaxes(0, 1)
+        )
+        return normals + line[:, None] * (along.ravel() - line @ normals)
 
     def normals(self, shape: tuple[int, ...]) -> np.ndarray:
         if not self.course.model.is_complex:
