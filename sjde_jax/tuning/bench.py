@@ -6,14 +6,22 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import numpy as np
+
 from sjde_jax._core.arrays import quietly, rounded
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
-from sjde_jax.cost.draws import Sampling
+from sjde_jax.cost import tilts
+from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.cost.experiment import Experiment, build_source
 from sjde_jax.cost.operating_point import Cost, Points, summarise
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.cost.shortlist import Shortlist
 from sjde_jax.models.base import Model
 from sjde_jax.rule.weights import SEPARATED, Weights, form_of
+
+_MEANS_EFFORT = 2**-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,21 +57,36 @@ class Bench:
             lambda means: Experiment(fold(self.seed, 0), self._source(means), self.sampling, self.num_paths)
         )
 
+    @functools.cached_property
+    def _shortlist(self) -> Shortlist | None:
+        if self.num_paths or not Shortlist.suits(self._source(False), self.sampling):
+            return None
+        return Shortlist(fold(self.seed, 0), self._source(False), self.sampling)
+
     def points(self, weights: Weights) -> Points:
         """On the search's own draws, which are the same every time."""
         self.tick()
         scoring = Scoring.for_cost(form_of(self.model, weights.b))
+        if not weights.b.any() and self._shortlist is not None:
+            means = self._shortlist.means(weights)
+            if not tilts.rare_rows(means.mean(1), weights, scoring).any():
+                return Points.of(means, np.zeros(len(weights.a), bool))
         return self._searched(scoring.cross_terms).points(weights, scoring, by_truth=False)
 
     def measure(self, weights: Weights, growth: float = 1, whole: bool = False) -> Cost:
         """The real rule on draws that nothing else has used. Unless `whole`, only what the weights price is exact."""
         self.tick()
         form, weights = form_of(self.model, weights.b), rounded(weights)
-        scoring = Scoring(form, cross_terms=whole or form != SEPARATED, resolves_errors=whole)
-        experiment = Experiment(
-            self.fresh_seed(), self._source(scoring.cross_terms), self._sampling(growth), self.num_paths
-        )
+        sampling, affordable = self._sampling(growth), default_draws(self.model, 2**30, _MEANS_EFFORT)
+        if not (whole and form == SEPARATED and self.model._is_exact and sampling.num_draws > affordable):
+            return self._measured(weights, sampling, Scoring(form, whole or form != SEPARATED, resolves_errors=whole))
+        # The posterior means cost a large model most of its time, and these weights price nothing that needs them.
+        priced = self._measured(weights, sampling, Scoring(form, cross_terms=False))
+        rest = self._measured(weights, sampling._replace(num_draws=affordable), Scoring(form, resolves_errors=False))
+        return jax.tree.map(lambda x, y: np.where(np.isnan(x), y, x), priced, replace(rest, num_draws=priced.num_draws))
+
+    def _measured(self, weights: Weights, sampling: Sampling, scoring: Scoring) -> Cost:
+        experiment = Experiment(self.fresh_seed(), self._source(scoring.cross_terms), sampling, self.num_paths)
         with quietly():
-            return rounded(
-                summarise(experiment.points(weights, scoring), weights, experiment.num_draws, scoring.cross_terms)
-            )
+            points = experiment.points(weights, scoring)
+            return rounded(summarise(points, weights, experiment.num_draws, scoring.cross_terms))

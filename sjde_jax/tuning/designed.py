@@ -89,9 +89,10 @@ def for_known_design(search: Search, design: Design, schedule: Schedule, may_gro
         """None where the bounds are not met, unless time has run out."""
         time, is_last = looks[index], index == len(looks) - 1
         here = search._replace(ascents=[]).on(information=design.information(model, time))
-        if not is_last and (best := here.hardest(hardest.theta)).searched_scale > 1 - 1e-4 * is_doubtful(here, best):
+        best = here.hardest(hardest.theta)
+        if not is_last and best.searched_scale > 1 - 1e-4 * is_doubtful(here, best):
             return None
-        tuned = here.conclude(None, most_growth(model, may_grow), may_grow and model._is_exact, hardest.theta)
+        tuned = here.conclude(None, most_growth(model, may_grow), may_grow and model._is_exact, best.theta)
         found = stopping_at(time, tuned, here, design, schedule) if tuned.met or is_last else None
         return found if is_last or found is None or np.isfinite(found.alpha) else None
 

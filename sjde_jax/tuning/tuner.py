@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import optax
 
 _LARGE_WORK = 2**22  # per draw; from here on, set-up gains from BLAS's threads
+_LEAST_DRAWS = 2**10  # fewer could not show that an error bound holds
 _prepared = portable(lambda model, information: model._prepared(information))
 
 
@@ -87,6 +88,8 @@ def searching(
             "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
         )
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, 2**16, search_effort(model))
+    if num_draws is None and model._is_exact and bounds.are("error").all():
+        draws = max(draws, _LEAST_DRAWS)
     is_small = model._work_per_draw() < _LARGE_WORK
     with progress_bar(None, label, progress, " evaluations") as bar, one_blas_thread(is_small):
         yield Search(bounds, Bench(as_seed(key), model, information, Sampling(draws), bar.update), [])

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import sjde_jax as sj
+from sjde_jax.cost import shortlist
 from sjde_jax.cost.experiment import build_source
 from sjde_jax.models.gaussian import multi_matrix, pair
 from sjde_jax.models.gaussian.low_rank import LowRankSource
+from sjde_jax.tuning import bench
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
 
@@ -92,3 +94,21 @@ def test_a_general_models_slope_in_H_is_the_gaussian_models():
     stderrs = slopes.std(0, ddof=1) / 4
     assert_within(slopes.mean(0), expected, stderrs)
     assert stderrs[1] < 0.1 * abs(expected[1])
+
+
+def test_a_search_on_shortlists_finds_the_general_paths_scale(monkeypatch):
+    model = sj.LinearGaussian(2 * np.random.default_rng(3).normal(size=(shortlist.LEAST_HYPOTHESES, 3)), 0.1)
+    fast = sj.tune(KEY, model, sj.Targets(0.3), 2.0, num_draws=2**11)
+    monkeypatch.setattr(shortlist, "LEAST_HYPOTHESES", 99)
+    general = sj.tune(KEY, model, sj.Targets(0.3), 2.0, num_draws=2**11)
+    assert fast.history.objective.max() == approx(general.history.objective.max(), abs=2e-3)
+    assert fast.outcome == general.outcome == "met"
+    assert_within(fast.scale, general.scale, fast.scale_stderr, general.scale_stderr)
+
+
+def test_a_verdict_that_takes_fewer_draws_for_the_means_keeps_every_field(monkeypatch):
+    monkeypatch.setattr(bench, "_MEANS_EFFORT", 2**-20)
+    tuned = sj.tune(KEY, paper()[0], sj.Targets(0.1), 3.0)
+    whole = sj.optimal_cost(KEY, paper()[0], tuned.weights, 3.0, 2**16)
+    assert_same_point(tuned.achieved, whole, ("error_probs", "mse", "estimation_costs"))
+    assert np.all(tuned.achieved.mse_stderr > 3 * whole.mse_stderr)
