@@ -31,5 +31,5 @@ errors.set(xlabel="stopping time", ylabel="error rate", title="SJDE solid, ML da
 costs.legend()
 errors.legend()
 rows = [row for name, study in zip(names, studies, strict=True) for row in common.study_rows(study, rule=name)]
-print(*(f"{name} {study}" for name, study in zip(names, studies, strict=True)), sep="\n")
+print(*(f"{name}\n{study}" for name, study in zip(names, studies, strict=True)), sep="\n")
 common.save(options, "grid_ml", figure, rows)

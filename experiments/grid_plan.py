@@ -45,7 +45,7 @@ for name, point in (("planned", plan.achieved), ("simulated", study)):
     common.bars(ax, [problem.hypotheses[j] for j in worst], point, "error_probs", worst, label=name, linestyle="")
     print(
         f"Largest {name} error: {point.error_probs.max():.3f} ± "
-        f"{point.error_probs_stderr[point.error_probs.argmax()]:.3f}"
+        f"{point.error_probs_stderr[point.error_probs.argmax()]:.2g}"
     )
 ax.axhline(options.error, color="0.5", linestyle=":")
 ax.tick_params("x", rotation=90)

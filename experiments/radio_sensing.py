@@ -18,7 +18,7 @@ for k, snr in enumerate(SNRS_DB):
     for name, (rule, line) in RULES.items():
         study = sj.simulate(key, radio, sj.radio.weights(), ALPHAS, design, options.size, 300, rule=rule)
         rows += common.study_rows(study, rule=name, snr_db=snr)
-        print(f"{snr} dB, {name}: {study}")
+        print(f"{snr} dB, {name}:\n{study}")
         for ax, (field, index) in zip(axes, columns, strict=True):
             common.bars(ax, ALPHAS, study, field, index, color=f"C{k}", linestyle=line, label=f"{name}, {snr} dB")
 for ax, label in zip(axes, ["sensing time", "false alarms", "misses", "channel MSE"], strict=True):

@@ -87,10 +87,14 @@ def fastest_sprt(key: jax.Array, trials: int, model: Any, targets: sj.Targets, d
 def compare(key: jax.Array, trials: int, *problem: Any) -> dict[str, Any]:
     """Plans are timed on fresh trials, and count only if they were met."""
     keys, figures, seconds = jax.random.split(key, 4), {}, {}
+    trials = 2 * trials // problem[0].num_hypotheses
     for name, stop_on in (("paper's rule", "design"), ("on the readings", "readings")):
         started = time.perf_counter()
         plan = sj.plan(keys[0], *problem, stop_on=stop_on, progress=False)
-        seconds[name], study = time.perf_counter() - started, plan.simulate(keys[1], 5 * trials, progress=False)
+        seconds[name], study = (
+            time.perf_counter() - started,
+            plan.simulate(keys[1], trials * (5 if problem[0].num_hypotheses == 2 else 1), progress=False),
+        )
         figures[name] = (study.mean_time, study.mean_time_stderr) if plan.met else (np.nan, np.nan)
     fixed = figures["paper's rule"][0]
     if callable(problem[2]):  # a plan with one look is a fixed sample with tuned weights
@@ -104,7 +108,7 @@ def compare(key: jax.Array, trials: int, *problem: Any) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = common.parser(__doc__, 10_000, 500)
+    parser = common.parser(__doc__, 10_000, 500, "trials for two hypotheses; larger problems get fewer")
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS), metavar="NAME")
     options, key = common.options_of(parser)
     figure, axes = common.panels(len(options.only), columns=3)

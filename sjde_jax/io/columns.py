@@ -18,6 +18,7 @@ _TIME = re.compile(
     r"elapsed|sec(?:ond)?s?|ms|millis|micros|steps?|index|idx|samples?|frame|n|k|no\.?|nr|row|unnamed: 0)"
     r"(?:[ _.-]?(?:[mnuµ]?s|sec(?:ond)?s?|min|utc|index|number|no\.?|id))?"
 )
+_SUMMARY, _SUMMARY_ROWS = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average|avg|std|min|max)[:.]?"), 6
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s*(\(\D[^)]*\)|\[\D[^\]]*\])|(?:\s*/\s*| in |[_ ])(\S+))")
 
 
@@ -112,6 +113,14 @@ def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tup
 
 def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
     filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
+    for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(sheet.cells[row][column])):
+        if (column == 0 and sum(cells[0] == sheet.cells[row][0] for cells in sheet.cells) == 1) or _TIME.fullmatch(
+            name
+        ):
+            raise InputError(
+                f"{path}, line {sheet.lines[row]}: {sheet.cells[row][column]!r} heads a summary, not a step. Remove "
+                "that row."
+            )
     groups = (
         [filled]
         if trials is None

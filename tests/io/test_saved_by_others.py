@@ -108,3 +108,9 @@ def test_matlab_objects_are_not_read_as_their_handles(tmp_path, kind):
         file.write(b"Written by another program".ljust(124) + b"\0\2IM")
     with pytest.raises(sj.InputError, match=f"MATLAB {kind}"):
         sj.read_data(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize("heading", ["t", "", "site"])
+def test_a_row_of_totals_is_not_a_step(tmp_path, heading):
+    with pytest.raises(sj.InputError, match="line 4: 'Total' heads a summary"):
+        read(tmp_path, table(f"{heading},y1,y2", ["a,", "b,", "Total,"]))
