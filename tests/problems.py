@@ -10,7 +10,7 @@ import pytest
 import sjde_jax as sj
 
 ROOT = Path(__file__).parent.parent
-REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text("utf-8"))
 KEY = jax.random.key(0)
 
 MEANS = np.array([[1.0, 1, 1], [-1, -1, -1]])

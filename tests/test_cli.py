@@ -46,8 +46,8 @@ def test_help_does_not_import_jax():
 
 def test_what_tune_saves_run_and_simulate_accept(sjde, tmp_path):
     (tmp_path / "p.toml").write_text(POINTS, encoding="utf-16")
-    (tmp_path / "long.csv").write_text("y\n" + "0.7\n" * 20)
-    (tmp_path / "short.csv").write_text("y\n0.7\n")
+    (tmp_path / "long.csv").write_text("y\n" + "0.7\n" * 20, "utf-8")
+    (tmp_path / "short.csv").write_text("y\n0.7\n", "utf-8")
     code, text = sjde("tune p.toml -o tuned.json")
     assert (code, text.split(":")[0]) == (0, "met")
     code, study = sjde("simulate p.toml --tuned tuned.json --json --trials 500 --plot study.png")
@@ -78,18 +78,18 @@ def test_what_tune_saves_run_and_simulate_accept(sjde, tmp_path):
     ],
 )
 def test_a_mistake_gives_one_message(sjde, tmp_path, old, new, message):
-    (tmp_path / "p.toml").write_text(sjde("example lqg")[1].replace(old, new))
+    (tmp_path / "p.toml").write_text(sjde("example lqg")[1].replace(old, new), "utf-8")
     code, text = sjde("simulate p.toml")
     assert (code, text.count("\n")) == (2, 1)
     assert message in text
 
 
 def test_packaged_examples_read_their_own_kind_of_data(tmp_path):
-    (tmp_path / "radio.csv").write_text("y1,y2,y3,y4,h1,h2\n1,2,3,4,5,6")
+    (tmp_path / "radio.csv").write_text("y1,y2,y3,y4,h1,h2\n1,2,3,4,5,6", "utf-8")
     assert sj.read_problem("radio").read_data(tmp_path / "radio.csv").Hs.tolist() == [[5, 5, 6, 6]]
-    (tmp_path / "grid.csv").write_text("P1,P2,P3,P4,P1-2,P2-3,P3-4,P4-1\n0,2,4,6,1,3,5,7")
+    (tmp_path / "grid.csv").write_text("P1,P2,P3,P4,P1-2,P2-3,P3-4,P4-1\n0,2,4,6,1,3,5,7", "utf-8")
     assert sj.read_problem("grid4").read_data(tmp_path / "grid.csv").ys.tolist() == [list(range(8))]
-    (tmp_path / "p.toml").write_text(example_text("lqg").replace("[[1.0,", '[["1+2i",'))
+    (tmp_path / "p.toml").write_text(example_text("lqg").replace("[[1.0,", '[["1+2i",'), "utf-8")
     np.testing.assert_array_equal(sj.read_problem(tmp_path / "p.toml").model.means[0], [1 + 2j, 1, 1])
 
 

@@ -3,20 +3,53 @@ import runpy
 import sys
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
-from tests.problems import ROOT
+import sjde_jax as sj
+from sjde_jax.benchmark.race import problem_of
+from sjde_jax.benchmark.rivals import Binary, sobol_cost
+from tests.problems import KEY, ROOT, assert_within
+
+
+@pytest.fixture
+def quick(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.syspath_prepend(ROOT / "experiments")
+        monkeypatch.setattr(
+            sys, "argv", [name, *arguments, "--quick", "--seed", "3", "--output", str(tmp_path / "out")]
+        )
+        runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
+        plt.close("all")
+        assert (tmp_path / "out" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return list(csv.DictReader((tmp_path / "out" / f"{name}.csv").read_text("utf-8").splitlines()))
+
+    return run
 
 
 @pytest.mark.filterwarnings("ignore:Under H.*wrong decision cheaper")
 @pytest.mark.parametrize("name", ["lqg_sprt", "grid_ml"])
-def test_the_papers_figures_in_quick_mode(name, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "experiments")
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--seed", "3", "--output", str(tmp_path)])
-    runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
-    plt.close("all")
-    rows = list(csv.DictReader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines()))
+def test_the_papers_figures(name, quick):
+    rows = quick(name)
     assert {(row["seed"], row["size"]) for row in rows} == {("3", "256")}
     times = {(row["rule"][:4], row["alpha"]): float(row["mean_time"]) for row in rows}
     assert times["SJDE", "0.8"] < times["SPRT" if name == "lqg_sprt" else "ML, ", "0.8"]
-    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ssvep_on_simulated_files(quick, tmp_path):
+    rng, samples = np.random.default_rng(0), np.arange(800)
+    for name in ("a", "b"):
+        labels = np.arange(8) % 2
+        signals = 0.5 * np.cos(2 * np.pi * np.outer(30 - 10 * labels, samples) / 256).reshape(-1, 1)
+        table = np.c_[signals + rng.normal(size=(len(signals), 5)), np.outer(labels + 1, samples == 0).ravel()]
+        np.savetxt(tmp_path / f"{name}.csv", table, "%.3f", ",", header="TP9,AF7,AF8,TP10,Right AUX,Marker0")
+    rows = quick("ssvep", str(tmp_path))
+    assert {row["trials"] for row in rows} == {"16"}
+    assert [row["errors"] for row in rows if float(row["seconds"]) == 3] == ["0", "0"]
+    assert float(rows[1]["seconds"]) <= float(rows[0]["seconds"]) < 1
+
+
+@pytest.mark.parametrize("tricks", [False, True])
+def test_the_benchmarks_rival_estimates_the_same_cost(tricks):
+    (value, stderr), cost = sobol_cost(Binary.of_size(3), tricks, 0, 2**14), sj.optimal_cost(KEY, *problem_of(3), 2**14)
+    assert_within(value, cost.value, stderr, cost.stderr)

@@ -39,7 +39,7 @@ mpc.bus_name = {'a; 100%'; 'b]'};
 
 
 def read(tmp_path, text):
-    (tmp_path / "odd.m").write_text(text)
+    (tmp_path / "odd.m").write_text(text, "utf-8")
     return sj.grid.read_case(tmp_path / "odd.m")
 
 

@@ -34,8 +34,8 @@ def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, monkeypatch):
         sj.sweep(KEY, problem, GRID, tmp_path / "killed")
     sj.sweep(KEY, problem, GRID, tmp_path / "killed")
     assert saved[4:] == [f"point_0000{k}.json" for k in (3, 4, 5)]
-    text = (tmp_path / "killed" / "table.csv").read_text()
-    assert text == (tmp_path / "whole" / "table.csv").read_text()
+    text = (tmp_path / "killed" / "table.csv").read_text("utf-8")
+    assert text == (tmp_path / "whole" / "table.csv").read_text("utf-8")
     assert next(csv.DictReader(text.splitlines()))["label"] == "'=1+1"
     with pytest.raises(sj.InputError, match="another key, grid or problem"):
         sj.sweep(KEY, lambda **setting: problem(**setting) | {"information": 2}, GRID, tmp_path / "killed")
@@ -54,6 +54,6 @@ def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, monkeypatch):
     ],
 )
 def test_bad_tuned_files_are_refused(tmp_path, content, message):
-    (tmp_path / "tuned.json").write_text(content)
+    (tmp_path / "tuned.json").write_text(content, "utf-8")
     with pytest.raises(sj.InputError, match=message):
         sj.load_tuned(tmp_path / "tuned.json")
