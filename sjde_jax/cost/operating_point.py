@@ -15,6 +15,7 @@ UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%
 UNSEEN = 1.8  # standard error times draws for an event never seen, so that its upper limit is the exact one, 4.6
 LEAST_RESOLVED = 1e-20
 _FEW_EVENTS = 30
+_WEIGHT_AT_A_BOUNDARY = 50  # about the most that one draw adds there, over the probability itself
 _ROUGH = 0.25  # an estimate with a larger relative error rests on a handful of draws
 
 
@@ -125,12 +126,17 @@ def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
     in_errors = missed("error_probs", tilted > 0, xp.where((tilted > 0) & (errors < 10 * LEAST_RESOLVED), 0, 1))
     limits = xp.where(np.eye(count, dtype=bool), 1, (errors + in_errors)[:, None])
     in_entries = missed("decision_probs", tilted[:, None] > 0, limits)
-    typical_loss = stop_gradient(fields["mse"])[:, None]
-    for name, floor in (
-        ("error_probs", in_errors),
-        ("decision_probs", in_entries),
-        ("estimation_costs", in_entries * typical_loss),
-    ):
+
+    def one_draw(name: str) -> Any:
+        """In few dimensions every replicate may round a boundary the same way, and then agree more than it should."""
+        value = stop_gradient(fields[name])
+        return xp.minimum(_WEIGHT_AT_A_BOUNDARY * xp.minimum(value, abs(1 - value)), 0.5) / num_draws
+
+    losses, in_entries = stop_gradient(fields["mse"]), xp.maximum(in_entries, one_draw("decision_probs"))
+    floors = {"decision_probs": in_entries, "estimation_costs": in_entries * losses[:, None]}
+    floors |= {"error_probs": xp.maximum(in_errors, one_draw("error_probs"))}
+    floors |= dict.fromkeys(("mse", "mse_if_correct"), one_draw("error_probs") * losses)
+    for name, floor in floors.items():
         fields[name + "_stderr"] = xp.maximum(fields[name + "_stderr"], floor)
     return fields, in_errors
 

@@ -117,6 +117,8 @@ class Tally:
         fields |= cell_fields(self._moments / num_trials, num_trials, fields["mse"])
         unseen = (self._weights.a * (fields["error_probs"] == 0)).max(-1) * UNSEEN / num_trials
         fields["cost_stderr"] = np.maximum(fields["cost_stderr"], unseen)
+        unseen = UNSEEN / num_trials * (fields["mean_time_stderr"] > 0)  # unless the time is fixed
+        fields["truncated_share_stderr"] = np.maximum(fields["truncated_share_stderr"], unseen)
         return Study(num_trials=num_trials, max_time=self._times.shape[1] - 1, **fields)
 
 

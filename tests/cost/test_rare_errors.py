@@ -104,6 +104,13 @@ def test_intervals_cover_at_their_stated_rate():
     assert binom.ppf(1e-3, 300, 0.95) <= sum(covered) <= binom.isf(1e-3, 300, 0.95) + 2
 
 
+def test_replicates_that_all_round_a_boundary_alike_do_not_hide_its_error():
+    """In one dimension the points are stratified, so near the edge of a stratum every replicate decides alike."""
+    for log_ratio in np.linspace(0, 0.1, 150):
+        cost = sj.optimal_cost(KEY, POINTS, sj.Weights([np.exp(log_ratio), 1]), 20, 2**12)
+        assert_within(cost.error_probs, point_errors(20**0.5, log_ratio), cost.error_probs_stderr, sigmas=6)
+
+
 def outcomes(factor, count, num_draws=None):
     """Of bounds that are `factor` times a point on the best curve."""
     rng = np.random.default_rng(1)
