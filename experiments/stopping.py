@@ -88,9 +88,10 @@ def compare(key: jax.Array, trials: int, *problem: Any) -> dict[str, Any]:
     """Plans are timed on fresh trials, and count only if they were met."""
     keys, figures, seconds = jax.random.split(key, 4), {}, {}
     trials = 2 * trials // problem[0].num_hypotheses
+    draws = 2**12 if problem[0].num_hypotheses > 10 else None  # the default would spend minutes on the last step
     for name, stop_on in (("paper's rule", "design"), ("on the readings", "readings")):
         started = time.perf_counter()
-        plan = sj.plan(keys[0], *problem, stop_on=stop_on, progress=False)
+        plan = sj.plan(keys[0], *problem, stop_on=stop_on, num_draws=draws, progress=False)
         seconds[name], study = (
             time.perf_counter() - started,
             plan.simulate(keys[1], trials * (5 if problem[0].num_hypotheses == 2 else 1), progress=False),

@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+
 from sjde_jax.benchmark.timing import Rows, seconds
 
 _START = """
@@ -18,6 +20,7 @@ class Normal:
     def sample(self, key, shape): return self.mean + jax.random.normal(key, shape)
     def log_prob(self, x): return jax.scipy.stats.norm.logpdf(x, self.mean)
 """
+_QUICK_JOBS = 3  # the first few are repeated
 JOBS = {
     "plan and run": "plan = sj.plan(key, model, targets, H); sj.run(key, model, plan.weights, plan.alpha, ys, H)",
     "imports alone": "",
@@ -37,6 +40,7 @@ JOBS = {
 def waiting() -> Rows:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     run = functools.partial(subprocess.run, env=environment, check=True, capture_output=True, timeout=900)
-    times = seconds(*(functools.partial(run, [sys.executable, "-c", _START + job]) for job in JOBS.values()), repeats=3)
+    calls = [functools.partial(run, [sys.executable, "-c", _START + job]) for job in JOBS.values()]
+    times = np.r_[seconds(*calls[:_QUICK_JOBS]), seconds(*calls[_QUICK_JOBS:], repeats=1)]
     for name, time in zip(JOBS, times, strict=True):
         yield f"first answer, {name}", {"s": time, "over plan and run": time / times[0]}
