@@ -71,7 +71,10 @@ def test_jit_and_vmap_agree_and_new_values_do_not_recompile(caplog):
         return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, UNEQUAL), weights, information, DRAWS).value
 
     weights, Us = [sj.Weights(A, B), sj.Weights([1, 2], 1)], np.array([U, np.zeros((3, 3))])
-    value(weights[0], U)
+    (
+        value(weights[0], U),
+        value(weights[1], Us[1]),
+    )  # the second never decides H0, so it takes the kernel for rare errors
     with jax.log_compiles():
         looped = [[value(w, one) for one in Us] for w in weights]
     assert "Compiling" not in caplog.text
