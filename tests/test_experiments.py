@@ -28,7 +28,7 @@ def quick(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Under H.*wrong decision cheaper")
-@pytest.mark.parametrize("name", ["lqg_sprt", "grid_ml"])
+@pytest.mark.parametrize("name", ["lqg_sprt", pytest.param("grid_ml", marks=pytest.mark.slow)])
 def test_the_papers_figures(name, quick):
     rows = quick(name)
     assert {(row["seed"], row["size"]) for row in rows} == {("3", "256")}

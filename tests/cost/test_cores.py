@@ -6,8 +6,6 @@ import sjde_jax as sj
 from sjde_jax.cost import experiment
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx
 
-pytestmark = pytest.mark.core
-
 DRAWS = 17 * 2**17  # three threads cannot share these evenly
 
 
@@ -39,6 +37,7 @@ def test_threads_give_the_answer_of_one_program(thread_counts):
     assert thread_counts == [3, 3]
 
 
+@pytest.mark.core
 def test_threads_keep_a_precision_that_only_the_caller_has_set(thread_counts):
     single = cost(sj.Weights(A, B))
     enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64

@@ -21,7 +21,9 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param("0.5 I", marks=pytest.mark.core), *list(PROBLEMS)[1:]])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("large" in name)) for name in PROBLEMS]
+)
 def test_every_gradient_matches_finite_differences(name, x64):
     build, parameters, information = PROBLEMS[name]
     count = len(parameters[0])

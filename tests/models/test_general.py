@@ -23,6 +23,7 @@ def assert_near(cost, expected, share=0.02):
     assert cost.stderr < 0.03 * expected
 
 
+@pytest.mark.slow
 def test_shift_in_mean_with_gamma_priors():
     mirror = dist.transforms.AffineTransform(0.0, -1.0, domain=dist.constraints.positive)
     priors = [dist.TransformedDistribution(dist.Gamma(1.7), mirror), dist.Gamma(1.7)]
@@ -44,7 +45,7 @@ def test_a_noise_variance_with_bounded_priors():
     assert_near(sj.optimal_cost(KEY, model, WEIGHTS, 10, 2**13), expected)
 
 
-@pytest.mark.parametrize(("size", "u", "share"), [(3, 5, 0.02), (8, 20, 0.03)])
+@pytest.mark.parametrize(("size", "u", "share"), [(3, 5, 0.02), pytest.param(8, 20, 0.03, marks=pytest.mark.slow)])
 def test_lqg_as_a_general_model(size, u, share):
     means, weights = np.outer([1, -1], np.ones(size)), sj.Weights([0.5, 0.5], 0.5)
     priors = [dist.Normal(mean, 0.5**0.5) for mean in means]
