@@ -1,5 +1,6 @@
 """The procedure that meets targets with the fewest samples."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,10 @@ def plan(
     with searching(key, model, targets, None, num_draws, "plan", progress) as search:
 
         def on_the_design() -> Found:
+            own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
             if paths.is_random:
-                return designed.for_random_design(search, paths, schedule, count)
-            return designed.for_known_design(search, paths, schedule, may_grow=num_draws is None)
+                return designed.for_random_design(own, paths, schedule, count)
+            return designed.for_known_design(own, paths, schedule, may_grow=num_draws is None)
 
         found = (
             on_the_design()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
+from sjde_jax.tuning.readings.multipliers import Solver
 from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
 from tests.tuning.least_time import least_mean_time
 
@@ -153,3 +154,10 @@ def test_a_sweep_takes_the_new_options(tmp_path):
 def test_bad_options_are_named(options, message):
     with pytest.raises(sj.InputError, match=message):
         sj.plan(KEY, paper()[0], sj.Targets(0.1), np.eye(3), **options)
+
+
+def test_a_solver_that_fails_still_ends_in_a_rule_that_holds(monkeypatch):
+    monkeypatch.setattr(Solver, "solve", lambda self, *_, **__: self.here)
+    plan = sj.plan(KEY, sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets([0.05, 0.02]), 1.0, 60, stop_on="readings")
+    assert_holds(plan, plan.simulate(OTHER_KEY))
+    assert plan.mean_time < 0.85 * 22  # of the fixed sample

@@ -77,12 +77,12 @@ class Solver:
         count, self.path, self._training = len(self._bounds.limits), list[Fit](), training
         self._jacobian = -np.diag(np.where(self._bounds.are("error"), 0.8, 0.5))
         training.use_share(_ROUGH_SHARE if training.size > _ROUGH_FROM else 1)
-        self.here = self._at(np.log(typical / count * np.where(self._bounds.are("error"), 1, 0.4)))
+        self.here = self.at(np.log(typical / count * np.where(self._bounds.are("error"), 1, 0.4)))
         self.solve(np.ones(count), roughness=20)
         training.use_share(1)
-        self.here = self._at(self.here.theta)
+        self.here = self.at(self.here.theta)
 
-    def _at(self, theta: np.ndarray) -> Fit:
+    def at(self, theta: np.ndarray) -> Fit:
         self._tick()
         weights = rounded(self._bounds.directions().weights(np.exp(theta)))
         rule, outcomes = self._fit(weights)
@@ -106,7 +106,7 @@ class Solver:
         gains = len(here.losses) * here.losses / here.mean_time
         self._fit = functools.partial(self._training.shifted, here.rule, here.weights, gains)
         self._jacobian = np.diag(self._jacobian.diagonal().clip(-4, -0.5))
-        self.here = self._at(here.theta)
+        self.here = self.at(here.theta)
 
     def solve(self, aims: np.ndarray, roughness: float = 1.0, most_steps: int = _MAX_STEPS) -> Fit:
         """The fit that comes nearest to the aims, erring on the safe side."""
@@ -138,7 +138,7 @@ class Solver:
             residual = np.log(relative + slack(old)).clip(-0.7, 0.7)
             step = -np.linalg.solve(jacobian.T @ jacobian + 1e-3 * np.eye(count), jacobian.T @ residual)
             step = step.clip(-radius, radius)
-            self.here = new = self._at(old.theta + step)
+            self.here = new = self.at(old.theta + step)
             surprise = (np.log(new.ratios / old.ratios) - self._jacobian @ step).clip(-0.3, 0.3)
             noise = (old.stderrs / old.ratios).clip(0, 0.1).max() / 4
             self._jacobian += np.outer(surprise, step) / (step @ step + noise**2)

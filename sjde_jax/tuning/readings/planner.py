@@ -26,6 +26,7 @@ _MARGIN = _VERDICT_STDERRS + 2  # standard errors inside each bound that a bound
 _TIME_FOR_MARGINS = 0.011  # fresh lanes are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31
 _DRIFT = 0.0005  # between the stored and the fresh lanes, as the boundary is corrected
+_LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
 _ROUGH_PATHS = 256
 _CLEARLY_FASTER = 0.85  # than a fixed sample whose size is only roughly known
 
@@ -98,11 +99,21 @@ def _fastest_boundary(
             trial.upper.clip(0.5)
         )
 
+    def made_safe(trial: _Trial) -> Fit:
+        """Where the solver has failed, a slower rule is still far better than none. These trials are no verdicts."""
+        for lift in _LIFTS:
+            excess = np.log(trial.upper.clip(1, 3))
+            trial = tried(trial.solver, trial.solver.at(trial.fit.theta + excess + lift * excess.max()), False)
+            if trial.upper.max() <= 1:
+                break
+        return trial.fit
+
     trials = [tried(solver, fit, False) for solver, fit in zip(solvers, fits, strict=True)]
     for attempt in range(_VERDICTS):
         last = min(trials, key=corrected_time)
         aims = last.fit.ratios / (last.upper + attempt * last.candidate.stderrs + _DRIFT).clip(0.05)
-        trial = tried(last.solver, last.solver.solve(np.clip(aims, 0.05, 2)), True)
+        is_last = attempt == _VERDICTS - 1
+        trial = tried(last.solver, made_safe(last) if is_last else last.solver.solve(np.clip(aims, 0.05, 2)), True)
         trials = [trial if one is last else one for one in trials]
         if trial.candidate.worst(_VERDICT_STDERRS) <= 1:
             break
