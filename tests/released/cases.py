@@ -65,3 +65,60 @@ def interface():
                     if not member.startswith("_"):
                         found[f"{prefix}{name}.{member}"] = parameters(value) if inspect.isroutine(value) else None
     return found
+
+
+def _rows(key, n):
+    return jax.random.normal(key, (n, 1, 3))
+
+
+_POINTS, _READINGS = sj.LinearGaussian([-0.4, 0.4], 0), {"stop_on": "readings"}
+_STACKED = np.random.RandomState(0).normal(size=(40, 1, 3))
+GENERAL = sj.GeneralModel.from_function([Normal(-1), Normal(1)], lambda x, H: x * H, Normal(0), num_particles=64)
+# The arguments of `plan` behind each file in v2/plans.
+PLANS = {
+    "points": (_POINTS, sj.Targets([0.05, 0.02]), 1.0, 60, _READINGS),
+    "long": (sj.LinearGaussian([-0.1, 0.1], 0), sj.Targets([0.1, 0.05]), 1.0, 300, _READINGS),
+    "few_looks": (_POINTS, sj.Targets(0.05), 1.0, 40, _READINGS | {"looks": [8, 16, 30, 40]}),
+    "many_looks": (
+        sj.LinearGaussian([0, 0.15], 0),
+        sj.Targets(0.05),
+        1.0,
+        700,
+        _READINGS | {"looks": range(2, 701, 2)},
+    ),
+    "three": (
+        sj.LinearGaussian([-0.7, 0, 0.9], 0.01),
+        sj.Targets(0.1),
+        1.0,
+        40,
+        _READINGS | {"time_weights": [1, 2, 0]},
+    ),
+    "eighteen": (sj.LinearGaussian(np.arange(18.0), 0), sj.Targets(0.1), 1.0, 20, _READINGS),
+    "mse": (LQG, sj.Targets(0.02, mse=0.5), np.eye(3), 30, _READINGS),
+    "stacked": (LQG, sj.Targets(0.02), 0.5 * _STACKED, 40, _READINGS),
+    "random": (LQG, sj.Targets(0.05, mse=1.0), _rows, 30, _READINGS),
+    "complex": (sj.LinearGaussian([[0, 0], [0.5j, 0.5]], [0, 0.1]), sj.Targets(0.05), np.eye(2), 30, _READINGS),
+    "radio": (sj.radio.model(1, 0.5), sj.Targets(0.1, mse=[None, 0.8]), np.ones(2), 30, _READINGS),
+    "grid": (sj.grid.four_bus().model, sj.Targets(0.2), None, 30, _READINGS),
+    "general": (GENERAL, sj.Targets(0.1), 0.2, 30, _READINGS | {"num_draws": 512}),
+    "calibrated": (_POINTS, sj.Targets(0.1), 1.0, 60, _READINGS),
+    "fixed_sample": (LQG, sj.Targets(0.05, mse=0.5), np.eye(3), 30, {}),
+    "on_the_cost": (LQG, sj.Targets(0.05), _rows, 30, {"num_paths": 256}),
+}
+
+
+def records(name, count=24):
+    """(ys, Hs) for a plan of `PLANS`, from NumPy's frozen generator. Without looks, every fourth has gaps."""
+    (model, _, design, steps, options), rng = PLANS[name], np.random.RandomState(1)
+    for k in range(count):
+        Hs, i = rng.normal(size=(steps, 1, 3)) if callable(design) else None, k % model.num_hypotheses
+        if model is GENERAL:
+            signal = np.full((steps, 1), design * (2 * i - 1 + 0.5 * rng.normal()))
+        else:
+            x = np.asarray(model.means[i]) + 0.1 * rng.normal(size=model.num_params)
+            H = np.asarray(model.matrices[i]) if design is None else Hs if callable(design) else design
+            signal = H @ x if np.ndim(H) > 1 else H * x
+        ys = signal + rng.normal(0, 0.5 if model is GENERAL else 1, (steps, signal.shape[-1]))
+        if k % 4 == 3 and "looks" not in options:
+            ys[rng.uniform(size=ys.shape) < 0.2] = np.nan
+        yield ys, Hs

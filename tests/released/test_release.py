@@ -1,4 +1,4 @@
-"""Holds every version to the first release: its names, its command and its files."""
+"""Holds every version to the releases: their names, their command and their files."""
 
 import json
 import shutil
@@ -13,16 +13,17 @@ from tests.released import cases
 
 pytestmark = pytest.mark.compile_bound
 FOLDER = ROOT / "tests" / "released"
-V1 = FOLDER / "v1"
+V1, V2 = FOLDER / "v1", FOLDER / "v2"
 
 
 def stored(path):
     return json.loads(path.read_text("utf-8"))
 
 
-def test_every_released_call_still_binds():
+@pytest.mark.parametrize("release", [V1, V2], ids=["v1", "v2"])
+def test_every_released_call_still_binds(release):
     now = cases.interface()
-    for name, before in stored(FOLDER / "interface.json").items():
+    for name, before in stored(release / "interface.json").items():
         assert name in now, name
         if before is None:
             continue
@@ -67,9 +68,19 @@ def test_an_old_plan_runs_once_it_has_its_model():
 
 
 def test_a_plan_of_version_2_runs_as_it_did():
-    plan = sj.load_tuned(FOLDER / "v2" / "plan.json")
+    plan = sj.load_tuned(V2 / "plan.json")
     results = [plan.run(np.full((40, 1), y)) for y in (-1.5, -0.3, 0.1, 0.6)]
-    assert [[int(result.time), int(result.decision)] for result in results] == stored(FOLDER / "v2" / "runs.json")
+    assert [[int(result.time), int(result.decision)] for result in results] == stored(V2 / "runs.json")
+
+
+@pytest.mark.parametrize("name", cases.PLANS)
+def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(name, tmp_path):
+    model, expected = cases.PLANS[name][0], stored(V2 / "plan_runs.json")[name]
+    sj.save(tmp_path / "again.json", sj.load_tuned(V2 / "plans" / f"{name}.json", model))
+    plan = sj.load_tuned(tmp_path / "again.json", model)
+    results = [plan.run(*record) for record in cases.records(name)]
+    assert [[int(r.time), int(r.decision), r.status] for r in results] == [run[:3] for run in expected]
+    np.testing.assert_allclose([r.estimate[0].real for r in results], [run[3] for run in expected], atol=1e-4)
 
 
 @pytest.mark.parametrize("name", cases.TABLES)
