@@ -25,7 +25,7 @@ benchmark: $(VENV)/.dev
 # Checks the reference values on a GPU, then records the benchmark there.
 gpu: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet -e ".[cuda]"
-	JAX_PLATFORMS=cuda $(BIN)/python -m pytest tests/cost/test_reference.py tests/rule
+	JAX_PLATFORMS=cuda $(BIN)/python -m pytest tests/cost/test_reference.py tests/decision
 	JAX_PLATFORMS=cuda $(BIN)/python experiments/benchmark.py
 
 # The core tests on one JAX release, or on the newest that PYTHON can install: make compat JAX=0.7.2

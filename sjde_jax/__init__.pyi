@@ -16,6 +16,9 @@ from .cost.operating_point import Cost as Cost
 from .cost.operating_point import OperatingPoint as OperatingPoint
 from .cost.table import CostTable as CostTable
 from .cost.table import build_table as build_table
+from .decision.decide import Outcome as Outcome
+from .decision.decide import decide as decide
+from .decision.weights import Weights as Weights
 from .io.data import read_data as read_data
 from .io.plain import write_csv as write_csv
 from .io.problem import Problem as Problem
@@ -32,13 +35,16 @@ from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
+from .planning.planner import plan as plan
+from .planning.plans import LowerBound as LowerBound
+from .planning.plans import Plan as Plan
+from .planning.results import Tuned as Tuned
+from .planning.targets import Targets as Targets
+from .planning.tuner import tune as tune
 from .recordings.calibration import calibrate as calibrate
 from .recordings.fitting import fit as fit
 from .recordings.replaying import Replay as Replay
 from .recordings.replaying import replay as replay
-from .rule.decide import Outcome as Outcome
-from .rule.decide import decide as decide
-from .rule.weights import Weights as Weights
 from .sequential import baselines as baselines
 from .sequential.procedure import run as run
 from .sequential.procedure import stream as stream
@@ -49,11 +55,5 @@ from .sequential.rules.sjde import SJDE as SJDE
 from .sequential.simulation import simulate as simulate
 from .sequential.simulation import stopping_time as stopping_time
 from .sequential.study import Study as Study
-from .tuning.planner import plan as plan
-from .tuning.plans import LowerBound as LowerBound
-from .tuning.plans import Plan as Plan
-from .tuning.results import Tuned as Tuned
-from .tuning.targets import Targets as Targets
-from .tuning.tuner import tune as tune
 
 __version__: str

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from sjde_jax.cost.curve import DetectionCurve
     from sjde_jax.cost.operating_point import Cost, OperatingPoint
     from sjde_jax.io.studies import Sweep
+    from sjde_jax.planning.plans import Plan
     from sjde_jax.sequential.study import Study
-    from sjde_jax.tuning.plans import Plan
 
 __all__ = [
     "cost_against_time",
@@ -172,7 +172,7 @@ def stopping_boundary(
     The shading is the share of simulated runs at each time and log odds that would go on. It is sharp where the log
     odds alone decide. With more than two hypotheses they are those of the likeliest to the next.
     """
-    from sjde_jax.tuning.readings.traces import traces
+    from sjde_jax.planning.readings.traces import traces
 
     ax, (times, hypotheses, log_odds, _, stops) = _axes(ax), traces(key, plan, design)
     ends, lanes = np.where(stops.any(0), stops.argmax(0), len(times) - 1), np.arange(len(hypotheses))

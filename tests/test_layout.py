@@ -5,10 +5,10 @@ from tests.problems import ROOT
 ORDER = [
     "_core",
     "models",
-    "rule",
+    "decision",
     "cost",
     "sequential",
-    "tuning",
+    "planning",
     "recordings",
     "applications",
     "io",

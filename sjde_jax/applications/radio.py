@@ -20,10 +20,10 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.pytree import pytree
 from sjde_jax.cost.table import CostTable, build_table
+from sjde_jax.decision.decide import decide
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Posterior
 from sjde_jax.models.gaussian.independent import IndependentGaussian
-from sjde_jax.rule.decide import decide
-from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.rules.base import Belief
 from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.simulation import observe_trials

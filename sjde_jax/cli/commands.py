@@ -24,8 +24,8 @@ from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.problem import Problem
 from sjde_jax.io.procedures import model_arguments
 from sjde_jax.io.trials import Trials, problem_text, read_trials
+from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.sequential.design import MAX_TIME
-from sjde_jax.tuning.planner import plan_for_time
 
 _PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
 _FIGURE_FORMATS = ("png", "pdf", "svg")

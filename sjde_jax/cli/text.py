@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from sjde_jax._core.display import as_text, with_error
+from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.study import Study
-from sjde_jax.tuning.results import Tuned
 
 
 def _numbers(values: Any) -> str:

@@ -11,8 +11,8 @@ from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.cost.estimate import cost_of
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.decision.weights import form_of, unchecked
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.rule.weights import form_of, unchecked
 
 _WIDEST = 50.0  # log threshold
 

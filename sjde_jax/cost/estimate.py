@@ -15,8 +15,8 @@ from sjde_jax.cost.draws import SAMPLERS, Sampling, as_draws
 from sjde_jax.cost.experiment import rule_points
 from sjde_jax.cost.operating_point import Cost, OperatingPoint, point_fields, spoilt_if_invalid, summarise
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights, check_problem, form_of
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import GENERAL, SEPARATED, Weights, check_problem, form_of
 
 _summarise = portable(lambda points, weights, *, draws, cross_terms: summarise(points, weights, draws, cross_terms))
 _fields = portable(lambda points, weights, *, draws: point_fields(spoilt_if_invalid(points, weights), draws)[0])

@@ -31,9 +31,9 @@ from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.stored import StoredDraws
 from sjde_jax.cost.traced import source_of, tilted_means, traced_points
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
-from sjde_jax.rule.weights import Weights
 
 _HOST_FLOATS = 2**27  # about a tenth of a second
 _HOST_BLOCK_FLOATS = 2**20

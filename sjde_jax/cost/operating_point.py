@@ -9,7 +9,7 @@ from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.linalg import diagonal, safe_divide
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.rule.weights import Weights, are_valid, combined_cost, error_probs
+from sjde_jax.decision.weights import Weights, are_valid, combined_cost, error_probs
 
 UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%
 UNSEEN = 1.8  # standard error times draws for an event never seen, so that its upper limit is the exact one, 4.6

@@ -16,9 +16,9 @@ from sjde_jax._core.devices import budget_floats
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import Sampling, noise_blocks
+from sjde_jax.decision.optimal import normalise
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Source
-from sjde_jax.rule.optimal import normalise
-from sjde_jax.rule.weights import Weights
 
 LEAST_HYPOTHESES = 12
 _KEPT = 6

@@ -13,9 +13,9 @@ from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.scores import Scoring, by_replicate, terms
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.general.diagnostics import review_draws
-from sjde_jax.rule.weights import Weights
 
 _MOST_LANES, _PARTICLE_LANES = 2**12, 2**8
 

@@ -19,10 +19,10 @@ from sjde_jax.cost.draws import Sampling, as_draws
 from sjde_jax.cost.experiment import Experiment, build_source
 from sjde_jax.cost.operating_point import LEAST_RESOLVED, mean_and_stderr
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.decision.weights import Weights, check_problem, combined_cost, form_of
 from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
-from sjde_jax.rule.weights import Weights, check_problem, combined_cost, form_of
 
 LOOKUPS = ("nearest", "interpolate", "conservative")
 MAX_ENTRIES = 2**22

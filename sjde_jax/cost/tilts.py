@@ -14,10 +14,10 @@ from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.decision.optimal import judge
+from sjde_jax.decision.weights import Weights, combined_cost, error_probs
 from sjde_jax.models.gaussian.sources import ManySource, many_source
 from sjde_jax.models.gaussian.tilting import Geodesic
-from sjde_jax.rule.optimal import judge
-from sjde_jax.rule.weights import Weights, combined_cost, error_probs
 
 RARE_ERROR = 1e-3
 _RARE_SHARE = 4e-3  # an error this small matters if it would be the whole cost

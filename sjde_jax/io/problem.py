@@ -16,16 +16,16 @@ from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.applications import grid, radio
+from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
 from sjde_jax.io.procedures import GAUSSIAN
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
-from sjde_jax.rule.weights import Weights, check_problem
+from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
+from sjde_jax.planning.targets import Bounds, Targets
 from sjde_jax.sequential.design import MAX_TIME, Design
 from sjde_jax.sequential.rules.base import as_levels
-from sjde_jax.tuning.planner import STOPPING, as_schedule, as_time_weights
-from sjde_jax.tuning.targets import Bounds, Targets
 
 FORMAT_VERSION = 1
 MAX_PROBLEM_BYTES = 2**24

@@ -12,14 +12,14 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
+from sjde_jax.planning.planner import STOPPING, as_schedule
+from sjde_jax.planning.plans import Plan
+from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.design import MAX_TIME
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
-from sjde_jax.tuning.planner import STOPPING, as_schedule
-from sjde_jax.tuning.plans import Plan
-from sjde_jax.tuning.results import Tuned
 
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
 _ARRAYS = ("covs", "variances", "noise_var", "matrices", "offsets", "cov_roots")

@@ -13,13 +13,13 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
+from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.procedures import is_same_model, plan_from, procedure_of
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights, check_problem
-from sjde_jax.tuning.plans import Plan
-from sjde_jax.tuning.results import History, Tuned
-from sjde_jax.tuning.targets import Targets
+from sjde_jax.planning.plans import Plan
+from sjde_jax.planning.results import History, Tuned
+from sjde_jax.planning.targets import Targets
 
 TABLE_FORMAT, TABLE_VERSION = "sjde-table", 1
 TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 2

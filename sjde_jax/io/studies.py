@@ -22,10 +22,10 @@ from sjde_jax._core.pytree import replace
 from sjde_jax.io.plain import to_json, write_csv
 from sjde_jax.io.saved import read_tuned, save_tuned
 from sjde_jax.models.base import check_model
-from sjde_jax.tuning.planner import plan
-from sjde_jax.tuning.plans import Plan
-from sjde_jax.tuning.results import Tuned
-from sjde_jax.tuning.tuner import tune
+from sjde_jax.planning.planner import plan
+from sjde_jax.planning.plans import Plan
+from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.tuner import tune
 
 MAX_POINTS = 10_000
 _PLAN_COLUMNS = ("alpha", "mean_time", "mean_time_stderr")

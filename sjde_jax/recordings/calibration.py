@@ -12,12 +12,12 @@ from sjde_jax._core.arrays import rounded, take, to_device, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import OperatingPoint
+from sjde_jax.planning.plans import Plan
+from sjde_jax.planning.targets import KINDS, Bounds
 from sjde_jax.recordings.replaying import measured, trials_for, upper_limit
 from sjde_jax.recordings.running import run_all
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.tuning.plans import Plan
-from sjde_jax.tuning.targets import KINDS, Bounds
 
 _LEVELS = 96
 # Logs of factors on the time, roughly. They are closest near 0, where most plans end up.

@@ -14,11 +14,11 @@ from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.models.base import squared_error
+from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.innovations import innovation_figures
 from sjde_jax.recordings.labelled import Labelled, as_truths, for_model
 from sjde_jax.recordings.running import Runs, run_all
 from sjde_jax.sequential.study import RunningMean, Study, cell_fields
-from sjde_jax.tuning.plans import Plan
 
 _SURPRISE = 1e-3  # the chance of a warning about error rates when the model is right
 _STDERRS = 4.5  # a figure contradicts the model if it is off by this many standard errors,

@@ -11,6 +11,7 @@ from sjde_jax._core.devices import block_floats, in_blocks, lanes_within
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax.models.history import capacity_for
+from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.labelled import Labelled
 from sjde_jax.sequential import watch
 from sjde_jax.sequential.blocks import floats_per_data_set
@@ -19,7 +20,6 @@ from sjde_jax.sequential.procedure import as_procedure, information_in
 from sjde_jax.sequential.rules.fixed import FixedSample
 from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.watch import Procedure
-from sjde_jax.tuning.plans import Plan
 
 _MOST_CPU_TRIALS, _MOST_TRIALS = 128, 2**14
 _LADDER_DRAWS = 2**12

@@ -9,8 +9,8 @@ from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax.cost.draws import Sampling, default_draws
+from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights, check_problem
 from sjde_jax.sequential.criterion import FIRST_GUESS, Criterion, first_time, refuse_below_floor
 from sjde_jax.sequential.design import Design, path_seeds
 from sjde_jax.sequential.rules.base import as_levels

@@ -12,9 +12,9 @@ from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
+from sjde_jax.decision.weights import GENERAL
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import Steps
-from sjde_jax.rule.weights import GENERAL
 from sjde_jax.sequential.criterion import FIRST_GUESS, refuse_below_floor
 from sjde_jax.sequential.design import Design, path_seeds
 from sjde_jax.sequential.rules.fixed import FixedSample

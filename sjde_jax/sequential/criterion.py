@@ -19,8 +19,8 @@ from sjde_jax.cost.experiment import Experiment, build_source
 from sjde_jax.cost.operating_point import mean_and_stderr
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.table import CostTable, check_table, read_table
+from sjde_jax.decision.weights import Weights, combined_cost, form_of
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights, combined_cost, form_of
 from sjde_jax.sequential.design import Design
 
 FIRST_GUESS = 8

@@ -13,8 +13,8 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.table import CostTable
+from sjde_jax.decision.weights import Weights, check_problem, form_of
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights, check_problem, form_of
 from sjde_jax.sequential import watch
 from sjde_jax.sequential.criterion import FIRST_GUESS, as_alpha, first_time, is_below_floor, quick_floor
 from sjde_jax.sequential.result import RunResult

@@ -13,8 +13,8 @@ from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed, fold
+from sjde_jax.decision.weights import Weights, check_problem, form_of
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.rule.weights import Weights, check_problem, form_of
 from sjde_jax.sequential.blocks import Simulation
 from sjde_jax.sequential.criterion import refuse_below_floor
 from sjde_jax.sequential.design import MAX_TIME, Design

@@ -9,7 +9,7 @@ from sjde_jax._core.arrays import take, to_host
 from sjde_jax._core.display import with_error
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint
-from sjde_jax.rule.weights import Weights
+from sjde_jax.decision.weights import Weights
 from sjde_jax.sequential.trials import Trials
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from sjde_jax._core.arrays import any_lane, compiled, is_concrete, namespace, padded, portable, select, take, while_loop
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax.decision.decide import prefers_error
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import capacity_for
-from sjde_jax.rule.decide import prefers_error
-from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Belief, Rule
 

@@ -9,7 +9,7 @@ from sjde_jax.cost import shortlist
 from sjde_jax.cost.experiment import build_source
 from sjde_jax.models.gaussian import multi_matrix, pair
 from sjde_jax.models.gaussian.low_rank import LowRankSource
-from sjde_jax.tuning import bench
+from sjde_jax.planning import bench
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
 

@@ -10,11 +10,11 @@ from sjde_jax._core.arrays import namespace
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.pytree import Extensible
+from sjde_jax.decision.decide import outcome_of
+from sjde_jax.decision.optimal import judge
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Evidence
-from sjde_jax.rule.decide import outcome_of
-from sjde_jax.rule.optimal import judge
-from sjde_jax.rule.weights import Weights
 
 MAX_LEVELS = 256
 

@@ -9,11 +9,11 @@ from sjde_jax._core.arrays import is_concrete, namespace
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree, replace, static
 from sjde_jax.cost.experiment import build_source
+from sjde_jax.decision.decide import by_likelihood
+from sjde_jax.decision.weights import Weights, detection_only
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Moments
 from sjde_jax.models.gaussian.model import GaussianModel
-from sjde_jax.rule.decide import by_likelihood
-from sjde_jax.rule.weights import Weights, detection_only
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Belief, Rule, as_levels, beside

@@ -8,8 +8,8 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, search_effort
 from sjde_jax.cost.table import CostTable
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Belief, Rule, Schedule

@@ -13,8 +13,8 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, stop_gradient, trailing
 from sjde_jax._core.hypotheses import PerHypothesis, each, pick, times, total
 from sjde_jax._core.linalg import computed_once
+from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
 from sjde_jax.models.belief import Pinned
-from sjde_jax.rule.weights import GENERAL, SEPARATED, Weights
 
 _MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
 

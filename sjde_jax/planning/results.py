@@ -7,8 +7,8 @@ import numpy as np
 from sjde_jax._core.display import Tabular, plus_minus
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import Cost
-from sjde_jax.rule.weights import Weights
-from sjde_jax.tuning.targets import Bounds, Targets
+from sjde_jax.decision.weights import Weights
+from sjde_jax.planning.targets import Bounds, Targets
 
 
 @pytree

@@ -12,15 +12,15 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import default_draws
 from sjde_jax.models.base import Model, check_model
+from sjde_jax.planning import designed
+from sjde_jax.planning.designed import Found
+from sjde_jax.planning.plans import Plan
+from sjde_jax.planning.readings.planner import on_the_readings
+from sjde_jax.planning.search import Search
+from sjde_jax.planning.targets import Targets
+from sjde_jax.planning.tuner import most_growth, searching
 from sjde_jax.sequential.design import MAX_TIME, Design
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.tuning import designed
-from sjde_jax.tuning.designed import Found
-from sjde_jax.tuning.plans import Plan
-from sjde_jax.tuning.readings.planner import on_the_readings
-from sjde_jax.tuning.search import Search
-from sjde_jax.tuning.targets import Targets
-from sjde_jax.tuning.tuner import most_growth, searching
 
 STOPPING = ("design", "readings")
 MAX_LOOKS = 10_000

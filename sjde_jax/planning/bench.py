@@ -18,8 +18,8 @@ from sjde_jax.cost.experiment import Experiment, build_source
 from sjde_jax.cost.operating_point import Cost, Points, summarise
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.shortlist import Shortlist
+from sjde_jax.decision.weights import SEPARATED, Weights, form_of
 from sjde_jax.models.base import Model
-from sjde_jax.rule.weights import SEPARATED, Weights, form_of
 
 _MEANS_EFFORT = 2**-5
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.devices import budget_floats
-from sjde_jax.rule.weights import SEPARATED, Weights, form_of
+from sjde_jax.decision.weights import SEPARATED, Weights, form_of
+from sjde_jax.planning.readings.fitting import Training
+from sjde_jax.planning.readings.walks import Course, stage_times
+from sjde_jax.planning.search import Search
 from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.tuning.readings.fitting import Training
-from sjde_jax.tuning.readings.walks import Course, stage_times
-from sjde_jax.tuning.search import Search
 
 _TRAINING_WORK = 2**31
 _TRAINING_LANES = 2**14  # for each of the first few hypotheses

@@ -14,13 +14,13 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
+from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.rule.weights import Weights, check_problem
-from sjde_jax.tuning.ascent import DEFAULT_STEPS
-from sjde_jax.tuning.bench import Bench
-from sjde_jax.tuning.results import Tuned
-from sjde_jax.tuning.search import Search
-from sjde_jax.tuning.targets import Bounds, Targets
+from sjde_jax.planning.ascent import DEFAULT_STEPS
+from sjde_jax.planning.bench import Bench
+from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.search import Search
+from sjde_jax.planning.targets import Bounds, Targets
 
 if TYPE_CHECKING:
     import optax

@@ -16,12 +16,12 @@ from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.quantile import to_normal
 from sjde_jax.cost.scores import counted
 from sjde_jax.cost.stored import sample_draws
+from sjde_jax.decision.optimal import judge
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.statistics import fuse
-from sjde_jax.rule.optimal import judge
-from sjde_jax.rule.weights import Weights
 from sjde_jax.sequential.design import Design, path_seeds
 from sjde_jax.sequential.rules.base import Schedule
 

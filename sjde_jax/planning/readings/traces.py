@@ -7,10 +7,10 @@ import numpy as np
 from sjde_jax._core.arrays import quietly, rounded, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed
-from sjde_jax.rule.weights import SEPARATED, form_of
+from sjde_jax.decision.weights import SEPARATED, form_of
+from sjde_jax.planning.readings.walks import Course, judged
 from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.tuning.readings.walks import Course, judged
 
 _LANES = 2**13
 _STILL_GOING = 0.005

@@ -8,10 +8,10 @@ from jax import Array
 from sjde_jax._core.arrays import namespace, portable, to_device
 from sjde_jax._core.hypotheses import each, stack
 from sjde_jax._core.pytree import pytree
+from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Evidence
-from sjde_jax.rule.optimal import Verdict, judge
-from sjde_jax.rule.weights import Weights, are_valid, check_problem, detection_only, form_of
 
 
 @pytree

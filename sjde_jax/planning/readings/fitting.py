@@ -7,11 +7,11 @@ import numpy as np
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import REPLICATES
-from sjde_jax.rule.weights import Weights
+from sjde_jax.decision.weights import Weights
+from sjde_jax.planning.readings.outcomes import Outcomes
+from sjde_jax.planning.readings.walks import Course, judged, some_of
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Place, num_cells
-from sjde_jax.tuning.readings.outcomes import Outcomes
-from sjde_jax.tuning.readings.walks import Course, judged, some_of
 
 _PRIOR_LANES = 1.0  # how many lanes a knot's prior value counts as
 _DEEP_RISK, _DEEP_STEPS = 4.0, 0.4  # a lane that would stop with such handicaps is deep in the stopping region

@@ -9,16 +9,16 @@ import numpy as np
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS
-from sjde_jax.rule.weights import SEPARATED
+from sjde_jax.decision.weights import SEPARATED
+from sjde_jax.planning.designed import Found, least_fixed_time, on_paths
+from sjde_jax.planning.readings.fitting import Training
+from sjde_jax.planning.readings.multipliers import Fit, Solver, training_for
+from sjde_jax.planning.readings.outcomes import on_fresh_lanes
+from sjde_jax.planning.results import History, Tuned
+from sjde_jax.planning.search import Search
+from sjde_jax.planning.verdict import Candidate, verdict_on
 from sjde_jax.sequential.design import Design
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.tuning.designed import Found, least_fixed_time, on_paths
-from sjde_jax.tuning.readings.fitting import Training
-from sjde_jax.tuning.readings.multipliers import Fit, Solver, training_for
-from sjde_jax.tuning.readings.outcomes import on_fresh_lanes
-from sjde_jax.tuning.results import History, Tuned
-from sjde_jax.tuning.search import Search
-from sjde_jax.tuning.verdict import Candidate, verdict_on
 
 FINENESS = 100
 _VERDICTS, _VERDICT_STDERRS = 3, 3.15  # so that all three together are wrong at most 1% of the time

@@ -11,16 +11,16 @@ from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.estimate import has_floor
 from sjde_jax.cost.operating_point import UPPER_STDERRS
-from sjde_jax.rule.weights import Weights
+from sjde_jax.decision.weights import Weights
+from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.search import Hardest, Search
+from sjde_jax.planning.tuner import most_growth
+from sjde_jax.planning.verdict import SPARE_STDERRS, Candidate, verdict_on
 from sjde_jax.sequential.criterion import first_time
 from sjde_jax.sequential.design import Design, path_seeds
 from sjde_jax.sequential.rules.base import Rule, Schedule
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
-from sjde_jax.tuning.results import Tuned
-from sjde_jax.tuning.search import Hardest, Search
-from sjde_jax.tuning.tuner import most_growth
-from sjde_jax.tuning.verdict import SPARE_STDERRS, Candidate, verdict_on
 
 _FIRST_GUESS = 16
 _ROUGH_TOLERANCE = 5e-3

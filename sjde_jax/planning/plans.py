@@ -10,13 +10,13 @@ from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.models.base import Model
+from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.procedure import Stream, run_rule, stream_rule
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.simulation import observe_trials
 from sjde_jax.sequential.study import Study
-from sjde_jax.tuning.results import Tuned
 
 
 class LowerBound(NamedTuple):
@@ -115,7 +115,7 @@ class Plan(Tuned):
 
         It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs a Gaussian model.
         """
-        from sjde_jax.tuning.readings.bound import lower_bound
+        from sjde_jax.planning.readings.bound import lower_bound
 
         if self.outcome in ("impossible", "needs_more_time"):
             return LowerBound(np.inf, 0.0)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.tuning.readings.multipliers import Solver
+from sjde_jax.planning.readings.multipliers import Solver
+from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
-from tests.tuning.least_time import least_mean_time
 
 OTHER_KEY = jax.random.key(1)
 POINTS = {

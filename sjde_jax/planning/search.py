@@ -6,12 +6,12 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax.cost.operating_point import UPPER_STDERRS
-from sjde_jax.rule.weights import Weights, combined_cost, unchecked
-from sjde_jax.tuning.ascent import DEFAULT_STEPS, TOLERANCE, Ascent, Goal, ascend, multipliers
-from sjde_jax.tuning.bench import Bench
-from sjde_jax.tuning.results import History, Tuned
-from sjde_jax.tuning.targets import Bounds
-from sjde_jax.tuning.verdict import PROOF_STDERRS, SPARE_STDERRS, Candidate, verdict_on
+from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.planning.ascent import DEFAULT_STEPS, TOLERANCE, Ascent, Goal, ascend, multipliers
+from sjde_jax.planning.bench import Bench
+from sjde_jax.planning.results import History, Tuned
+from sjde_jax.planning.targets import Bounds
+from sjde_jax.planning.verdict import PROOF_STDERRS, SPARE_STDERRS, Candidate, verdict_on
 
 _FAINT_BARRIER = 1e-4
 _STRONG_BARRIERS = (0.003, 0.03, 0.3)

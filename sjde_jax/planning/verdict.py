@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax.cost.operating_point import UPPER_STDERRS, Cost
-from sjde_jax.rule.weights import Weights
-from sjde_jax.tuning.ascent import TOLERANCE
-from sjde_jax.tuning.targets import Bounds
+from sjde_jax.decision.weights import Weights
+from sjde_jax.planning.ascent import TOLERANCE
+from sjde_jax.planning.targets import Bounds
 
 PROOF_STDERRS = 4
 SPARE_STDERRS = 2.5  # aimed for beyond the upper limit, so that a rule that is good enough is seldom refused

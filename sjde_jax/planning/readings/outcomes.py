@@ -10,10 +10,10 @@ from sjde_jax._core.cores import side_by_side
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import Cost, Points, mean_and_stderr, summarise
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Draws
-from sjde_jax.rule.weights import Weights
+from sjde_jax.planning.readings.walks import Course, joined, judged, scored, some_of
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.tuning.readings.walks import Course, joined, judged, scored, some_of
 
 _WORK_PER_WALK = 2**23  # keeps a walk's arrays in the caches
 _LEAST_LANES = 2**12

@@ -16,15 +16,15 @@ from sjde_jax._core.linalg import adjoint, matmul, psd_root
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import mean_and_stderr
 from sjde_jax.cost.quantile import to_normal
+from sjde_jax.decision.optimal import normalise
+from sjde_jax.decision.weights import SEPARATED
 from sjde_jax.models.gaussian.sources import mirror_along
-from sjde_jax.rule.optimal import normalise
-from sjde_jax.rule.weights import SEPARATED
+from sjde_jax.planning.readings.fitting import Training
+from sjde_jax.planning.readings.multipliers import Fit, Solver, training_for
+from sjde_jax.planning.readings.planner import FINENESS, typical_time
+from sjde_jax.planning.readings.walks import GaussianWalk, Stage, judged
+from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.design import Design
-from sjde_jax.tuning.readings.fitting import Training
-from sjde_jax.tuning.readings.multipliers import Fit, Solver, training_for
-from sjde_jax.tuning.readings.planner import FINENESS, typical_time
-from sjde_jax.tuning.readings.walks import GaussianWalk, Stage, judged
-from sjde_jax.tuning.tuner import searching
 
 _LANES = 2**12
 _WORK = 2**33

@@ -9,7 +9,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax.cost.operating_point import OperatingPoint
-from sjde_jax.rule.weights import Weights, unchecked
+from sjde_jax.decision.weights import Weights, unchecked
 
 # Each kind of target, and the field of an operating point that it bounds.
 KINDS = {

@@ -17,8 +17,8 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax.cost.operating_point import Points, mean_and_stderr
-from sjde_jax.rule.weights import Weights, combined_cost, unchecked
-from sjde_jax.tuning.targets import Directions
+from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.planning.targets import Directions
 
 DEFAULT_STEPS = 100
 TOLERANCE = 5e-4  # the relative accuracy at which an ascent stops
