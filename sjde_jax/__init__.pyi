@@ -46,12 +46,12 @@ from .recordings.fitting import fit as fit
 from .recordings.replaying import Replay as Replay
 from .recordings.replaying import replay as replay
 from .sequential import baselines as baselines
-from .sequential.procedure import run as run
-from .sequential.procedure import stream as stream
+from .sequential.belief import Belief as Belief
 from .sequential.result import RunResult as RunResult
-from .sequential.rules.base import Belief as Belief
 from .sequential.rules.base import Rule as Rule
 from .sequential.rules.sjde import SJDE as SJDE
+from .sequential.running import run as run
+from .sequential.running import stream as stream
 from .sequential.simulation import simulate as simulate
 from .sequential.simulation import stopping_time as stopping_time
 from .sequential.study import Study as Study

@@ -172,9 +172,9 @@ def stopping_boundary(
     The shading is the share of simulated runs at each time and log odds that would go on. It is sharp where the log
     odds alone decide. With more than two hypotheses they are those of the likeliest to the next.
     """
-    from sjde_jax.planning.readings.traces import traces
+    from sjde_jax.planning.boundaries.traces import traces
 
-    ax, (times, hypotheses, log_odds, _, stops) = _axes(ax), traces(key, plan, design)
+    ax, (times, hypotheses, log_odds, stops) = _axes(ax), traces(key, plan, design)
     ends, lanes = np.where(stops.any(0), stops.argmax(0), len(times) - 1), np.arange(len(hypotheses))
     low, high = np.quantile(log_odds[ends, lanes], [0.1, 0.9])
     is_binary = hypotheses.max() == 1

@@ -8,13 +8,17 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sjde_jax._core.types import Namespace, PyTree
+
+T = TypeVar("T")
+_UNROLLED_STEPS = 1  # more would lengthen the compiling
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex)
 
 
@@ -93,11 +97,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def portable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Runs `function` in float64 NumPy, unless an argument is traced or says that it `_needs_jax`."""
+    """Runs `function` in float64 NumPy, unless an argument is traced or says that it `__needs_jax__`."""
     program = compiled(function)
 
     def call(*arguments: Any, **named: Any) -> Any:
-        if not is_concrete(arguments) or any(getattr(argument, "_needs_jax", False) for argument in arguments):
+        if not is_concrete(arguments) or any(getattr(argument, "__needs_jax__", False) for argument in arguments):
             result = program(*arguments, **named)
             return to_host(result) if is_concrete(result) else result
         with quietly():
@@ -117,6 +121,19 @@ def repeat(count: Any, step: Callable[[Any, Any], Any], state: Any, xp: Any) -> 
     for k in range(count):
         state = step(k, state)
     return state
+
+
+def scan(step: Callable[[T, PyTree], tuple[T, PyTree]], state: T, items: PyTree, xp: Namespace) -> tuple[T, PyTree]:
+    """`lax.scan`, except that the first step may broadcast the state."""
+    count, outputs = len(jax.tree.leaves(items)[0]), []
+    if xp is jnp and count > _UNROLLED_STEPS:
+        shapes = jax.eval_shape(step, state, take(items, 0))[0]
+        start = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape).astype(like.dtype), state, shapes)
+        return lax.scan(step, start, items)
+    for k in range(count):
+        state, output = step(state, take(items, k))
+        outputs.append(output)
+    return state, stacked(outputs)
 
 
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, xp: Any) -> Any:
@@ -171,11 +188,11 @@ def trailing(x: Any, count: int) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(flag: Any) -> Any:
-    """The flag; under `vmap`, whether it is set in any lane. A loop on it keeps what the lanes share unbatched."""
+def any_in_batch(flag: Any) -> Any:
+    """The flag; under `vmap`, whether it is set anywhere in the batch. A loop on it keeps what the batch shares unbatched."""
     return flag
 
 
-@any_lane.def_vmap
-def _any_lane_batched(axis_size: int, in_batched: list[bool], flags: Any) -> tuple[Any, bool]:
-    return any_lane(flags.any()), False
+@any_in_batch.def_vmap
+def _any_in_batch_batched(axis_size: int, in_batched: list[bool], flags: Any) -> tuple[Any, bool]:
+    return any_in_batch(flags.any()), False

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from sjde_jax._core.arrays import quietly
-from sjde_jax._core.devices import lanes_within, map_in_batches
+from sjde_jax._core.devices import count_within, map_in_batches
 
 _call = Primitive("within_budget")
 _call.multiple_results = True
@@ -58,7 +58,7 @@ def _with(leaves: Any, places: list[int], values: Any) -> list[Any]:
 def _batched(leaves: Any, axes: Any, *, function: Any, used: float, floats: float) -> tuple[list[Any], list[int]]:
     places = [k for k, axis in enumerate(axes) if axis is not None]
     leaves = _with(leaves, places, [jnp.moveaxis(leaves[k], axes[k], 0) for k in places])
-    batch = lanes_within(floats, used, len(leaves[places[0]]))
+    batch = count_within(floats, used, len(leaves[places[0]]))
 
     def in_turns(*leaves: Any) -> list[Any]:
         return map_in_batches(lambda items: function(*_with(leaves, places, items)), [leaves[k] for k in places], batch)

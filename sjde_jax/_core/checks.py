@@ -113,9 +113,10 @@ def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value
 
 
-def as_instance(name: str, value: Any, kind: type, example: str) -> None:
+def as_instance(name: str, value: object, kind: type, example: str) -> Any:
     if not isinstance(value, kind):
         raise InputError(f"{name} is a {type(value).__name__}. Pass {example}.")
+    return value
 
 
 def as_key(key: Any) -> Array:

@@ -3,15 +3,18 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 from sjde_jax._core.arrays import compiled, is_concrete, real_dtype
+from sjde_jax._core.devices import is_on_cpu
 
+S = TypeVar("S")
+T = TypeVar("T")
 _MOST_THREADS = 32
 
 
@@ -23,7 +26,7 @@ def is_direct(*arguments: Any) -> bool:
 
 def usable_cores() -> int:
     """How many threads should share one call's work. An accelerator needs one."""
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -45,26 +48,32 @@ def in_threads(jitted: Any, calls: Sequence[tuple[Any, ...]], threads: int, **st
     leaves, structure = jax.tree.flatten(list(calls))
     moved = jax.device_put({id(leaf): leaf for leaf in leaves})  # what the calls share is moved once
     calls = jax.tree.unflatten(structure, [moved[id(leaf)] for leaf in leaves])
-    waiting, results = iter(range(len(calls))), [None] * len(calls)
+    return side_by_side(lambda arguments: jax.device_get(program(*arguments)), calls, keeps_precision=True)
+
+
+def side_by_side(function: Callable[[S], T], items: Sequence[S], keeps_precision: bool = False) -> list[T]:
+    """`map` on every core, for work that lets other threads run meanwhile.
+
+    A precision that the caller has set for itself alone does not reach other threads. Unless the function
+    `keeps_precision` by itself, the work then stays on this one.
+    """
+    helpers = min(usable_cores(), len(items), _MOST_THREADS) - 1
+    if helpers < 1 or not (keeps_precision or _helpers().submit(real_dtype).result() == real_dtype()):
+        return list(map(function, items))
+    waiting, results = iter(range(len(items))), dict[int, T]()
 
     def work() -> None:
-        for k in waiting:
-            results[k] = jax.device_get(program(*calls[k]))
+        try:
+            for k in waiting:
+                results[k] = function(items[k])
+        finally:
+            list(waiting)  # after an error or an interrupt, the other threads start nothing more
 
-    helpers = [_helpers().submit(work) for _ in range(threads - 1)]
+    futures = [_helpers().submit(work) for _ in range(helpers)]
     work()  # a thread that is already awake starts sooner
-    for helper in helpers:
-        helper.result()
-    return results
-
-
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], may_overlap: bool = True) -> list[Any]:
-    """`map` for work that is all in NumPy, which lets other threads run meanwhile."""
-    # A precision that the caller has set for itself alone would not reach the threads.
-    if not may_overlap or usable_cores() == 1 or _helpers().submit(real_dtype).result() != real_dtype():
-        return list(map(function, items))
-    with one_blas_thread():
-        return list(_helpers().map(function, items))
+    for future in futures:
+        future.result()
+    return [results[k] for k in range(len(items))]
 
 
 def one_blas_thread(is_wanted: bool = True) -> Any:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import real_dtype, take
+from sjde_jax._core.types import PyTree
 
 _AXIS = "work"
 _DEFAULT_BYTES = 2**30
@@ -38,13 +39,17 @@ def budget_floats() -> int:
     return int(memory_budget() * 2**30) // real_dtype().itemsize
 
 
+def is_on_cpu(mesh: Mesh | None = None) -> bool:
+    """Whether the work is for a CPU alone, where NumPy may spare a small problem the compiling."""
+    return mesh is None and jax.default_backend() == "cpu"
+
+
 def block_floats() -> int:
-    """The floats that one compiled program may work on. Nested batches divide them up with `lanes_within`."""
-    on_cpu = jax.default_backend() == "cpu"
-    return min(budget_floats(), _CPU_CACHE_BYTES // real_dtype().itemsize) if on_cpu else budget_floats()
+    """The floats that one compiled program may work on. Nested batches divide them up with `count_within`."""
+    return min(budget_floats(), _CPU_CACHE_BYTES // real_dtype().itemsize) if is_on_cpu() else budget_floats()
 
 
-def lanes_within(floats: float, per_lane: float, most: float = np.inf) -> int:
+def count_within(floats: float, per_lane: float, most: float = np.inf) -> int:
     """How many lanes fit: a power of two, at least 1."""
     return floor_power_of_two(min(floats / per_lane, most))
 
@@ -84,6 +89,25 @@ def on_each_device(function: Callable[[Any, Any], Any], shared: Any, items: Any,
 
     specs = (PartitionSpec(), PartitionSpec(_AXIS))
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(shared, items)
+
+
+def on_own_arrays(
+    function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], shared: PyTree, arrays: PyTree, mesh: Mesh | None
+) -> tuple[PyTree, PyTree]:
+    """`function(shared, arrays) -> (arrays, sums)`, where each device keeps arrays of its own and the sums are added.
+
+    With a mesh, the arrays have a first axis with one entry for each device.
+    """
+    if mesh is None:
+        return function(shared, arrays)
+
+    def local(shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+        arrays, sums = function(shared, take(arrays, 0))
+        return jax.tree.map(lambda leaf: leaf[None], arrays), lax.psum(sums, _AXIS)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    specs = {"in_specs": (whole, split), "out_specs": (split, whole)}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(shared, arrays)
 
 
 def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> Any:

@@ -15,12 +15,12 @@ def with_error(result: Any, name: str, index: Any = (), stderr: str | None = Non
 
 
 def plus_minus(value: Any, stderr: Any) -> str:
-    """The value to two digits of its error, and at least four of its own."""
+    """The value to two digits of its error, and at least four of its own. A figure that is exact shows no error."""
     if np.ndim(value):
         return np.array2string(np.asarray(value), precision=4, threshold=8)
     resolved = 0 < stderr < abs(value) < np.inf
     digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(stderr)) + 1, 4, 8)) if resolved else 4
-    return f"{value:.{digits}g} ± {stderr:.2g}"
+    return f"{value:.{digits}g}" + (f" ± {stderr:.2g}" if stderr else "")
 
 
 def as_text(tables: list[Table]) -> str:

@@ -7,7 +7,10 @@ better than a stack of them. With more, the compiled program does not grow with 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from sjde_jax._core.arrays import namespace, trailing, vmap
+from sjde_jax._core.types import Array
 
 PerHypothesis = Any
 
@@ -29,6 +32,14 @@ def times(first: PerHypothesis, second: PerHypothesis) -> PerHypothesis:
 
 def total(values: PerHypothesis) -> Any:
     return values[0] + values[1] if len(values) == 2 else values.sum(0)
+
+
+def first_largest(values: Array) -> Array:
+    """`argmax` over the first axis, in passes along the draws, which NumPy makes many times faster."""
+    last = len(values) - 1
+    return last - ((values == values.max(0)) * trailing(np.arange(last, -1, -1, dtype=np.int32), values.ndim - 1)).max(
+        0
+    )
 
 
 def pick(values: PerHypothesis, index: Any) -> Any:

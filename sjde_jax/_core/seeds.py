@@ -6,8 +6,11 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace
+from sjde_jax._core.arrays import is_concrete, namespace, trailing
+from sjde_jax._core.quantile import to_normal
+from sjde_jax._core.types import Array, Scalar, Seed
 
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fraction, as a word
 ANY_KEY = jax.eval_shape(lambda: jax.random.key(0))  # for asking the shape of a draw
 
 
@@ -37,5 +40,15 @@ def as_keys(seeds: Any) -> jax.Array:
     return jax.random.wrap_key_data(seeds, impl="threefry2x32")
 
 
-def generator(seed: Any) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.asarray(seed).tolist()))
+def normals(seeds: Array, step: Scalar, rows: int, is_complex: bool = False) -> Array:
+    """[rows, ...] standard normals for seeds [2, ...]. Each is numbered by its seed, its step and its row alone."""
+    if is_complex:
+        parts = 0.5**0.5 * normals(seeds, step, 2 * rows)
+        return parts[:rows] + 1j * parts[rows:]
+    salts = fold(fold(np.zeros(2, np.uint32), step), np.arange(rows))[:, 1]
+    return to_normal(_mix(seeds[0] ^ trailing(salts, seeds.ndim - 1)) + seeds[1])
+
+
+def evenly_spread(seeds: Seed, ranks: Array) -> Array:
+    """Uniform words, of which those with one seed and successive ranks leave no wide gap."""
+    return seeds[..., 1] + ranks.astype(np.uint32) * _GOLDEN_RATIO

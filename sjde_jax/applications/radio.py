@@ -14,20 +14,22 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded
+from sjde_jax._core.arrays import rounded, stacked
 from sjde_jax._core.display import with_error
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.pytree import pytree
+from sjde_jax.cost.operating_point import UNSEEN, mean_and_stderr
 from sjde_jax.cost.table import CostTable, build_table
 from sjde_jax.decision.decide import decide
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Posterior
 from sjde_jax.models.gaussian.independent import IndependentGaussian
-from sjde_jax.sequential.rules.base import Belief
+from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.simulation import observe_trials
-from sjde_jax.sequential.study import RunningMean, Study
+from sjde_jax.sequential.simulation import Setting, run_study
+from sjde_jax.sequential.study import Study
+from sjde_jax.sequential.tally import Tally
 
 __all__ = [
     "Access",
@@ -197,10 +199,10 @@ class AccessStudy(Study):
 class _SenseThenTransmit(SJDE):
     limits: Any = None
 
-    def _record(self, belief: Belief, x: Array) -> tuple[Array, Array]:
-        posterior = Posterior(belief.means, belief._evidence.detail[0].covs, belief.mmse, belief.log_evidence)
+    def _record(self, belief: Belief, x: Array) -> dict[str, Array]:
+        posterior = Posterior(belief.means, belief._stats.of_design.variances, belief.mmse, belief.log_evidence)
         chosen = self.limits.access(posterior, belief.decision, belief.estimate)
-        return chosen.power, chosen.power > self.limits.powers(x)[chosen.user]
+        return {"power": chosen.power, "interference": chosen.power > self.limits.powers(x)[chosen.user]}
 
 
 def simulate(
@@ -221,18 +223,25 @@ def simulate(
     """`sj.simulate`, followed in each trial by `access`, which is judged against the true channels."""
     _users(radio)
     rule = _SenseThenTransmit(table=table, limits=_Limits.of(max_power, interference_limits, outage))
-    overall, given_detection, power = RunningMean(), RunningMean(), RunningMean()
-
-    def observe(trials: Any) -> None:
-        detected, (powers, broken) = trials.decision[..., 1] == 1, (part[..., 1] for part in trials.record)
-        overall.add(broken)
-        given_detection.add(broken, detected)
-        power.add(powers, detected)
-
-    study = observe_trials(
-        key, radio, weights, alpha, design, num_trials, max_time, rule, None, None, progress, observe
+    study, tallies = run_study(
+        Setting(key, radio, weights, alpha, design, num_trials, max_time, rule, progress=progress)
     )
-    fields = overall.fields("interference_prob", True) | given_detection.fields("interference_prob_if_detected", True)
-    fields |= power.fields("mean_power_if_detected")
-    extra: dict[str, Any] = {name: x.reshape(study.cost.shape) for name, x in fields.items()}
-    return AccessStudy(**vars(study), **extra)
+    fields = stacked([_access_fields(tally) for tally in tallies])
+    return AccessStudy(**vars(study), **{name: x.reshape(study.cost.shape) for name, x in fields.items()})
+
+
+def _access_fields(tally: Tally) -> dict[str, np.ndarray]:
+    busy, fields = 1, {}
+    trials, detected = tally.counts[busy], tally.counts[busy] * tally.replicates("mass")[:, busy, busy].mean()
+    for name, replicates, least_stderr in (
+        ("interference_prob", tally.replicates("interference")[:, busy].sum(-1), UNSEEN / trials),
+        (
+            "interference_prob_if_detected",
+            tally.replicates("interference", busy)[:, busy, busy],
+            UNSEEN / max(detected, 1),
+        ),
+        ("mean_power_if_detected", tally.replicates("power", busy)[:, busy, busy], 0),
+    ):
+        mean, stderr = mean_and_stderr(replicates)
+        fields |= {name: mean, f"{name}_stderr": np.maximum(stderr, least_stderr)}
+    return fields

@@ -22,10 +22,11 @@ from sjde_jax.cost.draws import default_draws
 from sjde_jax.io.data import as_naming
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.problem import Problem
-from sjde_jax.io.procedures import model_arguments
 from sjde_jax.io.trials import Trials, problem_text, read_trials
+from sjde_jax.models import contract, inputs, storage
+from sjde_jax.models.information import statistics_of
 from sjde_jax.planning.planner import plan_for_time
-from sjde_jax.sequential.design import MAX_TIME
+from sjde_jax.sequential.designs import MAX_TIME
 
 _PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
 _FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -63,7 +64,7 @@ def _problem(options: Namespace) -> Problem:
         options.tuned, model = options.problem, getattr(sj.load_tuned(options.problem), "model", None)
         if model is None:
             raise InputError(f"{options.problem} holds no model. Give its problem file, and this file with --tuned.")
-        return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=getattr(model, "labels", None))
+        return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=contract.labels(model))
     given = {name: getattr(options, name) for name in _PLAN_OPTIONS if getattr(options, name) is not None}
     if given and (getattr(options, "tuned", None) or getattr(options, "time", None)):
         raise InputError(
@@ -138,7 +139,7 @@ def _for_problem(plan: Any, problem: Problem, options: Namespace) -> sj.Plan:
 
 
 def _design(problem: Problem) -> Any:
-    if problem.design is None and not isinstance(problem.model, sj.MultiMatrixGaussian):
+    if problem.design is None and contract.traits(problem.model).H_ndim != 0:
         raise InputError("The problem has no [design], so there is no H to simulate. `sjde example lqg` shows one.")
     return problem.design
 
@@ -188,8 +189,8 @@ def _run(key: Any, problem: Problem, options: Namespace) -> Report:
 
     def draw(ax: Any) -> None:
         times = np.unique(np.linspace(1, max(int(result.time), 1), 40).astype(int))
-        series = model._check_series(ys, Hs)
-        informations = (model._gather(*series, t).information for t in times)
+        series = inputs.as_series(model, ys, Hs)
+        informations = (statistics_of(model, *series, t).information for t in times)
         costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
@@ -222,7 +223,7 @@ def _fit(options: Namespace) -> int:
     design = None if not is_shared else longest[0] if np.all(longest == longest[0]) else longest
     content = problem_text(model, design, max(map(len, trials.ys)), float(targets.error))
     if options.json:
-        print(to_json(model_arguments(model)))
+        print(to_json(storage.arguments_of(model)))
     else:
         print(
             f"Fitted {len(trials.ys)} trials with the labels {', '.join(model.labels)}." if options.output else content

@@ -14,10 +14,11 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, real_dtype
-from sjde_jax._core.devices import block_floats, floor_power_of_two, lanes_within
+from sjde_jax._core.devices import block_floats, count_within, floor_power_of_two, is_on_cpu
+from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import as_keys, fold
 from sjde_jax.cost import sobol
-from sjde_jax.cost.quantile import to_normal
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
 
@@ -25,6 +26,7 @@ SAMPLERS = ("sobol", "random")
 REPLICATES = 16
 MAX_DRAWS = 2**34
 _MAX_CPU_LANES = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
+_MAX_LANES = 2**18  # enough to fill an accelerator; a search's few draws take one such block, partly masked
 _MIN_CPU_LANES = 2**8  # below this a large model's products wait on memory
 _TABLE_POINTS = 256  # larger tables would swell the compiled program
 
@@ -51,9 +53,9 @@ class Sampling(NamedTuple):
 
     def lanes(self, source: Source, floats: int | None = None) -> int:
         """How many draws to evaluate at once."""
-        fitting = lanes_within(floats or block_floats(), source.floats_per_draw)
-        if jax.default_backend() == "cpu" and source.num_normals:
-            fitting = min(max(fitting, _MIN_CPU_LANES), _MAX_CPU_LANES)
+        fitting = count_within(floats or block_floats(), source.floats_per_draw)
+        if source.num_normals:
+            fitting = min(max(fitting, _MIN_CPU_LANES), _MAX_CPU_LANES) if is_on_cpu() else min(fitting, _MAX_LANES)
         return floor_power_of_two(self.block_size or fitting)
 
     def block(self, source: Source, lanes: int) -> int:
@@ -63,12 +65,12 @@ class Sampling(NamedTuple):
 
 def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
     """`most` draws, or fewer for a model so large that they would take over a few seconds times `effort`."""
-    return min(most, max(floor_power_of_two(effort * 2**38 / model._work_per_draw()), 64))
+    return min(most, max(floor_power_of_two(effort * 2**38 / contract.traits(model).work_per_draw), 64))
 
 
 def search_effort(model: Model) -> float:
     """For a cost that is one of many in a search. Sampled posteriors are too noisy to take less."""
-    return 2**-4 if model._is_exact else 1
+    return 2**-4 if contract.traits(model).has_cheap_draws else 1
 
 
 def as_draws(num_draws: Any, model: Model, most: int, effort: float = 1.0) -> int:

@@ -16,8 +16,10 @@ from sjde_jax.cost.experiment import rule_points
 from sjde_jax.cost.operating_point import Cost, OperatingPoint, point_fields, spoilt_if_invalid, summarise
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights, check_problem, form_of
+from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
 
+_REVEALED_EFFORT = 2**6  # with x revealed, a draw needs no sampled posterior
 _summarise = portable(lambda points, weights, *, draws, cross_terms: summarise(points, weights, draws, cross_terms))
 _fields = portable(lambda points, weights, *, draws: point_fields(spoilt_if_invalid(points, weights), draws)[0])
 
@@ -75,7 +77,9 @@ def optimal_cost(
     # With two hypotheses the shortcut alone gains little, so one compiled program serves all weights.
     scoring = Scoring(GENERAL if model.num_hypotheses == 2 and cross_terms else form, bool(cross_terms))
     return to_device(
-        cost_of(as_seed(key), model, weights, model._check_information(information), sampling, scoring, prepared=False)
+        cost_of(
+            as_seed(key), model, weights, inputs.as_information(model, information), sampling, scoring, prepared=False
+        )
     )
 
 
@@ -90,18 +94,16 @@ def cost_floor(
             rank-deficient H. `GeneralModel` ignores it and takes x to be revealed, which gives a lower bound.
     """
     check_problem(model, weights)
-    information = None if information is None else model._check_information(information)
-    if not has_floor(model):
+    information = None if information is None else inputs.as_information(model, information)
+    if not contract.traits(model).has_floor:
         raise InputError("This model does not say what unlimited data reveal. Use optimal_cost at a large t instead.")
-    sampling = Sampling(as_draws(num_draws, model, 2**20, effort=1 if model._is_exact else 2**6))
+    sampling = Sampling(
+        as_draws(num_draws, model, 2**20, effort=1 if contract.traits(model).has_cheap_draws else _REVEALED_EFFORT)
+    )
     scoring = Scoring(form_of(model, weights.b))
     return to_device(
         cost_of(as_seed(key), model, weights, information, sampling, scoring, unlimited=True, prepared=False)
     )
-
-
-def has_floor(model: Model) -> bool:
-    return type(model)._limit_source is not Model._limit_source
 
 
 def smoothed_operating_point(
@@ -124,7 +126,7 @@ def smoothed_operating_point(
     temperature = namespace(temperature).where(temperature > 0, temperature, np.nan)
     sampling, information = (
         Sampling(as_draws(num_draws, model, 2**16), mesh=as_mesh(mesh)),
-        model._check_information(information),
+        inputs.as_information(model, information),
     )
     points, draws = rule_points(
         as_seed(key), model, information, weights, sampling, Scoring(is_soft=True), temperature, prepared=False
@@ -145,6 +147,6 @@ def cost_of(
     """The cost of the optimal rule, or of the one that is optimal for `rule_weights`; all NaN if any input is bad."""
     points, draws = rule_points(seed, model, information, rule_weights or weights, sampling, scoring, **how)
     cost = _summarise(points, weights, draws=draws, cross_terms=scoring.cross_terms)
-    if not model._is_exact and is_concrete(cost) and np.isnan(cost.value):
+    if not contract.traits(model).has_exact_posteriors and is_concrete(cost) and np.isnan(cost.value):
         raise InputError("Some simulated data gave a NaN loss. Make the loss finite for every x that the priors allow.")
     return cost

@@ -11,8 +11,9 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, real_dtype, repeat
 from sjde_jax._core.devices import on_each_device
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, Scalar, Seed
 from sjde_jax.cost.draws import noise_blocks
-from sjde_jax.cost.scores import Scoring, by_replicate, terms
+from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
 from sjde_jax.models.belief import Source
 
 _BLOCKS_PER_RUN = 32  # longer running sums would lose float32 digits
@@ -35,8 +36,18 @@ def runs_of(blocks: int, workers: int) -> tuple[int, int]:
     return blocks // length, length
 
 
-def sums(seed: Any, source: Source, parameters: Any, first: Any, runs: Any, length: Any, *, layout: Layout) -> Any:
-    """[2, replicates, true, decided]: the sums over some runs. Memory does not grow with them, in `grad` either."""
+class Share(NamedTuple):
+    """Some runs of blocks. With `size`, the points of each replicate from that number on are left out."""
+
+    first: Scalar
+    runs: Scalar
+    length: Scalar
+    size: Scalar | None = None
+
+
+def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, layout: Layout) -> Array:
+    """[2, replicates, true, decided]: the sums over a share. Memory does not grow with it, in `grad` either."""
+    first, runs, length, size = share
     xp, (scoring, replicates, block, sampler), count = namespace(seed), layout, source.num_hypotheses
     label_of, noise_of = noise_blocks(fold(seed, np.arange(replicates)), source.num_normals, block, sampler)
     score = scoring.scores if source.num_normals else scoring.scores_by_row
@@ -46,17 +57,20 @@ def sums(seed: Any, source: Source, parameters: Any, first: Any, runs: Any, leng
     zeros = (per_lane, per_lane) if count == 2 and not scoring.is_soft else (blank[0], blank[1])
 
     @recomputed
-    def under(density: Any, noise: Any) -> Any:
-        parts = (terms(score(source.draws(density, noise, sign), *parameters), replicates) for sign in source.signs)
-        return functools.reduce(_add, parts)
+    def under(density: Any, noise: Any, number: Any) -> Any:
+        scores = [score(source.draws(density, noise, sign), *parameters) for sign in source.signs]
+        if size is not None:
+            is_kept = xp.tile(number * block + xp.arange(block) < size, replicates)
+            scores = [one._replace(probs=jax.tree.map(lambda q: q * is_kept, one.probs)) for one in scores]
+        return functools.reduce(_add, (terms(one, replicates) for one in scores))
 
     @recomputed
     def run_sums(run: Any) -> Any:
         def add_block(k: Any, state: Any) -> Any:
             # The label is carried because XLA would otherwise fuse its work into the loop over lanes.
-            noise = noise_of(state[1])
-            added = repeat(source.num_densities, lambda c, so_far: _add(so_far, under(c, noise)), state[0], xp)
-            return added, label_of(run * length + k + 1)
+            noise, number = noise_of(state[1]), run * length + k
+            added = repeat(source.num_densities, lambda c, so_far: _add(so_far, under(c, noise, number)), state[0], xp)
+            return added, label_of(number + 1)
 
         found = repeat(length, add_block, (zeros, label_of(run * length)), xp)[0]
         return xp.stack([by_replicate(part, replicates) for part in found])
@@ -75,11 +89,11 @@ def traced_sums(seed: Any, source: Source, parameters: Any, *, blocks: int, layo
     seed, source, parameters = jax.tree.map(jnp.asarray, (seed, source, parameters))
     runs, length = runs_of(blocks, 1 if mesh is None else mesh.size)
     if mesh is None:
-        return sums(seed, source, parameters, 0, runs, length, layout=layout)
+        return sums(seed, source, parameters, Share(0, runs, length), layout=layout)
 
     def some_runs(shared: tuple[Any, Any, Any], numbers: Any) -> Any:
         def one(number: Any) -> Any:
-            return sums(*shared, number, 1, length, layout=layout) * (number < runs)
+            return sums(*shared, Share(number, 1, length), layout=layout) * (number < runs)
 
         return jax.lax.map(one, numbers).sum(0, keepdims=True)
 

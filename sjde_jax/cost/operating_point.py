@@ -9,6 +9,7 @@ from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.linalg import diagonal, safe_divide
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Scalar
 from sjde_jax.decision.weights import Weights, are_valid, combined_cost, error_probs
 
 UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%
@@ -94,8 +95,11 @@ def mean_and_stderr(replicates: Any) -> tuple[Any, Any]:
     return mean, unit * xp.sqrt(variance + (8 * np.finfo(real_dtype()).eps * scaled.mean(0)) ** 2)
 
 
-def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
-    """The fields of an `OperatingPoint`, and the error probabilities [J] that the draws may have missed."""
+def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> tuple[dict[str, Array], Array]:
+    """The fields of an `OperatingPoint`, and the error probabilities [J] that the draws may have missed.
+
+    `num_draws` is one number, or one for each hypothesis. An error that they missed may have lost `error_loss`.
+    """
     xp, (probs, costs, tilted) = namespace(points), points
     right, right_costs = diagonal(probs), diagonal(costs)
     recognised = right.mean(0)
@@ -117,10 +121,13 @@ def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
         name + end: x[:, place] for name, place in places.items() for end, x in (("", means), ("_stderr", stderrs))
     }
 
+    def draws_for(value: Array) -> Scalar:
+        return np.reshape(num_draws, (-1, 1)) if value.ndim == 2 and np.ndim(num_draws) else num_draws
+
     def missed(name: str, is_tilted: Any, at_most: Any) -> Any:
         value, stderr = stop_gradient(fields[name]), fields[name + "_stderr"]
-        is_rough = xp.where(is_tilted, ~(stderr < _ROUGH * value), value * num_draws < _FEW_EVENTS)
-        return xp.where(is_rough, xp.minimum(UNSEEN / num_draws, at_most), 0) + LEAST_RESOLVED
+        is_rough = xp.where(is_tilted, ~(stderr < _ROUGH * value), value * draws_for(value) < _FEW_EVENTS)
+        return xp.where(is_rough, xp.minimum(UNSEEN / draws_for(value), at_most), 0) + LEAST_RESOLVED
 
     errors = stop_gradient(fields["error_probs"])
     in_errors = missed("error_probs", tilted > 0, xp.where((tilted > 0) & (errors < 10 * LEAST_RESOLVED), 0, 1))
@@ -130,12 +137,16 @@ def point_fields(points: Points, num_draws: int) -> tuple[dict[str, Any], Any]:
     def one_draw(name: str) -> Any:
         """In few dimensions every replicate may round a boundary the same way, and then agree more than it should."""
         value = stop_gradient(fields[name])
-        return xp.minimum(_WEIGHT_AT_A_BOUNDARY * xp.minimum(value, abs(1 - value)), 0.5) / num_draws
+        return xp.minimum(_WEIGHT_AT_A_BOUNDARY * xp.minimum(value, abs(1 - value)), 0.5) / draws_for(value)
 
     losses, in_entries = stop_gradient(fields["mse"]), xp.maximum(in_entries, one_draw("decision_probs"))
     floors = {"decision_probs": in_entries, "estimation_costs": in_entries * losses[:, None]}
     floors |= {"error_probs": xp.maximum(in_errors, one_draw("error_probs"))}
     floors |= dict.fromkeys(("mse", "mse_if_correct"), one_draw("error_probs") * losses)
+    if error_loss:  # point hypotheses lose nothing but by an error
+        unseen = xp.where(losses == 0, in_errors * error_loss, 0)
+        floors["mse"] = floors["mse"] + unseen
+        floors["estimation_costs"] = floors["estimation_costs"] + unseen[:, None] * (1 - np.eye(count))
     for name, floor in floors.items():
         fields[name + "_stderr"] = xp.maximum(fields[name + "_stderr"], floor)
     return fields, in_errors
@@ -147,10 +158,12 @@ def spoilt_if_invalid(points: Points, weights: Weights) -> Points:
     return Points(points[0] * factor, points[1] * factor, points.tilted)
 
 
-def summarise(points: Points, weights: Weights, num_draws: int, cross_terms: bool = True) -> Cost:
+def summarise(
+    points: Points, weights: Weights, num_draws: int, cross_terms: bool = True, error_loss: float = 0.0
+) -> Cost:
     xp, points = namespace(points, weights), spoilt_if_invalid(points, weights)
     value, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
-    fields, missed = point_fields(stop_gradient(points), num_draws)
+    fields, missed = point_fields(stop_gradient(points), num_draws, error_loss)
     for name in () if cross_terms else ("estimation_costs", "estimation_costs_stderr"):
         fields[name] = xp.where(np.eye(len(missed), dtype=bool), fields[name], np.nan)
         fields[name.replace("estimation_costs", "mse")] = xp.full(len(missed), np.nan)

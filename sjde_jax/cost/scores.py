@@ -12,9 +12,12 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.hypotheses import PerHypothesis, each, stack
 from sjde_jax._core.linalg import computed_once, matmul
+from sjde_jax._core.types import Array
 from sjde_jax.decision.optimal import Verdict, judge, soft_choice
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
 from sjde_jax.models.belief import Draws, Moments
+
+Parameters = tuple[Weights, Array | None]  # the weights, and for a soft decision a temperature
 
 
 class Scores(NamedTuple):

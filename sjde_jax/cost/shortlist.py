@@ -12,7 +12,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import compiled, rounded
 from sjde_jax._core.cores import in_threads, usable_cores
-from sjde_jax._core.devices import budget_floats
+from sjde_jax._core.devices import budget_floats, is_on_cpu
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost.draws import Sampling, noise_blocks
@@ -42,7 +42,9 @@ class Shortlist:
     @staticmethod
     def suits(source: Source, sampling: Sampling) -> bool:
         fits = 8 * _KEPT * sampling.num_draws * source.num_hypotheses < budget_floats()
-        return fits and source.num_hypotheses >= LEAST_HYPOTHESES and source.num_normals > 0 and sampling.mesh is None
+        return (
+            fits and source.num_hypotheses >= LEAST_HYPOTHESES and source.num_normals > 0 and is_on_cpu(sampling.mesh)
+        )
 
     @property
     def _cells(self) -> int:

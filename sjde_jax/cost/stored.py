@@ -1,89 +1,112 @@
 """Draws of sampled posteriors. They are costly, so one compiled sampler makes them all, and a search keeps them."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import compiled, quietly, rounded, take
-from sjde_jax._core.devices import block_floats, budget_floats, in_blocks, lanes_within, map_in_batches
+from sjde_jax._core.arrays import compiled, namespace, quietly, rounded, take
+from sjde_jax._core.devices import (
+    block_floats,
+    budget_floats,
+    count_within,
+    is_on_cpu,
+    on_each_device,
+)
+from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, Seed
 from sjde_jax.cost.draws import Sampling
-from sjde_jax.cost.scores import Scoring, by_replicate, terms
+from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models.belief import Draws, Moments
+from sjde_jax.models import contract
+from sjde_jax.models.belief import Draws
 from sjde_jax.models.general.diagnostics import review_draws
+from sjde_jax.models.nested import NestedSource
 
-_MOST_LANES, _PARTICLE_LANES = 2**12, 2**8
+_MOST_LANES = 2**12
+
+
+class _Block(NamedTuple):
+    draws: Draws  # on the first axis
+    rows: Array  # the replicate of each; one more than the last for a spare place
 
 
 class StoredDraws:
-    """The same draws as the kernel would make. Those that fit the memory budget are kept, and the rest made again."""
+    """The same draws as the kernel would make. Those that fit the memory budget are kept, and the rest made again.
 
-    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int, warns: bool) -> None:
+    They lie in blocks of one size: on the devices, or for a CPU in NumPy, which then scores them with no compiling.
+    """
+
+    def __init__(self, seed: Seed, source: NestedSource, sampling: Sampling, num_paths: int, warns: bool) -> None:
         self._seeds = fold(seed.reshape(-1, 1, 2), np.arange(sampling.replicates)).reshape(-1, 2)
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
-        model, self._warns = source.model, warns
-        floats = model.num_hypotheses**2 * (model.num_params * getattr(model, "num_particles", 1) + 2)
-        self._points = lanes_within(budget_floats() / 2, floats * len(self._seeds))
-
-    def _made(self, first: int) -> Draws:
-        """For some points of every replicate, as [replicate, hypothesis, point] on the first axis."""
-        count, points = self._source.num_hypotheses, np.arange(first, min(first + self._points, self._size))
-        rows, hypotheses, numbers = (
-            x.ravel() for x in np.meshgrid(range(len(self._seeds)), range(count), points, indexing="ij")
+        self._mesh, self._warns, traits = sampling.mesh, warns, contract.traits(source.model)
+        one = replace(source, steps=take(source.steps, 0)) if num_paths else source
+        self._lanes = count_within(block_floats(), one.floats_per_draw, _MOST_LANES) * (
+            self._mesh.size if self._mesh else 1
         )
-        paths = rows * self._num_paths // len(self._seeds) if self._num_paths else None
-        return sample_draws(self._source, hypotheses, fold(self._seeds[rows], numbers), paths, self._warns)
+        self._count = len(self._seeds) * source.num_hypotheses * self._size
+        self._most_kept = max(int(budget_floats() / 2 / traits.floats_per_belief / self._lanes), 1)
+        self._is_on_host = is_on_cpu(self._mesh) and traits.has_squared_loss
+
+    def _made(self, first: int) -> _Block:
+        numbers = first + np.arange(self._lanes)
+        shape = len(self._seeds), self._source.num_hypotheses, self._size
+        rows, hypotheses, points = (x.astype(np.int32) for x in np.unravel_index(numbers % self._count, shape))
+        paths = rows // (len(self._seeds) // self._num_paths) if self._num_paths else None
+        draws = _draw(self._source, (hypotheses, fold(self._seeds[rows], points), paths), mesh=self._mesh)
+        return _Block(draws, np.where(numbers < self._count, rows, len(self._seeds)))
+
+    def _reviewed(self, firsts: range) -> list[_Block]:
+        blocks = [self._made(first) for first in firsts]
+        review_draws(jax.device_get([(b.draws.posteriors.log_evidence, b.draws.truth) for b in blocks]), self._warns)
+        if not self._is_on_host:
+            return blocks
+        return [jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(blocks))]
+
+    def _batches(self) -> list[range]:
+        firsts = range(0, self._count, self._lanes)
+        return [firsts[k : k + self._most_kept] for k in range(0, len(firsts), self._most_kept)]
 
     @functools.cached_property
-    def _kept(self) -> Draws:
-        return self._made(0)
-
-    def _all(self) -> Iterator[Draws]:
-        yield self._kept
-        yield from map(self._made, range(self._points, self._size, self._points))
+    def _kept(self) -> list[_Block]:
+        return self._reviewed(self._batches()[0])
 
     def means(self, weights: Weights, scoring: Scoring, by_truth: bool) -> np.ndarray:
-        total, count = np.zeros(()), len(self._seeds)
-        for draws in self._all():
-            draws = draws if by_truth else draws._replace(truth=None)
-            with quietly():
-                if isinstance(draws.posteriors, Moments):
-                    scores = scoring.scores_by_row(draws, weights, None)
-                else:
-                    scores = jax.device_get(_scores(draws, rounded(weights), scoring=scoring, lanes=_PARTICLE_LANES))
-                total = total + np.array([by_replicate(part, count) for part in terms(scores, count)], float)
+        rows, count = len(self._seeds), self._source.num_hypotheses
+        total, score = np.zeros((2, rows, count, count)), _sums if self._is_on_host else _compiled_sums
+        for blocks in itertools.chain([self._kept], map(self._reviewed, self._batches()[1:])):
+            for draws, own_rows in blocks:
+                draws = draws if by_truth else draws._replace(truth=None)
+                with quietly():
+                    total += np.asarray(score(_Block(draws, own_rows), rounded(weights), scoring=scoring, rows=rows))
         return total / self._size
 
 
-def sample_draws(
-    source: Any, hypotheses: np.ndarray, seeds: np.ndarray, paths: np.ndarray | None, warns: bool = True
-) -> Draws:
-    """One draw for each seed, on the first axis. `paths` says on which of the source's paths, if it has several."""
-    one, count = source if paths is None else replace(source, steps=take(source.steps, 0)), len(seeds)
-    lanes, items = (
-        lanes_within(block_floats(), one.floats_per_draw, _MOST_LANES),
-        (hypotheses.astype(np.int32), seeds, paths),
-    )
-    source = jax.device_put(rounded(source))
-    parts = jax.device_get([_draw(source, *take(items, block)) for block in in_blocks(count, lanes)])
-    draws = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-    review_draws(draws, warns)
-    return draws
-
-
 @compiled
-def _draw(source: Any, hypotheses: Any, seeds: Any, paths: Any) -> Draws:
-    def one(hypothesis: Any, seed: Any, path: Any) -> Draws:
+def _draw(source: NestedSource, items: tuple[Array, Seed, Array | None], *, mesh: Mesh | None) -> Draws:
+    """One draw for each hypothesis and seed, on the first axis, and on that path of the source if it has several."""
+
+    def one(source: NestedSource, item: tuple[Array, Seed, Array | None]) -> Draws:
+        hypothesis, seed, path = item
         return (source if path is None else replace(source, steps=take(source.steps, path))).draw(hypothesis, seed)
 
-    return jax.vmap(one)(hypotheses, seeds, paths)
+    return on_each_device(jax.vmap(one, (None, 0)), source, items, mesh)
 
 
-@compiled
-def _scores(draws: Draws, weights: Weights, *, scoring: Scoring, lanes: int) -> Any:
-    return jax.tree.map(lambda x: x.T, map_in_batches(lambda draw: scoring.scores(draw, weights, None), draws, lanes))
+def _sums(block: _Block, weights: Weights, *, scoring: Scoring, rows: int) -> Array:
+    """[2, rows, true, decided]."""
+    choice, probs, losses = map(stack, scoring.scores_by_row(block.draws, weights, None))
+    count = len(probs)
+    cells = (block.rows * count + np.arange(count, dtype=np.int32)[:, None]) * count + choice.argmax(0)
+    parts = [sum_by(cells, values, (rows + 1) * count**2) for values in (probs, probs * losses)]
+    return namespace(cells).stack(parts).reshape(2, rows + 1, count, count)[:, :rows]
+
+
+_compiled_sums = compiled(_sums)

@@ -4,7 +4,6 @@ import itertools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,13 +15,13 @@ from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import as_seed
 from sjde_jax.cost.draws import Sampling, as_draws
-from sjde_jax.cost.experiment import Experiment, build_source
+from sjde_jax.cost.experiment import Experiment
 from sjde_jax.cost.operating_point import LEAST_RESOLVED, mean_and_stderr
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import Weights, check_problem, combined_cost, form_of
+from sjde_jax.models import contract, storage
 from sjde_jax.models.base import Model
-from sjde_jax.models.gaussian.independent import IndependentGaussian
-from sjde_jax.models.gaussian.linear import LinearGaussian
+from sjde_jax.models.information import prepared
 
 LOOKUPS = ("nearest", "interpolate", "conservative")
 MAX_ENTRIES = 2**22
@@ -71,7 +70,7 @@ class CostTable:
 
 def check_table(table: CostTable, model: Model, weights: Weights) -> None:
     checks.as_instance("table", table, CostTable, "a table from sj.build_table or sj.load_table")
-    same_kind = isinstance(model, IndependentGaussian if table.tied else LinearGaussian)
+    same_kind = contract.traits(model).H_ndim == (1 if table.tied else 2)
     matches = same_kind and table._matches(model, weights)
     if is_concrete(matches) and not matches:
         raise InputError("table was made for another model or other weights. Make a new one with sj.build_table.")
@@ -79,8 +78,8 @@ def check_table(table: CostTable, model: Model, weights: Weights) -> None:
 
 @portable
 def _signature(model: Any, weights: Weights) -> Any:
-    """Stored tables hold these numbers in this order. The rounding is left out so that one serves in any precision."""
-    xp, parts = namespace(model, weights), jax.tree.leaves(replace(model, _rounding=None)._fingerprint())
+    """Stored tables hold these numbers in this order."""
+    xp, parts = namespace(model, weights), storage.table_fingerprint(model)
     parameters = xp.concatenate([xp.ravel(part) for part in parts])
     return xp.concatenate([parameters.real, parameters.imag, weights.a, weights.b.ravel()])
 
@@ -120,10 +119,9 @@ def build_table(
         for start in range(0, entries, _ENTRIES_PER_CALL):
             indices = np.unravel_index(np.arange(start, min(start + _ENTRIES_PER_CALL, entries)), shape)
             points = np.stack([grid[index] for grid, index in zip(grids, indices, strict=True)], 1)
-            information = points[:, np.array(tied) if tied else _entry_axes(size)]
-            roots = _roots(model, information)
+            roots = prepared(model, points[:, np.array(tied) if tied else _entry_axes(size)])
             valid = np.isfinite(roots).reshape(len(points), -1).all(1)
-            source = build_source(model, np.nan_to_num(roots), scoring.cross_terms)
+            source = contract.source(model, np.nan_to_num(roots), means=scoring.cross_terms)
             found = Experiment(np.tile(seed, (len(points), 1)), source, sampling, len(points)).points(weights, scoring)
             value, stderr = mean_and_stderr(combined_cost(prices, *found[:2]).reshape(len(points), -1).T)
             results.append(np.where(valid, [value, np.maximum(stderr, LEAST_RESOLVED * prices.a.max())], np.nan))
@@ -132,14 +130,11 @@ def build_table(
     return to_device(CostTable(to_device(tuple(grids)), values, stderrs, _signature(model, weights), tied, lookup))
 
 
-_roots = portable(lambda model, information: model._prepared(information))
-
-
 def _as_tied(model: Model, tied: Any) -> tuple[int, ...] | None:
-    size = model.num_params
-    if isinstance(model, LinearGaussian) and not model.is_complex and tied is None:
+    size, traits = model.num_params, contract.traits(model)
+    if traits.H_ndim == 2 and not traits.is_complex and tied is None:
         return None
-    if not isinstance(model, IndependentGaussian):
+    if traits.H_ndim != 1:
         raise InputError(
             "Tables cover IndependentGaussian, and real LinearGaussian without tied=. "
             "For other models, use the online estimate."

@@ -4,25 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 
-from sjde_jax._core.arrays import any_lane, compiled
+from sjde_jax._core.arrays import any_in_batch, compiled
 from sjde_jax._core.batching import within_budget
-from sjde_jax._core.devices import block_floats, budget_floats
+from sjde_jax._core.devices import block_floats, budget_floats, is_on_cpu
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.kernel import Layout, traced_sums
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Scoring
-from sjde_jax.models.base import Model
+from sjde_jax.models import contract
 from sjde_jax.models.belief import Source
 
 _COPIES_IN_A_SLOPE = 4  # whether it will be differentiated is not known yet
 _SET_UP_COPIES = 24  # the working memory of building a source, over the source's own size
-
-
-def source_of(model: Model, information: Any, *, means: bool, unlimited: bool, prepared: bool) -> Any:
-    information = information if prepared or information is None else model._prepared(information)
-    return model._limit_source(information) if unlimited else model._source(information, means)
 
 
 def _means(seed: Any, source: Source, parameters: Any, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
@@ -53,7 +49,7 @@ def _source_points(
         return jnp.where(is_rare, tilted_means(*given), plain)
 
     is_rare = tilts.rare_rows(plain.mean(1), weights, scoring).any()
-    return Points.of(jax.lax.cond(any_lane(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
+    return Points.of(jax.lax.cond(any_in_batch(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
 
 
 def _points(
@@ -70,23 +66,22 @@ def _points(
     """`given` is a source, or a model and its information."""
 
     def build(given: Any) -> Source:
-        return (
-            source_of(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
-            if isinstance(given, tuple)
-            else given
-        )
+        if not isinstance(given, tuple):
+            return given
+        return contract.source(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
 
     def estimate(seed: Any, given: Any, parameters: Any) -> Points:
         return _source_points(seed, build(given), parameters, sampling, scoring, floats)
 
-    if sampling.mesh is not None:  # JAX must see the devices' program, which `within_budget` would hide
-        return estimate(seed, given, parameters)
-    shapes = jax.eval_shape(build, given) if not isinstance(given, tuple) or given[0]._is_exact else build(given)
+    if sampling.mesh is not None:  # `within_budget` hides the devices' program, so JAX is shown the mesh here
+        seed = jax.lax.with_sharding_constraint(seed, NamedSharding(sampling.mesh, PartitionSpec()))
+    keeps_steps = isinstance(given, tuple) and contract.traits(given[0]).keeps_steps
+    shapes = build(given) if keeps_steps else jax.eval_shape(build, given)
     most = sampling.lanes(shapes, floats) * shapes.floats_per_draw
     lanes = sampling.replicates * sampling.block(shapes, sampling.lanes(shapes, floats))
     used = lanes * shapes.floats_per_draw + _SET_UP_COPIES * sum(x.size for x in jax.tree.leaves(shapes))
     # A CPU gains nothing from more lanes than one block's.
-    return within_budget(estimate, (seed, given, parameters), used, most if jax.default_backend() == "cpu" else floats)
+    return within_budget(estimate, (seed, given, parameters), used, most if is_on_cpu() else floats)
 
 
 _program = compiled(_points)

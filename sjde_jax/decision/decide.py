@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sjde_jax._core.arrays import namespace, portable, to_device
+from sjde_jax._core.arrays import namespace, portable, to_device, trailing
 from sjde_jax._core.hypotheses import each, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax.decision.optimal import Verdict, judge
-from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of
-from sjde_jax.models.base import Model
+from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of, has_plain_estimates
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model, Statistics
 from sjde_jax.models.belief import Evidence
 
 
@@ -41,38 +42,55 @@ def decide(model: Model, weights: Weights, stats: Any) -> Outcome:
     1
     """
     check_problem(model, weights)
-    model._review(model._check_stats(stats))
+    contract.review(model, stats)
     return to_device(_outcome(model, weights, stats, form=form_of(model, weights.b)))
 
 
-def outcome_of(model: Model, weights: Weights, evidence: Evidence, verdict: Verdict) -> Outcome:
-    xp, posteriors = namespace(weights, evidence.posteriors), evidence.posteriors
-    delta = stack(each(posteriors.expected_losses, verdict.estimates)).T
-    estimates = stack(verdict.estimates) + evidence.origin
-    if model._pinned is not None:  # exactly as given, without the round trip through the origin
-        estimates = xp.where(model._pinned.mask[:, None] > 0, model._pinned.values, estimates)
-    top = stack(posteriors.log_evidence).max()
-    valid = are_valid(weights) & xp.isfinite(top) & xp.isfinite(estimates[verdict.decision]).all()
-    estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, verdict.decision, -1)
-    return Outcome(decision, estimates[verdict.decision], estimates, xp.where(valid, delta, np.nan))
+def reported(model: Model, evidence: Evidence, estimates: Array, decisions: Array) -> Array:
+    """Estimates [N, ...] for these decisions, in the user's coordinates."""
+    xp, fixed = namespace(estimates, decisions), contract.fixed_estimates(model)
+    estimates = estimates + trailing(evidence.origin, decisions.ndim)
+    if fixed is None:
+        return estimates
+    # Exactly as given, without the round trip through the origin.
+    mask, values = xp.asarray(fixed.mask), xp.asarray(fixed.values)
+    return xp.where(mask[decisions] > 0, values.T[:, decisions], estimates)
 
 
-def outcome_from(model: Model, weights: Weights, evidence: Evidence, form: str) -> Outcome:
-    return outcome_of(model, weights, evidence, judge(evidence.posteriors, weights, evidence.pinned, form))
+def all_reported(model: Model, evidence: Evidence, verdict: Verdict) -> Array:
+    """[J, N, ...]: the estimate for each possible decision."""
+    estimates = stack(verdict.estimates)
+    decisions = trailing(np.arange(len(estimates)), estimates.ndim - 2)
+    return reported(model, evidence, estimates.swapaxes(0, 1), decisions).swapaxes(0, 1)
 
 
-def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> Outcome:
+def is_valid(weights: Weights, evidence: Evidence) -> Array:
+    log_evidence = stack(evidence.posteriors.log_evidence)
+    return are_valid(weights) & namespace(log_evidence).isfinite(log_evidence.max(0))
+
+
+def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> Verdict:
     """ML detection, then the best estimate under the hypothesis decided."""
     plain = detection_only(weights)
-    return outcome_from(model, plain, evidence, form_of(model, plain.b))
+    return judge(evidence.posteriors, plain, evidence.pinned, form_of(model, plain.b))
 
 
-def prefers_error(model: Model, weights: Weights, evidence: Evidence) -> Any:
-    """[J]: whether under H_i the weights price some wrong decision below the right one."""
-    posteriors = evidence.posteriors
-    is_plain = model._is_exact and model._pinned is None
-    least_loss = posteriors.mmse if is_plain else by_likelihood(model, weights, evidence).delta.diagonal()
-    return weights.a < (weights.b.diagonal() - weights.b.min(1)) * least_loss
+def prefers_error(model: Model, weights: Weights, evidence: Evidence) -> Array:
+    """[J, ...]: whether under H_i the weights price some wrong decision below the right one."""
+    least_loss = evidence.posteriors.mmse
+    if not has_plain_estimates(model):
+        losses = stack(each(evidence.posteriors.expected_losses, by_likelihood(model, weights, evidence).estimates))
+        least_loss = losses[np.diag_indices(len(losses))]
+    a, surcharge = (trailing(x, least_loss.ndim - 1) for x in (weights.a, weights.b.diagonal() - weights.b.min(1)))
+    return a < surcharge * least_loss
 
 
-_outcome = portable(lambda model, weights, stats, *, form: outcome_from(model, weights, model._evidence(stats), form))
+@portable
+def _outcome(model: Model, weights: Weights, stats: Statistics, *, form: str) -> Outcome:
+    evidence = contract.evidence(model, stats)
+    xp, verdict = namespace(weights, evidence), judge(evidence.posteriors, weights, evidence.pinned, form)
+    delta = stack(each(evidence.posteriors.expected_losses, verdict.estimates)).T
+    estimates = all_reported(model, evidence, verdict)
+    valid = is_valid(weights, evidence) & xp.isfinite(estimates[verdict.decision]).all()
+    estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, verdict.decision, -1)
+    return Outcome(decision, estimates[verdict.decision], estimates, xp.where(valid, delta, np.nan))

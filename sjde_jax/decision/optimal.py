@@ -11,24 +11,31 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, stop_gradient, trailing
-from sjde_jax._core.hypotheses import PerHypothesis, each, pick, times, total
+from sjde_jax._core.hypotheses import PerHypothesis, each, pick, stack, times, total
 from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
 from sjde_jax.models.belief import Pinned
 
-_MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
+MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
 
 
 class Verdict(NamedTuple):
     decision: Any
     estimates: PerHypothesis  # the one for each possible decision
     probs: PerHypothesis  # q
-    expense: Any  # sum_i q_i b_ij Δ_ij for the decision taken
+    estimation_risk: Array  # sum_i q_i b_ij Δ_ij for the decision taken
     shared: Any = None  # the estimate, where every decision has the same
 
     @property
     def estimate(self) -> Any:
         return pick(self.estimates, self.decision) if self.shared is None else self.shared
+
+    def risk(self, weights: Weights) -> Array:
+        """Of the decision taken: its error risk and its estimation risk."""
+        probs, axes = stack(self.probs), self.decision.ndim
+        is_wrong = trailing(np.arange(len(probs), dtype=np.int32), axes) != self.decision
+        return total(trailing(weights.a, axes) * probs * is_wrong) + self.estimation_risk
 
 
 def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> Verdict:
@@ -51,32 +58,33 @@ def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = 
     shared = None
     if form == SEPARATED:
         estimates, log_units = posteriors.means, log_evidence
-        expenses = times(weights.b.diagonal(), posteriors.mmse)
-        expenses = times(expenses, probs) if count == 2 else expenses
-    elif form == GENERAL or count == 2:
-        estimates, expenses, log_units = each(consider, hypotheses, weights.b.T)
+        risks = times(weights.b.diagonal(), posteriors.mmse)
+        risks = times(risks, probs) if count == 2 else risks
+    elif form == GENERAL:
+        estimates, risks, log_units = each(consider, hypotheses, weights.b.T)
     else:
-        shared, expense, log_unit = consider(0, weights.b[:, 0])
+        shared, risk, log_unit = consider(0, weights.b[:, 0])
         estimates = xp.broadcast_to(shared, (count, *shared.shape))
     if count == 2:
-        advantage = (weights.a[1] * probs[1] - expenses[1]) - (weights.a[0] * probs[0] - expenses[0])
+        risks = risks if shared is None else [risk, risk]
+        advantage = (weights.a[1] * probs[1] - weights.a[0] * probs[0]) - (risks[1] - risks[0])
         decision = (computed_once(advantage) >= 0).astype(np.int32)  # a tie goes to the later hypothesis: Lemma 2
-        return Verdict(decision, estimates, probs, pick(expenses, decision))
+        return Verdict(decision, estimates, probs, pick(risks, decision), shared)
     a = trailing(weights.a, lanes)
     if shared is None:
-        decision = _last_best(_ranked_gains(a, log_evidence, expenses, log_units))
-        expense, log_unit = pick(xp.broadcast_to(expenses, probs.shape), decision), pick(log_units, decision)
+        decision = _last_best(_ranked_gains(a, log_evidence, risks, log_units))
+        risk, log_unit = pick(xp.broadcast_to(risks, probs.shape), decision), pick(log_units, decision)
     else:
         decision = _last_best(xp.log(a) + log_evidence)
-    return Verdict(decision, estimates, probs, expense * xp.exp(log_unit - log_evidence.max(0)) * probs.max(0), shared)
+    return Verdict(decision, estimates, probs, risk * xp.exp(log_unit - log_evidence.max(0)) * probs.max(0), shared)
 
 
 def normalise(log_evidence: PerHypothesis) -> PerHypothesis:
     xp = namespace(log_evidence)
     if len(log_evidence) > 2:
-        relative = xp.exp(xp.maximum(log_evidence - stop_gradient(log_evidence.max(0)), -_MAX_LOG_ODDS))
+        relative = xp.exp(xp.maximum(log_evidence - stop_gradient(log_evidence.max(0)), -MAX_LOG_ODDS))
         return relative / relative.sum(0)
-    odds = xp.exp(xp.clip(log_evidence[1] - log_evidence[0], -_MAX_LOG_ODDS, _MAX_LOG_ODDS))
+    odds = xp.exp(xp.clip(log_evidence[1] - log_evidence[0], -MAX_LOG_ODDS, MAX_LOG_ODDS))
     first = 1 / (1 + odds)
     return [first, odds * first]
 
@@ -87,17 +95,17 @@ def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts
         return probs, None
     xp = namespace(log_evidence, counts)
     log_unit = stop_gradient(xp.where(counts, log_evidence, -np.inf).max(0))
-    return xp.exp(xp.clip(log_evidence - log_unit, -_MAX_LOG_ODDS, 0)), log_unit
+    return xp.exp(xp.clip(log_evidence - log_unit, -MAX_LOG_ODDS, 0)), log_unit
 
 
-def _ranked_gains(a: Any, log_evidence: Any, expenses: Any, log_units: Any) -> Any:
+def _ranked_gains(a: Any, log_evidence: Any, risks: Any, log_units: Any) -> Any:
     """Numbers that are largest where the gain is."""
     xp = namespace(a, log_evidence)
     if log_units is log_evidence:
-        log_scale, gains = log_evidence, a - expenses
+        log_scale, gains = log_evidence, a - risks
     else:
         log_scale = xp.maximum(log_evidence, log_units)
-        gains = a * xp.exp(log_evidence - log_scale) - expenses * xp.exp(log_units - log_scale)
+        gains = a * xp.exp(log_evidence - log_scale) - risks * xp.exp(log_units - log_scale)
     signs = xp.sign(gains)
     signed_logs = signs * (log_scale - log_scale.max(0) + xp.log(xp.where(gains == 0, 1, abs(gains))))
     return xp.where(signs == signs.max(0), signed_logs, -np.inf)

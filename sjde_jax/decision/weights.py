@@ -9,6 +9,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
 
 GENERAL, SEPARATED, SHARED = "general", "separated", "shared"
@@ -55,16 +56,18 @@ def check_problem(model: Model, weights: Weights, name: str = "weights") -> None
 
 def form_of(model: Model, b: Any) -> str:
     """What is known of b before compiling: that it is diagonal (Corollary 1), or that its rows are constant."""
-    if not (model._is_exact and model._pinned is None and is_concrete(b)):
+    if not (has_plain_estimates(model) and is_concrete(b)):
         return GENERAL
     b = np.asarray(b)
-    return (
-        SEPARATED
-        if np.count_nonzero(b) == np.count_nonzero(b.diagonal())
-        else SHARED
-        if np.all(b == b[:, :1])
-        else GENERAL
-    )
+    if np.count_nonzero(b) == np.count_nonzero(b.diagonal()):
+        return SEPARATED
+    return SHARED if np.all(b == b[:, :1]) else GENERAL
+
+
+def has_plain_estimates(model: Model) -> bool:
+    """Whether the best estimate under one hypothesis is its posterior mean, with the MMSE as its risk."""
+    traits = contract.traits(model)
+    return traits.has_exact_posteriors and traits.has_squared_loss and contract.fixed_estimates(model) is None
 
 
 def are_valid(weights: Weights) -> Any:

@@ -19,12 +19,11 @@ from sjde_jax.applications import grid, radio
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
-from sjde_jax.io.procedures import GAUSSIAN
-from sjde_jax.models.gaussian.linear import LinearGaussian
-from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
+from sjde_jax.models import contract, inputs
+from sjde_jax.models.storage import GAUSSIAN
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Bounds, Targets
-from sjde_jax.sequential.design import MAX_TIME, Design
+from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.rules.base import as_levels
 
 FORMAT_VERSION = 1
@@ -72,13 +71,13 @@ class Problem:
         if Hs is None and callable(self.design):
             raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
         if Hs is None and self.design is not None:
-            known = Design.of(self.design, self.model, MAX_TIME)
-            steps = known.H if known.stacked else known.H[None]
+            H, is_stacked = inputs.as_known_design(self.model, self.design, MAX_TIME)
+            steps = H if is_stacked else H[None]
             ys = ys.T if steps.shape[1] == 1 and len(ys) == 1 else ys  # a MATLAB row vector
-            ys = ys[: len(steps)] if known.stacked else ys  # no procedure outlasts its design
-            Hs = steps[: len(ys)] if known.stacked else np.broadcast_to(known.H, (len(ys), *known.H.shape))
+            ys = ys[: len(steps)] if is_stacked else ys  # no procedure outlasts its design
+            Hs = steps[: len(ys)] if is_stacked else np.broadcast_to(H, (len(ys), *H.shape))
         with _within(str(path)):
-            self.model._check_series(ys, Hs)
+            inputs.as_series(self.model, ys, Hs)
         return Recording(ys, Hs)
 
 
@@ -204,20 +203,22 @@ def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutagePr
 
 
 def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
+    traits = contract.traits(model)
+
     def fixed(H: Any) -> Any:
-        return to_device(Design.of(H, model, MAX_TIME).H)
+        return to_device(inputs.as_known_design(model, H, MAX_TIME)[0])
 
     def gaussian(rows: int = 1, std: float = 1.0) -> Any:
         most = max(_MAX_PATH_FLOATS // (max_time * model.num_params), 1)
-        shape = (checks.as_count("rows", rows, most=most if isinstance(model, LinearGaussian) else 1), model.num_params)
+        shape = (checks.as_count("rows", rows, most=most if traits.H_ndim == 2 else 1), model.num_params)
         scale = float(checks.positive("std", checks.as_scalar("std", std)))
-        shape = shape if isinstance(model, LinearGaussian) else shape[1:]  # type: ignore[assignment]
+        shape = shape if traits.H_ndim == 2 else shape[1:]  # type: ignore[assignment]
         return lambda key, num_steps: scale * jax.random.normal(key, (num_steps, *shape), model.means.dtype)
 
     def pilots(power: Any = 1.0) -> Any:
         return radio.random_pilots(model, power)
 
-    if isinstance(model, MultiMatrixGaussian):
+    if traits.H_ndim == 0:
         raise InputError("this model holds its own matrices. Remove the section.")
     kinds: dict[str, Callable[..., Any]] = {"fixed": fixed, "gaussian": gaussian, "pilots": pilots}
     kind, table = _kind(table, tuple(kinds))

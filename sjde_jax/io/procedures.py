@@ -2,53 +2,24 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, to_device, to_host
-from sjde_jax._core.pytree import assign
+from sjde_jax._core.arrays import rounded, to_device
+from sjde_jax._core.pytree import replace
+from sjde_jax.models import storage
 from sjde_jax.models.base import Model
-from sjde_jax.models.gaussian.independent import IndependentGaussian
-from sjde_jax.models.gaussian.linear import LinearGaussian
-from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
-from sjde_jax.planning.planner import STOPPING, as_schedule
+from sjde_jax.planning.planner import STOPPING, as_schedule, with_gains
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
-from sjde_jax.sequential.design import MAX_TIME
-from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.designs import MAX_TIME, as_design
+from sjde_jax.sequential.gains import PlannedGains
+from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
-GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
-_ARRAYS = ("covs", "variances", "noise_var", "matrices", "offsets", "cov_roots")
 _BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
-
-
-def model_arguments(model: Any) -> dict[str, Any] | None:
-    """The kind and the constructor's arguments; None for a model that has functions of its own."""
-    kind = next((name for name, known in GAUSSIAN.items() if type(model) is known), None)
-    if kind is None:
-        return None
-    model = to_host(model)
-    found = {"kind": kind, "means": model.means + model._rounding[0], "is_complex": model.is_complex}
-    if hasattr(model, "labels"):
-        found["labels"] = model.labels
-    if model._pinned is not None:
-        values = model._pinned.values + model._rounding[1]
-        found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(model._pinned.mask)}
-    return found | {name: getattr(model, name) for name in _ARRAYS if getattr(model, name, None) is not None}
-
-
-def is_same_model(first: Model, second: Model) -> bool:
-    one, other = (jax.tree.leaves(to_host(model._fingerprint())) for model in (first, second))
-    if type(first) is not type(second) or [x.shape for x in one] != [x.shape for x in other]:
-        return False
-    return all(
-        np.allclose(x, y, 1e-6, 1e-6 * abs(one[0]).max() * (x.shape == (2, *one[0].shape)))
-        for x, y in zip(one, other, strict=True)
-    )
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -57,16 +28,18 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         stored = {
             "kind": "boundary",
             **{name: getattr(rule, name) for name in _BOUNDARY},
+            "looks": rule.looks,
         }
     elif isinstance(rule, PlannedSample):
         stored = {"kind": "sample", "time": rule.time, "information_root": rule.information}
     else:
         stored = {"kind": "cost"}
     return {
-        "model": model_arguments(plan.model),
+        "model": storage.arguments_of(plan.model),
         "H": plan._H,
         "seed": plan._seed,
         "looks": rule._schedule.looks,
+        "gains": rule._schedule.gains,
         "rule": stored,
     }
 
@@ -83,10 +56,27 @@ def _array(content: Any) -> Any:
 def _model_from(stored: dict[str, Any] | None) -> Model | None:
     if stored is None:
         return None
-    arguments = {name: _array(stored[name]) for name in ("means", *_ARRAYS) if name in stored}
-    fixed = {int(j): _array(x) for j, x in stored.get("fixed_estimates", {}).items()}
-    model = GAUSSIAN[stored["kind"]](**arguments, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
-    return assign(model, labels=tuple(map(str, stored["labels"]))) if "labels" in stored else model
+    arrays = {name: _array(stored[name]) for name in storage.ARRAYS if name in stored}
+    fixed = {j: _array(x) for j, x in stored.get("fixed_estimates", {}).items()}
+    return storage.from_arguments(stored | arrays | {"fixed_estimates": fixed})
+
+
+def _gains_from(stored: dict[str, Any] | None) -> PlannedGains | None:
+    if stored is None:
+        return None
+    least, most = _array(stored["least"]), _array(stored["most"])
+    if least.ndim != 2 or least.shape != most.shape or not least.size:
+        raise ValueError("its gains' arrays do not fit together")
+    return PlannedGains(least, most, bool(stored["sets_clock"]), bool(stored["is_binding"]))
+
+
+def with_model(plan: Plan, model: Model | None) -> Plan:
+    """Version 2 holds no gains. Its rules count time in steps, as they did, but a run on other gains is now flagged."""
+    plan, rule = replace(plan, model=model), plan.rule
+    if model is None or plan._H is None or not isinstance(rule, PlannedRule) or rule.schedule.gains is not None:
+        return plan
+    schedule = with_gains(rule.schedule, model, as_design(plan._H, model, MAX_TIME), sets_clock=False)
+    return replace(plan, rule=to_device(replace(rule, schedule=schedule)))
 
 
 def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
@@ -101,7 +91,9 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
     shapes = [(count,), (count,), stages[:1], (), (*stages, max(arrays["table"].shape[-1], 3)), stages, ()]
     if stored["kind"] != "boundary" or [arrays[name].shape for name in _BOUNDARY] != shapes:
         raise ValueError("its rule's arrays do not fit together")
-    return Boundary(**arrays | {"times": arrays["times"].astype(np.int32)}, schedule=schedule)
+    looks = stored.get("looks", schedule.looks)  # version 2 reads its table at every look
+    looks = as_schedule(looks, int(schedule.max_time)).looks
+    return Boundary(schedule, **arrays | {"times": arrays["times"].astype(np.int32)}, looks=looks)
 
 
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
@@ -130,8 +122,8 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     if content["format_version"] == 1:
         return Plan(**fields, rule=None if tuned.outcome == "impossible" else SJDE(), _seed=np.zeros(2, np.uint32))
     stored = content["procedure"]
-    rule = _rule_from(stored["rule"], as_schedule(stored["looks"], max_time), count)
+    schedule = as_schedule(stored["looks"], max_time)._replace(gains=_gains_from(stored.get("gains")))
+    rule = _rule_from(stored["rule"], schedule, count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
-    return Plan(
-        **fields, model=_model_from(stored["model"]), rule=to_device(rule), _H=rounded(_array(stored["H"])), _seed=seed
-    )
+    plan = Plan(**fields, rule=to_device(rule), _H=rounded(_array(stored["H"])), _seed=seed)
+    return with_model(plan, _model_from(stored["model"]))

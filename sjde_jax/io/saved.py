@@ -10,19 +10,19 @@ import numpy as np
 from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.plain import to_json, to_plain
-from sjde_jax.io.procedures import is_same_model, plan_from, procedure_of
+from sjde_jax.io.procedures import plan_from, procedure_of, with_model
 from sjde_jax.models.base import Model
+from sjde_jax.models.storage import is_same_model
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import History, Tuned
 from sjde_jax.planning.targets import Targets
 
 TABLE_FORMAT, TABLE_VERSION = "sjde-table", 1
-TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 2
+TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 3
 MAX_JSON_BYTES = 2**28
 
 
@@ -106,7 +106,7 @@ def read_tuned(path: Any, model: Model | None = None) -> tuple[Tuned, dict[str, 
     check_problem(model, plan.weights, f"The plan in {path}")
     if plan.model is not None and not is_same_model(plan.model, model):
         raise InputError(f"{path} holds a plan for another model. Plan again for this one.")
-    return replace(plan, model=model), content
+    return with_model(plan, model), content
 
 
 def _rebuild(kind: Any, content: Any) -> Any:

@@ -20,7 +20,9 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import replace
 from sjde_jax.io.plain import to_json, write_csv
+from sjde_jax.io.procedures import with_model
 from sjde_jax.io.saved import read_tuned, save_tuned
+from sjde_jax.models import inputs, storage
 from sjde_jax.models.base import check_model
 from sjde_jax.planning.planner import plan
 from sjde_jax.planning.plans import Plan
@@ -67,7 +69,7 @@ def sweep(
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Sweep:
-    """Tunes or plans at every combination of the grid's values, on common draws.
+    """Tunes or plans at every combination of the grid's values, on common draws. A plan starts from the one before.
 
     Args:
         key: a PRNG key.
@@ -76,7 +78,7 @@ def sweep(
             `time_weights`) for `plan`; `num_draws` for either.
         grid: the values for each name: numbers, text or lists.
         folder: each finished point is saved here, and the table as `table.csv`. The same call resumes from it.
-        mesh: devices to share the draws of large `tune` points; see `device_mesh`.
+        mesh: devices on which each point's draws and paths are made; see `device_mesh`.
         progress: whether long work shows a progress bar.
     """
     key, settings, mesh = checks.as_key(key), _combinations(grid), as_mesh(mesh)
@@ -91,16 +93,18 @@ def sweep(
                 raise InputError(f"{path} belongs to a sweep with another key, grid or problem. Use a new folder.")
             if isinstance(result := results[number], Plan):  # its file may not hold its model, or its design
                 design = tasks[number].get("design")
-                results[number] = replace(
-                    result, model=tasks[number]["model"], **{"_function": design} if callable(design) else {}
+                result = with_model(result, tasks[number]["model"])
+                results[number] = (
+                    replace(result, _function=design) if callable(design) and result._H is None else result
                 )
     remaining = {number: task for number, task in tasks.items() if number not in results}
     with progress_bar(len(remaining), "sweep", progress) as bar:
         for number, task in remaining.items():
-            is_tuning = "information" in task
-            result = results[number] = (
-                tune(key, **task, mesh=mesh, progress=False) if is_tuning else plan(key, **task, progress=False)
-            )
+            if "information" in task:
+                result = tune(key, **task, mesh=mesh, progress=False)
+            else:
+                result = plan(key, **task, mesh=mesh, progress=False, start=_as_start(results.get(number - 1), task))
+            results[number] = result
             if paths and jax.process_index() == 0:
                 save_tuned(paths[number], result, fingerprint=marks[number], setting=settings[number])
             bar.update()
@@ -108,6 +112,10 @@ def sweep(
     if paths and jax.process_index() == 0:
         finished.to_csv(Path(folder) / "table.csv")
     return finished
+
+
+def _as_start(earlier: Tuned | None, task: dict[str, Any]) -> Plan | None:
+    return earlier if isinstance(earlier, Plan) and len(earlier.weights.a) == task["model"].num_hypotheses else None
 
 
 def _combinations(grid: Any) -> list[dict[str, Any]]:
@@ -152,10 +160,8 @@ def _as_task(arguments: Any) -> dict[str, Any]:
 def _fingerprint(key: Array, setting: dict[str, Any], task: dict[str, Any]) -> str:
     """Stored sweeps hold this, so its order is part of their format. What a function draws stands for it."""
     model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
-    information = rounded(model._check_information(task["information"])) if "information" in task else None
-    own, probes = (
-        (model._pinned, model._fingerprint()) if hasattr(model, "num_particles") else (model._fingerprint(), None)
-    )
+    information = rounded(inputs.as_information(model, task["information"])) if "information" in task else None
+    own, probes = storage.sweep_fingerprint(model)
     parts = [
         jax.random.key_data(key),
         own,

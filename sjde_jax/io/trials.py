@@ -10,7 +10,7 @@ from sjde_jax._core.errors import InputError
 from sjde_jax.io.columns import Naming, read_columns
 from sjde_jax.io.data import named_sheet
 from sjde_jax.io.problem import FORMAT_VERSION
-from sjde_jax.io.procedures import model_arguments
+from sjde_jax.models.storage import arguments_of
 
 
 class Trials(NamedTuple):
@@ -63,7 +63,7 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
 
 def problem_text(model: Any, design: Any, max_time: int, error: float) -> str:
     """`design` is H, or H_1..H_T stacked, or None if the trials do not share one."""
-    arguments = model_arguments(model) or {}
+    arguments = arguments_of(model) or {}
     lines = [
         f"format_version = {FORMAT_VERSION}",
         f"labels = {_toml(arguments.pop('labels'))}",

@@ -1,8 +1,9 @@
 """The `Model` contract. Underscored methods take checked arguments; their defaults keep the steps and simulate."""
 
 import abc
+import contextlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,37 @@ import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import compiled, is_concrete, portable, rounded, to_device
+from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
+from sjde_jax.models.filtering import Filter, Simulator
+from sjde_jax.models.gaussian.statistics import GaussianStatistics
 from sjde_jax.models.history import GeneralStatistics, Steps
 from sjde_jax.models.nested import NestedSource
+from sjde_jax.models.stepwise import HistoryFilter
+
+Statistics = GeneralStatistics | GaussianStatistics
+
+
+class Traits(NamedTuple):
+    """What other layers may know of a model. The defaults are those of a user's subclass."""
+
+    work_per_draw: float  # rough multiplications for one draw of the cost, over all hypotheses
+    floats_per_belief: int  # to keep the posteriors of one data set
+    has_exact_posteriors: bool = False  # so that they can stand in for the true x, and prove a bound
+    has_cheap_draws: bool = False  # so that a search can afford millions
+    runs_in_numpy: bool = False
+    keeps_steps: bool = True  # having no statistics of fixed size
+    has_squared_loss: bool = True
+    has_floor: bool = False  # whether it says what unlimited data reveal
+    is_complex: bool = False
+    H_ndim: int | None = None  # of one step's H in its standard shape, 1 or 2, if H is a gain on x; 0 if it has none
+    rewrites_H: bool = False  # so that the standard shape cannot be given back to it
+    seed: int = 0  # of its own random numbers
 
 
 class Model(Extensible, abc.ABC):
@@ -26,16 +49,16 @@ class Model(Extensible, abc.ABC):
 
     A subclass sets `num_hypotheses` and `num_params`, and writes `sample_prior`, `sample_reading` and `infer` with
     `jax.numpy`. It then works everywhere, with the squared error as its loss and plain simulation for its cost. Its
-    information is H_1..H_t stacked, or t if H is None.
+    information is H_1..H_t stacked, or t if H is None. Setting `H_shape` to the shape of one step's H tells a stacked
+    design from one H for every step, where the model would accept the array as either.
     """
 
-    _is_exact = False  # whether the cost has closed-form posteriors and draws
-    _needs_jax = True
+    __needs_jax__ = True
     _skips_steps = True
 
     def __getattr__(self, name: str) -> Any:
         # Not class attributes, which the dataclasses below would take as their fields' defaults.
-        defaults = {"_pinned": None, "max_steps": 1024}
+        defaults = {"_pinned": None, "max_steps": 1024, "H_shape": None}
         return defaults[name] if name in defaults else object.__getattribute__(self, name)
 
     @abc.abstractmethod
@@ -81,11 +104,32 @@ class Model(Extensible, abc.ABC):
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
         return to_device(history.check_H("Hs", Hs))
 
+    @property
+    def _traits(self) -> Traits:
+        count, size = self.num_hypotheses, self.num_params
+        return Traits(work_per_draw=2**16 * count**2 * size, floats_per_belief=count * (size + 2))
+
     # Checking arguments
 
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
         """One H, or a stack of `steps` of them, in the model's standard shape."""
         return history.check_H(name, H, steps)
+
+    def _is_stacked(self, design: Array) -> bool:
+        """By `H_shape`, or else by whether only its first entry, not all of it, will do as one step's H."""
+        if self.H_shape is not None:
+            is_stacked = design.ndim > len(self.H_shape)
+            checks.with_shape("design", design, (*design.shape[:is_stacked], *self.H_shape), "steps of H_shape")
+            return is_stacked
+        return design.ndim > 0 and not self._accepts(design) and self._accepts(design[0])
+
+    def _accepts(self, H: Array) -> bool:
+        with quietly(), contextlib.suppress(TypeError, ValueError, IndexError):
+            return self._trace_step(np.zeros(H.shape, H.dtype))
+        return False
+
+    def _trace_step(self, H: Array) -> bool:
+        return jax.eval_shape(self._posterior, self._start(H, 3)).log_evidence.shape == (self.num_hypotheses,)
 
     def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
         H = self._check_H("H", H)
@@ -136,9 +180,8 @@ class Model(Extensible, abc.ABC):
         ys = np.zeros((capacity, *reading.shape), np.result_type(reading.dtype, float))
         return rounded(GeneralStatistics(np.int32(0), ys, Steps(Hs, np.int32(0), capacity)))
 
-    def _update(self, stats: Any, y: Any, H: Any, complete: bool = False) -> Any:
-        """`complete` promises that no reading is missing."""
-        return stats._after(y, H)
+    def _update(self, stats: Any, y: Any, H: Any) -> Any:
+        return stats._after(y[None], None if H is None else H[None], 1)
 
     def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> Any:
         """The statistics of the first `count` steps."""
@@ -153,6 +196,16 @@ class Model(Extensible, abc.ABC):
     def _evidence(self, stats: Any) -> Evidence:
         found = self._posterior(stats)
         return Evidence(Moments(found.log_evidence, found.means, found.mmse), None, jnp.zeros(self.num_params))
+
+    @property
+    def _origin(self) -> Array:
+        return np.zeros(self.num_params)
+
+    def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> Filter:
+        return HistoryFilter(self, history.capacity_for(max_time), watches)
+
+    def _error_loss(self) -> float:
+        return 0.0
 
     # Information, in the form that sources take
 
@@ -181,6 +234,10 @@ class Model(Extensible, abc.ABC):
         return None
 
     # Simulation
+
+    def _simulator(self, filter: Filter, most_steps: int) -> Simulator | None:
+        """One that is faster than drawing step by step."""
+        return None
 
     def _blank_memory(self, H: Any) -> Any:
         return None
@@ -213,10 +270,6 @@ class Model(Extensible, abc.ABC):
     def _fingerprint(self) -> Any:
         """The numbers that define the model. Stored files hold them in this order."""
         return jax.tree.leaves(self)
-
-    def _work_per_draw(self) -> float:
-        """Rough multiplications per draw of the cost, over all hypotheses, for choosing default sizes."""
-        return 2**16 * self.num_hypotheses**2 * self.num_params
 
     def _floats_per_posterior(self, steps: Steps) -> int:
         step = self.num_params + (0 if steps.Hs is None else steps.Hs.size // steps.capacity)

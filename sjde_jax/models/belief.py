@@ -10,6 +10,7 @@ from sjde_jax._core.arrays import namespace, quietly
 from sjde_jax._core.hypotheses import PerHypothesis, times, total
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import PyTree
 
 
 @pytree
@@ -55,6 +56,11 @@ class Moments(NamedTuple):
         weighted = total(times(shares if len(shares) == 2 else shares[:, None], self.means))
         return weighted / total(shares) if namespace(weighted) is np else _ratio(weighted, total(shares))
 
+    def compact(self) -> "Moments":
+        """For two hypotheses, in the one coordinate that runs from the first mean to the second."""
+        distance = squared_norm(self.means[1] - self.means[0]) ** 0.5
+        return self._replace(means=namespace(distance).stack([0 * distance, distance])[:, None])
+
     def expected_losses(self, estimate: Any) -> PerHypothesis:
         if len(self.mmse) == 2:
             return [self.mmse[k] + squared_norm(self.means[k] - estimate) for k in (0, 1)]
@@ -87,7 +93,8 @@ class Evidence(NamedTuple):
     posteriors: Any
     pinned: Pinned | None
     origin: Any  # from which both are measured
-    detail: Any = None  # the model's own
+    detail: PyTree = None  # the model's own
+    has_outlier: Array | None = None  # whether no hypothesis explains some reading; None if nobody watched
 
 
 class Draws(NamedTuple):

@@ -34,6 +34,9 @@ class Steps:
         return None if self.Hs is None else self.Hs[index]
 
 
+Information = np.ndarray | Array | Steps  # a root of U or u, or the steps
+
+
 def capacity_for(steps: int) -> int:
     return max(256, ceil_power_of_two(steps))
 
@@ -54,16 +57,26 @@ class GeneralStatistics:
             return steps
         return to_device(steps.count if steps.Hs is None else np.asarray(steps.Hs)[: int(steps.count)])
 
-    def _after(self, y: Array, H: Any) -> "GeneralStatistics":
-        steps = self._steps
-        ys, Hs = jax.tree.map(lambda old, new: old.at[steps.count].set(new, mode="drop"), (self._ys, steps.Hs), (y, H))
-        return GeneralStatistics(self.time + 1, ys, Steps(Hs, steps.count + ~jnp.isnan(y).all(), steps.capacity))
+    def _after(self, ys: Array, Hs: Array | None, count: Array) -> "GeneralStatistics":
+        """With the first `count` of these stacked steps added, unless they are missing."""
+        steps, is_kept = self._steps, _present(ys, count)
+        places = jnp.where(is_kept, steps.count + jnp.cumsum(is_kept) - 1, steps.capacity)
+        ys, Hs = jax.tree.map(
+            lambda old, new: jnp.asarray(old).at[places].set(new, mode="drop"), (self._ys, steps.Hs), (ys, Hs)
+        )
+        total = steps.count + is_kept.sum(dtype=np.int32)
+        return GeneralStatistics(self.time + count, ys, Steps(Hs, total, steps.capacity))
+
+
+def _present(ys: Array, count: Array) -> Array:
+    xp = namespace(ys, count)
+    return ~xp.isnan(ys).all(tuple(range(1, ys.ndim))) & (xp.arange(len(ys)) < count)
 
 
 def gathered(ys: Any, Hs: Any, count: Any, least_room: int = 1) -> GeneralStatistics:
     """The statistics of the first `count` steps, with the missing ones moved out of the way."""
     xp, room = namespace(ys, Hs, count), capacity_for(max(len(ys), least_room))
-    kept = ~xp.isnan(ys).all(tuple(range(1, ys.ndim))) & (xp.arange(len(ys)) < count)
+    kept = _present(ys, count)
     order = xp.argsort(~kept, stable=True)
     ys, Hs = jax.tree.map(lambda x: padded(xp.asarray(x)[order], room), (ys, Hs))
     return GeneralStatistics(xp.asarray(count, np.int32), ys, Steps(Hs, kept.sum(dtype=np.int32), room))

@@ -5,25 +5,30 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import DesignLike
 from sjde_jax.cost.draws import default_draws
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.planning import designed
-from sjde_jax.planning.designed import Found
-from sjde_jax.planning.plans import Plan
-from sjde_jax.planning.readings.planner import on_the_readings
+from sjde_jax.planning import on_the_design
+from sjde_jax.planning.boundaries.planner import on_the_readings
+from sjde_jax.planning.on_the_design import Solution
+from sjde_jax.planning.plans import Plan, start_from
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
-from sjde_jax.sequential.design import MAX_TIME, Design
+from sjde_jax.sequential.designs import MAX_TIME, Design, KnownDesign, RandomDesign, StackedDesign, as_design
+from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Schedule
 
 STOPPING = ("design", "readings")
 MAX_LOOKS = 10_000
+_PATHS, _PATHS_EFFORT = 2048, 2**-6  # of a random design
 
 
 def plan(
@@ -39,6 +44,8 @@ def plan(
     num_draws: int | None = None,
     num_paths: int | None = None,
     progress: bool = True,
+    mesh: Mesh | None = None,
+    start: Plan | None = None,
 ) -> Plan:
     """Finds the procedure that meets the targets with the fewest samples on average.
 
@@ -52,6 +59,8 @@ def plan(
         num_draws: per evaluation, as for `tune`; a random design shares them among its paths.
         num_paths: of a random design; 2048 by default, or fewer for a costly model.
         progress: whether long work shows its progress.
+        mesh: devices on which the draws and paths are made, judged and summed; see `device_mesh`.
+        start: an earlier plan of a nearby problem, from whose multipliers and time the search begins.
 
     >>> import jax, sjde_jax as sj
     >>> model = sj.LinearGaussian(means=[[-0.5], [0.5]], covs=0)
@@ -60,41 +69,49 @@ def plan(
     """
     check_model(model)
     stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)
-    paths = Design.of(design, model, max_time)
-    schedule = as_schedule(looks, paths.max_time)
-    paths = (
-        replace(paths, max_time=int(schedule.max_time))
-        if not paths.is_random
-        else Design.of(design, model, int(schedule.max_time))
-    )
-    count = (
-        default_draws(model, 2048, 2**-6) if num_paths is None else checks.as_count("num_paths", num_paths, least=16)
-    )
-    with searching(key, model, targets, None, num_draws, "plan", progress) as search:
-
-        def on_the_design() -> Found:
-            own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
-            if paths.is_random:
-                return designed.for_random_design(own, paths, schedule, count)
-            return designed.for_known_design(own, paths, schedule, may_grow=num_draws is None)
-
-        found = (
-            on_the_design()
-            if stop_on == "design"
-            else on_the_readings(search, paths, schedule, time_weights, on_the_design)
+    checked = as_design(design, model, max_time)
+    schedule = as_schedule(looks, checked.max_time)
+    if looks is not None:
+        checked = (
+            as_design(design, model, schedule.max_time) if callable(design) else checked.until(int(schedule.max_time))
         )
-        return _as_plan(found, search, paths, design, stop_on, time_weights)
+    count = (
+        default_draws(model, _PATHS, _PATHS_EFFORT)
+        if num_paths is None
+        else checks.as_count("num_paths", num_paths, least=16)
+    )
+    with searching(key, model, targets, None, num_draws, mesh, "plan", progress) as search:
+        first, schedule = start_from(start, search.bounds, model), with_gains(schedule, model, checked)
+
+        def as_in_the_paper() -> Solution:
+            own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
+            if isinstance(checked, RandomDesign):
+                return on_the_design.for_random_design(own, checked, schedule, first, count)
+            return on_the_design.for_known_design(own, checked, schedule, first, may_grow=num_draws is None)
+
+        if stop_on == "design":
+            solution = as_in_the_paper()
+        else:
+            solution = on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
+        return _as_plan(solution, search, checked, design, stop_on, time_weights)
 
 
-def plan_for_time(key: Array, model: Model, targets: Targets, design: Any, time: int, num_draws: int | None) -> Plan:
+def plan_for_time(
+    key: Array, model: Model, targets: Targets, design: DesignLike, time: int, num_draws: int | None
+) -> Plan:
     """`tune` at the information of `time` steps, with the procedure that stops there."""
-    path = Design.of(design, model, checks.as_count("time", time, most=MAX_TIME))
-    if path.is_random or path.max_time < time:
+    known = as_design(design, model, checks.as_count("time", time, most=MAX_TIME))
+    if not isinstance(known, KnownDesign) or known.max_time < time:
         raise InputError("A fixed time needs a known design of at least that many steps. Let plan choose the time.")
-    with searching(key, model, targets, path.information(model, time), num_draws, "tune", True) as search:
-        tuned = search.conclude(None, most_growth(model, num_draws is None), num_draws is None)
-        found = designed.stopping_at(time, tuned, search, path, Schedule())
-        return _as_plan(found, search, replace(path, max_time=time), design, "design", as_time_weights(None, model))
+    with searching(key, model, targets, None, num_draws, None, "tune", True) as search:
+        search = search.on(information=known.information(model, time))
+        tuned = search.conclude(search.dual_optimum(), None, most_growth(model, num_draws is None), num_draws is None)
+        solution = on_the_design.stopping_at(time, tuned, search, known, Schedule())
+        return _as_plan(solution, search, known, design, "design", as_time_weights(None, model))
+
+
+def with_gains(schedule: Schedule, model: Model, design: Design, sets_clock: bool = True) -> Schedule:
+    return schedule._replace(gains=rounded(PlannedGains.of(model, design, sets_clock)))
 
 
 def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
@@ -127,34 +144,32 @@ def as_schedule(looks: Any, max_time: int) -> Schedule:
     return Schedule(np.asarray(times[-1], np.int32), times.astype(np.int32))
 
 
-def _as_plan(found: Found, search: Search, paths: Design, design: Any, stop_on: str, time_weights: np.ndarray) -> Plan:
-    model = search.bench.model
-    # A model that reads its own kind of H needs the design as it was given.
-    kept = (
-        design
-        if callable(design) and (paths.is_random or not model._is_exact or getattr(model, "H_shape", None) is not None)
-        else None
-    )
-    H = (
-        None
-        if kept
-        else checks.as_numbers("design", design, allow_complex=True)
-        if getattr(model, "H_shape", None) is not None
-        else paths.H
-    )
+def _as_plan(
+    solution: Solution, search: Search, paths: Design, design: DesignLike, stop_on: str, time_weights: np.ndarray
+) -> Plan:
+    model = search.evaluator.model
+    kept, H = None, paths.Hs if isinstance(paths, StackedDesign) else paths.example
+    if callable(design) and (
+        isinstance(paths, RandomDesign) or not contract.traits(model).H_ndim or contract.traits(model).rewrites_H
+    ):
+        kept, H = design, None
+    elif contract.traits(model).rewrites_H:  # it needs the design as it was given
+        H = checks.as_numbers("design", design, allow_complex=True)
     return Plan(
-        **vars(replace(found.tuned, weights=to_device(found.tuned.weights))),
-        alpha=float(found.alpha),
-        mean_time=float(found.times[0] if np.all(found.times == found.times[0]) else found.times @ time_weights),
-        mean_time_stderr=float(found.mean_time_stderr),
-        mean_time_by_hypothesis=found.times,
-        mean_time_by_hypothesis_stderr=found.time_stderrs,
+        **vars(replace(solution.tuned, weights=to_device(solution.tuned.weights))),
+        alpha=float(solution.alpha),
+        mean_time=float(
+            solution.times[0] if np.all(solution.times == solution.times[0]) else solution.times @ time_weights
+        ),
+        mean_time_stderr=float(solution.mean_time_stderr),
+        mean_time_by_hypothesis=solution.times,
+        mean_time_by_hypothesis_stderr=solution.time_stderrs,
         stop_on=stop_on,
         max_time=paths.max_time,
         time_weights=time_weights,
         model=model,
-        rule=to_device(found.rule),
+        rule=to_device(solution.rule),
         _H=rounded(H),
         _function=kept,
-        _seed=search.bench.fresh_seed(),
+        _seed=search.evaluator.fresh_seed(),
     )

@@ -6,17 +6,30 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import DesignLike, Key
+from sjde_jax.models import inputs
 from sjde_jax.models.base import Model
+from sjde_jax.planning.boundaries.bound import lower_bound
+from sjde_jax.planning.boundaries.fitting import TYPICAL_PER_KNOT
+from sjde_jax.planning.on_the_design import Start
 from sjde_jax.planning.results import Tuned
-from sjde_jax.sequential.procedure import Stream, run_rule, stream_rule
+from sjde_jax.planning.targets import Bounds
+from sjde_jax.planning.tuner import searching
+from sjde_jax.sequential.designs import as_design
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.simulation import observe_trials
+from sjde_jax.sequential.running import Stream, run_rule, stream_rule
+from sjde_jax.sequential.simulation import Setting, run_study
 from sjde_jax.sequential.study import Study
+
+_LEAST_SHARE = 1e-3  # of the largest multiplier
 
 
 class LowerBound(NamedTuple):
@@ -79,15 +92,7 @@ class Plan(Tuned):
     def _known_H(self, Hs: Any, steps: int) -> Any:
         if Hs is not None or self._H is None:
             return Hs
-        model: Any = self.model
-        if not model._is_exact:
-            return self._H[None].repeat(steps, 0)
-        one_step = (
-            len(getattr(model, "H_shape", None) or ())
-            if getattr(model, "H_shape", None) is not None
-            else 2 - model._is_diagonal
-        )
-        if self._H.ndim == one_step:
+        if not inputs.is_stacked(self._procedure()[0], self._H):
             return self._H[None].repeat(steps, 0)
         return self._H[np.minimum(np.arange(steps), len(self._H) - 1)]  # the rule has stopped by the end
 
@@ -107,21 +112,44 @@ class Plan(Tuned):
     ) -> Study:
         """Runs whole trials, as `sj.simulate` does. A stored plan for a random design needs that `design` again."""
         model, weights, alpha, rule = self._procedure()
-        given = self._design(design), num_trials, self.max_time, rule, truth, mesh, progress
-        return observe_trials(key, model, weights, alpha, *given, time_weights=self.time_weights)
+        arguments = key, model, weights, alpha, self._design(design), num_trials, self.max_time, rule, truth, mesh
+        is_on_plan = design is None or rule._schedule.gains is None or not rule._schedule.gains.sets_clock
+        is_on_plan = is_on_plan and (design is None or isinstance(rule, Boundary))
+        return run_study(Setting(*arguments, progress, self.time_weights, float(self.mean_time), is_on_plan))[0]
 
-    def lower_bound(self, key: Array, *, design: Any = None, progress: bool = True) -> LowerBound:
+    def lower_bound(
+        self, key: Key, *, design: DesignLike = None, progress: bool = True, mesh: Mesh | None = None
+    ) -> LowerBound:
         """A bound on the mean time of every rule that meets the targets, at the plan's looks and within its max_time.
 
         It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs a Gaussian model.
         """
-        from sjde_jax.planning.readings.bound import lower_bound
-
         if self.outcome in ("impossible", "needs_more_time"):
             return LowerBound(np.inf, 0.0)
-        return LowerBound(*lower_bound(key, self, self._design(design), progress))
+        model, _, _, rule = self._procedure()
+        schedule, checked = to_host(rule._schedule), as_design(self._design(design), model, self.max_time)
+        schedule = schedule._replace(max_time=np.int32(checked.max_time))
+        with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
+            start = start_from(self, search.bounds, model)
+            return LowerBound(*lower_bound(search, checked, schedule, to_host(self.time_weights), start))
 
     def _tables(self) -> list[list[list[str]]]:
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
         columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)]]
+
+
+def start_from(earlier: Plan | None, bounds: Bounds, model: Model) -> Start:
+    """Bounds are matched by name. One that the earlier plan did not have, or left slack, starts with a small share."""
+    if earlier is None:
+        return Start()
+    checks.as_instance("start", earlier, Plan, "the result of an earlier sj.plan, or None")
+    if (count := len(earlier.weights.a)) != model.num_hypotheses:
+        raise InputError(f"start has {count} hypotheses, but model has {model.num_hypotheses}. Pass a nearby plan.")
+    known = Bounds(earlier.targets, count).multipliers_in(to_host(earlier.weights))
+    if not earlier.met or not set(known) & set(bounds.names):
+        return Start()
+    theta = np.log(np.maximum([known.get(name, 0) for name in bounds.names], _LEAST_SHARE * max(known.values())))
+    if not isinstance(earlier.rule, Boundary):
+        return Start(round(float(earlier.mean_time)), theta)
+    return Start(round(TYPICAL_PER_KNOT * float(earlier.rule.first_knot)), theta, is_in_steps=True)

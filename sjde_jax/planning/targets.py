@@ -109,6 +109,14 @@ class Bounds:
                 b[k][index] = 1 / limit
         return Directions(a, b)
 
+    def multipliers_in(self, weights: Weights) -> dict[str, float]:
+        """Each bound's multiplier, by its name, in weights that were made from them."""
+        (a, b), given = self.directions(), np.r_[np.asarray(weights.a), np.asarray(weights.b).ravel()]
+        directions = np.c_[a, b.reshape(len(a), -1)]
+        lengths = np.linalg.norm(directions, axis=1)
+        shares = np.linalg.lstsq((directions / lengths[:, None]).T, given)[0]
+        return dict(zip(self.names, shares / lengths, strict=True))
+
     def read(self, point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
         """What the point achieves on each bound, and its standard error, as multiples of the bound."""
         values, stderrs = (

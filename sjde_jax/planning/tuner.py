@@ -1,23 +1,27 @@
 """Weights that meet target operating points at given information, or a proof that none do."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from jax import Array
+from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import portable
 from sjde_jax._core.cores import one_blas_thread
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.types import PyTree
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.decision.weights import Weights, check_problem
+from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.planning.ascent import DEFAULT_STEPS
-from sjde_jax.planning.bench import Bench
+from sjde_jax.models.information import prepared
+from sjde_jax.planning.dual import DEFAULT_STEPS, bfgs, with_optax
+from sjde_jax.planning.evaluator import Evaluator
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Bounds, Targets
@@ -27,7 +31,7 @@ if TYPE_CHECKING:
 
 _LARGE_WORK = 2**22  # per draw; from here on, set-up gains from BLAS's threads
 _LEAST_DRAWS = 2**10  # fewer could not show that an error bound holds
-_prepared = portable(lambda model, information: model._prepared(information))
+_DRAWS = 2**16
 
 
 def tune(
@@ -40,7 +44,7 @@ def tune(
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     num_draws: int | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Tuned:
     """Follows the gradient of C in the weights until the optimal rule meets the targets, or they prove impossible.
@@ -54,7 +58,7 @@ def tune(
         max_steps: per ascent; 100 by default, or 1000 with an optimiser of your own.
         num_draws: per evaluation. By default 2**16, or fewer for a costly model, and more if the call is close.
             The verdict may take up to 16 times as many.
-        mesh: devices to share the draws of a large problem; see `device_mesh`.
+        mesh: devices on which the draws are made and summed; see `device_mesh`.
         progress: whether long work shows its progress.
 
     >>> import jax, sjde_jax as sj
@@ -71,30 +75,38 @@ def tune(
         checks.as_instance("optimizer", optimizer, optax.GradientTransformation, "one such as optax.adam(0.1)")
     if max_steps is None:
         max_steps = DEFAULT_STEPS * (1 if optimizer is None else 10)
-    max_steps, information = checks.as_count("max_steps", max_steps, most=10**6), model._check_information(information)
-    information = _prepared(model, information) if model._is_exact else information
-    with searching(key, model, targets, (information, minimize), num_draws, "tune", progress) as search:
-        search = search.on(information=information, sampling=search.bench.sampling._replace(mesh=as_mesh(mesh)))
-        search = search._replace(optimizer=optimizer, max_steps=max_steps)
-        return search.conclude(minimize, most_growth(model, num_draws is None), may_repeat=num_draws is None)
+    max_steps = checks.as_count("max_steps", max_steps, most=10**6)
+    checked = prepared(model, inputs.as_information(model, information))
+    with searching(key, model, targets, (checked, minimize), num_draws, mesh, "tune", progress) as search:
+        method = bfgs if optimizer is None else functools.partial(with_optax, optimizer)
+        search = search.on(information=checked)._replace(method=method, max_steps=max_steps)
+        is_default = num_draws is None
+        return search.conclude(search.dual_optimum(), minimize, most_growth(model, is_default), may_repeat=is_default)
 
 
 @contextlib.contextmanager
 def searching(
-    key: Array, model: Model, targets: Targets, information: Any, num_draws: Any, label: str, progress: bool
+    key: Array,
+    model: Model,
+    targets: Targets,
+    others: PyTree,
+    num_draws: int | None,
+    mesh: Mesh | None,
+    label: str,
+    progress: bool,
 ) -> Iterator[Search]:
-    if not checks.is_concrete(key, model, information):
+    if not checks.is_concrete(key, model, others):
         raise InputError(
             "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
         )
-    bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, 2**16, search_effort(model))
-    if num_draws is None and model._is_exact and bounds.are("error").all():
+    bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, _DRAWS, search_effort(model))
+    if num_draws is None and contract.traits(model).has_cheap_draws and bounds.are("error").all():
         draws = max(draws, _LEAST_DRAWS)
-    is_small = model._work_per_draw() < _LARGE_WORK
+    is_small = contract.traits(model).work_per_draw < _LARGE_WORK
     with progress_bar(None, label, progress, " evaluations") as bar, one_blas_thread(is_small):
-        yield Search(bounds, Bench(as_seed(key), model, information, Sampling(draws), bar.update), [])
+        yield Search(bounds, Evaluator(as_seed(key), model, None, Sampling(draws, mesh=as_mesh(mesh)), bar.update), [])
 
 
 def most_growth(model: Model, is_default: bool) -> int:
     """How many times the search's draws a verdict may take."""
-    return 16 if model._is_exact else 2 if is_default else 4
+    return 16 if contract.traits(model).has_cheap_draws else 2 if is_default else 4

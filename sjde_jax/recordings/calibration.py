@@ -8,13 +8,13 @@ from jax import Array
 from scipy import special
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, take, to_device, to_host
+from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.targets import KINDS, Bounds
-from sjde_jax.recordings.replaying import measured, trials_for, upper_limit
+from sjde_jax.recordings.replaying import at_level, groups_for, measured, trials_for, upper_limit
 from sjde_jax.recordings.running import run_all
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
@@ -67,14 +67,18 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
         )
     plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
     runs, best = run_all(plan, trials, levels), None
+    if runs.off_plan.any():  # the new rule is for these gains, whatever the plan was made for
+        plan = replace(plan, rule=replace(plan.rule, schedule=plan.rule._schedule.for_any_gains()))
     for k in range(len(levels)):
-        fields = measured(plan, trials, take(runs, k), x)
+        fields = measured(plan, trials, at_level(runs, k), x)
         values, stderrs = (
             np.array([fields[KINDS[kind] + end][index] for kind, index in bounds.entries]) for end in ("", "_stderr")
         )
         exact = upper_limit(np.round(np.where(is_error, values, 0) * counts[own]), counts[own], confidence)
         uppers = np.where(
-            is_error, exact, values + special.stdtrit(np.maximum(counts[own] - 1, 1), confidence) * stderrs
+            is_error,
+            exact,
+            values + special.stdtrit(np.clip(counts[own] - 1, 1, groups_for(counts) - 1), confidence) * stderrs,
         )
         if (failed := np.flatnonzero(is_tested & ~(uppers <= bounds.limits))).size:
             break

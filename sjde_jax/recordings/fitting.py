@@ -1,5 +1,6 @@
 """A Gaussian model from labelled trials, by restricted maximum likelihood. Each trial has its own x."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, triangle_of
 from sjde_jax._core.pytree import assign
+from sjde_jax.models import inputs
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.recordings.labelled import Labelled, as_labelled, as_records, in_order, label_names, numbered
-from sjde_jax.sequential.design import MAX_TIME
+from sjde_jax.sequential.designs import MAX_TIME
 
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _CHANNEL_ROUNDS = 12
@@ -85,9 +87,8 @@ def _as_trials(records: list[np.ndarray], Hs: Any, numbers: np.ndarray) -> Label
     is_complex = last.dtype.kind == "c" or any(record.dtype.kind == "c" for record in records)
 
     def with_size(size: int) -> Labelled:
-        return as_labelled(
-            records, Hs, numbers, LinearGaussian(np.zeros((2, size)), 0, is_complex=is_complex)._check_series, MAX_TIME
-        )
+        model = LinearGaussian(np.zeros((2, size)), 0, is_complex=is_complex)
+        return as_labelled(records, Hs, numbers, functools.partial(inputs.as_series, model), MAX_TIME)
 
     if (
         readings == 1

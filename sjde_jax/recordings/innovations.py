@@ -4,20 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from sjde_jax._core.arrays import quietly, to_host
-from sjde_jax._core.linalg import abs_squared, adjoint, solve_lower
-from sjde_jax.models.gaussian import noise
+from sjde_jax._core.arrays import quietly
+from sjde_jax._core.linalg import abs_squared
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model
 from sjde_jax.recordings.labelled import Labelled
 
 _WORK = 2**29
 _LEAST_TRIALS = 8
+_WEAKEST_DIRECTION = 1e-3  # against the strongest, among those that count as along H
 
 
 @quietly()
 def innovation_figures(model: Any, trials: Labelled) -> dict[str, tuple[float, float, float]]:
     """For each figure: what the model expects, what was found, and its standard error from the spread over trials."""
-    model, (count, steps, readings) = to_host(model), trials.ys.shape
-    most = max(int(_WORK / (steps * (readings + model.num_params) ** 3 + 1)), 4 * _LEAST_TRIALS)
+    count, steps, readings = trials.ys.shape
+    most = max(
+        int(_WORK / (steps * model.num_hypotheses * readings * (readings + model.num_params**2))), 4 * _LEAST_TRIALS
+    )
     trials = trials.some(np.unique(np.linspace(0, count - 1, min(count, most)).astype(int)))
     parts = [_sums(model, j, trials.some(trials.labels == j)) for j in np.unique(trials.labels)]
     found = {}
@@ -30,35 +34,25 @@ def innovation_figures(model: Any, trials: Labelled) -> dict[str, tuple[float, f
     return found
 
 
-def _sums(model: Any, j: int, trials: Labelled) -> dict[str, np.ndarray]:
-    """A Kalman filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
-    root, (count, steps, readings), is_complete = model._prior_roots(False)[j], trials.ys.shape, trials.is_complete
-    spread, centre = (
-        model._signal(j, x) for x in (np.diag(root) if root.ndim == 1 else root, model._centred_means[j][:, None])
-    )
-    spread = spread - model._signal(j, np.zeros((model.num_params, 1)))
-    cov, mean = spread @ adjoint(spread), centre + model._signal_origin[:, None]
-    errors, along = np.zeros(trials.ys.shape, mean.dtype), np.zeros((2, count))
-    seen = ~np.isnan(trials.ys)
+def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
+    """From the model's filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
+    filter = contract.filter_of(model, 1, tracks_information=False, watches=False)
+    (count, steps, readings), seen, one = trials.ys.shape, ~np.isnan(trials.ys), np.ones(1, np.int32)
+    (spread, (means, *_)), observed = filter.start(None), None if trials.is_complete else seen.transpose(1, 2, 0)
+    errors, along = np.zeros(trials.ys.shape, means.value.dtype), np.zeros((2, count))
     for t in range(steps):
-        gains = model._gains(None if trials.Hs is None else trials.Hs[:, t])
-        gains, observed = (
-            gains[..., None] * np.eye(readings) if model._is_diagonal else gains,
-            None if is_complete else seen[:, t],
-        )
-        scale = model.noise_var**-0.5 if model.noise_var.ndim == 0 else 1
-        rows, surprise = (
-            scale * noise.whiten(model.noise_var, observed, x)
-            for x in (gains, np.nan_to_num(trials.ys[:, t, :, None] - gains @ mean))
-        )
-        lower = np.linalg.cholesky(rows @ cov @ adjoint(rows) + np.eye(readings))
-        error, rows = solve_lower(lower, surprise), solve_lower(lower, rows)
-        gain = cov @ adjoint(rows)
-        mean, cov, errors[:, t] = mean + gain @ error, cov - gain @ adjoint(gain), error[..., 0] * seen[:, t]
-        if readings >= 2 * rows.shape[-1]:  # a drifting x would hide among the many readings that say nothing of it
-            inverse = np.linalg.pinv(rows, 1e-3)
-            ranks = np.einsum("...mn,...nm->...", rows, inverse).real
-            along += np.array([abs_squared(rows @ (inverse @ error)).sum((1, 2)), np.broadcast_to(ranks, count)]) * (
+        Hs = None if trials.Hs is None else np.moveaxis(trials.Hs[:, t], 0, -1)[None]
+        present = None if observed is None else observed[t][None]
+        reading = filter.reading(np.nan_to_num(trials.ys[:, t].T)[None], Hs, present)
+        spread, factors = filter.prepare(spread, gains := filter.gains(Hs, present, one), False)
+        means, innovations = filter.innovations(factors, means, reading)
+        errors[:, t] = innovations[j].T * seen[:, t]
+        if gains.ndim == 3 and readings >= 2 * gains.shape[1]:
+            # A drifting x would hide among the many readings that say nothing of it.
+            rows = filter.sensitivities(factors)[j].transpose(2, 0, 1)
+            inverse = np.linalg.pinv(rows, _WEAKEST_DIRECTION)
+            ranks = np.broadcast_to(np.einsum("...mn,...nm->...", rows, inverse).real, count)
+            along += np.array([abs_squared(rows @ (inverse @ errors[:, t, :, None])).sum((1, 2)), ranks]) * (
                 t < trials.lengths
             )
 

@@ -1,6 +1,7 @@
 """Labelled trials as users hold them, brought to one shape."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import padded
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
+from sjde_jax.models import contract, inputs
 
 MAX_NUMBERS = 2**28  # in the readings, and in H, once the trials are padded to one length
 
@@ -100,7 +102,7 @@ def numbered(names: list[str], known: Sequence[str] | None, count: int) -> np.nd
 def as_labelled(
     records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: Callable[[Any, Any], Any], most_steps: int
 ) -> Labelled:
-    """`check` is a model's `_check_series`. Hs is tried as what all trials share, and then as one entry for each."""
+    """`check` is `inputs.as_series` for a model. Hs is tried as what all trials share, and then as one entry for each."""
     given = [len(record) for record in records]
     lengths = np.minimum(given, most_steps)
     longest, template = int(lengths.max()), np.zeros((max(given), *records[0].shape[1:]))
@@ -150,14 +152,14 @@ def _check_size(name: str, numbers: int) -> None:
 
 def for_model(model: Any, ys: Any, Hs: Any, labels: Any, most_steps: int) -> Labelled:
     records = as_records(ys)
-    numbers = numbered(label_names(labels, len(records)), getattr(model, "labels", None), model.num_hypotheses)
-    return as_labelled(records, Hs, numbers, model._check_series, most_steps)
+    numbers = numbered(label_names(labels, len(records)), contract.labels(model), model.num_hypotheses)
+    return as_labelled(records, Hs, numbers, functools.partial(inputs.as_series, model), most_steps)
 
 
 def as_truths(x: Any, model: Any, count: int) -> np.ndarray | None:
     if x is None:
         return None
-    x = checks.as_numbers("x", x, allow_complex=getattr(model, "is_complex", False))
+    x = checks.as_numbers("x", x, allow_complex=contract.traits(model).is_complex)
     return checks.with_shape(
         "x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial"
     )

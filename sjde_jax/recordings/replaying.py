@@ -1,5 +1,6 @@
 """What a plan does on labelled recordings, beside what it predicted."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,23 +8,26 @@ import numpy as np
 from scipy import special
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import quietly, take, to_host
+from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import warn
-from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import UPPER_STDERRS
-from sjde_jax.models.base import squared_error
+from sjde_jax.models import contract
 from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.innovations import innovation_figures
 from sjde_jax.recordings.labelled import Labelled, as_truths, for_model
 from sjde_jax.recordings.running import Runs, run_all
-from sjde_jax.sequential.study import RunningMean, Study, cell_fields
+from sjde_jax.sequential.result import OFF_PLAN, OUTLIER
+from sjde_jax.sequential.study import Study, study_fields
+from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, losses_of, sums_of
 
 _SURPRISE = 1e-3  # the chance of a warning about error rates when the model is right
 _STDERRS = 4.5  # a figure contradicts the model if it is off by this many standard errors,
 _TOLERATED = 0.1  # and by this share
 _TOLERATED_CORRELATION = 0.05
+_STRAY_SHARE = 0.01  # of a random design's own paths may leave its planned range
+_MOST_CELLS = 2**18
 
 
 @pytree
@@ -94,10 +98,10 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
         x: [trials, N], the true parameters, if they are known. The MSE is then scored too.
     """
     trials, x = trials_for(plan, ys, Hs, labels, x)
-    model, runs = plan._procedure()[0], take(run_all(plan, trials), 0)
+    model, runs = plan._procedure()[0], at_level(run_all(plan, trials), 0)
     fields, counts = measured(plan, trials, runs, x), np.bincount(trials.labels, minlength=model.num_hypotheses)
     errors = np.bincount(trials.labels, runs.decision != trials.labels, len(counts))
-    names = getattr(model, "labels", None) or tuple(f"H{i}" for i in range(len(counts)))
+    names = contract.labels(model) or tuple(f"H{i}" for i in range(len(counts)))
     predicted = to_host(
         {
             "error_probs": plan.achieved.error_probs,
@@ -105,14 +109,29 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
             "mean_time_by_hypothesis": plan.mean_time_by_hypothesis,
         }
     )
-    innovations = innovation_figures(model, trials) if model._is_exact else {}
-    found = (*_contradictions(plan, names, fields, errors, counts, ~runs.stopped), *_odd_innovations(innovations))
+    innovations = innovation_figures(model, trials) if contract.traits(model).H_ndim is not None else {}
+    found = (
+        *_flagged(runs),
+        *_contradictions(plan, names, fields, errors, counts, ~runs.stopped),
+        *_odd_innovations(innovations),
+    )
     if found:
         warn(
             f"The recordings contradict the model. {' '.join(found)} Refit it, or trust only a plan from sj.calibrate."
         )
     interval = np.stack([1 - upper_limit(counts - errors, counts, 0.975), upper_limit(errors, counts, 0.975)], 1)
-    own = runs.time, runs.decision, runs.estimate, ~runs.stopped, counts, interval, predicted, innovations, found, names
+    own = (
+        runs.time,
+        runs.decision,
+        runs.estimate.T,
+        ~runs.stopped,
+        counts,
+        interval,
+        predicted,
+        innovations,
+        found,
+        names,
+    )
     fields |= dict(zip(list(Replay.__annotations__), own, strict=True))
     return Replay(**fields, alpha=np.asarray(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
 
@@ -130,50 +149,33 @@ def upper_limit(events: Any, count: Any, confidence: float) -> np.ndarray:
     return np.where(events < count, special.betaincinv(events + 1, np.maximum(count - events, 1), confidence), 1.0)
 
 
+def at_level(runs: Runs, level: int) -> Runs:
+    return jax.tree.map(lambda x: x[..., level, :], runs)
+
+
+def groups_for(counts: np.ndarray) -> int:
+    """Where there is room, each trial of a hypothesis is a group of its own."""
+    return max(min(int(counts.max()), _MOST_CELLS // len(counts) ** 2), LEAST_GROUPS)
+
+
 @quietly()
-def measured(plan: Plan, trials: Labelled, runs: Runs, x: Any) -> dict[str, Any]:
+def measured(plan: Plan, trials: Labelled, runs: Runs, x: np.ndarray | None) -> dict[str, np.ndarray]:
     """The fields of a `Study`, from trials that are independent and come in any numbers under each hypothesis."""
-    model, weights, count = plan.model, to_host(plan.weights), len(plan.weights.a)
-    if x is None:
-        loss = np.full(len(runs.time), np.nan)
-    elif model._loss is squared_error:  # type: ignore[union-attr]
-        loss = squared_norm(runs.estimate - x, 1)
-    else:
-        loss = np.asarray(jax.vmap(model._loss)(runs.estimate, x), float)  # type: ignore[union-attr]
-    is_own, wrong, prices = (
-        trials.labels[:, None] == np.arange(count),
-        runs.decision != trials.labels,
-        weights.b[trials.labels, runs.decision],
-    )
+    model, counts = plan._procedure()[0], np.bincount(trials.labels, minlength=len(plan.weights.a))
+    loss = np.zeros(len(runs.time)) if x is None else np.asarray(losses_of(model, runs.estimate, x.T), float)
+    report = Report(runs.decision, {"time": runs.time, "loss": loss, "truncated": runs.truncated | ~runs.stopped})
+    groups = np.argsort(np.argsort(trials.labels, stable=True)) % groups_for(counts)
+    labels = Labels(trials.labels, groups, np.ones(len(groups), bool))
+    sums = sums_of(report, labels, len(counts), groups_for(counts), plan.max_time + 1)
+    tally = Tally(sums if x is not None else sums | {"loss": np.nan * sums["loss"]})
+    return study_fields(tally, plan.weights, to_host(plan.time_weights), plan.max_time, contract.error_loss(model))
 
-    def by_hypothesis(name: str, values: np.ndarray, where: Any = True) -> dict[str, np.ndarray]:
-        mean = RunningMean()
-        mean.add(np.broadcast_to(values[:, None], is_own.shape), is_own & np.reshape(where, (-1, 1)))
-        return mean.fields(name, is_probability=name == "error_probs")
 
-    def summed(name: str, values: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
-        means, stderrs = by_hypothesis(name, values).values()
-        return {
-            name: shares[shares > 0] @ means[shares > 0],
-            f"{name}_stderr": np.linalg.norm((shares * stderrs)[shares > 0]),
-        }
-
-    counts = is_own.sum(0)
-    present = (counts > 0) / np.count_nonzero(counts)
-    timed = to_host(plan.time_weights) * present if to_host(plan.time_weights) @ present else present
-    fields = (
-        by_hypothesis("error_probs", wrong) | by_hypothesis("mse", loss) | by_hypothesis("mse_if_correct", loss, ~wrong)
-    )
-    fields |= by_hypothesis("mean_time_by_hypothesis", runs.time) | summed("mean_time", runs.time, timed / timed.sum())
-    fields |= summed("cost", weights.a[trials.labels] * wrong + np.where(prices > 0, prices * loss, 0), np.ones(count))
-    fields |= summed("truncated_share", runs.truncated | ~runs.stopped, present)
-    moments = [
-        np.bincount(trials.labels * count + runs.decision, x, count**2).reshape(count, count)
-        for x in (None, loss, loss**2)
-    ]
-    moments = np.array(moments) / counts[:, None] * np.array([1, *[1 if x is not None else np.nan] * 2])[:, None, None]
-    distribution = np.bincount(runs.time, (timed / timed.sum() / counts)[trials.labels], plan.max_time + 1)
-    return fields | cell_fields(moments, counts[:, None], fields["mse"]) | {"time_distribution": distribution}
+def _flagged(runs: Runs) -> Iterator[str]:
+    if runs.outlier.any():
+        yield f"In {runs.outlier.sum()} of the trials, first in trial {runs.outlier.argmax()}: {OUTLIER}"
+    if runs.off_plan.mean() > _STRAY_SHARE:
+        yield f"In {runs.off_plan.sum()} of the trials: {OFF_PLAN}"
 
 
 def _contradictions(

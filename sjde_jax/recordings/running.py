@@ -1,122 +1,156 @@
-"""A plan's rule on every trial at once, at one setting or at several."""
+"""Recorded trials as a rollout's job: a plan's rule on all of them at once, at one setting or at several."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import compiled, padded, rounded, stacked, take
-from sjde_jax._core.cores import in_threads, usable_cores
-from sjde_jax._core.devices import block_floats, in_blocks, lanes_within
+from sjde_jax._core.arrays import namespace, padded, stacked, take
+from sjde_jax._core.bracket import Estimate, first_time
+from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.models import contract, information
 from sjde_jax.models.history import capacity_for
 from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.labelled import Labelled
-from sjde_jax.sequential import watch
-from sjde_jax.sequential.blocks import floats_per_data_set
-from sjde_jax.sequential.criterion import FIRST_GUESS, first_time
-from sjde_jax.sequential.procedure import as_procedure, information_in
-from sjde_jax.sequential.rules.fixed import FixedSample
-from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.watch import Procedure
+from sjde_jax.sequential.criterion import FIRST_GUESS
+from sjde_jax.sequential.designs import Design, FixedDesign, StackedDesign
+from sjde_jax.sequential.paths import Ending, Epoch, Epochs, Paths, advance
+from sjde_jax.sequential.rollout import Advanced, JaxDriver, NumpyDriver
+from sjde_jax.sequential.rules.sjde import stops_on_cost
+from sjde_jax.sequential.running import as_procedure
+from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.trials import size_of
 
-_MOST_CPU_TRIALS, _MOST_TRIALS = 128, 2**14
-_LADDER_DRAWS = 2**12
+_LADDER_DRAWS = 2**12  # for each of the many costs behind a ladder of alphas
+_NUMPY_WORK = 2**32  # floats over all steps; more would take NumPy longer than the compiling
+_MOST_COMPILED_TRIALS = 2**10  # in a pool; recordings are few, and each spare place holds a whole record
 
 
 class Runs(NamedTuple):
-    """Each field is [level, trial, ...]."""
+    """Each field is [level, trial], and the estimates are [N, level, trial]."""
 
-    time: np.ndarray
-    stopped: np.ndarray
-    truncated: np.ndarray
-    decision: np.ndarray
-    estimate: np.ndarray
+    time: Array
+    stopped: Array
+    truncated: Array
+    decision: Array
+    estimate: Array
+    off_plan: Array
+    outlier: Array
+
+
+class _Batch(NamedTuple):
+    """The trials are on the last axis."""
+
+    ys: Array
+    Hs: Array | None  # unless all share them
+    is_complete: Array | None  # present unless readings may be missing
+    lengths: Array
+    due: Array | None
+    count: Array
 
 
 @pytree
-class _AtTime(FixedSample):
-    schedule: Any
+class _Records:
+    procedure: Procedure
+    example: Array | None
 
-    @property
-    def _schedule(self) -> Any:
-        return self.schedule
+    def start(self, batch: _Batch, size: int) -> tuple[Paths, _Batch, Array]:
+        own = namespace(batch).arange(size), batch.lengths, np.zeros(1, bool)
+        return Paths.of(self.procedure, self.example, batch.is_complete is not None, batch.due, own), batch, batch.count
 
+    def advance(self, tape: _Batch, epoch: Epoch, paths: Paths) -> Advanced:
+        xp, procedure, (trials, lengths, _) = namespace(tape), self.procedure, paths.own
 
-@compiled
-def _block(procedure: Procedure, ys: Any, Hs: Any, lengths: Any, levels: Any, *, complete: bool) -> Runs:
-    """Without missing readings, trials that share their H also share all the algebra but their own z."""
+        def now(series: Array | None) -> Array | None:
+            return None if series is None else xp.take(series[epoch.start][None], trials, -1, mode="clip")
 
-    def one(ys: Any, Hs: Any, length: Any, levels: Any) -> Runs:
-        result = watch.on_record(procedure, ys, Hs, length, None, levels, complete=complete)[3]
-        return Runs(*(getattr(result, name) for name in Runs._fields))
+        ys = now(tape.ys)
+        if epoch.prepared is None:
+            prepared, reading = procedure.take_in(paths.state, ys, now(tape.Hs), ~xp.isnan(ys))
+        else:
+            prepared, reading = epoch.prepared, procedure.filter.reading(ys, epoch.Hs[0], None)
+        return advance(procedure, paths, prepared, reading, lengths, self._report)
 
-    is_shared = Hs is None or len(Hs) == 1
-    return jax.vmap(one, (0, None if is_shared else 0, 0, 0), 1)(ys, take(Hs, 0) if is_shared else Hs, lengths, levels)
+    def _report(self, ending: Ending) -> Runs:
+        procedure, (belief, state, stops, _) = self.procedure, ending
+        (decision, estimate), time = procedure.decide(state.memory, belief), state.progress.time
+        truncated = ~stops & (time >= procedure.rule._schedule.max_time)
+        off_plan = procedure.is_off_plan(state.progress, truncated)
+        return Runs(time, stops | truncated, truncated, decision, estimate, off_plan, belief._has_outlier)
 
 
 def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> Runs:
     """`levels` are alphas for a rule that stops on the cost, and else the rule's own."""
     model, weights, alpha, rule = plan._procedure()
-    procedure, count = as_procedure(model, weights, alpha, rule), len(trials.ys)
-    if isinstance(rule, SJDE):
-        procedure, levels = replace(procedure, rule=_AtTime(0.0, rule._schedule)), _times_on_cost(plan, trials, levels)
-    else:
-        levels = np.tile(np.atleast_1d(rule._levels(model, None) if levels is None else levels), (count, 1))
-    is_complete, capacity, H = trials.is_complete, capacity_for(trials.ys.shape[1]), take(trials.Hs, (0, 0))
-    has_own = trials.Hs is not None and len(trials.Hs) > 1
-    floats = (
-        floats_per_data_set(procedure, H, capacity, is_complete and not has_own)
-        + 16 * levels.shape[1] * model.num_hypotheses
+    (count, steps), due = trials.ys.shape[:2], None
+    procedure = as_procedure(plan._seed, model, weights, alpha, rule, steps)
+    if stops_on_cost(rule):
+        due = _times_on_cost(procedure, trials, levels)
+    elif levels is not None:
+        procedure = replace(procedure, rule=rule._at(levels[:, None]))
+    procedure = replace(procedure, num_levels=1 if levels is None else len(levels))
+    example, is_shared = take(trials.Hs, (0, 0)), trials.is_complete and (trials.Hs is None or len(trials.Hs) == 1)
+    design = Design(example, steps)
+    if is_shared:
+        design = FixedDesign(None, steps) if example is None else StackedDesign(example, steps, trials.Hs[0])
+    size = size_of(procedure, design, floats_per_record=2 * trials.ys[0].size + steps * np.size(example))
+    is_numpy = not procedure.__needs_jax__ and is_on_cpu() and count * steps * size.working < _NUMPY_WORK
+    driver, filter = NumpyDriver(is_double=True) if is_numpy else JaxDriver(), procedure.filter
+    epochs = Epochs(
+        procedure, (design, design), np.arange(1, steps + 1), lambda Hs, n: filter.gains(Hs, None, n), 1, driver
     )
-    block = lanes_within(block_floats(), floats, _MOST_CPU_TRIALS if jax.default_backend() == "cpu" else _MOST_TRIALS)
-    shared, calls = jax.device_put(rounded(procedure)), []
-    for at in in_blocks(count, max(block, 2)):
-        some = trials.some(at)
-        series = (padded(x, capacity, axis=1) for x in (np.nan_to_num(some.ys) if is_complete else some.ys, some.Hs))
-        calls.append((shared, *rounded((*series, some.lengths.astype(np.int32), levels[at].astype(float)))))
-    parts = in_threads(_block, calls, usable_cores() if model._is_exact else 1, complete=is_complete)
-    runs = jax.tree.map(lambda *x: np.concatenate(x, 1)[:, :count], *parts)
+    room, parts = min(driver.pool_size(size), count if is_numpy else _MOST_COMPILED_TRIALS), []
+    for first in range(0, count, room):
+        at = np.minimum(first + np.arange(room), count - 1)
+        some, wanted = trials.some(at), min(room, count - first)
+        Hs = None if is_shared or some.Hs is None else np.broadcast_to(some.Hs, (room, *some.Hs.shape[1:]))
+        series = [x if x is None else np.moveaxis(x, 0, -1) for x in (some.ys, Hs)]
+        series = series if is_numpy else [padded(x, capacity_for(steps)) for x in series]
+        own_due = None if due is None else due[:, at]
+        batch = _Batch(
+            *series, np.True_ if is_shared else None, some.lengths.astype(np.int32), own_due, np.int32(wanted)
+        )
+        reports = driver.roll_out(_Records(procedure, example), [batch], size, epochs, room, None)
+        parts.append(jax.tree.map(lambda x, wanted=wanted: np.asarray(x)[..., :wanted], reports))
+    runs = jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
     if np.any(runs.decision < 0):
         raise InputError(
             f"Trial {np.nonzero(runs.decision < 0)[1][0]} is impossible under every hypothesis, or too far from their "
-            "means for float32. Check its units; subtract a large offset, or enable jax_enable_x64."
+            "means for float32. Check its units and any fill values; subtract a large offset, or enable jax_enable_x64."
         )
     return runs
 
 
-def _times_on_cost(plan: Plan, trials: Labelled, alphas: Any) -> np.ndarray:
-    """[trial, level]. At the plan's own alpha, the draws are those of `plan.run`."""
-    model, weights, alpha, rule = plan._procedure()
-    criterion, seeds = rule._criterion(model, weights), np.tile(plan._seed, (len(trials.ys), 1))  # type: ignore[attr-defined]
+def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | None) -> np.ndarray:
+    """[level, trial]. At the plan's own alpha, the draws are those of `plan.run`."""
+    model, count, longest = procedure.model, *trials.ys.shape[:2]
+    criterion = procedure.rule._criterion(model, procedure.weights)
     if alphas is not None:
-        criterion = replace(
-            criterion, sampling=criterion.sampling._replace(num_draws=min(criterion.sampling.num_draws, _LADDER_DRAWS))
-        )
-    known: dict[tuple[int, int], Any] = {}
-    patterns = (
-        np.unique(np.isnan(trials.ys).reshape(len(seeds), -1), axis=0, return_inverse=True)[1]
-        if trials.Hs is None or len(trials.Hs) == 1
-        else np.arange(len(seeds))
-    )
+        draws = min(criterion.sampling.num_draws, _LADDER_DRAWS)
+        criterion = replace(criterion, sampling=criterion.sampling._replace(num_draws=draws))
+    # Trials with the same H and the same missing readings have the same costs.
+    patterns, known = np.arange(count), dict[tuple[int, int], PyTree]()
+    if trials.Hs is None or len(trials.Hs) == 1:
+        patterns = np.unique(np.isnan(trials.ys).reshape(count, -1), axis=0, return_inverse=True)[1]
 
-    def cost_at(t: Any, _: Any) -> Any:
-        keys = list(zip(patterns.tolist(), np.minimum(np.maximum(t, 1), trials.lengths).tolist(), strict=True))
+    def cost_at(t: Array, _: Array) -> Estimate:
+        keys = list(zip(patterns.tolist(), np.clip(t, 1, trials.lengths).tolist(), strict=True))
         new = {key: trials.some([k]) for k, key in enumerate(keys) if key not in known}
-        found = [
-            information_in(model, model._gather(one.ys[0], take(one.Hs, 0), time)) for (_, time), one in new.items()
-        ]
-        if model._is_exact and found:
-            known.update(zip(new, criterion.costs(seeds[: len(new)], stacked(found)).T, strict=True))
+        stats = (information.statistics_of(model, one.ys[0], take(one.Hs, 0), time) for (_, time), one in new.items())
+        found = [information.in_statistics(model, one) for one in stats]
+        if contract.traits(model).has_cheap_draws and found:
+            costs = list(criterion.costs(np.tile(procedure.seed, (len(found), 1)), stacked(found)).T)
         else:
-            known.update(
-                {key: criterion.cost(plan._seed, information) for key, information in zip(new, found, strict=True)}
-            )
-        return tuple(np.array([known[key] for key in keys], float).T)
+            costs = [criterion.cost(procedure.seed, one) for one in found]
+        known.update(zip(new, costs, strict=True))
+        values, stderrs = np.array([known[key] for key in keys], float).T
+        return values, stderrs
 
-    times, guess = [], np.full(len(seeds), FIRST_GUESS)
-    for level in [alpha] if alphas is None else alphas:
-        guess, reached, _ = first_time(cost_at, criterion.passes, level, trials.ys.shape[1], guess)
+    times, guess = [], np.full(count, FIRST_GUESS)
+    for level in [procedure.alpha] if alphas is None else alphas:
+        guess, reached, _ = first_time(cost_at, criterion.passes, level, longest, guess)
         times.append(guess + ~reached)
-    return np.stack(times, 1)
+    return np.array(times, np.int32)

@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from sjde_jax._core import checks
+from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.criterion import FIRST_GUESS, Criterion, first_time, refuse_below_floor
-from sjde_jax.sequential.design import Design, path_seeds
+from sjde_jax.sequential.criterion import FIRST_GUESS, Criterion, refuse_below_floor
+from sjde_jax.sequential.designs import DrawnPaths, RandomDesign, as_design, path_seeds
 from sjde_jax.sequential.rules.base import as_levels
 from sjde_jax.sequential.rules.classical import GLRT, ML, SPRT
 from sjde_jax.sequential.rules.fixed import FixedSample
@@ -62,19 +63,16 @@ def best_fixed_sample(
 ) -> FixedSample:
     """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha."""
     check_problem(model, weights)
-    seed, alphas, design = as_seed(key), as_levels("alpha", alpha), Design.of(design, model, max_time)
-    if design.is_random:
-        refuse_below_floor(seed, model, weights, design, alphas)
+    seed, alphas, checked = as_seed(key), as_levels("alpha", alpha), as_design(design, model, max_time)
+    if isinstance(checked, RandomDesign):
+        refuse_below_floor(seed, model, weights, checked, alphas)
         criterion = Criterion.of(model, weights, Sampling(default_draws(model, 2**9, effort=2**-8), replicates=1))
-        seeds = path_seeds(seed, 0, min(_PATHS_FOR_MEAN_COST, design.paths_in_budget()))
-        paths = design.paths(model, seeds)
+        paths = DrawnPaths(checked, model, path_seeds(seed, 0, _PATHS_FOR_MEAN_COST))
 
-        def mean_cost(t: Any, _: Any) -> Any:
-            return criterion.costs(fold(seeds, 1), design.information(model, np.full(len(seeds), t), paths))[
-                0
-            ].mean(), 0.0
+        def mean_cost(t: Array, _: Array) -> Estimate:
+            return criterion.costs(fold(paths.seeds, 1), paths.information(t))[0].mean(), np.zeros(())
 
-        found = [first_time(mean_cost, criterion.passes, one, design.max_time, FIRST_GUESS)[:2] for one in alphas.flat]
+        found = [first_time(mean_cost, criterion.passes, one, checked.max_time, FIRST_GUESS)[:2] for one in alphas.flat]
         times, reached = map(np.array, zip(*found, strict=True))
     else:
         times, reached = stopping_time(key, model, weights, alpha, design, max_time)

@@ -1,7 +1,6 @@
-"""The stopping test C_t <= alpha, and the search for the first t that passes it."""
+"""The stopping test C_t <= alpha, and the first t that passes it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +8,23 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, portable, quietly, select, take, to_host, while_loop
+from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, Scalar
 from sjde_jax.cost.draws import REPLICATES, Sampling, default_draws, search_effort
-from sjde_jax.cost.estimate import cost_of, has_floor
-from sjde_jax.cost.experiment import Experiment, build_source
+from sjde_jax.cost.estimate import cost_of
+from sjde_jax.cost.experiment import Experiment
 from sjde_jax.cost.operating_point import mean_and_stderr
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.table import CostTable, check_table, read_table
 from sjde_jax.decision.weights import Weights, combined_cost, form_of
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.design import Design
+from sjde_jax.models.information import as_given
+from sjde_jax.sequential.designs import Design, DrawnPaths, KnownDesign
 
 FIRST_GUESS = 8
 _DRAWS = 2**31 - 1  # far from the numbers of paths
@@ -30,7 +33,7 @@ _table_cost = portable(lambda table, model, root: read_table_at(table, model, ro
 
 
 def read_table_at(table: CostTable, model: Any, root: Any) -> Any:
-    return read_table(table, root * root if model._is_diagonal else model._squared(root))
+    return read_table(table, as_given(model, root))
 
 
 @pytree
@@ -60,9 +63,9 @@ class Criterion:
 
     def cost(self, seed: Any, information: Any) -> tuple[Any, Any]:
         """C and its standard error."""
-        if not self.model._is_exact:
+        if not (traits := contract.traits(self.model)).has_cheap_draws:
             # This estimate is rough. With the model's own seed, the stop at least does not depend on the key.
-            seed = np.array([_DRAWS, getattr(self.model, "seed", 0)], np.uint32)
+            seed = np.array([_DRAWS, traits.seed], np.uint32)
 
         def online() -> tuple[Any, Any]:
             scoring = Scoring.for_cost(self.form)
@@ -85,7 +88,7 @@ class Criterion:
             found = np.array(_table_costs(self.table, self.model, informations), float)
         if (unknown := np.flatnonzero(np.isnan(found[0]))).size:
             scoring = Scoring.for_cost(self.form)
-            source = build_source(self.model, take(informations, unknown), scoring.cross_terms)
+            source = contract.source(self.model, take(informations, unknown), means=scoring.cross_terms)
             experiment = Experiment(seeds[unknown], source, self.sampling, len(unknown))
             points = experiment.points(self.rule_weights or weights, scoring)
             with quietly():
@@ -95,7 +98,7 @@ class Criterion:
     def passes(self, cost: Any, alpha: Any) -> Any:
         return cost[0] + namespace(self.margin, cost).where(self.margin > 0, self.margin * cost[1], 0) <= alpha
 
-    def known_time(self, seed: Any, design: Design, alpha: float) -> tuple[Any, Any]:
+    def known_time(self, seed: Any, design: KnownDesign, alpha: float) -> tuple[Any, Any]:
         """The stopping time of a known design, and whether it comes by max_time."""
 
         def cost_at(t: Any, _: Any) -> Any:
@@ -103,19 +106,16 @@ class Criterion:
 
         return first_time(cost_at, self.passes, alpha, design.max_time, FIRST_GUESS)[:2]
 
-    def path_times(self, seeds: Any, design: Design, paths: Any, alpha: float, guess: Any) -> tuple[Any, Any]:
+    def path_times(self, paths: DrawnPaths, alpha: float, guess: Scalar) -> tuple[Array, Array]:
         """The same for each of a random design's paths; -1 where the cost is NaN."""
 
-        def cost_at(t: Any, is_open: Any) -> Any:
-            found = np.zeros((2, len(t)))
-            found[:, is_open] = self.costs(
-                fold(seeds[is_open], _DRAWS), design.information(self.model, t[is_open], paths[is_open, : t.max()])
-            )
-            return tuple(found)
+        def cost_at(t: Array, is_open: Array) -> Estimate:
+            found, chosen = np.zeros((2, len(t))), np.flatnonzero(is_open)
+            found[:, chosen] = self.costs(fold(paths.seeds[chosen], _DRAWS), paths.information(t[chosen], chosen))
+            return found[0], found[1]
 
-        times, reached, cost = first_time(
-            cost_at, self.passes, alpha, design.max_time, np.broadcast_to(guess, len(seeds))
-        )
+        guesses = np.broadcast_to(guess, len(paths))
+        times, reached, cost = first_time(cost_at, self.passes, alpha, paths.design.max_time, guesses)
         return np.where(np.isnan(cost[0]), -1, times), reached
 
 
@@ -129,72 +129,12 @@ def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
 _read_many = jax.jit(jax.vmap(read_table_at, (None, None, 0)))
 
 
-class _Bracket(NamedTuple):
-    """The last time known to fail (or 0), the first known to pass (or last + 1), and the next to try."""
-
-    failed: Any
-    failed_cost: Any
-    passed: Any
-    passed_cost: Any
-    t: Any
-    probes: Any
-
-    @property
-    def is_open(self) -> Any:
-        return self.passed - self.failed > 1
-
-
-def first_time(
-    cost_at: Callable[[Any, Any], Any],
-    passes: Callable[[Any, Any], Any],
-    alpha: Any,
-    last: int,
-    guess: Any,
-    xp: Any = np,
-) -> tuple[Any, Any, Any]:
-    """The first t in 1..last that passes (else `last`), whether there is one, and the cost there; for each guess.
-
-    C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five evaluations,
-    and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that have ended.
-    """
-
-    def probe(old: _Bracket) -> _Bracket:
-        cost = cost_at(old.t, old.is_open)
-        with quietly():
-            new = select(
-                passes(cost, alpha),
-                old._replace(passed=old.t, passed_cost=cost),
-                old._replace(failed=old.t, failed_cost=cost),
-            )
-            return select(old.is_open, new._replace(t=_next_probe(new, alpha, last), probes=new.probes + 1), old)
-
-    guess = xp.clip(xp.asarray(guess, np.int32), 1, last)
-    zero, blank = 0 * guess, (xp.full(guess.shape, np.nan, float),) * 2
-    end = while_loop(
-        lambda state: state.is_open.any(), probe, _Bracket(zero, blank, zero + last + 1, blank, guess, zero), xp
-    )
-    reached = end.passed <= last
-    return xp.minimum(end.passed, last), reached, select(reached, end.passed_cost, end.failed_cost)
-
-
-def _next_probe(state: _Bracket, alpha: Any, last: int) -> Any:
-    """Aims as if C were a power of t. Doubling strides, and a bisection every third probe, bound the search."""
-    xp, low, high = namespace(state), state.failed.astype(float), state.passed.astype(float)
-    above, below = state.failed_cost[0] / alpha, state.passed_cost[0] / alpha
-    stride, middle = 2.0 ** state.probes.astype(float), (low + high) / 2
-    between = low * (high / low) ** (xp.log(above) / xp.log(above / below))
-    aim = xp.where(xp.isfinite(between) & (state.probes % 3 != 2), between, middle)
-    aim = xp.where(state.failed == 0, xp.fmin(high - stride, high * xp.maximum(below, 1 / 8)), aim)
-    aim = xp.where(state.passed > last, xp.fmax(low + stride, low * xp.minimum(above, 8)), aim)
-    return xp.clip(xp.ceil(xp.clip(aim, 0, last)).astype(np.int32), state.failed + 1, state.passed - 1)
-
-
 def as_alpha(alpha: Any) -> Any:
     return checks.as_floats(checks.non_negative("alpha", checks.as_scalar("alpha", alpha)))
 
 
 def quick_floor(seed: Any, model: Model, weights: Weights, information: Any = None) -> tuple[Any, Any]:
-    if not has_floor(model):
+    if not contract.traits(model).has_floor:
         return np.zeros(()), np.zeros(())
     sampling, scoring = (
         Sampling(default_draws(model, 2**16, search_effort(model))),

@@ -1,12 +1,13 @@
 """Where a procedure stands."""
 
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from sjde_jax._core.display import Tabular, with_error
+from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import PyTree
 
 
 @pytree
@@ -23,6 +24,8 @@ class RunResult(Tabular):
         below_floor: whether alpha is below that, so that more data cannot help.
         prefers_error: [J], whether under H_i the weights price some wrong decision below the right one.
         truncated: whether it was cut off. The decision is then final, and the plan's figures count it.
+        off_plan: whether the H were not those that the plan was made for, so that its figures do not apply.
+        outlier: whether some reading was far beyond what any hypothesis explains. It may have set the decision.
     """
 
     stopped: Array
@@ -35,8 +38,10 @@ class RunResult(Tabular):
     floor_stderr: Array
     below_floor: Array
     prefers_error: Array
-    truncated: Any = False
-    _memory: Any = ()  # the rule's state, and the steps seen
+    truncated: Array | bool = False
+    _memory: PyTree = ()  # of a stream: the step's state
+    off_plan: Array | bool = False
+    outlier: Array | bool = False
 
     @property
     def status(self) -> str:
@@ -55,3 +60,27 @@ class RunResult(Tabular):
             np.array2string(np.asarray(self.estimate), precision=4, threshold=8),
         )
         return [[["status", "time", "decision", "estimate", "cost"], [*cells, with_error(self, "cost")]]]
+
+
+OFF_PLAN = "The gains H are not those that the plan was made for, so its error rates and MSE may not hold."
+OUTLIER = "A reading is far beyond what any hypothesis explains, and may have set the decision."
+
+
+def warn_of(result: RunResult, trusts_weights: bool) -> None:
+    """Says aloud what a concrete result's flags say."""
+    if result.outlier:
+        warn(f"{OUTLIER} If it is a fill value, replace it with NaN; otherwise check the units and the priors.")
+    if result.off_plan:
+        warn(f"{OFF_PLAN} Plan again for these gains, or measure them with plan.simulate(key, design=...).")
+    if trusts_weights:
+        warn_if_errors_are_cheaper(np.asarray(result.prefers_error))
+
+
+def warn_if_errors_are_cheaper(flags: np.ndarray) -> None:
+    if np.any(flags):
+        names = [f"H{i}" for i in np.flatnonzero(flags)]
+        warn(
+            f"Under {', '.join(names[:8])}{' and more' if names[8:] else ''}, these weights make a wrong decision "
+            "cheaper than a right one at the stopping time (a_i < b_ii MMSE_i), so the optimal rule avoids deciding "
+            "them. Raise a, lower alpha, or price the estimation loss of wrong decisions too."
+        )

@@ -1,37 +1,46 @@
 """What a procedure really does, over many trials."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import stacked, to_host
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed, fold
-from sjde_jax.decision.weights import Weights, check_problem, form_of
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Seed
+from sjde_jax.decision.weights import Weights, check_problem
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.sequential.blocks import Simulation
-from sjde_jax.sequential.criterion import refuse_below_floor
-from sjde_jax.sequential.design import MAX_TIME, Design
-from sjde_jax.sequential.procedure import warn_if_errors_are_cheaper
-from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule
-from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.study import Study, Tally
-from sjde_jax.sequential.trials import Trials
-from sjde_jax.sequential.watch import Procedure
+from sjde_jax.sequential.criterion import FIRST_GUESS, refuse_below_floor
+from sjde_jax.sequential.designs import MAX_TIME, Design, DrawnPaths, KnownDesign, RandomDesign, as_design, path_seeds
+from sjde_jax.sequential.result import warn_if_errors_are_cheaper
+from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule, takes_many_paths
+from sjde_jax.sequential.rules.fixed import FixedSample
+from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
+from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.study import Study, study_fields
+from sjde_jax.sequential.tally import Tally
+from sjde_jax.sequential.trials import Simulation, size_of
+
+_TRIALS, _SEARCH = range(2)  # the seed's branches
+_PILOT_PATHS, _SEARCHED_PATHS = 16, 2**12
+# Floats over all steps: a few hundredths of a second. A larger study is likely to be repeated, which repays compiling.
+_NUMPY_WORK = 2**25
+_GUESSED_TIME = 32  # of a rule that nothing is known of
 
 
 def simulate(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
-    alpha: Any,
-    design: Any = None,
+    alpha: ArrayLike | None,
+    design: DesignLike = None,
     num_trials: int = 10_000,
     max_time: int = 1000,
     *,
@@ -48,7 +57,7 @@ def simulate(
     Args:
         key, model, weights: as for `optimal_cost`.
         alpha: one or several. None for a rule that needs none.
-        design: one H for every step; H_1..H_T stacked, for a Gaussian model; a JAX function (key, num_steps) ->
+        design: one H for every step; H_1..H_T stacked; a JAX function (key, num_steps) ->
             H_1..H_num_steps; or None if there is no H.
         num_trials: trials per hypothesis.
         max_time: a trial that has not stopped by then decides there, and counts in `truncated_share`.
@@ -60,47 +69,124 @@ def simulate(
     Raises:
         BelowFloorError: at once, if no amount of data brings the cost down to an alpha.
     """
-    return observe_trials(key, model, weights, alpha, design, num_trials, max_time, rule, truth, mesh, progress)
+    setting = Setting(key, model, weights, alpha, design, num_trials, max_time, rule, truth, mesh, progress)
+    return run_study(setting)[0]
 
 
-def observe_trials(
-    key: Array,
-    model: Model,
-    weights: Weights,
-    alpha: Any,
-    design: Any,
-    num_trials: int,
-    max_time: int,
-    rule: Rule | None,
-    truth: Model | None,
-    mesh: Mesh | None,
-    progress: bool,
-    observer: Callable[[Trials], None] = lambda trials: None,
-    time_weights: Any = None,
-) -> Study:
-    """`simulate`, showing each block of trials to `observer`."""
+class Setting(NamedTuple):
+    """The arguments of `simulate`, and what a plan adds to them."""
+
+    key: Key
+    model: Model
+    weights: Weights
+    alpha: ArrayLike | None
+    design: DesignLike
+    num_trials: int
+    max_time: int
+    rule: Rule | None
+    truth: Model | None = None
+    mesh: Mesh | None = None
+    progress: bool = True
+    time_weights: Array | None = None
+    mean_time: float = _GUESSED_TIME
+    is_on_plan: bool = False
+
+
+def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
+    """With the tally at each level."""
+    key, model, weights, alpha = setting[:4]
     check_problem(model, weights)
     if not checks.is_concrete(key, model, weights, alpha):
         raise InputError(
             "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
         )
-    rule, alphas = as_rule(SJDE() if rule is None else rule), None if alpha is None else as_levels("alpha", alpha)
-    num_trials, levels = checks.as_count("num_trials", num_trials, most=2**30), rule._levels(model, alphas)
-    max_time = min(checks.as_count("max_time", max_time, most=MAX_TIME), int(rule._schedule.max_time))
-    paths, procedure = Design.of(design, model, max_time), Procedure(model, weights, rule, form_of(model, weights.b))
-    true = None if truth is None else (_as_truth(truth, model), Design.of(design, truth, max_time))
-    simulation = Simulation(as_seed(key), procedure, paths, np.atleast_1d(levels).astype(float), true, as_mesh(mesh))
-    tally, cheaper = Tally(weights, levels.size, paths.max_time, time_weights), np.zeros(())
-    with progress_bar(num_trials, "trials", progress) as bar:
-        for trials in simulation.trials(num_trials):
-            tally.add(trials)
-            observer(trials)
-            cheaper = cheaper + trials.prefers_error.sum(0)
-            bar.update(len(trials.time))
+    rule = as_rule(SJDE() if setting.rule is None else setting.rule)
+    rule._check(model)
+    alphas = None if alpha is None else as_levels("alpha", alpha).astype(float)
+    num_trials, levels = checks.as_count("num_trials", setting.num_trials, most=2**30), rule._levels(alphas)
+    max_time = min(checks.as_count("max_time", setting.max_time, most=MAX_TIME), int(rule._schedule.max_time))
+    design, setting = as_design(setting.design, model, max_time), setting._replace(rule=rule, num_trials=num_trials)
+    all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
+    with progress_bar(num_trials, "trials", setting.progress) as bar:
+        tallies = _tallies(setting, design, np.atleast_1d(levels), all_alphas, bar.update)
     if rule._trusts_weights:
-        warn_if_errors_are_cheaper((cheaper > num_trials / 2).any(0))
-    study = tally.study(np.broadcast_to(np.nan if alphas is None else alphas, levels.size), num_trials)
-    return study if levels.ndim else jax.tree.map(lambda x: x[0], study)
+        warn_if_errors_are_cheaper(np.any([tally.mean("prefers_error")[0] > 1 / 2 for tally in tallies], 0))
+    count = model.num_hypotheses
+    shares = np.full(count, 1 / count) if setting.time_weights is None else to_host(setting.time_weights)
+    is_timed = stops_on_cost(rule) or (isinstance(rule, FixedSample) and takes_many_paths(rule.step))
+    is_fixed = is_timed and (isinstance(design, KnownDesign) or not rule._needs_information)
+    found = [
+        study_fields(tally, weights, shares, design.max_time, contract.error_loss(model), is_fixed) for tally in tallies
+    ]
+    fields = stacked(found) | {"alpha": all_alphas} if levels.ndim else found[0] | {"alpha": all_alphas[0]}
+    return Study(num_trials=num_trials, max_time=design.max_time, **fields), tallies
+
+
+def _tallies(
+    setting: Setting, design: Design, levels: np.ndarray, alphas: np.ndarray, tick: Callable[[float], object]
+) -> list[Tally]:
+    """Levels share a rollout where the rule allows, and else take one each, on the same random numbers."""
+    seed, model, rule, max_time = as_seed(setting.key), setting.model, setting.rule, design.max_time
+    procedure = Procedure.of(model, setting.weights, rule, max_time, seed=fold(seed, _SEARCH))
+    truth = None
+    if setting.truth is not None:
+        truth = _as_truth(setting.truth, model), as_design(setting.design, setting.truth, max_time)
+
+    def tally(
+        procedure: Procedure, times: np.ndarray, due: Array | None = None, search: Callable | None = None
+    ) -> list[Tally]:
+        times = np.union1d(times[times < max_time], max_time)
+        steps = min(len(times), setting.mean_time) if isinstance(design, KnownDesign) else setting.mean_time
+        work = setting.num_trials * model.num_hypotheses * steps * size_of(procedure, design, 0).working
+        simulation = Simulation(
+            procedure, design, times, truth=truth, mesh=as_mesh(setting.mesh), is_small=work < _NUMPY_WORK
+        )
+        job, share = (
+            replace(simulation.job_for(fold(seed, _TRIALS)), due=due),
+            max(procedure.num_levels, 1) / len(levels),
+        )
+        return simulation.tally(job, setting.num_trials, lambda trials: tick(int(share * trials)), search).levels()
+
+    if stops_on_cost(rule):
+        refuse_below_floor(procedure.seed, model, setting.weights, design, levels)
+        if isinstance(design, RandomDesign):
+            searches = [_search_on_paths(procedure, design, level) for level in levels]
+            return [tally(procedure, np.array([max_time]), search=search)[0] for search in searches]
+        criterion = rule._criterion(model, setting.weights, design)
+        dues = [_due(rule, *criterion.known_time(procedure.seed, design, level)) for level in levels]
+        return [tally(procedure, due, due)[0] for due in map(np.atleast_1d, dues)]
+    if len(levels) > 1 and procedure.takes_many_paths:
+        procedure = replace(procedure, rule=rule._at(levels[:, None]), num_levels=len(levels))
+        return tally(procedure, procedure.rule._times(max_time, setting.is_on_plan))
+    each = [
+        replace(procedure, rule=rule._at(level), alpha=None if np.isnan(alpha) else alpha)
+        for level, alpha in zip(levels, alphas, strict=True)
+    ]
+    return [tally(one, one.rule._times(max_time, setting.is_on_plan))[0] for one in each]
+
+
+def _due(rule: Rule, time: Array, reached: Array) -> Array:
+    return np.where(reached, rule._schedule.next_look(time), MAX_TIME + 1).astype(np.int32)
+
+
+def _search_on_paths(procedure: Procedure, design: RandomDesign, alpha: float) -> Callable[[Seed], Array]:
+    """The stopping times on a random design's paths, each searched from the median of a few."""
+    model, criterion = procedure.model, procedure.rule._criterion(procedure.model, procedure.weights, design)
+    pilot = DrawnPaths(design, model, path_seeds(procedure.seed, 0, _PILOT_PATHS))
+    guess = int(np.median(criterion.path_times(pilot, alpha, FIRST_GUESS)[0]))
+
+    def search(seeds: Seed) -> Array:
+        batches = (
+            DrawnPaths(design, model, seeds[k : k + _SEARCHED_PATHS]) for k in range(0, len(seeds), _SEARCHED_PATHS)
+        )
+        times, reached = map(
+            np.concatenate, zip(*(criterion.path_times(one, alpha, guess) for one in batches), strict=True)
+        )
+        if np.any(times < 0):
+            raise InputError("The cost is NaN on some path of the design. Check that the design is finite.")
+        return _due(procedure.rule, times, reached)
+
+    return search
 
 
 class StoppingTime(NamedTuple):
@@ -111,21 +197,21 @@ class StoppingTime(NamedTuple):
 
 
 def stopping_time(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
-    alpha: Any,
-    design: Any = None,
+    alpha: ArrayLike | None,
+    design: DesignLike = None,
     max_time: int = 1000,
     *,
     rule: SJDE | None = None,
 ) -> StoppingTime:
     """The stopping time of a known design, found offline before any data. Arguments are as for `simulate`."""
     check_problem(model, weights)
-    seed, alphas, known = fold(as_seed(key), 1), as_levels("alpha", alpha), Design.of(design, model, max_time)
+    seed, alphas, known = fold(as_seed(key), _SEARCH), as_levels("alpha", alpha), as_design(design, model, max_time)
     rule = SJDE() if rule is None else rule
     checks.as_instance("rule", rule, SJDE, "a rule that stops on the cost, such as sj.SJDE() or sj.baselines.ML()")
-    if known.is_random:
+    if not isinstance(known, KnownDesign):
         raise InputError("design is random, so the stopping time is too. Use sj.simulate for its distribution.")
     refuse_below_floor(seed, model, weights, known, alphas)
     criterion = rule._criterion(model, weights, known)

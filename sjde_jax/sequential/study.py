@@ -1,16 +1,15 @@
-"""The summary of simulated trials, gathered block by block in float64."""
+"""The summary of many trials."""
 
-import collections
-from typing import Any
-
+from collections.abc import Sequence
+from sjde_jax._core.display import Table
 import numpy as np
 
-from sjde_jax._core.arrays import take, to_host
+from sjde_jax._core.arrays import quietly, take, to_host
 from sjde_jax._core.display import with_error
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint
-from sjde_jax.decision.weights import Weights
-from sjde_jax.sequential.trials import Trials
+from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint, mean_and_stderr, point_fields
+from sjde_jax.decision.weights import Weights, combined_cost
+from sjde_jax.sequential.tally import Tally
 
 
 @pytree
@@ -48,88 +47,37 @@ class Study(OperatingPoint):
             [f"{self.alpha:g}", *(with_error(self, name) for name in names), f"{self.num_trials:,}"],
         ]
 
-    def _tables(self, labels: Any = None) -> list[list[list[str]]]:
+    def _tables(self, labels: Sequence[str] | None = None) -> list[Table]:
         if not np.ndim(self.alpha):
             return super()._tables(labels)
         rows = [take(self, k)._summary() for k in range(len(self.alpha))]
         return [[rows[0][0], *(row[1] for row in rows)]]
 
 
-class RunningMean:
-    """The mean and standard error over the first axis of the blocks it is given."""
-
-    def __init__(self) -> None:
-        self._count: Any = 0
-        self._mean: Any = 0.0
-        self._scatter: Any = 0.0
-
-    def add(self, values: np.ndarray, where: Any = None) -> None:
-        values = np.ascontiguousarray(np.moveaxis(values, 0, -1), float)
-        where = np.ones(values.shape[-1]) if where is None else np.ascontiguousarray(np.moveaxis(where, 0, -1), float)
-        count = where.sum(-1)
-        mean = np.vecdot(values, where) / np.maximum(count, 1)
-        shift, share = mean - self._mean, count / np.maximum(self._count + count, 1)
-        self._scatter = (
-            self._scatter + np.vecdot((values - mean[..., None]) ** 2, where) + shift**2 * self._count * share
-        )
-        self._count, self._mean = self._count + count, self._mean + shift * share
-
-    def fields(self, name: str, is_probability: bool = False) -> dict[str, np.ndarray]:
-        pairs = np.where(self._count > 1, self._count * (self._count - 1.0), np.nan)
-        stderr = np.sqrt(self._scatter / pairs)
-        if is_probability:
-            stderr = np.maximum(stderr, UNSEEN / np.maximum(self._count, 1))
-        return {name: np.where(self._count > 0, self._mean, np.nan), f"{name}_stderr": stderr}
-
-
-class Tally:
-    """Turns blocks of trials into a `Study`."""
-
-    def __init__(self, weights: Weights, levels: int, max_time: int, time_weights: Any = None) -> None:
-        self._weights, count = to_host(weights), len(weights.a)
-        self._time_weights = np.full(count, 1 / count) if time_weights is None else np.asarray(time_weights, float)
-        self._means: dict[str, RunningMean] = collections.defaultdict(RunningMean)
-        self._times = np.zeros((levels, max_time + 1))
-        self._moments = np.zeros((3, levels, count, count))  # of the loss, in each cell of true and decided
-
-    def add(self, trials: Trials) -> None:
-        (a, b), (_, levels, count), means = (self._weights.a, self._weights.b), trials.decision.shape, self._means
-        true, loss = np.arange(count), trials.loss.astype(float)
-        wrong = trials.decision != true
-        means["cost"].add((a * wrong + b[true, trials.decision] * loss).sum(-1))
-        means["error_probs"].add(wrong)
-        means["mse"].add(loss)
-        means["mse_if_correct"].add(loss, ~wrong)
-        means["mean_time"].add(trials.time @ self._time_weights)
-        means["mean_time_by_hypothesis"].add(trials.time)
-        means["truncated_share"].add(~trials.reached @ np.full(count, 1 / count))
-        cells = (np.arange(levels * count).reshape(levels, count) * count + trials.decision).ravel()
-        for moments, values in zip(self._moments, (None, loss.ravel(), loss.ravel() ** 2), strict=True):
-            moments += np.bincount(cells, values, moments.size).reshape(moments.shape)
-        for counts, times in zip(self._times, trials.time.swapaxes(0, 1), strict=True):
-            found = np.bincount(times.ravel(), np.broadcast_to(self._time_weights, times.shape).ravel())
-            counts[: len(found)] += found
-
-    def study(self, alpha: np.ndarray, num_trials: int) -> Study:
-        fields: dict[str, Any] = {"alpha": alpha, "time_distribution": self._times / self._times.sum(1, keepdims=True)}
-        for name, mean in self._means.items():
-            fields |= mean.fields(name, is_probability=name == "error_probs")
-        fields |= cell_fields(self._moments / num_trials, num_trials, fields["mse"])
-        unseen = (self._weights.a * (fields["error_probs"] == 0)).max(-1) * UNSEEN / num_trials
-        fields["cost_stderr"] = np.maximum(fields["cost_stderr"], unseen)
-        unseen = UNSEEN / num_trials * (fields["mean_time_stderr"] > 0)  # unless the time is fixed
-        fields["truncated_share_stderr"] = np.maximum(fields["truncated_share_stderr"], unseen)
-        return Study(num_trials=num_trials, max_time=self._times.shape[1] - 1, **fields)
-
-
-def cell_fields(moments: np.ndarray, count: Any, mse: np.ndarray) -> dict[str, np.ndarray]:
-    """From the means of 1, the loss and its square in each cell. An event that was never seen is not impossible."""
-    (probs, costs, squares), pairs = moments, np.where(count > 1, count - 1, np.nan)
-    return {
-        "decision_probs": probs,
-        "decision_probs_stderr": np.maximum(np.sqrt(probs * (1 - probs) / pairs), UNSEEN / count),
-        "estimation_costs": costs,
-        "estimation_costs_stderr": np.where(
-            probs > 0, np.sqrt(np.maximum(squares - costs**2, 0) / pairs), mse[..., None] * UNSEEN / count
-        ),
+@quietly()
+def study_fields(
+    tally: Tally, weights: Weights, time_weights: np.ndarray, max_time: int, error_loss: float, is_fixed: bool = False
+) -> dict[str, np.ndarray]:
+    """The figures of a `Study`. Hypotheses may have unequal numbers of trials; the figures of one with none are NaN."""
+    weights, counts, points = to_host(weights), tally.counts, tally.points()
+    present = (counts > 0) / np.count_nonzero(counts)
+    shares = time_weights * present if time_weights @ present else present
+    fields, missed = point_fields(points, counts, error_loss)
+    priced = np.where(weights.b > 0, points.estimation_costs, 0)  # an unknown loss does not matter where it is free
+    cost, cost_stderr = mean_and_stderr(combined_cost(weights, points.decision_probs, priced))
+    truncated, truncated_stderr = tally.mean("truncated", present)
+    figures = {
+        "cost": (cost, np.maximum(cost_stderr, (weights.a * missed).max())),
+        "mean_time": tally.time(shares / shares.sum(), is_fixed),
+        "mean_time_by_hypothesis": tally.time(None, is_fixed),
+        "truncated_share": (truncated.round(), 0.0)
+        if is_fixed
+        else (truncated, np.maximum(truncated_stderr, UNSEEN / counts.max())),
     }
+    for name, (value, stderr) in figures.items():
+        fields |= {name: np.asarray(value), f"{name}_stderr": np.asarray(stderr)}
+    for name in (name for name in fields if name.endswith("_stderr")):  # one trial shows no spread
+        is_lone = (counts == 1).reshape(-1, *(1,) * (fields[name].ndim - 1))
+        fields[name] = np.where(is_lone if fields[name].ndim else is_lone.any(), np.nan, fields[name])
+    distribution = (shares / shares.sum() / np.maximum(counts, 1)) @ tally.sums["times"][0, :, : max_time + 1]
+    return fields | {"time_distribution": distribution}

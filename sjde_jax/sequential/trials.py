@@ -1,126 +1,239 @@
-"""The compiled trials. A trial is one path of H, and on it one x and its data under each hypothesis."""
+"""Simulated trials as a rollout's job. A trial is one path of H, and on it one x and its data under each hypothesis.
+
+Every random number is fixed by the seed, the trial, the hypothesis and the step. So neither the driver, its blocks,
+the memory budget nor the devices change what a trial does.
+"""
 
 import functools
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import compiled, take
-from sjde_jax._core.devices import on_each_device
-from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.arrays import namespace, padded, rounded, to_host
+from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
+from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential import watch
-from sjde_jax.sequential.rules.base import Belief
-from sjde_jax.sequential.watch import Procedure
+from sjde_jax.models.filtering import Simulator, Strata
+from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
+from sjde_jax.sequential.paths import Ending, Epoch, Epochs, Paths, advance
+from sjde_jax.sequential.rollout import Advanced, Driver, JaxDriver, NumpyDriver, Observer, Size
+from sjde_jax.sequential.step import Prepared, Procedure
+from sjde_jax.sequential.tally import Labels, Tally, count_by_truth, num_groups, sums_of
+
+_DATA, _STRATA, _DESIGN = range(3)  # the seed's branches
+_LEAST_SHARED_POOL = 2**13  # paths; fewer are not worth another thread's calls
 
 
-class Trials(NamedTuple):
-    """Each field is [trial, level, true hypothesis]."""
+class Batch(NamedTuple):
+    """The trials of one device."""
 
-    time: Any
-    reached: Any
-    decision: Any
-    loss: Any
-    prefers_error: Any
-    record: Any
+    first: Array
+    count: Array
+    due: Array | None = None  # [trials], the stopping times that a search has found on their paths of H
 
 
-class Shared(NamedTuple):
-    """What the trials of a block have in common."""
+class Own(NamedTuple):
+    hidden: PyTree  # the simulator's
+    hypothesis: Array
+    path_of_H: Array | None
 
-    seed: Any
+
+@pytree
+class Trials:
     procedure: Procedure
-    truth: Model
-    roots: Any  # of a Gaussian truth's priors
-    levels: Any
+    simulator: Simulator
+    designs: tuple[RandomDesign, RandomDesign] | None  # as the model and as the truth take them
+    truth: Model | None
+    examples: tuple[Array | None, Array | None]
+    seed: Seed
+    max_time: Array
+    due: Array | None
+    report: Callable[[Procedure, Ending], PyTree] = static()
+    repeats: int = static()  # trials on each path of a random design
+    room: int = static()  # for the steps of an epoch
+
+    def _numbers(self, batch: Batch, size: int) -> tuple[Array, Array, Array]:
+        """Of each trial: its own, its group's, and its rank within that."""
+        trials = batch.first + np.arange(size // self.procedure.model.num_hypotheses, dtype=np.int32)
+        units, groups = trials // self.repeats, num_groups(self.procedure.model.num_hypotheses)
+        return trials, units % groups, units // groups * self.repeats + trials % self.repeats
+
+    def labels(self, batch: Batch, size: int) -> Labels:
+        xp, count = namespace(batch), self.procedure.model.num_hypotheses
+        places = xp.arange(size, dtype=np.int32)
+        return Labels(places % count, xp.repeat(self._numbers(batch, size)[1], count), places < batch.count * count)
+
+    def start(self, batch: Batch, size: int) -> tuple[Paths, PyTree, Array]:
+        xp, count = namespace(batch), self.procedure.model.num_hypotheses
+        trials, groups, ranks = self._numbers(batch, size)
+        hypotheses = np.arange(count)[:, None]
+        seeds = fold(fold(fold(self.seed, _DATA), hypotheses), trials)
+        strata = Strata(fold(fold(fold(self.seed, _STRATA), hypotheses), groups), ranks)
+        hidden = self.simulator.draw(seeds, strata, self.examples[1])
+        hidden = jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], size), hidden)
+        places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
+        if self.designs is not None:
+            seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
+            models = [self.procedure.model] + ([] if self.truth is None else [self.truth])
+            drawn = (design.paths(model, seeds) for design, model in zip(self.designs, models, strict=False))
+            tape = [xp.moveaxis(rounded(Hs), 0, -1).copy() for Hs in drawn]
+            due = due if batch.due is None else xp.repeat(batch.due, count)
+        own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
+        return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.count * count
+
+    def read(self, tape: PyTree, epoch: Epoch, paths: Paths) -> tuple[Paths, PyTree, Prepared, Array]:
+        """The paths, the gains, and what the step takes."""
+        (start, count, prepared, gains, Hs), own = epoch, paths.own
+        if prepared is None:
+            xp = namespace(tape)
+            steps = xp.minimum(start + np.arange(self.room), len(tape[0]) - 1)
+            drawn = [xp.take(one[steps], own.path_of_H, -1, mode="clip") for one in tape]
+            Hs = drawn[0], drawn[-1]
+            count = count if paths.state.due is None else xp.clip(paths.state.due - start, 1, count)
+            gains = self.simulator.gains(Hs[0], count)
+            prepared = self.procedure.prepare(paths.state.progress, gains, count)
+        hidden, reading = self.simulator.read(own.hidden, gains, Hs, start, count)
+        return paths._replace(own=own._replace(hidden=hidden)), gains, prepared, reading
+
+    def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
+        paths, _, prepared, reading = self.read(tape, epoch, paths)
+        report = functools.partial(self.report, self.procedure)
+        return advance(self.procedure, paths, prepared, reading, self.max_time, report)
 
 
-def _over_trials(trial: Callable[..., Any], shared: Shared, numbers: Any, common: Any, own: Any, mesh: Any) -> Any:
-    """`trial(shared, hypothesis, x_key, noise_key, given)`, where what is given is `common` or each trial's `own`."""
+class Simulation:
+    """Rollouts of one model on one design and grid of times. The rule and the weights may differ between them."""
 
-    def some(both: Any, items: Any) -> Any:
-        def under(hypothesis: Any, number: Any, own: Any) -> Any:
-            seed = fold(fold(both[0].seed, number), hypothesis)
-            return trial(
-                both[0], hypothesis, as_keys(fold(seed, 0)), as_keys(fold(seed, 1)), both[1] if own is None else own
-            )
-
-        hypotheses = jnp.arange(shared.truth.num_hypotheses, dtype=jnp.int32)
-        return jax.vmap(jax.vmap(under, (0, None, None), -1), (None, 0, 0))(hypotheses, *items)
-
-    return on_each_device(some, (shared, common), (numbers, own), mesh)
-
-
-def _centred_x(shared: Shared, hypothesis: Any, key: Any) -> Any:
-    truth: Any = shared.truth
-    return truth._centred_prior(hypothesis, shared.roots, truth._normals(key, shared.roots.shape[-1]))
-
-
-def _scored(procedure: Procedure, result: Any, hypothesis: Any, x: Any, record: Any = ()) -> Trials:
-    loss = procedure.model._loss(result.estimate, x)
-    return Trials(
-        result.time, result.stopped & ~result.truncated, result.decision, loss, result.prefers_error[hypothesis], record
-    )
-
-
-def _ended(procedure: Procedure, belief: Belief, hypothesis: Any, x: Any) -> Trials:
-    return _scored(procedure, procedure.standing((), belief, 0, True), hypothesis, x, procedure.rule._record(belief, x))
-
-
-@compiled
-def drawn_at_once(shared: Shared, numbers: Any, common: Any, own: Any, *, mesh: Any) -> Trials:
-    """Where the time does not depend on Gaussian data, their statistic is drawn. Given: information and its channel."""
-
-    def trial(shared: Shared, hypothesis: Any, x_key: Any, noise_key: Any, given: Any) -> Trials:
-        procedure, centred = shared.procedure, _centred_x(shared, hypothesis, x_key)
-        model: Any = procedure.model
-        evidence = model._evidence_at(given[1], model._sample_z(noise_key, hypothesis, centred, given[0]))
-        belief = Belief(model, procedure.weights, procedure.form, evidence, 0.0)
-        return _ended(procedure, belief, hypothesis, model._origin + centred[:, 0])
-
-    return _over_trials(trial, shared, numbers, common, own, mesh)
-
-
-@compiled
-def step_by_step(
-    shared: Shared, numbers: Any, common: Any, own: Any, *, stacked: bool, capacity: int, mesh: Any
-) -> Trials:
-    """Given: the model's and the truth's H, and the time. With levels the rule watches until then, else ends there."""
-
-    def trial(shared: Shared, hypothesis: Any, x_key: Any, noise_key: Any, given: Any) -> Trials:
-        (Hs, time), procedure, truth = given, shared.procedure, shared.truth
-        x = (
-            truth.sample_prior(x_key, hypothesis)
-            if shared.roots is None
-            else truth._origin + _centred_x(shared, hypothesis, x_key)[:, 0]
-        )  # type: ignore[attr-defined]
-        first = take(Hs, 0) if stacked else Hs
-        reading = procedure.model._reading(first[0])
-
-        def read(t: Any, memory: Any) -> Any:
-            H, true_H = take(Hs, t) if stacked else Hs
-            y, memory = truth._observe(jax.random.fold_in(noise_key, t), hypothesis, x, true_H, memory)
-            return y.reshape(reading.shape).astype(reading.dtype), H, memory
-
-        state = (
-            watch.opened(procedure, shared.levels, first[0], capacity, truth._blank_memory(first[1]))
-            if shared.levels is not None
-            else None
+    def __init__(
+        self,
+        procedure: Procedure,
+        design: Design,
+        times: np.ndarray,
+        *,
+        truth: tuple[Model, Design] | None = None,
+        mesh: Mesh | None = None,
+        is_small: bool = False,
+        repeats: int = 1,
+        always_pools: bool = False,
+    ) -> None:
+        """`times` are those at which the rule must be asked, up to max_time. A small job may run in NumPy."""
+        model, is_random = procedure.model, isinstance(design, RandomDesign)
+        traits, (true_model, true_design) = contract.traits(model), truth or (None, design)
+        # Paths with H of their own would each need a factoring to pool their steps, which costs more than it saves.
+        gap = int(np.diff(times, prepend=0).max()) if traits.keeps_steps or not is_random or always_pools else 1
+        examples, room = (design.example, true_design.example), ceil_power_of_two(max(gap, 2 - is_random))
+        simulator = contract.simulator_of(model, to_host(procedure.filter), true_model, examples, room)
+        if not simulator.pools_steps:
+            times, room = np.arange(1, times[-1] + 1), 1
+        self._is_portable = traits.runs_in_numpy and truth is None and procedure.takes_many_paths
+        is_numpy = self._is_portable and is_small and is_on_cpu(mesh)
+        self.driver: Driver = NumpyDriver() if is_numpy else JaxDriver(mesh)
+        needs_steps = is_random or traits.keeps_steps or truth is not None
+        designs, room = (design, true_design), room if needs_steps else 0
+        self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver)
+        self.job = Trials(
+            procedure=procedure,
+            simulator=simulator,
+            designs=designs if is_random else None,
+            truth=true_model,
+            examples=examples,
+            seed=np.zeros(2, np.uint32),
+            max_time=np.int32(times[-1]),
+            due=None,
+            report=count_by_truth,
+            repeats=repeats if is_random else 1,
+            room=room,
         )
-        if state is not None:
-            results = watch.follow(procedure, shared.levels, read, time, state, complete=True)[3]
-            return jax.vmap(functools.partial(_scored, procedure), (0, None, None))(results, hypothesis, x)
-
-        def step(t: Any, state: Any) -> Any:
-            y, H, memory = read(t, state[1])
-            return procedure.model._update(state[0], y, H, complete=True), memory
-
-        start = jax.tree.map(jnp.asarray, procedure.model._start(first[0], capacity)), truth._blank_memory(first[1])
-        return _ended(
-            procedure, procedure.belief(lax.fori_loop(jnp.int32(0), time, step, start)[0], 0.0), hypothesis, x
+        self.size = size_of(
+            procedure, design, 4 * design.floats_per_path / model.num_hypotheses / repeats if is_random else 0
         )
 
-    return _over_trials(trial, shared, numbers, common, own, mesh)
+    def pools(self, job: Trials, count: int, due: Callable[[Seed], Array] | None = None) -> list["Pool"]:
+        """`count` trials, shared evenly among pools. `due` gives the stopping times on paths of H from their seeds."""
+        hypotheses, devices = job.procedure.model.num_hypotheses, self.driver.mesh.size if self.driver.mesh else 1
+        room = max(self.driver.pool_size(self.size) // hypotheses // job.repeats, 1) * job.repeats
+        pools = -(-count // (room * devices))
+        if self._has_threads and count * hypotheses >= usable_cores() * _LEAST_SHARED_POOL:
+            pools = -(-pools // usable_cores()) * usable_cores()
+        each = -(-count // (pools * devices * job.repeats)) * job.repeats
+        room = each if isinstance(self.driver, NumpyDriver) else room
+
+        def batch(first: int) -> Batch:
+            wanted = int(np.clip(count - first, 0, each))
+            times = due and padded(due(path_seeds(fold(job.seed, _DESIGN), first, max(wanted, 1))), room)
+            return Batch(np.int32(first), np.int32(wanted), times)
+
+        firsts = range(0, count, each * devices)
+        return [
+            Pool(job, [functools.partial(batch, first + k * each) for k in range(devices)], room * hypotheses)
+            for first in firsts
+        ]
+
+    @property
+    def _has_threads(self) -> bool:
+        """Users' code may call LAPACK, which can deadlock side by side."""
+        return self._is_portable and is_on_cpu(self.driver.mesh)
+
+    def roll_out(self, pool: "Pool", observer: Observer = None) -> tuple[PyTree, PyTree]:
+        """Each path's report, and each device's batch."""
+        batches = [batch() for batch in pool.batches]
+        reports = self.driver.roll_out(pool.job, batches, self.size, self._epochs, pool.size, observer)
+        return reports, batches[0] if self.driver.mesh is None else jax.tree.map(lambda *x: np.stack(x), *batches)
+
+    def each(self, function: Callable[[PyTree], PyTree], items: list[PyTree]) -> list[PyTree]:
+        """`map`, on every core where that is safe."""
+        with one_blas_thread(self._has_threads):
+            return side_by_side(function, items) if self._has_threads else list(map(function, items))
+
+    def tally(
+        self, job: Trials, count: int, tick: Callable[[int], object], due: Callable[[Seed], Array] | None = None
+    ) -> Tally:
+        def one(pool: Pool) -> Tally:
+            reports, batches = self.roll_out(pool)
+            tick(count // len(pools))
+            return Tally(self.driver.apply(_tallied(pool.job, int(job.max_time)), pool.job, (reports, batches))[1])
+
+        pools = self.pools(job, count, due)
+        tallies = self.each(one, pools) if due is None else map(one, pools)  # a search has threads of its own
+        return functools.reduce(operator.add, tallies)
+
+    def job_for(self, seed: Seed, **changes: PyTree) -> Trials:
+        """With other weights or another rule."""
+        return replace(self.job, seed=seed, procedure=replace(self.job.procedure, **changes))
+
+
+class Pool(NamedTuple):
+    job: Trials
+    batches: list[Callable[[], Batch]]
+    size: int
+
+
+def _tallied(job: Trials, max_time: int) -> PyTree:
+    """Room for the times comes in few sizes, so that another max_time rarely compiles again."""
+    return _tally_kernel(0 if job.report is not count_by_truth else max(ceil_power_of_two(max_time + 1), 2**10))
+
+
+@functools.cache
+def _tally_kernel(times: int) -> PyTree:
+    def tally(job: Trials, arrays: tuple[PyTree, Batch]) -> tuple[None, PyTree]:
+        reports, batch = arrays
+        count = job.procedure.model.num_hypotheses
+        return None, sums_of(reports, job.labels(batch, reports.decision.shape[-1]), count, num_groups(count), times)
+
+    return tally
+
+
+def size_of(procedure: Procedure, design: Design, floats_per_record: float) -> Size:
+    model, is_random = procedure.model, not isinstance(design, KnownDesign)
+    count, levels = model.num_hypotheses, max(procedure.num_levels, 1)
+    state = sum(np.size(leaf) for leaf in jax.tree.leaves(procedure.start(design.example)[0 if is_random else 1 :]))
+    working = procedure.filter.floats_per_path(design.example, not is_random) + levels * (8 * count + 24)
+    return Size(working + count * count * model.num_params, 2 * state + floats_per_record + levels * (2 * count + 8))

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import sjde_jax as sj
-from sjde_jax.cost.quantile import to_normal
+from sjde_jax._core.quantile import to_normal
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper, random_psd
 

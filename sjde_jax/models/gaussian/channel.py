@@ -18,9 +18,6 @@ from sjde_jax._core.linalg import (
     adjoint,
     diagonal,
     matmul,
-    pseudo_inverse,
-    safe_divide,
-    safe_sqrt,
     solve_lower,
     squared_norm,
 )
@@ -47,7 +44,6 @@ class Channel:
     diagonal: bool = static()
     pinned: Pinned | None = None
     covs: Any = None  # of the posteriors
-    fitting: tuple[Any, Any] | None = None  # B and A, for `least_squares`
     rules_out: Any = None  # [J, J], for unlimited data: whether data from H_i rule out H_k
 
     def apply(self, maps: Any, columns: Any) -> Any:
@@ -73,18 +69,9 @@ class Channel:
     def belief(self, z: Any) -> Moments:
         return Moments(*(x[..., 0] for x in self.beliefs(z, np.zeros((len(z), 1), z.dtype))))
 
-    def least_squares(self, z: Any) -> tuple[Any, Any]:
-        """The squared distance from z to what each prior's support can explain, and the x that explains it best."""
-        spreads, roots = self.fitting  # type: ignore[misc]
-        inverses = safe_divide(1, spreads) if self.diagonal else pseudo_inverse(spreads)[0]
-        deviations = (z - self.centres)[..., None]
-        steps = self.apply(inverses, deviations)
-        misfits = abs_squared(deviations - self.apply(spreads, steps)).sum((1, 2))
-        return misfits, self.means + self.apply(roots, steps)[..., 0]
-
     def for_draws(self) -> "Channel":
         """Only what the cost needs, with real parts stacked on imaginary parts so that it needs no complex numbers."""
-        xp, lean = namespace(self), replace(self, covs=None, fitting=None)
+        xp, lean = namespace(self), replace(self, covs=None)
         if self.means.dtype.kind != "c":
             return lean
 
@@ -136,7 +123,7 @@ def dense_channel(G: Any, roots: Any, centres: Any, means: Any, covs: Any = None
         maps = _with_slopes_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
     colour, whiten, gain, posterior = maps
     log_det, mmse = xp.log(diagonal(colour).real).sum(-1), diagonal(posterior).real.sum(-1)
-    return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior, (spreads, roots))
+    return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior)
 
 
 @jax.custom_jvp
@@ -168,5 +155,5 @@ def diagonal_channel(g: Any, variances: Any, means: Any) -> Channel:
     variances = xp.where(variances >= 0, variances, xp.nan)
     snr = g * g * variances
     colour, covs = xp.sqrt(1 + snr), variances / (1 + snr)
-    maps, fitting = (colour, 1 / colour, g * variances / colour), (safe_sqrt(snr), safe_sqrt(variances))
-    return Channel(g * means, *maps, means, xp.log1p(snr).sum(-1) / 2, covs.sum(-1), True, None, covs, fitting)
+    maps = colour, 1 / colour, g * variances / colour
+    return Channel(g * means, *maps, means, xp.log1p(snr).sum(-1) / 2, covs.sum(-1), True, None, covs)

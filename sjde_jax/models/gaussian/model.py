@@ -17,19 +17,23 @@ from sjde_jax._core.arrays import (
     rounded,
     stop_gradient,
     to_device,
+    to_host,
     trailing,
 )
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import assign, pytree, replace
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of
+from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
 from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel
+from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
+from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
 from sjde_jax.models.gaussian.statistics import GaussianStatistics
 
+_LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
 _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
 
 
@@ -44,8 +48,7 @@ class GaussianModel(Model):
     noise_var: Array
     _pinned: Pinned | None
     _rounding: Array  # [2, J, N]: what float32 dropped from the means and the fixed estimates
-    _is_exact = True
-    _needs_jax = False
+    __needs_jax__ = False
 
     def _set_means(self, means: Any, fixed_estimates: Any, is_complex: bool | None, *others: Any) -> None:
         if is_complex is None:
@@ -108,7 +111,36 @@ class GaussianModel(Model):
     def _with_room(self, stats: Any, H: Any) -> Any:
         return stats
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            work_per_draw=self._work_per_draw(),
+            floats_per_belief=self.num_hypotheses * (self.num_params + 2),
+            has_exact_posteriors=True,
+            has_cheap_draws=True,
+            runs_in_numpy=True,
+            keeps_steps=False,
+            has_floor=True,
+            is_complex=self.is_complex,
+            H_ndim=self._H_ndim,
+            rewrites_H=self.H_shape is not None,
+        )
+
+    def _is_stacked(self, design: Array) -> bool:
+        return design.ndim > (self._H_ndim if self.H_shape is None else len(self.H_shape))
+
     # What each model says about itself
+
+    @abc.abstractmethod
+    def _work_per_draw(self) -> float: ...
+
+    @property
+    def _H_ndim(self) -> int:
+        return 1 if self._is_diagonal else 2
+
+    def _signal_map(self) -> tuple[Array | None, Array | None]:
+        """The matrices and offsets of `_signal`, unless the signal is x itself."""
+        return None, None
 
     @property
     @abc.abstractmethod
@@ -144,6 +176,11 @@ class GaussianModel(Model):
         """The means measured from the origin, right even when they share a large offset."""
         return (self.means - self._origin) + stop_gradient(self._rounding[0])
 
+    @property
+    def _centred_pinned(self) -> Pinned | None:
+        pinned = self._pinned
+        return pinned and Pinned(pinned.mask, (pinned.values - self._origin) + stop_gradient(self._rounding[1]))
+
     # Statistics and information
 
     def init(self) -> GaussianStatistics:  # type: ignore[override]
@@ -162,9 +199,9 @@ class GaussianModel(Model):
             return values if observed is None else namespace(observed, values).where(observed, values, 0)
         return noise.whiten(self.noise_var, observed, values)
 
-    def _absorb(self, stats: GaussianStatistics, ys: Any, Hs: Any, count: Any, complete: bool) -> GaussianStatistics:
+    def _absorb(self, stats: GaussianStatistics, ys: Any, Hs: Any, count: Any) -> GaussianStatistics:
         xp, gains = namespace(self, ys, Hs), self._gains(Hs)
-        observed = None if complete or (xp is np and not np.isnan(ys).any()) else ~xp.isnan(ys)
+        observed = None if xp is np and not np.isnan(ys).any() else ~xp.isnan(ys)
         if self._is_diagonal:
             gains = xp.broadcast_to(gains, ys.shape)
             rows, residuals = (self._whitened(x, observed) for x in (gains, ys - gains * stats._origin))
@@ -173,8 +210,8 @@ class GaussianModel(Model):
         rows, residuals = (self._whitened(x, observed) for x in (gains, (ys - matmul(gains, stats._origin))[..., None]))
         return stats._add(rows.reshape(-1, rows.shape[-1]), residuals.reshape(-1), count)
 
-    def _update(self, stats: GaussianStatistics, y: Any, H: Any, complete: bool = False) -> GaussianStatistics:
-        return self._absorb(stats, y[None], None if H is None else H[None], 1, complete)
+    def _update(self, stats: GaussianStatistics, y: Any, H: Any) -> GaussianStatistics:
+        return self._absorb(stats, y[None], None if H is None else H[None], 1)
 
     def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> GaussianStatistics:
         if is_concrete(count):
@@ -197,6 +234,9 @@ class GaussianModel(Model):
     def _squared(self, rows: Any) -> Any:
         """The information in rows, or in a root given as rows, in the form that users give."""
         return abs_squared(rows).sum(-2) if self._is_diagonal else matmul(adjoint(rows), rows)
+
+    def _given(self, root: Array) -> Array:
+        return root * root if self._is_diagonal else self._squared(root)
 
     def _prepared(self, information: Any) -> Any:
         return safe_sqrt(information) if self._is_diagonal else psd_root(information, triangular=True)
@@ -227,27 +267,32 @@ class GaussianModel(Model):
 
     def _channel(self, information: Any, noiseless: bool = False) -> Channel:
         channel = self._factor(information / self._deviation, noiseless)
-        pinned = self._pinned and Pinned(
-            self._pinned.mask, (self._pinned.values - self._origin) + stop_gradient(self._rounding[1])
-        )
         # Over a batch of information, what does not depend on it is repeated.
-        batch, shared = channel.mmse.shape[:-1], (channel.means, pinned, channel.fitting and channel.fitting[1])
-        means, pinned, roots = jax.tree.map(lambda x: namespace(x).broadcast_to(x, batch + x.shape), shared)
-        return replace(channel, means=means, pinned=pinned, fitting=channel.fitting and (channel.fitting[0], roots))
+        batch, shared = channel.mmse.shape[:-1], (channel.means, self._centred_pinned)
+        means, pinned = jax.tree.map(lambda x: namespace(x).broadcast_to(x, batch + x.shape), shared)
+        return replace(channel, means=means, pinned=pinned)
+
+    def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> KalmanFilter:
+        is_compensated = watches or max_time > _LONG_RUN
+        return _filter(self, is_compensated=is_compensated, tracks_information=tracks_information, watches=watches)
+
+    def _simulator(self, filter: Any, most_steps: int) -> GaussianSimulator:
+        return GaussianSimulator.of(filter, most_steps > 1)
+
+    def _error_loss(self) -> float:
+        return float(abs_squared(to_host(self)._centred_means).sum(1).max())
 
     def _evidence(self, stats: GaussianStatistics) -> Evidence:
         root, z = stats._reduced(self._signal_origin)
         z = z / self._deviation
         if namespace(z) is jnp:  # compiled code cannot warn, and a wrong answer must not pass
             z = jnp.where(_blur(z) > 10 * _BLUR, jnp.nan, z)
-        return self._evidence_at(self._channel(root), z)
-
-    def _evidence_at(self, channel: Channel, z: Any) -> Evidence:
-        return Evidence(channel.belief(z), channel.pinned, self._origin, (channel, z))
+        channel = self._channel(root)
+        return Evidence(channel.belief(z), channel.pinned, self._origin, channel.covs)
 
     def _posterior(self, stats: GaussianStatistics) -> Posterior:
-        moments, _, origin, (channel, _) = self._evidence(stats)
-        return Posterior(moments.means + origin, channel.covs, channel.mmse, moments.log_evidence)
+        moments, _, origin, covs, _ = self._evidence(stats)
+        return Posterior(moments.means + origin, covs, moments.mmse, moments.log_evidence)
 
     def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
@@ -322,11 +367,17 @@ class GaussianModel(Model):
         return [self.means, self.noise_var, self._pinned, self._rounding]
 
 
+@portable
+def _filter(model: GaussianModel, *, is_compensated: bool, tracks_information: bool, watches: bool) -> KalmanFilter:
+    kind = IndependentFilter if model._H_ndim == 1 else KalmanFilter
+    return kind.of(model, is_compensated=is_compensated, tracks_information=tracks_information, watches=watches)
+
+
 _blank = portable(lambda model: model._blank())
 _deviation = portable(lambda model: model._deviation)
 _summed_information = portable(lambda model, Hs: model._squared(model._rows(Hs, len(Hs))))
 _gather = portable(
-    lambda model, ys, Hs, count: model._absorb(model._blank(), steps.first(ys, count, np.nan), Hs, count, False)
+    lambda model, ys, Hs, count: model._absorb(model._blank(), steps.first(ys, count, np.nan), Hs, count)
 )
 
 

@@ -41,6 +41,7 @@ class MultiMatrixGaussian(GaussianModel):
     matrices: Array
     offsets: Array
     cov_roots: Array | None
+    _H_ndim = 0
 
     def __init__(
         self,
@@ -120,6 +121,9 @@ class MultiMatrixGaussian(GaussianModel):
         matrices, offsets = self.matrices[hypothesis], self.offsets[hypothesis]
         changes, shifts = matrices - stop_gradient(self.matrices[0]), offsets - stop_gradient(self.offsets[0])
         return matmul(matrices, centred) + (matmul(changes, self._origin) + shifts)[..., None]
+
+    def _signal_map(self) -> tuple[Array, Array]:
+        return self.matrices, self._signal(slice(None), np.zeros((self.num_params, 1)))[..., 0]
 
     def _gains(self, H: Any) -> Any:
         size = self.num_readings

@@ -17,11 +17,13 @@ _LEVELS, _STEPS_PER_MERGE = 3, 256
 def fuse(root: Any, z: Any, rows: Any, ys: Any, diagonal: bool) -> tuple[Any, Any]:
     """R and z [..., S, lanes] after more readings: rows [..., K, S] with ys [..., K, lanes].
 
-    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, lanes].
+    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, lanes]. Without z, it gives only R.
     """
     if not diagonal:
         return absorb(root, rows, z, ys)
     fused = safe_sqrt(root * root + abs_squared(rows).sum(-2))
+    if z is None:
+        return fused, None
     return fused, safe_divide(root[..., None] * z + (rows.conj()[..., None] * ys).sum(-3), fused[..., None])
 
 

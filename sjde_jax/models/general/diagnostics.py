@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax.models.nested import Truth
 
 TRUSTED_SAMPLE_SIZE = 32
 _IN_CONTENTION = 20  # log evidence below the best
@@ -29,14 +31,16 @@ def review_posterior(posterior: Any) -> None:
     _warn_if_collapsed(contending_size(posterior.log_evidence, posterior.effective_sample_size))
 
 
-def review_draws(draws: Any, warns: bool) -> None:
-    if not np.isfinite(draws.posteriors.log_evidence.max(-1)).all():
+def review_draws(blocks: list[tuple[np.ndarray, Truth | None]], warns: bool) -> None:
+    """For each block's log evidence and truth."""
+    log_evidence, truth = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+    if not np.isfinite(log_evidence.max(-1)).all():
         raise InputError(
             "Some simulated data gave a NaN likelihood, or were impossible under every hypothesis. "
             f"{_NAN_ADVICE} Check that it describes what observe draws."
         )
-    if warns and draws.truth is not None and draws.truth.effective_size is not None:
-        _warn_if_collapsed(np.median(draws.truth.effective_size))
+    if warns and truth is not None and truth.effective_size is not None:
+        _warn_if_collapsed(np.median(truth.effective_size))
 
 
 def _warn_if_collapsed(size: float) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sjde_jax._core.hypotheses import PerHypothesis, stack
+from sjde_jax._core.paths import path_by_path
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.models.base import squared_error
 
@@ -27,7 +28,7 @@ class ParticlePosteriors:
     """Posteriors for any loss."""
 
     log_evidence: Array
-    particles: Array  # [J, N, P]
+    particles: Array  # [J, N, particles], and then any axes of paths
     loss: Callable[[Array, Array], Array] = static()
 
     @property
@@ -39,9 +40,13 @@ class ParticlePosteriors:
         return self.particles.var(2).sum(1)
 
     def expected_losses(self, estimate: Array) -> Array:
+        if self.particles.ndim > 3:
+            return path_by_path(ParticlePosteriors.expected_losses, self, estimate)
         return jax.vmap(jax.vmap(self.loss, (None, 1)), (None, 0))(estimate, self.particles).mean(1)
 
     def best_estimate(self, shares: PerHypothesis) -> Array:
+        if self.particles.ndim > 3:
+            return path_by_path(ParticlePosteriors.best_estimate, self, shares)
         shares = stack(shares) / stack(shares).sum()
         return self._median(shares) if self.loss is absolute_error else self._descend(shares)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
@@ -13,7 +14,7 @@ from sjde_jax._core.arrays import is_concrete, to_device, trailing
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, static
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
+from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
 from sjde_jax.models.general import diagnostics
 from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
@@ -23,6 +24,7 @@ from sjde_jax.models.general.priors import OneOf, Prior
 from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Steps
 from sjde_jax.models.nested import NestedSource
 
+_OUTLIER_LOG_LIKELIHOOD, _OUTLIER_PER_READING = 200, 8  # what 20 deviations and four times the noise would cost
 _PER_DIMENSION = 1e3  # log odds that stand in for an atom's infinite density
 
 
@@ -46,6 +48,8 @@ class GeneralModel(Model):
         num_moves: Metropolis moves after each resampling.
         max_steps: how many steps `update` has room for.
         seed: of the particles' random numbers.
+        H_shape: the shape of one step's H. It tells a stacked design from one H for every step, where the functions
+            would accept the array as either.
     """
 
     _pinned: Pinned | None
@@ -54,6 +58,7 @@ class GeneralModel(Model):
     num_moves: int = static()
     max_steps: int = static()
     seed: int = static()
+    H_shape: tuple[int, ...] | None = static()
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class GeneralModel(Model):
         num_moves: int = 4,
         max_steps: int = 1024,
         seed: int = 0,
+        H_shape: Sequence[int] | None = None,
     ) -> None:
         checks.as_instance("priors", priors, Sequence, "a list with one prior per hypothesis")
         check_hypothesis_count("priors", len(priors))
@@ -87,6 +93,7 @@ class GeneralModel(Model):
             num_moves=checks.as_count("num_moves", num_moves, most=1000),
             max_steps=checks.as_count("max_steps", max_steps, most=MAX_STEPS),
             seed=checks.as_count("seed", seed, least=0),
+            H_shape=None if H_shape is None else tuple(checks.as_count("H_shape", n) for n in np.ravel(H_shape)),
         )
 
     @classmethod
@@ -161,7 +168,15 @@ class GeneralModel(Model):
     def _evidence(self, stats: GeneralStatistics) -> Evidence:
         x, log_evidence, sizes = self._particles(stats)
         size = diagnostics.contending_size(log_evidence, sizes)
-        return Evidence(self._posteriors(x, log_evidence), self._pinned, jnp.zeros(self.num_params), size)
+        posteriors = self._posteriors(x, log_evidence)
+        return Evidence(posteriors, self._pinned, jnp.zeros(self.num_params), size, self._has_outlier(stats, x))
+
+    def _has_outlier(self, stats: GeneralStatistics, particles: Array) -> Array:
+        if stats._ys is None:
+            return jnp.asarray(False)
+        columns, key = particles.swapaxes(0, 1).reshape(self.num_params, -1), jax.random.key(self.seed)
+        shortfall = self._observation.worst_shortfall(key, *lax.stop_gradient((stats._ys, stats._steps, columns)))
+        return shortfall > _OUTLIER_LOG_LIKELIHOOD + _OUTLIER_PER_READING * stats._ys[0].size
 
     def _revealed(self, x: Array) -> Posteriors:
         """The posteriors once x itself is known."""
@@ -190,8 +205,21 @@ class GeneralModel(Model):
         draws = [prior.sample(jax.random.key(0), 2) for prior in self._priors]
         return draws, self._loss(draws[0][0], draws[1][1]), self.num_particles, self.num_moves, self.seed
 
-    def _work_per_draw(self) -> float:
-        return 2**14 * self.num_hypotheses**2 * self.num_particles * self.num_moves
+    @property
+    def _traits(self) -> Traits:
+        count, is_squared = self.num_hypotheses, self._loss is squared_error
+        return Traits(
+            work_per_draw=2**14 * count**2 * self.num_particles * self.num_moves,
+            floats_per_belief=count * (self.num_params * (1 if is_squared else self.num_particles) + 2),
+            has_squared_loss=is_squared,
+            has_floor=True,
+            seed=self.seed,
+        )
+
+    def _trace_step(self, H: Array) -> bool:
+        stats = self._start(H, 1)
+        jax.eval_shape(self._observation.log_likelihood, stats._ys, stats._steps, jnp.zeros((self.num_params, 1)))
+        return True
 
     def _floats_per_posterior(self, steps: Steps) -> int:
         per_step = self._reading(steps.at(0)).size

@@ -85,6 +85,19 @@ class Observation:
         total = lax.fori_loop(jnp.int32(0), count, add, (total, self.blank_past(steps.at(0))))[0]
         return jnp.where(steps.count > steps.capacity, jnp.nan, total)
 
+    def worst_shortfall(self, key: Array, ys: Array, steps: Steps, particles: Array) -> Array:
+        """How far any step's log likelihood, for the particle that suits it best, is below a simulated reading's."""
+
+        def compare(t: Array, state: tuple[Array, Past | None]) -> tuple[Array, Past | None]:
+            (worst, past), y, H = state, ys[t], steps.at(t)
+            found = jax.vmap(self._one, (None, None, None, 1))(y, H, past, particles)
+            best = particles[:, found.argmax()]
+            usual = self._one(self._draw(jax.random.fold_in(key, t), best, H, past), H, past, best)
+            return jnp.fmax(worst, usual - found.max()), past and past.after(y, H)
+
+        count = jnp.minimum(steps.count, steps.capacity)
+        return lax.fori_loop(jnp.int32(0), count, compare, (jnp.zeros(()), self.blank_past(steps.at(0))))[0]
+
     def likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
         """1, with the slope in H of the log likelihood of x."""
         Hs = steps.Hs

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
-from sjde_jax._core.arrays import any_lane
+from sjde_jax._core.arrays import any_in_batch
 from sjde_jax._core.linalg import matmul, safe_divide
 from sjde_jax.models.general.priors import OneOf
 
@@ -71,7 +71,7 @@ def sample_posterior(
         return state[0] + 1, *advanced
 
     state = (jnp.int32(1), zero, start, zero, zero + size)
-    _, _, cloud, log_evidence, least_size = lax.while_loop(lambda s: any_lane(goes_on(s)), masked_stage, state)
+    _, _, cloud, log_evidence, least_size = lax.while_loop(lambda s: any_in_batch(goes_on(s)), masked_stage, state)
     # Copies that no move has parted count once, unless the prior itself has atoms.
     distinct = jnp.where(_distinct_size(start.x) < size / 2, size, _distinct_size(cloud.x))
     return Particles(cloud.x, log_evidence, jnp.minimum(least_size, distinct))

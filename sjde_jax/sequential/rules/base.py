@@ -1,66 +1,57 @@
 """The `Rule` contract: when to stop, and what to report then."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.hypotheses import stack
-from sjde_jax._core.pytree import Extensible
-from sjde_jax.decision.decide import outcome_of
-from sjde_jax.decision.optimal import judge
-from sjde_jax.decision.weights import Weights
+from sjde_jax._core.pytree import Extensible, replace
+from sjde_jax._core.types import Array, ArrayLike, PyTree, Scalar
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Evidence
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.gains import PlannedGains
 
 MAX_LEVELS = 256
+Method = TypeVar("Method", bound=Callable[..., PyTree])
 
 
-class Belief:
-    """What is known after some steps, and what the optimal detector and estimator make of it.
+def for_many_paths(method: Method) -> Method:
+    """Marks a method that takes a belief with or without axes of paths, in NumPy or JAX. The rest go through `vmap`."""
+    method.takes_many_paths = True  # type: ignore[attr-defined]
+    return method
 
-    Attributes:
-        log_evidence: [J], log p_i(data), up to a constant that the hypotheses share.
-        probs: [J], q: the evidence normalised, which is the posterior under equal prior probabilities.
-        means: [J, N], E_i[x | data].
-        mmse: [J], the trace of each posterior covariance.
-        decision: the one of least risk under the weights.
-        estimate: [N], the estimate that goes with it.
-        estimates: [J, N], the estimate for each possible decision.
-        risk: of stopping now with that decision: sum_i q_i (a_i 1{i != decision} + b_ij Δ_ij).
-        seen: the number of steps, with each counted by the share of its readings that was not missing.
-    """
 
-    def __init__(
-        self, model: Model, weights: Weights, form: str, evidence: Evidence, seen: Any = None, stats: Any = None
-    ) -> None:
-        self._model, self._weights, self._evidence, self._stats, self.seen = model, weights, evidence, stats, seen
-        self._verdict = judge(evidence.posteriors, weights, evidence.pinned, form)
-        self.log_evidence, self.probs = evidence.posteriors.log_evidence, stack(self._verdict.probs)
-        self.means, self.mmse = evidence.posteriors.means + evidence.origin, evidence.posteriors.mmse
-        outcome = outcome_of(model, weights, evidence, self._verdict)
-        self.decision, self.estimate, self.estimates = outcome.decision, outcome.estimate, outcome.estimates
-        is_wrong = np.arange(len(self.probs)) != self.decision
-        self.risk = (weights.a * self.probs * is_wrong).sum() + self._verdict.expense
+def takes_many_paths(method: Callable[..., PyTree]) -> bool:
+    return hasattr(method, "takes_many_paths")
 
 
 class Schedule(NamedTuple):
-    """When a rule may stop, and when it must."""
+    """When a plan may stop, when it must, and the gains that it expects."""
 
-    max_time: Any = np.int32(2**31 - 1)
-    looks: Any = None  # increasing, and ending at max_time
+    max_time: Scalar = np.int32(2**31 - 1)
+    looks: Array | None = None  # increasing, and ending at max_time
+    gains: PlannedGains | None = None
 
-    def allows(self, time: Any) -> Any:
-        return True if self.looks is None else (self.looks == time).any()
+    def allows(self, time: Array) -> Array | bool:
+        return True if self.looks is None else self.next_look(time) == time
 
-    def next_look(self, time: Any) -> Any:
+    def next_look(self, time: Scalar) -> Scalar:
+        """The first time from this one on at which it may stop."""
         if self.looks is None:
             return time
         xp = namespace(self.looks, time)
-        return xp.asarray(self.looks)[xp.minimum(xp.searchsorted(self.looks, time), len(self.looks) - 1)]
+        earlier = (self.looks < xp.asarray(time)[..., None]).sum(-1) if xp is not np else self.looks.searchsorted(time)
+        return xp.asarray(self.looks)[xp.minimum(earlier, len(self.looks) - 1)]
+
+    def for_any_gains(self) -> "Schedule":
+        return self._replace(gains=self.gains and replace(self.gains, is_binding=False))
+
+    def all_times(self, max_time: int) -> np.ndarray:
+        return np.arange(1, max_time + 1) if self.looks is None else np.asarray(self.looks)
 
 
 class Rule(Extensible, abc.ABC):
@@ -70,16 +61,17 @@ class Rule(Extensible, abc.ABC):
     may be traced and change without compiling again; the others are fixed.
     """
 
-    def init(self) -> Any:
+    def init(self) -> PyTree:
         """The state before any data: a pytree of arrays, whose shapes and types `step` must keep."""
         return ()
 
     @abc.abstractmethod
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         """The next state and whether to stop, after the reading of step `time` = 1, 2, ..."""
 
-    def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
-        """The decision and the estimate if the run ends now. By default they are the optimal ones."""
+    @for_many_paths
+    def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
+        """The decision and the estimate [N] if the run ends now. By default they are the optimal ones."""
         return belief.decision, belief.estimate
 
     @property
@@ -89,35 +81,71 @@ class Rule(Extensible, abc.ABC):
     @property
     def _trusts_weights(self) -> bool:
         """Whether it decides by weights that no plan's verdict has checked."""
-        return type(self).decide is Rule.decide and not isinstance(getattr(self, "schedule", None), Schedule)
+        return type(self).decide is Rule.decide
 
-    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+    @property
+    def _needs_information(self) -> bool:
+        """A user's rule may call one that does."""
+        return not takes_many_paths(self.step)
+
+    @property
+    def _makes_up_for_gains(self) -> bool:
+        """Whether it goes on until it has the information that it needs, so that only being cut off can fail it."""
+        return False
+
+    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
+        """Every time at which `step` must be asked, if no reading is missing. The steps between may be pooled."""
+        return self._schedule.all_times(max_time)
+
+    def _check(self, model: Model) -> None:
+        """Raises if the rule cannot serve this model."""
+
+    def _levels(self, alpha: Array | None) -> Array:
         """One number for each setting that a simulation runs at once, or one number alone."""
-        return np.zeros(() if alpha is None else alpha.shape)
+        return np.zeros(()) if alpha is None else alpha
 
-    def _at(self, level: Any) -> "Rule":
+    def _at(self, level: Array) -> "Rule":
+        """The rule at one level, or at a column [L, 1] of them, whose results then have that axis too."""
         return self
 
-    def _record(self, belief: Belief, x: Any) -> Any:
+    @for_many_paths
+    def _record(self, belief: Belief, x: Array) -> dict[str, Array]:
         """Anything more that an application measures at the end of a trial."""
-        return ()
+        return {}
 
 
-def as_rule(rule: Any) -> Rule:
-    checks.as_instance("rule", rule, Rule, "sj.SJDE(), a plan's rule, one from sj.baselines, or your own sj.Rule")
-    return rule
+class PlannedRule(Rule):
+    """The rule of a plan."""
+
+    schedule: Schedule
+
+    @property
+    def _schedule(self) -> Schedule:
+        return self.schedule
+
+    @property
+    def _trusts_weights(self) -> bool:
+        return False
 
 
-def as_levels(name: str, value: Any) -> np.ndarray:
+def as_rule(rule: object) -> Rule:
+    return checks.as_instance(
+        "rule", rule, Rule, "sj.SJDE(), a plan's rule, one from sj.baselines, or your own sj.Rule"
+    )
+
+
+def as_levels(name: str, value: ArrayLike) -> np.ndarray:
     levels = checks.non_negative(name, checks.as_numbers(name, value))
     if levels.ndim > 1 or not 1 <= levels.size <= MAX_LEVELS:
         raise InputError(f"{name} has shape {levels.shape}. Give one number, or a list of up to {MAX_LEVELS}.")
     return levels
 
 
-def beside(alpha: np.ndarray | None, levels: Any) -> np.ndarray:
+def beside(alpha: Array | None, levels: Scalar) -> Array:
     if alpha is None or alpha.ndim == 0:
         return namespace(levels).asarray(levels)
     if np.shape(levels) not in ((), alpha.shape):
-        raise InputError(f"The rule has {len(levels)} settings, but there are {len(alpha)} alphas. Give one for each.")
+        raise InputError(
+            f"The rule has {np.size(levels)} settings, but there are {len(alpha)} alphas. Give one for each."
+        )
     return np.broadcast_to(levels, alpha.shape)

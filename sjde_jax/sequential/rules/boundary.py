@@ -1,117 +1,139 @@
-"""The rule of a plan that stops on the readings: stop when the risk is no more than the cost of going on.
+"""The rule of a plan that stops on the readings: stop when the risk is no more than the continuation value.
 
-Both are measured in steps. The risk is the error risk e plus the estimation risk s. The cost of going on, less s, is
-read from a table over the time, the decision and e, plus a multiple of s.
+Both are measured in steps. The risk is the error risk e plus the estimation risk s. The continuation value, less s, is
+read from a table over the epoch, the decision and e, plus a multiple of s.
+
+The constants here, and `num_cells`, are part of the stored plan's format: changing one moves where old plans stop.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, trailing
-from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.hypotheses import first_largest, total
 from sjde_jax._core.pytree import pytree, replace
-from sjde_jax.models.base import Model
-from sjde_jax.sequential.rules.base import Belief, Rule, Schedule, beside
+from sjde_jax._core.quantile import arctan
+from sjde_jax._core.types import Array, PyTree, Scalar
+from sjde_jax.decision.optimal import MAX_LOG_ODDS, Verdict
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.rules.base import PlannedRule, Schedule, beside, for_many_paths
 
 KNOT_SPACING = 0.4  # in log e
 _LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
-_DITHER = 0.2  # of the time to the next stage
-_MOST_CELLS = 16
+_LEAST_TIME_WEIGHT = 0.01  # in all, so that a step is still the unit where time is all but free
+# Paths that would all stop or all go on at a tie are parted by e, as a randomised rule would part them.
+_DITHER, _DITHER_KNOTS, _DITHER_CENTRE = 0.2, 30, 0.3
+_MOST_PAIRED, _MOST_CELLS = 4, 16  # hypotheses; beyond them, cells would hold too few paths to fit
+_CLOCK_ROUNDING = 1e-6
+_FORGIVEN_SHARE, _FORGIVEN_STEPS = 0.1, 0.5  # so few missing steps still count at a look
 
 
-class Place(NamedTuple):
+class Features(NamedTuple):
     """Where paths stand in the table. Risks are in steps."""
 
-    cell: Any
-    knot: Any
-    fraction: Any  # of the way to the next knot
-    error_risk: Any
-    estimation_risk: Any
-    dither: Any
-    unit: Any  # by which the risks were divided: the price of a step, and a little more
-    price_share: Any  # of that unit
+    cell: Array
+    knot: Array
+    fraction: Array  # of the way to the next knot
+    error_risk: Array
+    estimation_risk: Array
+    dither: Array  # a handicap on stopping, as a share of the time to the next epoch
+    unit: Array  # by which the risks were divided: the price of a step, and a little more
+    price_share: Array  # of that unit
 
 
 def num_cells(count: int) -> int:
     """One for each decision and its nearest rival, or for each decision, or one for all."""
-    return count * count if 2 < count <= 4 else count if count <= _MOST_CELLS else 1
+    return count * count if 2 < count <= _MOST_PAIRED else count if count <= _MOST_CELLS else 1
 
 
 @pytree
-class Boundary(Rule):
+class Boundary(PlannedRule):
     """Stops on the readings, by a table that `plan` has fitted. It belongs with that plan's model and weights."""
 
-    prices: Any  # [J], the weights' a
-    time_weights: Any
-    times: Any  # [stages], at which the table has a row
-    first_knot: Any  # the knots are 0, and from here in even steps of log e
-    table: Any  # [stages, cells, knots]
-    slopes: Any  # [stages, cells], in s
     schedule: Schedule
+    prices: Array  # [J], the weights' a
+    time_weights: Array
+    times: Array  # [epochs], at which the table has a row
+    first_knot: Array  # the knots are 0, and from here in even steps of log e
+    table: Array  # [epochs, cells, knots]
+    slopes: Array  # [epochs, cells], in s
     # Set by `calibrate`. A reading counts as exp(-caution) of one, in the evidence and on the table's clock alike.
-    caution: Any = 0.0
+    caution: Scalar = 0.0
+    looks: Array | None = None  # those of the schedule's looks at which the table is read
 
-    @property
-    def _schedule(self) -> Schedule:
-        return self.schedule
-
-    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+    def _levels(self, alpha: Array | None) -> Array:
         return beside(alpha, self.caution)
 
-    def _at(self, level: Any) -> "Boundary":
+    def _at(self, level: Array) -> "Boundary":
         return replace(self, caution=level)
 
-    @property
-    def _slowing(self) -> Any:
-        return namespace(self.caution).exp(self.caution)
+    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
+        if self.looks is not None:
+            return np.asarray(self.looks)
+        return np.asarray(self.times) if is_on_plan and not np.any(self.caution) else np.arange(1, max_time + 1)
 
-    def place(self, log_evidence: Any, decision: Any, expense: Any) -> Place:
-        """For one belief, or for many on a last axis."""
-        xp, count, lanes = namespace(self, log_evidence), len(self.prices), decision.ndim
-        relative = (log_evidence - log_evidence.max(0)) / self._slowing
-        evidence = xp.exp(xp.maximum(relative, -60))
-        # Where time is all but free, it is still the unit.
-        unit = (trailing(self.time_weights + 0.01 / count, lanes) * evidence).sum(0)
-        shifted = relative + trailing(xp.log(xp.maximum(self.prices, _LEAST_PRICE)), lanes)
-        risks = xp.exp(xp.clip(shifted, -60, 60)) * (trailing(np.arange(count), lanes) != decision)
-        cells, total = num_cells(count), evidence.sum(0)
-        cell = decision * count + risks.argmax(0) if cells > count else decision * (cells > 1)
-        share = 1 - 0.01 / count * total / unit
-        place = Place(cell, None, None, None, expense * self._slowing * total / unit, None, unit / total, share)
-        return self.at_risk(place, risks.sum(0) / unit)
-
-    def at_risk(self, place: Place, error_risk: Any) -> Place:
-        xp = namespace(self, error_risk)
-        position = xp.log(error_risk / self.first_knot) * (1 / KNOT_SPACING)
+    def features(self, log_evidence: Array, verdict: Verdict) -> Features:
+        xp, count, axes = namespace(self, log_evidence), len(self.prices), verdict.decision.ndim
+        slowing = xp.exp(self.caution)
+        relative = (log_evidence - log_evidence.max(0)) / slowing
+        evidence = xp.exp(xp.maximum(relative, -MAX_LOG_ODDS))
+        mass, least_weight = total(evidence), _LEAST_TIME_WEIGHT / count
+        unit = total(trailing(self.time_weights + least_weight, axes) * evidence)
+        is_wrong = trailing(np.arange(count, dtype=np.int32), axes) != verdict.decision
+        risks = trailing(xp.maximum(self.prices, _LEAST_PRICE), axes) * evidence * is_wrong
+        cells = num_cells(count)
+        cell = verdict.decision * count + first_largest(risks) if cells > count else verdict.decision * (cells > 1)
+        error_risk, scale = total(risks) / unit, mass / unit
+        position = xp.log(xp.maximum(error_risk / self.first_knot, np.finfo(np.float32).tiny)) * (1 / KNOT_SPACING)
         below = xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3)
         upper = self.first_knot * xp.exp((below + 1) * KNOT_SPACING)
         lower = upper * (below >= 0) * math.exp(-KNOT_SPACING)
-        return place._replace(
+        return Features(
+            cell=cell,
             knot=xp.where(below >= -1, below + 1, 0).astype(np.int32),
             fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
             error_risk=error_risk,
-            # Paths that would all stop or all go on at a tie are parted, as a randomised rule would part them.
-            dither=_DITHER * xp.arctan(position / 30 - 0.3),
+            estimation_risk=verdict.estimation_risk * slowing * scale,
+            dither=_DITHER * arctan(position * (1 / _DITHER_KNOTS) - _DITHER_CENTRE),
+            unit=1 / scale,
+            price_share=1 - least_weight * scale,
         )
 
-    def going_on(self, stage: Any, place: Place) -> Any:
-        """The cost of going on, less s."""
-        row, index = self.table[stage].reshape(-1), place.cell * self.table.shape[-1] + place.knot
-        low = row[index]
-        return low + place.fraction * (row[index + 1] - low) + self.slopes[stage][place.cell] * place.estimation_risk
+    def continuation(self, epoch: Scalar, features: Features) -> Array:
+        """The continuation value, less s."""
+        xp, (_, cells, knots) = namespace(self, features), self.table.shape
+        table, cell = xp.asarray(self.table).ravel(), epoch * cells + features.cell
+        index = cell * knots + features.knot
+        low, high = (xp.take(table, at, mode="clip") for at in (index, index + 1))
+        slope = xp.take(xp.asarray(self.slopes).ravel(), cell, mode="clip")
+        return low + features.fraction * (high - low) + slope * features.estimation_risk
 
-    def stops(self, stage: Any, place: Place) -> Any:
-        gap = self.times[namespace(self, stage).minimum(stage + 1, len(self.times) - 1)] - self.times[stage]
-        return place.error_risk + place.dither * place.price_share * gap.astype(place.dither.dtype) <= self.going_on(
-            stage, place
-        )
+    def stops(self, epoch: Scalar, features: Features) -> Array:
+        xp = namespace(self, epoch)
+        times = xp.asarray(self.times)
+        gap = (times[xp.minimum(epoch + 1, len(times) - 1)] - times[epoch]).astype(features.dither.dtype)
+        handicap = features.dither * features.price_share * gap
+        return features.error_risk + handicap <= self.continuation(epoch, features)
 
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
-        # The table is read by the readings seen, so that missing ones do not pass for evidence.
-        clock = (belief.seen / self._slowing * (1 + 1e-6)) // 1
-        stage = (self.times <= clock).sum() - 1
-        place = self.place(stack(belief.log_evidence), belief._verdict.decision, belief._verdict.expense)
-        is_due = (self.schedule.looks is not None) | (self.times[stage] == clock) | (self.caution != 0)
-        return state, (stage >= 0) & is_due & self.stops(stage, place)
+    @for_many_paths
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
+        """The table is read by the information gathered, so that missing readings and low gains are no evidence."""
+        xp, seen, pace = namespace(self, belief.log_evidence), belief.seen, belief._context.pace
+        if self.looks is not None:
+            seen = xp.where(time - seen <= _FORGIVEN_SHARE * time + _FORGIVEN_STEPS, time, seen).astype(seen.dtype)
+        clock = seen * pace / xp.exp(self.caution) * (1 + _CLOCK_ROUNDING)
+        epoch = count_up_to(self.times, clock) - 1
+        if self.looks is None:
+            has_just_begun = xp.asarray(self.times)[epoch] > clock - pace
+            is_due = has_just_begun | (self.caution != 0)
+        else:
+            is_due = Schedule(looks=self.looks).allows(time)
+        return state, (epoch >= 0) & is_due & self.stops(epoch, self.features(belief.log_evidence, belief._verdict))
+
+
+def count_up_to(times: Array, clock: Array) -> Array:
+    if namespace(times, clock) is np:
+        return times.searchsorted(clock, "right").astype(np.int32)
+    return (times <= clock[..., None]).sum(-1, dtype=np.int32)

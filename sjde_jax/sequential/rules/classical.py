@@ -7,16 +7,18 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.hypotheses import pick
 from sjde_jax._core.pytree import assign, pytree, replace, static
-from sjde_jax.cost.experiment import build_source
-from sjde_jax.decision.decide import by_likelihood
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.decision.decide import all_reported, by_likelihood
 from sjde_jax.decision.weights import Weights, detection_only
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Moments
-from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.criterion import Criterion
-from sjde_jax.sequential.design import Design
-from sjde_jax.sequential.rules.base import Belief, Rule, as_levels, beside
+from sjde_jax.sequential.designs import Design
+from sjde_jax.sequential.rules.base import Rule, as_levels, beside, for_many_paths
 from sjde_jax.sequential.rules.sjde import SJDE
 
 
@@ -36,9 +38,9 @@ class ML(SJDE):
             raise InputError("A table holds the optimal cost, not that of ML. Drop table or stop_on_own_cost.")
         return replace(criterion, rule_weights=detection_only(weights)) if self.stop_on_own_cost else criterion
 
-    def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
-        outcome = by_likelihood(belief._model, belief._weights, belief._evidence)
-        return outcome.decision, outcome.estimate
+    @for_many_paths
+    def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
+        return belief._reported(by_likelihood(belief._model, belief._weights, belief._evidence))
 
 
 @pytree
@@ -57,27 +59,22 @@ class GLRT(SJDE):
     use_prior: bool = static(default=False)
 
     def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        checks.as_instance("For GLRT, model", model, GaussianModel, "one of the Gaussian models")
+        if contract.traits(model).H_ndim is None:
+            raise InputError(f"For GLRT, model is a {type(model).__name__}. Pass one of the Gaussian models.")
         checks.as_scalar("threshold", self.threshold)
         if not self.use_prior and is_concrete(model) and not _supports_differ(model, design and design.span(model)):
             raise InputError("Every hypothesis can fit any data equally well, so GLRT ties. Use GLRT(use_prior=True).")
         return super()._criterion(model, weights, design)
 
     def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
-        (channel, z), fits = belief._evidence.detail, belief._evidence.posteriors.means
-        half = 1 if z.dtype.kind == "c" else 0.5
-        if self.use_prior:
-            scores = belief.log_evidence + 2 * half * channel.log_det
-        else:
-            misfits, fits = channel.least_squares(z)
-            scores = -half * misfits
+        scores, fits = belief._context.filter.best_fits(belief._stats, self.use_prior)
         fitted = Moments(scores - self.threshold * (np.arange(len(scores)) > 0), fits, 0 * scores)
-        outcome = by_likelihood(belief._model, belief._weights, belief._evidence._replace(posteriors=fitted))
-        return outcome.decision, outcome.estimate
+        evidence = belief._evidence._replace(posteriors=fitted)
+        return belief._reported(by_likelihood(belief._model, belief._weights, evidence))
 
 
-def _supports_differ(model: Any, information: Any) -> Any:
-    return build_source(model, information, True, unlimited=True).channel.rules_out.any()
+def _supports_differ(model: Model, information: Array | None) -> Array:
+    return contract.source(model, information, means=True, unlimited=True).channel.rules_out.any()
 
 
 @pytree
@@ -97,23 +94,27 @@ class SPRT(Rule):
         as_levels("upper - lower", upper - lower)
         assign(self, lower=lower, upper=upper)
 
-    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+    def _check(self, model: Model) -> None:
         if model.num_hypotheses != 2:
             raise InputError(
                 f"The SPRT tests two hypotheses, but the model has {model.num_hypotheses}. Use ML or GLRT."
             )
+
+    def _levels(self, alpha: Array | None) -> Array:
         return beside(alpha, np.arange(self.lower.size).reshape(self.lower.shape))
 
     def _at(self, level: Any) -> "SPRT":
         index = namespace(level).asarray(level).astype(np.int32)
         return replace(self, lower=self.lower.reshape(-1)[index], upper=self.upper.reshape(-1)[index])
 
+    @for_many_paths
     def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
         log_ratio = belief.log_evidence[1] - belief.log_evidence[0]
         return state, ~((self.lower < log_ratio) & (log_ratio < self.upper))
 
-    def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
-        outcome = by_likelihood(belief._model, belief._weights, belief._evidence)
-        xp, log_ratio = namespace(belief.probs), belief.log_evidence[1] - belief.log_evidence[0]
-        decision = xp.where(log_ratio >= self.upper, 1, xp.where(log_ratio <= self.lower, 0, outcome.decision))
-        return xp.where(outcome.decision < 0, -1, decision), outcome.estimates[decision]
+    @for_many_paths
+    def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
+        verdict = by_likelihood(belief._model, belief._weights, belief._evidence)
+        xp, log_ratio = namespace(self, verdict), belief.log_evidence[1] - belief.log_evidence[0]
+        decision = xp.where(log_ratio >= self.upper, 1, xp.where(log_ratio <= self.lower, 0, verdict.decision))
+        return decision, pick(all_reported(belief._model, belief._evidence, verdict), decision)

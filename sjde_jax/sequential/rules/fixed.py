@@ -1,29 +1,34 @@
 """Rules that take a number of steps chosen beforehand."""
 
-from typing import Any
-
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import namespace
-from sjde_jax._core.linalg import diagonal, psd_root
 from sjde_jax._core.pytree import pytree, replace
-from sjde_jax.models.base import Model
-from sjde_jax.sequential.rules.base import Belief, Rule, Schedule, as_levels, beside
-
-_ROUNDING = 1e-4
+from sjde_jax._core.types import Array, PyTree, Scalar
+from sjde_jax.models.information import covers
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.rules.base import (
+    PlannedRule,
+    Rule,
+    Schedule,
+    as_levels,
+    beside,
+    for_many_paths,
+    takes_many_paths,
+)
 
 
 @pytree
 class FixedSample(Rule):
     """Takes `time` steps whatever the design turns out to be, then decides and estimates optimally."""
 
-    time: Any
+    time: Scalar
 
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
+    @for_many_paths
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         return state, time >= self.time
 
-    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+    def _levels(self, alpha: Array | None) -> Array:
         if not checks.is_concrete(self.time):
             return self.time
         times = as_levels("time", self.time)
@@ -31,28 +36,34 @@ class FixedSample(Rule):
             checks.as_count("time", time)
         return beside(alpha, times)
 
-    def _at(self, level: Any) -> "FixedSample":
+    def _at(self, level: Array) -> "FixedSample":
         return replace(self, time=level)
+
+    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
+        if not takes_many_paths(self.step):
+            return super()._times(max_time, is_on_plan)
+        return np.unique(np.minimum(self._schedule.next_look(np.ravel(self.time)), max_time)).astype(int)
 
 
 @pytree
-class PlannedSample(FixedSample):
+class PlannedSample(PlannedRule, FixedSample):
     """The rule of a plan for a known design. If readings go missing, it goes on until it has made up for them."""
 
-    information: Any  # in `time` whole steps, as a Gaussian model's root; None for other models
+    information: Array | None  # in `time` whole steps, as a root; None where it is counted in steps
     schedule: Schedule
 
-    @property
-    def _schedule(self) -> Schedule:
-        return self.schedule
-
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
+    @for_many_paths
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         if self.information is None:
             return state, belief.seen >= self.time
-        model: Any = belief._model
-        gathered, xp = model._information_in(belief._stats), namespace(belief.probs)
-        if model._is_diagonal:
-            return state, (time >= self.time) & (gathered >= (1 - _ROUNDING) * self.information).all()
-        wanted = model._squared(self.information)
-        excess = model._squared(gathered) - wanted + _ROUNDING * xp.diag(diagonal(wanted))
-        return state, (time >= self.time) & xp.isfinite(psd_root(excess)).all()
+        return state, (time >= self.time) & covers(belief._model, belief._information, self.information)
+
+    @property
+    def _needs_information(self) -> bool:
+        return self.information is not None
+
+    _makes_up_for_gains = _needs_information
+
+    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
+        own, allowed = super()._times(max_time, is_on_plan), self.schedule.all_times(max_time)
+        return own if is_on_plan else allowed[allowed >= own[0]]

@@ -1,23 +1,28 @@
 """The paper's rule, which stops on the design alone."""
 
-from typing import Any
-
-import numpy as np
-
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, search_effort
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.weights import Weights
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.criterion import Criterion
-from sjde_jax.sequential.design import Design
-from sjde_jax.sequential.rules.base import Belief, Rule, Schedule
+from sjde_jax.sequential.designs import Design, RandomDesign
+from sjde_jax.sequential.rules.base import PlannedRule, Rule, Schedule
+
+# Draws for one estimate of C_t, by how many estimates the job needs.
+_RUN_DRAWS, _KNOWN_DESIGN_DRAWS, _COSTLY_DRAWS = 2**16, 2**18, 2**14
+_PATH_DRAWS, _CONFIDENT_PATH_DRAWS, _PATH_EFFORT = 2**11, 2**13, 2**-3
 
 
 @pytree
 class SJDE(Rule):
     """Algorithm 1, the default rule: stop at the first t with C_t <= alpha.
+
+    `step` estimates C_t from the run's key. Where the H are known ahead, the same time is found by a search instead.
 
     Attributes:
         num_draws: per estimate of C_t. By default 2**16 in a run, 2**18 for a known design, where the search is done
@@ -29,31 +34,38 @@ class SJDE(Rule):
     confidence: float | None = static(default=None)
     table: CostTable | None = None
 
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
-        raise InputError(f"{type(self).__name__} stops on the cost, which needs a key and alpha. Use sj.stream.")
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
+        criterion, alpha = self._criterion(belief._model, belief._weights), self._levels(belief._context.alpha)
+        return state, criterion.passes(criterion.cost(belief._context.seed, belief._information), alpha)
 
-    def _levels(self, model: Model, alpha: np.ndarray | None) -> np.ndarray:
+    def _levels(self, alpha: Array | None) -> Array:
         if alpha is None:
             raise InputError(f"alpha is missing. {type(self).__name__} stops when the cost reaches it.")
         return alpha
 
+    @property
+    def _makes_up_for_gains(self) -> bool:
+        return True
+
     def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        if design is None or not design.is_random:
-            most = 2**14 if not model._is_exact else 2**16 if design is None else 2**18
+        if not isinstance(design, RandomDesign):
+            most = _RUN_DRAWS if design is None else _KNOWN_DESIGN_DRAWS
+            most = most if contract.traits(model).has_cheap_draws else _COSTLY_DRAWS
             sampling = Sampling(as_draws(self.num_draws, model, most, search_effort(model)))
         elif self.confidence is None:  # no standard error is needed, and one net is more accurate than many
-            sampling = Sampling(as_draws(self.num_draws, model, 2**11, effort=2**-3), replicates=1)
+            sampling = Sampling(as_draws(self.num_draws, model, _PATH_DRAWS, _PATH_EFFORT), replicates=1)
         else:
-            sampling = Sampling(as_draws(self.num_draws, model, 2**13, effort=2**-3), REPLICATES)
+            sampling = Sampling(as_draws(self.num_draws, model, _CONFIDENT_PATH_DRAWS, _PATH_EFFORT), REPLICATES)
         return Criterion.of(model, weights, sampling, self.confidence, self.table)
 
 
 @pytree
-class ScheduledSJDE(SJDE):
+class ScheduledSJDE(PlannedRule, SJDE):
     """The rule of a plan for a random design: `SJDE`, at the plan's looks and cut off at its max_time."""
 
     schedule: Schedule = Schedule()
 
-    @property
-    def _schedule(self) -> Schedule:
-        return self.schedule
+
+def stops_on_cost(rule: Rule) -> bool:
+    """Whether its time depends on H alone, so that a search can find it without asking `step` at every t."""
+    return type(rule).step is SJDE.step

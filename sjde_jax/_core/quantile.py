@@ -1,4 +1,4 @@
-"""The normal quantile of 32-bit words. `erf_inv` would be the largest cost of a draw, so float32 has its own."""
+"""The normal quantile of 32-bit words, and arctan. In float32 the libraries' own would be a step's largest costs."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from sjde_jax._core.arrays import namespace, real_dtype
+from sjde_jax._core.types import Array
 
 _MANTISSA_BITS = 23
 _EXPONENT_BIAS = 127
@@ -25,6 +26,18 @@ def to_normal(words: Any) -> Any:
     x = ((cells >> 8).astype(np.float32) + 0.5) * 2.0**-23
     s = xp.sqrt(2 - (np.log if xp is np else _log)((1 - x) * (1 + x))) - 2
     return x * _polynomial(_fit(_quantile_ratio, 13, math.sqrt(2) - 2, math.sqrt(18) - 2), s)
+
+
+def arctan(x: Array) -> Array:
+    """XLA calls a scalar routine for it on a CPU. Halving the angle leaves a tangent within ±1, for one polynomial."""
+    if namespace(x) is np or real_dtype() == np.float64:
+        return namespace(x).arctan(x)
+    tangent = x / (1 + namespace(x).sqrt(1 + x * x))
+    return 2 * tangent * _polynomial(_fit(_arctan_ratio, 8, 0, 1), tangent * tangent)
+
+
+def _arctan_ratio(square: np.ndarray) -> np.ndarray:
+    return np.arctan(square**0.5) / square**0.5
 
 
 def _quantile_ratio(s: np.ndarray) -> np.ndarray:
@@ -54,6 +67,11 @@ def _polynomial(coefficients: list[float], x: Any) -> Any:
     square = x * x
 
     def horner(part: list[Any]) -> Any:
-        return functools.reduce(lambda value, coefficient: value * square + coefficient, reversed(part))
+        value = part[-1] * square
+        for coefficient in part[-2:0:-1]:  # in place, which spares NumPy an array for each term
+            value += coefficient
+            value *= square
+        value += part[0]
+        return value
 
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])

@@ -14,18 +14,19 @@ from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling, default_draws
-from sjde_jax.cost.experiment import Experiment, build_source
+from sjde_jax.cost.experiment import Experiment
 from sjde_jax.cost.operating_point import Cost, Points, summarise
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.shortlist import Shortlist
 from sjde_jax.decision.weights import SEPARATED, Weights, form_of
+from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 
 _MEANS_EFFORT = 2**-5
 
 
 @dataclasses.dataclass(frozen=True)
-class Bench:
+class Evaluator:
     seed: Any
     model: Model
     information: Any  # with a first axis over paths if `num_paths`
@@ -35,10 +36,10 @@ class Bench:
     unlimited: bool = False
     numbers: Iterator[int] = dataclasses.field(default_factory=lambda: itertools.count(1))  # shared with its copies
 
-    def changed(self, **changes: Any) -> "Bench":
+    def changed(self, **changes: Any) -> "Evaluator":
         return dataclasses.replace(self, **changes)
 
-    def grown(self, growth: float) -> "Bench":
+    def grown(self, growth: float) -> "Evaluator":
         return self.changed(sampling=self._sampling(growth))
 
     def fresh_seed(self) -> Any:
@@ -49,7 +50,9 @@ class Bench:
 
     @functools.cached_property
     def _source(self) -> Callable[[bool], Any]:
-        return functools.cache(lambda means: build_source(self.model, self.information, means, self.unlimited))
+        return functools.cache(
+            lambda means: contract.source(self.model, self.information, means=means, unlimited=self.unlimited)
+        )
 
     @functools.cached_property
     def _searched(self) -> Callable[[bool], Experiment]:
@@ -73,12 +76,17 @@ class Bench:
                 return Points.of(means, np.zeros(len(weights.a), bool))
         return self._searched(scoring.cross_terms).points(weights, scoring, by_truth=False)
 
+    def replicates(self, weights: Weights, cross_terms: bool) -> Points:
+        """On draws that nothing else has used."""
+        scoring = Scoring(form_of(self.model, weights.b), cross_terms)
+        return Experiment(self.fresh_seed(), self._source(cross_terms), self.sampling).points(weights, scoring)
+
     def measure(self, weights: Weights, growth: float = 1, whole: bool = False) -> Cost:
         """The real rule on draws that nothing else has used. Unless `whole`, only what the weights price is exact."""
         self.tick()
         form, weights = form_of(self.model, weights.b), rounded(weights)
         sampling, affordable = self._sampling(growth), default_draws(self.model, 2**30, _MEANS_EFFORT)
-        if not (whole and form == SEPARATED and self.model._is_exact and sampling.num_draws > affordable):
+        if not (whole and form == SEPARATED and sampling.num_draws > affordable):
             return self._measured(weights, sampling, Scoring(form, whole or form != SEPARATED, resolves_errors=whole))
         # The posterior means cost a large model most of its time, and these weights price nothing that needs them.
         priced = self._measured(weights, sampling, Scoring(form, cross_terms=False))

@@ -1,4 +1,4 @@
-"""Whether a rule measured on fresh draws meets its bounds, and why not."""
+"""The one certificate: whether a rule measured on fresh draws meets its bounds, and why not."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,21 @@ import numpy as np
 
 from sjde_jax.cost.operating_point import UPPER_STDERRS, Cost
 from sjde_jax.decision.weights import Weights
-from sjde_jax.planning.ascent import TOLERANCE
+from sjde_jax.planning.dual import TOLERANCE
 from sjde_jax.planning.targets import Bounds
 
 PROOF_STDERRS = 4
 SPARE_STDERRS = 2.5  # aimed for beyond the upper limit, so that a rule that is good enough is seldom refused
 
 
-class Candidate(NamedTuple):
+class Certificate(NamedTuple):
     weights: Weights
     cost: Cost
     ratios: np.ndarray  # achieved over target, for each bound
     stderrs: np.ndarray
 
     @classmethod
-    def of(cls, bounds: Bounds, weights: Weights, cost: Cost) -> "Candidate":
+    def of(cls, bounds: Bounds, weights: Weights, cost: Cost) -> "Certificate":
         return cls(weights, cost, *bounds.read(cost))
 
     @property
@@ -45,19 +45,24 @@ class Candidate(NamedTuple):
         return self.worst(SPARE_STDERRS + (UPPER_STDERRS + SPARE_STDERRS) / growth**0.5) <= 1
 
 
-def verdict_on(bounds: Bounds, candidate: Candidate) -> tuple[str, str]:
+def verdict_on(bounds: Bounds, certificate: Certificate, stderrs: float = UPPER_STDERRS) -> tuple[str, str]:
     """The outcome and reason where there is no proof that the bounds are impossible."""
-    if candidate.holds:
+    if certificate.worst(stderrs) <= 1:
         return "met", "the rule meets every bound on fresh draws."
-    k = int(np.argmax(np.nan_to_num(candidate.ratios + UPPER_STDERRS * candidate.stderrs, nan=np.inf)))
-    name, ratio, stderr, draws = bounds.names[k], candidate.ratios[k], candidate.stderrs[k], candidate.cost.num_draws
+    k = int(np.argmax(np.nan_to_num(certificate.ratios + stderrs * certificate.stderrs, nan=np.inf)))
+    name, ratio, stderr, draws = (
+        bounds.names[k],
+        certificate.ratios[k],
+        certificate.stderrs[k],
+        certificate.cost.num_draws,
+    )
     if np.isnan(ratio):
         return "undecided", f"{name} is undefined, as that hypothesis is never decided. Bound its error too."
     if UPPER_STDERRS * stderr > 1 and ratio < 4 * stderr:
         needed = int(4 * UPPER_STDERRS * stderr * draws)
         return "undecided", f"{name} is too small for {draws:,} draws to show. Set num_draws to about {needed:,}."
     found = f"{name} is {ratio:.4g} ± {stderr:.1g} times its bound"
-    if candidate.is_close:
+    if certificate.is_close:
         return "undecided", f"{found}, too close to call with {draws:,} draws. Raise num_draws or relax it slightly."
     return "undecided", (
         f"{found}, and no proof was found that every rule fails. The best weights may lie at a tie, where only a "

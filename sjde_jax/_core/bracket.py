@@ -1,0 +1,82 @@
+"""The one search for the first whole number at which a falling figure passes a test."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, quietly, select, while_loop
+from sjde_jax._core.types import Array, Namespace, Scalar
+
+Estimate = tuple[Array, Array]  # a figure and its standard error
+_LONGEST_EXTRAPOLATION = 8  # as a factor on t
+
+
+class _Bracket(NamedTuple):
+    """The last time known to fail (or 0), the first known to pass (or last + 1), and the next to try."""
+
+    failed: Array
+    failed_cost: Estimate
+    passed: Array
+    passed_cost: Estimate
+    t: Array
+    probes: Array
+
+    @property
+    def is_open(self) -> Array:
+        return self.passed - self.failed > 1
+
+
+def first_time(
+    cost_at: Callable[[Array, Array], Estimate],
+    passes: Callable[[Estimate, Scalar], Array],
+    alpha: Scalar,
+    last: Scalar,
+    guess: Scalar,
+    xp: Namespace = np,
+) -> tuple[Array, Array, Estimate]:
+    """The first t in 1..last that passes (else `last`), whether there is one, and the cost there; for each guess.
+
+    C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five evaluations,
+    and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that have ended.
+    """
+
+    def probe(old: _Bracket) -> _Bracket:
+        cost = cost_at(old.t, old.is_open)
+        with quietly():
+            new = select(
+                passes(cost, alpha),
+                old._replace(passed=old.t, passed_cost=cost),
+                old._replace(failed=old.t, failed_cost=cost),
+            )
+            return select(old.is_open, new._replace(t=_next_probe(new, alpha, last), probes=new.probes + 1), old)
+
+    first = xp.clip(xp.asarray(guess, np.int32), 1, last)
+    zero, blank = 0 * first, (xp.full(first.shape, np.nan, float),) * 2
+    start = _Bracket(zero, blank, zero + last + 1, blank, first, zero)
+    end = while_loop(lambda state: state.is_open.any(), probe, start, xp)
+    reached = end.passed <= last
+    return xp.minimum(end.passed, last), reached, select(reached, end.passed_cost, end.failed_cost)
+
+
+def first_true(holds: Callable[[int], bool], last: int, guess: int) -> tuple[int, bool]:
+    """`first_time` for a test that gives no figure to aim by."""
+
+    def figure(t: Array, _: Array) -> Estimate:
+        return np.asarray(np.nan), np.asarray(float(holds(int(t))))
+
+    found, reached, _ = first_time(figure, lambda estimate, _: estimate[1] > 0, np.nan, last, guess)
+    return int(found), bool(reached)
+
+
+def _next_probe(state: _Bracket, alpha: Scalar, last: Scalar) -> Array:
+    """Aims as if C were a power of t. Doubling strides, and a bisection every third probe, bound the search."""
+    xp, low, high = namespace(state), state.failed.astype(float), state.passed.astype(float)
+    above, below = state.failed_cost[0] / alpha, state.passed_cost[0] / alpha
+    stride, middle = 2.0 ** state.probes.astype(float), (low + high) / 2
+    between = low * (high / low) ** (xp.log(above) / xp.log(above / below))
+    aim = xp.where(xp.isfinite(between) & (state.probes % 3 != 2), between, middle)
+    earlier = xp.fmin(high - stride, high * xp.maximum(below, 1 / _LONGEST_EXTRAPOLATION))
+    later = xp.fmax(low + stride, low * xp.minimum(above, _LONGEST_EXTRAPOLATION))
+    aim = xp.where(state.passed > last, later, xp.where(state.failed == 0, earlier, aim))
+    return xp.clip(xp.ceil(xp.clip(aim, 0, last)).astype(np.int32), state.failed + 1, state.passed - 1)

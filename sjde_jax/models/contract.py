@@ -1,0 +1,93 @@
+"""Every question that another layer asks of a model. Nothing outside `models/` knows what kind of model it has.
+
+`inputs` checks a user's arguments against a model, `information` measures designs, and `storage` writes models down.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import portable, to_host
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.models.base import Model, Statistics, Traits
+from sjde_jax.models.belief import Evidence, Pinned, Source
+from sjde_jax.models.filtering import Filter, Simulator
+from sjde_jax.models.history import Information, Steps
+from sjde_jax.models.stepwise import StepwiseSimulator
+
+
+def traits(model: Model) -> Traits:
+    return model._traits
+
+
+def labels(model: Model) -> tuple[str, ...] | None:
+    """The names of the hypotheses, if `fit` or a problem file gave them any."""
+    return getattr(model, "labels", None)
+
+
+def loss(model: Model) -> Callable[[Array, Array], Array]:
+    """(estimate, x) -> the loss, for one path."""
+    return model._loss
+
+
+def fixed_estimates(model: Model) -> Pinned | None:
+    """As the user gave them."""
+    return model._pinned
+
+
+def evidence(model: Model, stats: Statistics) -> Evidence:
+    return model._evidence(stats)
+
+
+def review(model: Model, stats: Statistics) -> None:
+    """Raises or warns if concrete statistics are not this model's, or give a posterior that cannot be trusted."""
+    model._review(model._check_stats(stats))
+
+
+def error_loss(model: Model) -> float:
+    """About the loss of a wrong decision, where even the priors' means say so. An unseen error may cost this much."""
+    return model._error_loss()
+
+
+def floats_per_posterior(model: Model, steps: Steps) -> int:
+    return model._floats_per_posterior(steps)
+
+
+def source(
+    model: Model, information: Information | None, *, means: bool, unlimited: bool = False, prepared: bool = True
+) -> Source:
+    """Draws for the cost: at this information, or if `unlimited`, at that repeated without end."""
+    build = _portable_source if model._traits.runs_in_numpy else _source
+    return build(model, information, means=means, unlimited=unlimited, prepared=prepared)
+
+
+def _source(model: Model, information: PyTree, *, means: bool, unlimited: bool, prepared: bool) -> PyTree:
+    information = information if prepared or information is None else model._prepared(information)
+    return model._limit_source(information) if unlimited else model._source(information, means)
+
+
+_portable_source = portable(_source)
+
+
+def filter_of(model: Model, max_time: int, *, tracks_information: bool, watches: bool) -> Filter:
+    """For runs of up to `max_time` steps. One that `watches` reports outliers, which simulated data do not have."""
+    return model._filter(max_time, tracks_information, watches)
+
+
+def simulator_of(
+    model: Model, filter: Filter, truth: Model | None, Hs: tuple[Array | None, Array | None], most_steps: int
+) -> Simulator:
+    """Draws from `truth`, or else from the model. `Hs` are examples for both, and `most_steps` may be read at once."""
+    if truth is None and (own := model._simulator(filter, most_steps)) is not None:
+        return own
+    truth = model if truth is None else truth
+    reading, true_reading = model._reading(Hs[0]), truth._reading(Hs[1])
+    if true_reading.size != reading.size or (true_reading.dtype.kind == "c" and reading.dtype.kind != "c"):
+        raise InputError(
+            f"truth gives {true_reading.dtype} readings of shape {true_reading.shape}, which model cannot take."
+        )
+    reading = jax.ShapeDtypeStruct(reading.shape, jax.numpy.result_type(reading.dtype, float))
+    steps = most_steps if model._traits.keeps_steps else 1
+    return StepwiseSimulator(truth, filter, np.asarray(to_host(model)._origin), reading, steps)

@@ -1,0 +1,74 @@
+"""What the step asks of a model: a filter that takes in readings, and a simulator that draws them.
+
+Paths lie on the last axis of every array here, and an axis of length 1 is shared. A filter's state has two parts. One
+depends on H alone, so paths with the same H share it and its algebra. The other holds what the readings have shown.
+"""
+
+from typing import NamedTuple, Protocol
+
+from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax.models.belief import Evidence, Pinned
+
+
+class FilterState(NamedTuple):
+    of_design: PyTree
+    of_readings: PyTree
+
+
+class Filter(Protocol):
+    """Steps come stacked as [steps, ..., P], and the first `count` are real. A stack of one H stands for them all."""
+
+    @property
+    def pinned(self) -> Pinned | None:
+        """The fixed estimates, in the coordinates of its posteriors."""
+
+    def start(self, H: Array | None) -> FilterState:
+        """No data yet. `H` is an example of one step's."""
+
+    def gains(self, Hs: Array | None, observed: Array | None, count: Array) -> PyTree:
+        """H in the filter's own form. `observed` is shaped like ys, or is None if no reading is missing."""
+
+    def reading(self, ys: Array, Hs: Array | None, observed: Array | None) -> Array:
+        """y in the filter's own form."""
+
+    def strength(self, gains: PyTree) -> Array:
+        """[D, P]: positive figures that add up over steps, and differ between designs that differ in effect."""
+
+    def prepare(self, of_design: PyTree, gains: PyTree, for_many: bool) -> tuple[PyTree, PyTree]:
+        """The design's part after these steps, and the factors for `update`. `for_many` paths they repay more work."""
+
+    def update(self, factors: PyTree, of_readings: PyTree, reading: Array) -> PyTree:
+        """The readings' part after these steps."""
+
+    def evidence(self, state: FilterState) -> Evidence: ...
+
+    def information(self, state: FilterState) -> PyTree:
+        """As the cost takes it, with the paths first."""
+
+    def floats_per_path(self, H: Array | None, shares_design: bool) -> int:
+        """The working memory of one step."""
+
+
+class Strata(NamedTuple):
+    """Spreads the x of each group of trials evenly. Groups stay independent, so they give the standard error."""
+
+    seeds: Seed  # [J, trials, 2], the same within a group
+    ranks: Array  # [trials], within the group
+
+
+class Simulator(Protocol):
+    """Draws x, and readings in the form of the filter that it was made for."""
+
+    @property
+    def pools_steps(self) -> bool:
+        """Whether `read` takes several steps at once."""
+
+    def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> PyTree:
+        """What is hidden from the filter, for seeds [J, trials, 2]. The leaves are [..., J, trials], and `x` is one."""
+
+    def gains(self, Hs: Array | None, count: Array) -> PyTree: ...
+
+    def read(
+        self, hidden: PyTree, gains: PyTree, Hs: tuple[Array | None, Array | None], start: Array, count: Array
+    ) -> tuple[PyTree, Array]:
+        """The reading of `count` steps after `start`. `Hs` are as the filter's model and as the truth take them."""

@@ -1,0 +1,353 @@
+"""The filter of the Gaussian models: one square-root Kalman filter for each hypothesis (Potter's).
+
+Readings are whitened, and measured from the model's origin. With posterior covariance A A', one whitened reading
+y = h x + noise has f = h A, the variance s² = 1 + |f|² and the innovation v = (y - h mean) / s. Then
+
+    mean += A f' v / s,    A -= A f' f / (s (s + 1)),    log evidence -= (v² + log s²) / 2.
+
+A circular complex Gaussian has no factor 1/2.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, scan, stop_gradient, take
+from sjde_jax._core.linalg import (
+    abs_squared,
+    adjoint,
+    fixed_svd,
+    matmul,
+    pseudo_inverse,
+    safe_divide,
+    solve_lower,
+    squared_norm,
+)
+from sjde_jax._core.paths import inner, product
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
+from sjde_jax.models.belief import Evidence, Moments, Pinned
+from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.gaussian.statistics import fuse
+
+if TYPE_CHECKING:
+    from sjde_jax.models.gaussian.model import GaussianModel
+
+# A step's innovations are an outlier beyond this many deviations, plus so many times their usual length. Noise a few
+# times larger than the model's stays inside, and fill values such as 999 do not.
+_OUTLIER_DEVIATIONS, _OUTLIER_LENGTHS = 16, 4
+_ROUNDINGS = 4  # on the way from a reading to its innovation
+_SHARP_VARIANCE = 4  # from this s² on, the plain update of A would lose digits to cancellation
+_UNOBSERVED_ROUNDINGS = 100  # a direction whose variance has fallen by less than this was never observed
+_PROBES = 3
+_PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
+
+
+class Total(NamedTuple):
+    """A running sum. In a long run float32 would round the terms away, so what it loses is kept (Kahan)."""
+
+    value: Array
+    lost: Array | None
+
+    def plus(self, term: Array) -> "Total":
+        if self.lost is None:
+            return Total(self.value + term, None)
+        term = term + self.lost
+        value = self.value + term
+        return Total(value, term - (value - self.value))
+
+
+class Spread(NamedTuple):
+    """The part of the state that depends on H alone."""
+
+    roots: Total  # A [J, N, K, P]; for independent coordinates, the variances [J, N, P]
+    log_det: Array  # [J, P], the sum of log s²
+    information: Array | None
+
+    @property
+    def variances(self) -> Array:
+        """[J, N], for one path."""
+        return self.roots.value if self.roots.value.ndim == 2 else abs_squared(self.roots.value).sum(-1)
+
+
+class Location(NamedTuple):
+    """The part of the state that depends on the readings."""
+
+    means: Total  # [J, N, P]
+    misfit: Array  # [J, P], the sum of v², up to a common constant
+    has_outlier: Array | None
+
+
+class Rows(NamedTuple):
+    """The factors of a step, one reading at a time."""
+
+    rows: Array  # h [R, J or 1, N, P]
+    centres: Array  # [R, J or 1, P]
+    scales: Array  # 1 / s [R, J, P]
+    gains: Array  # A f' / s [R, J, N, P]
+
+
+class Block(NamedTuple):
+    """The same for all of a step's readings at once: v = whiten y - predict mean - centres."""
+
+    whiten: Array
+    predict: Array
+    centres: Array
+    gains: Array
+    colour: Array  # the inverse of whiten
+
+
+@pytree
+class KalmanFilter:
+    """Its gains are the whitened map from the signal to the readings: [R, S, P], or [S, P] if that is diagonal."""
+
+    model: "GaussianModel"
+    prior_roots: Array
+    prior_means: Array
+    pinned: Pinned | None
+    matrices: Array | None  # [J, S, N], from x to the signal; None if they are the same thing
+    offsets: Array | None  # [J, S]
+    probes: Array  # [_PROBES, S], directions along which `strength` is measured
+    is_compensated: bool = static()
+    tracks_information: bool = static()
+    watches: bool = static()
+
+    @classmethod
+    def of(cls, model: "GaussianModel", **options: bool) -> "KalmanFilter":
+        xp, roots, means = namespace(model), model._prior_roots(False), model._centred_means
+        matrices, offsets = model._signal_map()
+        variances = abs_squared(roots) if roots.ndim == 2 else abs_squared(roots).sum(-1)
+        sizes = stop_gradient((variances + abs_squared(means)).sum(0)) ** 0.5
+        sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
+        generic = np.cos(np.outer(np.arange(_PROBES), np.arange(1, len(sizes) + 1) ** 2))
+        return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, **options)
+
+    @property
+    def _half(self) -> float:
+        return 1.0 if self.model.is_complex else 0.5
+
+    def _total(self, value: Array) -> Total:
+        return Total(value, 0 * value if self.is_compensated else None)
+
+    def start(self, H: Array | None) -> FilterState:
+        xp, size = namespace(self), self.probes.shape[1]
+        zeros = xp.zeros((len(self.prior_means), 1), self.probes.dtype)
+        information = None
+        if self.tracks_information:
+            is_diagonal = self.model._is_diagonal
+            information = xp.zeros((size, 1), zeros.dtype) if is_diagonal else xp.zeros((size, size, 1), self._dtype)
+        spread = Spread(self._total(self._first_roots()[..., None]), zeros, information)
+        has_outlier = xp.zeros(1, bool) if self.watches else None
+        return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.prior_means.dtype
+
+    def _first_roots(self) -> Array:
+        return self.prior_roots
+
+    def _whitened(self, values: Array, observed: Array | None) -> Array:
+        """For one step's gains or readings, as the model has them but with the paths last."""
+        xp, model = namespace(self, values, observed), self.model
+        is_column = values.ndim == 2 and not model._is_diagonal
+        turned = xp.moveaxis(values[:, None] if is_column else values, -1, 0)
+        white = model._whitened(turned, None if observed is None else observed[0].T) / model._deviation
+        return xp.moveaxis(white[..., 0] if is_column else white, 0, -1)
+
+    def _raw_gains(self, Hs: Array | None) -> Array:
+        return self.model._gains(None)[..., None].real.astype(self.probes.dtype) if Hs is None else Hs[0]
+
+    def gains(self, Hs: Array | None, observed: Array | None, count: Array) -> Array:
+        return self._whitened(self._raw_gains(Hs), observed)
+
+    def reading(self, ys: Array, Hs: Array | None, observed: Array | None) -> Array:
+        baseline = self.signal_through(self._raw_gains(Hs), self.model._signal_origin[:, None])
+        return self._whitened(ys[0] - baseline, observed)
+
+    def signal_through(self, gains: Array, signal: Array) -> Array:
+        return gains * signal if self.model._is_diagonal else product(gains, signal)
+
+    def strength(self, gains: Array) -> Array:
+        """The diagonal of the information, then its size along the probes."""
+        if self.model._is_diagonal:
+            return abs_squared(gains)
+        diagonal, probes = squared_norm(gains), self.probes[..., None]
+        along = squared_norm(inner(gains, probes[:, None], -2), 1) + _PROBE_FLOOR * inner(probes**2, diagonal, -2)
+        return namespace(gains, probes).concatenate([diagonal, along])
+
+    def _rows(self, gains: Array) -> tuple[Array, Array]:
+        xp = namespace(self, gains)
+        if self.matrices is None or self.offsets is None:
+            return gains[:, None], xp.zeros((len(gains), 1, 1), gains.dtype)
+        maps = xp.concatenate([self.matrices, self.offsets[..., None]], -1)[..., None]
+        if self.model._is_diagonal:
+            both = gains[:, None, None] * maps.swapaxes(0, 1)
+        else:
+            both = product(maps.swapaxes(1, 2), gains[:, None])
+        return both[:, :, :-1], both[:, :, -1]
+
+    def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows | Block]:
+        xp, (rows, centres) = namespace(self, of_design, gains), self._rows(gains)
+        roots, (scales, kalman_gains, log_variances) = scan(_absorb_row, of_design.roots, rows, xp)
+        factors = Rows(rows, centres, scales, kalman_gains)
+        spread = Spread(roots, of_design.log_det + log_variances.sum(0), self._informed(of_design.information, gains))
+        return spread, _as_block(factors) if for_many else factors
+
+    def _informed(self, information: Array | None, gains: Array) -> Array | None:
+        if information is None:
+            return None
+        xp, is_diagonal = namespace(information, gains), self.model._is_diagonal
+        rows = xp.moveaxis(gains, -1, 0) * self.model._deviation
+        root = fuse(xp.moveaxis(information, -1, 0), None, rows[:, None] if is_diagonal else rows, None, is_diagonal)
+        return xp.moveaxis(root[0], 0, -1)
+
+    def innovations(self, factors: Rows | Block, means: Total, reading: Array) -> tuple[Total, Array]:
+        """The next means, and v as [J, R, P]."""
+        if isinstance(factors, Rows):
+            return _row_by_row(factors, means, reading)
+        innovations = product(factors.whiten, reading) - product(factors.predict, means.value) - factors.centres
+        return means.plus(product(factors.gains, innovations)), innovations
+
+    def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:
+        """The reading whose innovations under one hypothesis are these, [R, P]."""
+        if isinstance(factors, Block):
+            _, predict, centres, _, colour = take(factors, hypothesis)
+            return product(colour, innovations + product(predict, means[hypothesis]) + centres)
+
+        def read(mean: Array, item: tuple[Rows, Array]) -> tuple[Array, Array]:
+            row, centre, scale, gain = jax.tree.map(lambda x: x[hypothesis % len(x)], item[0])
+            return mean + gain * item[1], item[1] / scale + centre + inner(row, mean, -2)
+
+        return scan(read, means[hypothesis], (factors, innovations), namespace(factors, means, innovations))[1]
+
+    def sensitivities(self, factors: Rows) -> Array:
+        """[J, R, N, P]: how the innovations move with x."""
+        xp, (rows, count, size, _) = namespace(factors), factors.gains.shape
+        still = factors._replace(centres=0 * factors.centres)
+        units = (Total(-xp.broadcast_to(unit[:, None], (count, size, 1)), None) for unit in xp.eye(size))
+        return xp.stack([_row_by_row(still, means, xp.zeros((rows, 1)))[1] for means in units], 2)
+
+    def update(self, factors: Rows | Block, of_readings: Location, reading: Array) -> Location:
+        chex.assert_rank([reading, of_readings.misfit], 2)
+        means, innovations = self.innovations(factors, of_readings.means, reading)
+        xp, squares = namespace(innovations), squared_norm(innovations, 1)
+        misfit, has_outlier = of_readings.misfit + squares, of_readings.has_outlier
+        if has_outlier is not None:
+            limit = _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * len(reading) ** 0.5
+            has_outlier = has_outlier | (squares.min(0) > limit**2)
+            # Where rounding is as large as the noise, a wrong answer must not pass.
+            is_blurred = _ROUNDINGS * np.finfo(squares.dtype).eps * abs(reading).max(0) > 1
+            misfit = xp.where(is_blurred, np.nan, misfit)
+        misfit = misfit - stop_gradient(misfit[0] if len(misfit) == 2 else misfit.min(0))  # so that it keeps its digits
+        return Location(means, misfit, has_outlier)
+
+    def _mmse(self, roots: Array) -> Array:
+        return abs_squared(roots).sum((1, 2))
+
+    def evidence(self, state: FilterState) -> Evidence:
+        spread, location = state
+        log_evidence = -self._half * (location.misfit + spread.log_det)
+        moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
+        return Evidence(moments, self.pinned, self.model._origin, has_outlier=location.has_outlier)
+
+    def information(self, state: FilterState) -> Array:
+        root = state.of_design.information
+        return root if root.ndim == 2 - self.model._is_diagonal else namespace(root).moveaxis(root, -1, 0)
+
+    def floats_per_path(self, H: Array | None, shares_design: bool) -> int:
+        count, size = self.prior_means.shape
+        rows = max(len(self.model._gains(H)), self.probes.shape[1] * shares_design)
+        own = 0 if shares_design else 4 * self.prior_roots.size + rows * count * size
+        return (1 + self.model.is_complex) * (count * (2 * rows + 3 * size + 4) + 4 * rows + own)
+
+    def best_fits(self, state: FilterState, use_prior: bool) -> tuple[Array, Array]:
+        """For one path, the greatest log likelihood over each prior's support, and its x. `use_prior` gives the MAP.
+
+        In coordinates where the prior is standard and the posterior has the variances c and the mean u, the
+        likelihood peaks at u / (1 - c), where its misfit is smaller by |u|² / (1 - c).
+        """
+        (spread, (means, misfit, _)), xp = state, namespace(state)
+        if use_prior:
+            return -self._half * misfit, means.value
+        variances, shifts, axes = self._standardised(spread.roots.value, means.value - self.prior_means)
+        is_observed = 1 - variances > _UNOBSERVED_ROUNDINGS * np.finfo(variances.dtype).eps
+        peaks = safe_divide(shifts, xp.where(is_observed, 1 - variances, 0))
+        fits = self.prior_means + (axes * peaks if axes.ndim == 2 else matmul(axes, peaks[..., None])[..., 0])
+        return -self._half * (misfit - (peaks * shifts.conj()).real.sum(1)), fits
+
+    def _standardised(self, roots: Array, shifts: Array) -> tuple[Array, Array, Array]:
+        """c, u, and the map from those coordinates back to x."""
+        inverse = pseudo_inverse(self.prior_roots)[0]
+        axes, deviations, _ = fixed_svd(matmul(inverse, roots))
+        turned = matmul(adjoint(axes), matmul(inverse, shifts[..., None]))[..., 0]
+        return deviations**2, turned, matmul(self.prior_roots, axes)
+
+
+def _absorb_row(roots: Total, row: Array) -> tuple[Total, tuple[Array, Array, Array]]:
+    xp, seen = namespace(roots, row), inner(row[:, :, None], roots.value, -3)
+    snr = squared_norm(seen, 1)
+    deviation = xp.sqrt(1 + snr)
+    is_sharp = snr > _SHARP_VARIANCE
+    # After a sharp reading, the direction is first taken out whole and then put back at its new size.
+    direction = seen / xp.sqrt(xp.where(is_sharp, snr, deviation * (deviation + 1)))[:, None]
+    pulled = inner(roots.value, direction.conj()[:, None], -2)
+    gain = pulled * xp.sqrt(xp.where(is_sharp, snr / (1 + snr), 1 + 1 / deviation))[:, None]
+    removed = pulled[:, :, None] * direction[:, None]
+    roots = roots.plus(-removed).plus(removed * xp.where(is_sharp, 1 / deviation, 0)[:, None, None])
+    return roots, (1 / deviation, gain, xp.log1p(snr))
+
+
+def _row_by_row(factors: Rows, means: Total, reading: Array) -> tuple[Total, Array]:
+    def absorb(means: Total, item: tuple[Rows, Array]) -> tuple[Total, Array]:
+        (row, centre, scale, gain), y = item
+        innovation = (y - centre - inner(row, means.value, -2)) * scale
+        return means.plus(gain * innovation[:, None]), innovation
+
+    means, innovations = scan(absorb, means, (factors, reading), namespace(factors, means, reading))
+    return means, innovations.swapaxes(0, 1)
+
+
+def _as_block(factors: Rows) -> Block:
+    """The innovations are affine in the readings and the means, so unit vectors in place of paths give the maps."""
+    xp, (rows, count, size, _) = namespace(factors), factors.gains.shape
+    units = xp.eye(rows + size, rows + size + 1, dtype=factors.gains.dtype)
+    only_last = (np.arange(rows + size + 1) == rows + size).astype(factors.scales.dtype)
+    means = Total(xp.broadcast_to(units[rows:], (count, *units[rows:].shape)), None)
+    maps = _row_by_row(factors._replace(centres=factors.centres * only_last), means, units[:rows])[1][..., None]
+    whiten, gains = maps[:, :, :rows], xp.moveaxis(factors.gains, 0, 2)
+    colour = solve_lower(whiten[..., 0], units[:rows, :rows])[..., None]
+    return Block(whiten, -maps[:, :, rows:-1], -maps[:, :, -1], gains, colour)
+
+
+@pytree
+class IndependentFilter(KalmanFilter):
+    """Each coordinate has a filter of its own, so a step's readings are taken in at once."""
+
+    def _first_roots(self) -> Array:
+        return self.prior_roots**2
+
+    def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows]:
+        xp, variances = namespace(self, of_design, gains), of_design.roots
+        snr = abs_squared(gains) * variances.value
+        is_sharp, scales = snr > _SHARP_VARIANCE, 1 / xp.sqrt(1 + snr)
+        removed = variances.value * xp.where(is_sharp, 1, snr / (1 + snr))
+        after = variances.plus(-removed).plus(xp.where(is_sharp, removed / (1 + snr), 0))
+        spread = Spread(after, of_design.log_det + xp.log1p(snr).sum(1), self._informed(of_design.information, gains))
+        return spread, Rows(gains, xp.zeros(1, scales.dtype), scales, variances.value * gains.conj() * scales)
+
+    def innovations(self, factors: Rows | Block, means: Total, reading: Array) -> tuple[Total, Array]:
+        gains, _, scales, kalman_gains = factors
+        innovations = (reading - gains * means.value) * scales
+        return means.plus(kalman_gains * innovations), innovations
+
+    def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:
+        return innovations / factors.scales[hypothesis] + factors.rows * means[hypothesis]
+
+    def _mmse(self, roots: Array) -> Array:
+        return roots.sum(1)
+
+    def _standardised(self, roots: Array, shifts: Array) -> tuple[Array, Array, Array]:
+        return safe_divide(roots, self.prior_roots**2), safe_divide(shifts, self.prior_roots), self.prior_roots

@@ -1,0 +1,99 @@
+"""Draws a Gaussian model's own data, already whitened. Any number of steps pool into one reading of their root."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, vmap
+from sjde_jax._core.linalg import computed_once, matmul, squared_norm
+from sjde_jax._core.paths import inner
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.quantile import to_normal
+from sjde_jax._core.seeds import evenly_spread, fold, normals
+from sjde_jax._core.types import Array, Seed
+from sjde_jax.models.filtering import Strata
+from sjde_jax.models.gaussian.kalman import Block, KalmanFilter, Location, Rows
+from sjde_jax.models.gaussian.sources import mirror_along, reflect
+
+_LONG = 1e3  # a length at which `mirror_along` follows a line faithfully
+_PRIOR_STEP = 0  # the steps' noise is numbered from 1
+
+
+class Hidden(NamedTuple):
+    x: Array  # measured from the model's origin
+    signal: Array | None  # where it is not x itself
+    seeds: Array
+
+
+@pytree
+class GaussianSimulator:
+    filter: KalmanFilter
+    roots: Array  # of the priors, continuous in the model so that nearby problems keep common draws
+    mirrors: Array  # [J, K]: each turns the first normal towards the nearest other mean, from where errors come
+    pools_steps: bool = static()
+
+    @classmethod
+    def of(cls, filter: KalmanFilter, pools_steps: bool) -> "GaussianSimulator":
+        roots, means = filter.model._prior_roots(True), filter.prior_means
+        distances = np.array([squared_norm(means - mean, 1) for mean in means]) + np.diag([np.inf] * len(means))
+        gaps = means[distances.argmin(1)] - means
+        lines = (roots * gaps if roots.ndim == 2 else matmul(gaps.conj()[:, None], roots)[:, 0]).real
+        return cls(filter, roots, mirror_along(_LONG * lines / (abs(lines).max() or 1)), pools_steps)
+
+    def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> Hidden:
+        xp, filter, is_complex = namespace(self, seeds), self.filter, self.filter.model.is_complex
+        seeds = xp.moveaxis(seeds, -1, 0)
+        unit = normals(seeds, _PRIOR_STEP, self.roots.shape[-1], is_complex)
+        if not is_complex:
+            unit = xp.concatenate([to_normal(evenly_spread(*strata))[None], unit[1:]])
+        unit = reflect(self.mirrors, computed_once(unit).swapaxes(0, 1))
+        spread = self.roots[..., None] * unit if self.roots.ndim == 2 else matmul(self.roots, unit)
+        x, signal = filter.prior_means[..., None] + spread, None
+        if filter.matrices is not None and filter.offsets is not None:
+            signal = (matmul(filter.matrices, x) + filter.offsets[..., None]).swapaxes(0, 1)
+        return Hidden(x.swapaxes(0, 1), signal, seeds)
+
+    def gains(self, Hs: Array | None, count: Array) -> Array:
+        if not self.pools_steps:
+            return self.filter.gains(Hs, None, count)
+        xp, model = namespace(self, Hs, count), self.filter.model
+        if Hs is None or len(Hs) == 1:
+            root = model._repeated_information(None if Hs is None else Hs[0, ..., 0], count, 0)
+        else:
+            root = model._information(xp.moveaxis(Hs, -1, 0), xp.broadcast_to(count, Hs.shape[-1:]))
+        return xp.moveaxis(root / model._deviation, 0, -1)
+
+    def read(
+        self, hidden: Hidden, gains: Array, Hs: tuple[Array | None, Array | None], start: Array, count: Array
+    ) -> tuple[Hidden, Array]:
+        signal = self.filter.signal_through(gains, hidden.x if hidden.signal is None else hidden.signal)
+        return hidden, computed_once(
+            signal + normals(hidden.seeds, start + 1, len(gains), self.filter.model.is_complex)
+        )
+
+    def predictor(
+        self, hidden: Hidden, factors: Rows | Block, known: Location, hypothesis: Array, pairs: int, start: Array
+    ) -> Callable[[Array], Array]:
+        """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis.
+
+        The draws come in opposite pairs, and are stratified along the line to the mean over the hypotheses.
+        """
+        xp, filter, is_complex = namespace(hidden), self.filter, self.filter.model.is_complex
+        rows, means = factors.whiten.shape[1] if isinstance(factors, Block) else len(factors.rows), known.means.value
+        zeros = xp.zeros((rows, 1), means.dtype)
+        centres = vmap(lambda j: filter.reading_with(factors, means, j, zeros), np.arange(len(means)), xp=xp)
+        line = filter.innovations(factors, known.means, centres.mean(0))[1][hypothesis]
+        line = xp.concatenate([line.real, line.imag]) if is_complex else line
+        mirror = mirror_along(_LONG * line.T / (abs(line).max(0)[:, None] + 1e-30)).T
+        seeds = fold(fold(hidden.seeds.T, -1 - start), hypothesis).T
+        offset = (seeds[0] >> 8).astype(line.dtype) * 2.0**-24
+
+        def draw(k: Array) -> Array:
+            along = to_normal(((k // 2 + offset) / pairs * (2.0**31 - 2**8)).astype(np.uint32))
+            unit = xp.concatenate([along[None], normals(seeds, k // 2, len(line))[1:]])
+            unit = (unit - 2 * mirror * inner(mirror, unit, -2)) * (1 - 2 * (k % 2))
+            unit = 0.5**0.5 * (unit[:rows] + 1j * unit[rows:]) if is_complex else unit
+            return filter.reading_with(factors, means, hypothesis, unit)
+
+        return draw

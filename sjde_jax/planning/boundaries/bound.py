@@ -1,0 +1,113 @@
+"""A lower bound on the mean time of every rule that meets the targets (Rogers; Andersen and Broadie).
+
+For any multipliers w, such a rule's mean time is at least its Lagrangian, time + combined cost - sum w. For any
+martingale M from 0, that is at least E[min_t (time so far + risk_t - M_t)] - sum w. Here M sums the surprises in the
+fitted value. The fit decides how tight the bound is, never whether it is true.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, quietly, repeat
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.hypotheses import total
+from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.models import contract
+from sjde_jax.planning.boundaries.fitting import Fitter
+from sjde_jax.planning.boundaries.planner import FINENESS, setting_of
+from sjde_jax.planning.on_the_design import Start
+from sjde_jax.planning.search import Search
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.designs import Design
+from sjde_jax.sequential.paths import Epoch, Paths
+from sjde_jax.sequential.rollout import Advanced
+from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.rules.boundary import count_up_to
+from sjde_jax.sequential.tally import Report
+from sjde_jax.sequential.trials import Batch, Own, Trials
+
+_PATHS = 2**12
+_LEAST_TRIALS = 64
+_WORK = 2**33  # floats over all inner draws
+_INNER_DRAWS = 96  # of the next reading, over all hypotheses
+
+
+@quietly()
+def lower_bound(
+    search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, start: Start
+) -> tuple[float, float]:
+    if not contract.traits(search.evaluator.model).has_exact_posteriors:
+        raise InputError("A lower bound needs exact posteriors, so a Gaussian model. Sampled ones would prove nothing.")
+    setting = setting_of(search, design, schedule._replace(gains=None), time_weights, start)[0]
+    setting = dataclasses.replace(setting, fineness=2 * FINENESS)
+    fit, count, times = Fitter(setting, start.boundary_theta, keeps_values=True).fit, len(time_weights), setting.times
+    steps = len(times) * count * 2 * _pairs(count)
+    trials = int(max(min(_PATHS // count, _WORK / setting.work / steps), _LEAST_TRIALS))
+    simulation = setting.simulation(trials * steps / 4, always_pools=True)
+    # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
+    prices = np.diff(schedule.next_look(np.r_[0, times[:-1]] + 1), prepend=0).astype(float)
+    job = _Martingale(**vars(setting.job(simulation, fit.candidate)) | {"report": None}, prices=prices)
+    lagrangian, stderr = simulation.tally(job, trials, lambda _: search.evaluator.tick()).mean("loss", np.ones(count))
+    value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)
+    return (float(value), float(stderr)) if value > first else (float(first), 0.0)
+
+
+def _pairs(count: int) -> int:
+    return max(_INNER_DRAWS // count // 2, 2)
+
+
+class _Own(NamedTuple):
+    trial: Own
+    probs: Array  # q at the last epoch
+    spent: Array  # the time so far, less M
+    least: Array
+
+
+@pytree
+class _Martingale(Trials):
+    """Follows every path to max_time, and reports the least of its time so far + risk - M."""
+
+    prices: Array  # of each epoch, in steps
+
+    def start(self, batch: Batch, size: int) -> tuple[Paths, PyTree, Array]:
+        paths, tape, wanted = super().start(batch, size)
+        count, zero = self.procedure.model.num_hypotheses, namespace(batch).zeros(1, self.prices.dtype)
+        return (
+            paths._replace(own=_Own(paths.own, np.ones((count, 1), zero.dtype) / count, zero, zero + np.inf)),
+            tape,
+            wanted,
+        )
+
+    def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
+        procedure, rule, (trial, probs, spent, least) = self.procedure, self.procedure.rule, paths.own
+        xp, before, time = namespace(probs), paths.state, epoch.start + epoch.count
+        read, _, prepared, reading = self.read(tape, epoch, paths._replace(own=trial))
+        row, is_last, pairs = count_up_to(rule.times, time) - 1, time >= self.max_time, _pairs(len(probs))
+
+        def value_of(belief: Belief) -> Array:
+            features = rule.features(belief.log_evidence, belief._verdict)
+            onward = features.unit * (rule.continuation(row, features) + features.estimation_risk)
+            return xp.where(is_last, belief.risk, xp.minimum(belief.risk, onward))
+
+        def add_hypothesis(i: Array, expected: Array) -> Array:
+            draw = self.simulator.predictor(trial.hidden, prepared.factors, before.of_readings, i, pairs, epoch.start)
+
+            def add_draw(k: Array, values: Array) -> Array:
+                return values + value_of(procedure.belief(procedure.observe(before, prepared, draw(k))))
+
+            return expected + probs[i] * repeat(2 * pairs, add_draw, 0 * spent, xp) / (2 * pairs)
+
+        state = procedure.observe(before, prepared, reading)
+        belief, expected = procedure.belief(state), repeat(len(probs), add_hypothesis, 0 * spent, xp)
+        spent = spent + self.prices[row] * total(rule.time_weights[:, None] * probs) - (value_of(belief) - expected)
+        own = _Own(read.own, belief.probs, spent, xp.minimum(least, spent + belief.risk))
+        state, ends = state._replace(progress=before.progress and state.progress), xp.broadcast_to(is_last, spent.shape)
+
+        def report(some: Array | None) -> Report:
+            chosen = slice(None) if some is None else some
+            return Report(xp.zeros_like(trial.hypothesis[chosen]), {"loss": own.least[chosen]})
+
+        return Advanced(Paths(state, None, own), ~ends, ends, report)

@@ -1,0 +1,157 @@
+"""Fits a boundary, corrects it on fresh paths, and has others certify the very rule that users will run."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import quietly
+from sjde_jax._core.pytree import replace
+from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
+from sjde_jax.models import contract
+from sjde_jax.planning.boundaries.fitting import Fit, Fitter, Setting
+from sjde_jax.planning.certificate import Certificate, verdict_on
+from sjde_jax.planning.dual import history_of
+from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time, on_paths
+from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.search import Search
+from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
+from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth
+from sjde_jax.sequential.trials import Simulation
+
+FINENESS, _COSTLY_FINENESS = 100, 16  # epochs in the typical time
+_VERDICTS, _VERDICT_STDERRS = 3, 3.0  # so that all three together are wrong at most 1% of the time
+_MARGIN = _VERDICT_STDERRS + 2.2  # standard errors inside each bound that a boundary is aimed
+_TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no more than this share of the time
+_FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
+_DRIFT = 0.001  # between the training paths and fresh ones, as the boundary is corrected
+_LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
+_ROUGH_PATHS, _TYPICAL_PATHS = 256, 15
+_CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
+_TIGHT = 0.9  # a typical time above this share of max_time leaves little room
+_NEGLIGIBLE_UNSEEN = 0.002  # of a bound
+
+
+class _Trial(NamedTuple):
+    """A fit, measured on fresh paths."""
+
+    fit: Fit
+    certificate: Certificate
+    tally: Tally
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.nan_to_num(self.certificate.ratios + _MARGIN * self.certificate.stderrs, nan=3)
+
+
+def setting_of(
+    search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, start: Start
+) -> tuple[Setting, float]:
+    """With the scale of the bounds at the typical time. For a random design that is the time on a middling path."""
+    model, known = search.evaluator.model, design
+    if isinstance(design, RandomDesign):
+        paths = design.paths(model, path_seeds(search.evaluator.fresh_seed(), 0, _TYPICAL_PATHS))
+        known = design.one_path(paths[np.argsort((abs(paths) ** 2).reshape(len(paths), -1).sum(1))[len(paths) // 2]])
+    typical, optimum = least_fixed_time(search, known, start)
+    is_cheap = contract.traits(model).has_cheap_draws
+    has_control = is_cheap and known is design and typical > _TIGHT * design.max_time
+    fineness = FINENESS if is_cheap else _COSTLY_FINENESS
+    return Setting(search, design, schedule, time_weights, typical, fineness, has_control), optimum.searched_scale
+
+
+@quietly()
+def on_the_readings(
+    search: Search,
+    design: Design,
+    schedule: Schedule,
+    time_weights: np.ndarray,
+    start: Start,
+    on_the_design: Callable[[], Solution],
+) -> Solution:
+    """The paper's plan stands unless this one is shown to be faster. It is worked out only where it might stand."""
+    paper, (setting, scale) = functools.cache(on_the_design), setting_of(search, design, schedule, time_weights, start)
+    fixed_time = schedule.next_look(int(setting.typical))
+    # No rule does better than the best one on all the data, or stops before the first look.
+    if scale > 1 and paper().tuned.outcome in ("impossible", "needs_more_time"):
+        return paper()
+    if fixed_time == schedule.next_look(1) and paper().tuned.met and paper().times.max() == fixed_time:
+        return paper()
+    boundary = _certified(setting, Fitter(setting, start.boundary_theta))
+    mean_time = boundary.times @ time_weights if boundary.tuned.met else np.inf
+    if mean_time < _CLEARLY_FASTER[isinstance(design, KnownDesign)] * fixed_time:
+        return boundary
+    return paper() if paper().tuned.met and paper().times @ time_weights <= mean_time else boundary
+
+
+def _certified(setting: Setting, fitter: Fitter) -> Solution:
+    first = fitter.solve(1 - fitter.fit.stderrs.clip(0.002, 0.05) * (not setting.has_control), 0.01, fitter.fit.theta)
+    steps = np.searchsorted(setting.times, first.mean_time) + 2 + setting.has_control * len(setting.times)
+    count = _fresh_trials(setting, fitter, first, steps)
+    tried = functools.partial(_tried, setting, setting.simulation(2 * count * steps), count)
+    trial = tried(first)
+    for attempt in range(_VERDICTS):
+        if attempt < _VERDICTS - 1:
+            spare = trial.upper + attempt * trial.certificate.stderrs + _DRIFT
+            fit = fitter.refine(np.clip(trial.fit.ratios / spare.clip(0.05), 0.05, 2), trial.fit.theta)
+        else:
+            fit = _made_safe(trial, lambda theta: tried(fitter.at(theta)))
+        trial = tried(fit)
+        if trial.certificate.worst(_VERDICT_STDERRS) <= 1:
+            break
+    bounds, candidate = setting.search.bounds, trial.fit.candidate
+    outcome, reason = verdict_on(bounds, trial.certificate, _VERDICT_STDERRS)
+    history = history_of(fitter.ascents)
+    tuned = Tuned(outcome, reason, candidate.weights, trial.certificate.cost, np.nan, np.nan, bounds.targets, history)
+    return Solution(tuned, candidate.rule, np.nan, *trial.tally.time(), trial.tally.time(setting.time_weights)[1])
+
+
+def _made_safe(trial: _Trial, tried: Callable[[np.ndarray], _Trial]) -> Fit:
+    """Where the search has failed, a slower rule is still far better than none. These trials are no verdicts."""
+    for lift in _LIFTS:
+        excess = np.log(trial.upper.clip(1, 3))
+        trial = tried(trial.fit.theta + excess + lift * excess.max())
+        if trial.upper.max() <= 1:
+            break
+    return trial.fit
+
+
+def _fresh_trials(setting: Setting, fitter: Fitter, fit: Fit, steps: float) -> int:
+    evaluator, count = setting.search.evaluator, fitter.training.count
+    if not contract.traits(evaluator.model).has_cheap_draws:
+        return 2 * evaluator.sampling.num_draws
+    cost_of_margins = _MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, 0.3) / fit.mean_time
+    wanted = count * (cost_of_margins / _TIME_FOR_MARGINS) ** 2
+    return int(max(min(wanted, _FRESH_WORK / setting.work / steps), 2 * count))
+
+
+def _tried(setting: Setting, simulation: Simulation, count: int, fit: Fit) -> _Trial:
+    evaluator, weights = setting.search.evaluator, fit.candidate.weights
+    report = count_by_posterior if contract.traits(evaluator.model).has_exact_posteriors else count_by_truth
+    job = replace(setting.job(simulation, fit.candidate), report=report)
+    tally = simulation.tally(job, count, lambda _: evaluator.tick())
+
+    def fixed_sample() -> Tally:
+        never_stops = replace(job.procedure, rule=setting.candidate(weights).rule)
+        return simulation.tally(replace(job, procedure=never_stops), count, lambda _: evaluator.tick())
+
+    cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample))
+    return _Trial(fit, Certificate.of(setting.search.bounds, weights, cost), tally)
+
+
+def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost) -> Cost:
+    """A rare run that is cut off undecided may be missed by all the paths, and yet hold most of a rare error.
+
+    Such runs err no more often than a fixed sample of max_time does, which is known however rare it is.
+    """
+    search, design, model = setting.search, setting.design, setting.search.evaluator.model
+    unseen, limits = UNSEEN / cost.num_draws, search.bounds.limits[search.bounds.are("error")]
+    if not contract.traits(model).has_exact_posteriors or unseen < _NEGLIGIBLE_UNSEEN * limits.min(initial=1):
+        return cost
+    if isinstance(design, RandomDesign):
+        longest = on_paths(search, design, setting.schedule, _ROUGH_PATHS).at(design.max_time)
+    else:
+        longest = search.on(information=design.information(model, design.max_time))
+    at_most = longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
+    return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, np.minimum(unseen, at_most)))

@@ -1,0 +1,181 @@
+"""A boundary's table for given weights, by regression backwards in time on training paths (Longstaff and Schwartz).
+
+At each epoch, what the paths went on to pay is regressed on hat functions of the error risk e and on the estimation
+risk s, in each cell. Only the normal equations leave the paths' device.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, rounded
+from sjde_jax._core.hypotheses import stack, total
+from sjde_jax._core.paths import sum_by
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.planning.boundaries.training import Candidate, Kept, Stops, Training, copied
+from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Features
+
+_PRIOR_PATHS = 1.0  # that a knot's value from the last fit counts as
+_SMOOTHING_PATHS = 4.0  # that its value at the epoch before counts as
+_SLOPE_SHRINKAGE = 0.01
+_SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is from 0; keeps a constant s harmless
+
+
+class Row(NamedTuple):
+    """One epoch's fit in each cell: values + slope (s - centre)."""
+
+    values: np.ndarray  # [cells, knots]
+    slope: np.ndarray
+    centre: np.ndarray
+    mass: np.ndarray  # [cells, knots], in paths
+
+
+def knots_of(rule: Boundary) -> np.ndarray:
+    return np.r_[0, float(rule.first_knot) * np.exp(KNOT_SPACING * np.arange(rule.table.shape[-1] - 1))]
+
+
+def first_guess(rule: Boundary, typical: float) -> list[Row]:
+    """One more step where the risk is small, and a time that grows with its log where it is large."""
+    (epochs, cells, _), knots = rule.table.shape, knots_of(rule)
+    values = np.tile(np.minimum(knots + 1, typical / 4 * (1 + np.log1p(4 * knots / typical))), (cells, 1))
+    return [Row(values, np.zeros(cells), np.zeros(cells), 0 * values)] * epochs
+
+
+def regress(
+    training: Training, candidate: Candidate, priors: list[Row], limit: Candidate | None
+) -> tuple[list[Row], list[Stops]]:
+    """The rows, and where the paths stop under them. No path is followed beyond where `limit` would stop it."""
+    driver, parts, gaps = training.driver, training.parts, np.diff(training.times).astype(np.float32)
+    if limit is None:
+        starts = [(driver.apply(copied, None, part.whole)[0], part.last) for part in parts]
+    else:
+        starts = training.simulation.each(lambda part: part.stops_under(limit), parts)
+    states = [driver.apply(_stopped, candidate, stops)[0] for stops, _ in starts]
+    rows = [prior._replace(mass=0 * prior.mass) for prior in priors]
+    for epoch in reversed(range(min(max(last for _, last in starts) + 1, len(gaps)))):
+        active, at = [k for k, part in enumerate(parts) if part.last >= epoch], np.int32(epoch)
+        seen, sums = zip(
+            *(driver.apply(_see, (candidate, at, gaps[epoch]), (parts[k].at(epoch), states[k])) for k in active),
+            strict=True,
+        )
+        paths, weight, weighted_risk = _added(sums)
+        if not paths:
+            continue
+        centre, unit = weighted_risk / weight.clip(1e-30), weight.sum() / paths
+        sums = _added([driver.apply(_equations, (candidate, centre), one)[1] for one in seen])
+        rows[epoch] = _solved(sums / unit, centre, priors[epoch])
+        one_row = with_rows(replace(candidate.rule, times=training.times[epoch : epoch + 2]), [rows[epoch]])
+        for k, one in zip(active, seen, strict=True):
+            states[k] = driver.apply(_choose, (one_row, at), (one, states[k]))[0]
+    return _smoothed(rows), [state.stops for state in states]
+
+
+def with_rows(rule: Boundary, rows: list[Row]) -> Boundary:
+    values, slopes, centres, _ = map(np.array, zip(*rows, strict=True))
+    return rounded(replace(rule, table=values - (slopes * centres)[..., None], slopes=slopes))
+
+
+def without_islands(rule: Boundary, rows: list[Row]) -> list[Row]:
+    """What stopping saves must not grow with e, so that in each cell the rule stops below one level of it."""
+    knots = knots_of(rule)
+    return [row._replace(values=knots + _decreasing(row.values - knots, row.mass + 1e-3)) for row in rows]
+
+
+def _decreasing(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted isotonic regression of each row: the least over starts of the greatest mean over ends."""
+    sums, masses = (np.cumsum(np.pad(x, ((0, 0), (1, 0))), 1) for x in (values * weights, weights))
+    is_span = np.tri(values.shape[1], dtype=bool).T  # [start, end]
+    means = (sums[:, None, 1:] - sums[:, :-1, None]) / np.where(is_span, masses[:, None, 1:] - masses[:, :-1, None], 1)
+    greatest = np.maximum.accumulate(np.where(is_span, means, -np.inf)[..., ::-1], -1)[..., ::-1]
+    return np.where(is_span, greatest, np.inf).min(1)
+
+
+def _smoothed(rows: list[Row]) -> list[Row]:
+    """Forwards, so that knots and epochs that few paths reached take the values of the epoch before."""
+    smooth = rows[:1]
+    for row in rows[1:]:
+        last, share = smooth[-1], row.mass / (row.mass + _SMOOTHING_PATHS)
+        is_seen = row.mass.any(1)
+        slope, centre = np.where(is_seen, row.slope, last.slope), np.where(is_seen, row.centre, last.centre)
+        smooth.append(Row(share * row.values + (1 - share) * last.values, slope, centre, row.mass))
+    return smooth
+
+
+def _added(parts: PyTree) -> PyTree:
+    return jax.tree.map(lambda *x: sum(x), *parts)
+
+
+def _solved(sums: np.ndarray, centre: np.ndarray, prior: Row) -> Row:
+    """`sums` are those of `_equations`, in paths."""
+    (cells, knots), at = prior.values.shape, np.arange(prior.values.shape[1])
+    ones, firsts, seconds, targets, upper_targets, *with_s = sums
+
+    def on_hats(whole: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        return whole - upper + np.roll(upper, 1, 1)
+
+    gram, right = np.zeros((cells, knots + 1, knots + 1)), np.zeros((cells, knots + 1))
+    gram[:, at, at] = ones - 2 * firsts + seconds + np.roll(seconds, 1, 1) + _PRIOR_PATHS
+    gram[:, at[:-1], at[1:]] = gram[:, at[1:], at[:-1]] = (firsts - seconds)[:, :-1]
+    right[:, :-1] = on_hats(targets, upper_targets) + _PRIOR_PATHS * prior.values
+    gram[:, -1, -1] = _SLOPE_PRIOR * centre**2 + 1e-8
+    if with_s:
+        gram[:, -1, :-1] = gram[:, :-1, -1] = on_hats(*with_s[:2])
+        gram[:, -1, -1] += (1 + _SLOPE_SHRINKAGE) * with_s[2].sum(1)
+        right[:, -1] = with_s[3].sum(1)
+    fit = np.linalg.solve(gram, right[..., None])[..., 0]
+    return Row(fit[:, :-1], fit[:, -1].clip(-1, 1), centre, on_hats(ones, firsts))
+
+
+class _State(NamedTuple):
+    """For each path: the earliest stop so far, and what it pays from the epoch last handled on."""
+
+    stops: Stops
+    paid: Array
+
+
+class _Seen(NamedTuple):
+    kept: Kept
+    features: Features
+    onward: Array  # what going on paid
+    goes_on: Array  # whether the path is known beyond this epoch
+
+
+def _risk(features: Features) -> Array:
+    return features.unit * (features.error_risk + features.estimation_risk)
+
+
+def _stopped(candidate: Candidate, stops: Stops) -> tuple[_State, None]:
+    return _State(stops, _risk(candidate.judged(stops.posteriors)[1])), None
+
+
+def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) -> tuple[_Seen, PyTree]:
+    (candidate, epoch, gap), (kept, state) = shared, arrays
+    kept, rule = kept.narrowed(state.stops.epoch > epoch), candidate.rule
+    verdict, features = candidate.judged(kept.posteriors)
+    xp, goes_on = namespace(features), kept.of(state.stops.epoch) > epoch
+    features = jax.tree.map(lambda x: xp.where(goes_on, x, 0) if kept.numbers is None else x, features)
+    onward = kept.of(state.paid) + gap * total(rule.time_weights[:, None] * stack(verdict.probs))
+    weight, cells = features.unit, rule.table.shape[1]
+    by_cell = [sum_by(features.cell, x, cells) for x in (weight, weight * features.estimation_risk)]
+    return _Seen(kept, features, xp.where(goes_on, onward, 0), goes_on), (goes_on.sum(), *by_cell)
+
+
+def _equations(shared: tuple[Candidate, Array], seen: _Seen) -> tuple[None, Array]:
+    (candidate, centre), features = shared, seen.features
+    xp, (_, cells, knots) = namespace(features), candidate.rule.table.shape
+    weight, upper, target = features.unit, features.fraction, seen.onward - features.unit * features.estimation_risk
+    terms = [weight, weight * upper, weight * upper * upper, target, target * upper]
+    if xp is not np or centre.any():
+        s = features.estimation_risk - centre[features.cell]
+        terms += [weight * s, weight * s * upper, weight * s * s, target * s]
+    index = (features.cell * knots + features.knot).astype(int)
+    return None, xp.stack([sum_by(index, term, cells * knots) for term in terms]).reshape(-1, cells, knots)
+
+
+def _choose(shared: tuple[Boundary, Array], arrays: tuple[_Seen, _State]) -> tuple[_State, None]:
+    (one_row, epoch), ((kept, features, onward, goes_on), state) = shared, arrays
+    stops = one_row.stops(0, features) & goes_on
+    paid = kept.put(state.paid, goes_on, namespace(features).where(stops, _risk(features), onward))
+    return _State(kept.put(state.stops, stops, Stops(epoch, kept.posteriors)), paid), None

@@ -1,0 +1,68 @@
+"""Simulated runs of a plan, epoch by epoch, for plots."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import quietly
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import pytree
+from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.types import Array, DesignLike, Key
+from sjde_jax.models import contract
+from sjde_jax.planning.plans import Plan
+from sjde_jax.sequential.designs import as_design
+from sjde_jax.sequential.paths import Ending, Epoch, Paths
+from sjde_jax.sequential.rollout import Advanced
+from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.trials import Simulation, Trials
+
+_PATHS, _COSTLY_PATHS = 2**13, 2**9
+_STILL_GOING = 0.005  # the share of paths at which a plot ends
+
+
+class Traces(NamedTuple):
+    """The last two are [epoch, path]. Paths go on past their stop, so that the stopping region is seen too."""
+
+    times: np.ndarray
+    hypotheses: np.ndarray
+    log_odds: np.ndarray  # of H_1 to H_0; with more hypotheses, of the likeliest to the next
+    stops: np.ndarray
+
+
+@pytree
+class _Unstopped(Trials):
+    def advance(self, tape: object, epoch: Epoch, paths: Paths) -> Advanced:
+        advanced = super().advance(tape, epoch, paths)
+        return advanced._replace(going=advanced.going | True, reports=advanced.reports | True)
+
+
+def _evidence_and_stops(procedure: Procedure, ending: Ending) -> tuple[Array, Array]:
+    return ending.belief.log_evidence, ending.stops
+
+
+@quietly()
+def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
+    model, weights, _, rule = plan._procedure()
+    if not isinstance(rule, Boundary):
+        raise InputError(
+            "This plan does not stop on the readings, so it has no boundary. Plan with stop_on='readings'."
+        )
+    count, times = model.num_hypotheses, rule._times(plan.max_time, design is None)
+    procedure = Procedure.of(model, weights, rule, plan.max_time)
+    simulation = Simulation(procedure, as_design(plan._design(design), model, plan.max_time), times, is_small=True)
+    job = _Unstopped(**vars(simulation.job_for(as_seed(key))) | {"report": _evidence_and_stops})
+    pool = simulation.pools(job, (_PATHS if contract.traits(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
+    paths, rows = int(pool.batches[0]().count) * count, list[tuple[np.ndarray, np.ndarray]]()
+
+    def keep(epoch: Epoch, reports: tuple[Array, Array]) -> bool:
+        if epoch.end in times:
+            log_evidence, stops = (np.array(x[..., :paths]) for x in jax.device_get(reports))
+            ordered = log_evidence if count == 2 else np.sort(log_evidence, 0)
+            rows.append((ordered[-1] - ordered[-2], stops | (epoch.end == plan.max_time)))
+        return bool(rows) and np.mean(~np.any([stops for _, stops in rows], 0)) < _STILL_GOING
+
+    simulation.roll_out(pool, keep)
+    return Traces(times[: len(rows)], np.arange(paths) % count, *map(np.array, zip(*rows, strict=True)))

@@ -1,0 +1,183 @@
+"""Training paths: the posteriors of one rollout, kept at each epoch so that many boundaries can be tried on them.
+
+In NumPy an epoch holds only the paths that got that far. On a device it holds all, and masks stand in for that.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.devices import budget_floats, is_on_cpu
+from sjde_jax._core.paths import take_paths
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array, PyTree
+from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.weights import SEPARATED, Weights
+from sjde_jax.models import contract
+from sjde_jax.models.belief import Moments, Pinned, Posteriors
+from sjde_jax.sequential.paths import Ending, Epoch, Paths
+from sjde_jax.sequential.rollout import Advanced, Driver, NumpyDriver
+from sjde_jax.sequential.rules.boundary import Boundary, Features
+from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.tally import Labels, Tally, by_posterior, num_groups, sums_of
+from sjde_jax.sequential.trials import Batch, Pool, Simulation, Trials
+
+_BUDGET_SHARE = 1 / 3  # for the kept epochs; the rest are simulated again when they are needed
+
+
+class Kept(NamedTuple):
+    posteriors: Posteriors
+    numbers: Array | None  # of the paths that these are, unless they are all
+
+    def of(self, values: PyTree) -> PyTree:
+        """These paths' entries of values for all paths."""
+        return values if self.numbers is None else take_paths(values, self.numbers)
+
+    def narrowed(self, is_wanted: Array) -> "Kept":
+        """Only the paths that are wanted, where shapes may change."""
+        if self.numbers is None or (own := is_wanted[self.numbers]).all():
+            return self
+        return jax.tree.map(lambda x: x.take(np.flatnonzero(own), -1), self)
+
+    def put(self, old: PyTree, where: Array, new: PyTree) -> PyTree:
+        """`old`, which is for all paths, with these paths' `new` entries in some places. NumPy changes it in place."""
+        if self.numbers is None:
+            return jax.tree.map(lambda x, y: jax.numpy.where(where, y, x).astype(x.dtype), old, new)
+        some = np.flatnonzero(where)
+        for x, y in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
+            x[..., self.numbers[some]] = y.take(some, -1) if np.ndim(y) else y
+        return old
+
+
+class Stops(NamedTuple):
+    """Where each path stops. A spare place has the epoch -1."""
+
+    epoch: Array
+    posteriors: Posteriors
+
+
+@pytree
+class Candidate:
+    """A boundary with its weights."""
+
+    rule: Boundary
+    weights: Weights
+    pinned: Pinned | None
+    form: str = static()
+
+    def judged(self, posteriors: Posteriors) -> tuple[Verdict, Features]:
+        verdict = judge(posteriors, self.weights, self.pinned, self.form)
+        return verdict, self.rule.features(posteriors.log_evidence, verdict)
+
+
+@pytree
+class _Recorded(Trials):
+    def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
+        advanced = super().advance(tape, epoch, paths)
+        return advanced._replace(reports=advanced.reports | True)
+
+
+def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array]:
+    """In as few numbers as the weights' form allows."""
+    posteriors, pinned = ending.belief._evidence[:2]
+    if procedure.form == SEPARATED:
+        posteriors = posteriors._replace(means=None)
+    elif isinstance(posteriors, Moments) and len(posteriors.mmse) == 2 and pinned is None:
+        posteriors = posteriors.compact()
+    return posteriors, ending.state.progress.time
+
+
+class Part:
+    """The training paths of one pool."""
+
+    def __init__(self, training: "Training", pool: Pool, epochs_kept: int) -> None:
+        self._training, self._pool, self._epochs_kept = training, pool, epochs_kept
+        reports, batches = self._record(0)
+        self.labels, self.whole = training.driver.apply(_start, (pool.job, training.times), (reports, batches))[0]
+
+    def _record(self, window: int) -> tuple[PyTree, PyTree]:
+        training, self._kept = self._training, dict[int, Kept]()
+        fetch = jax.device_get if isinstance(training.driver, NumpyDriver) else lambda reports: reports
+        wanted = {int(t): k for k, t in enumerate(training.times) if k // self._epochs_kept == window}
+
+        def keep(epoch: Epoch, reports: PyTree) -> None:
+            if (time := epoch.end) in wanted:
+                self._kept[wanted[time]] = training.driver.apply(_keep, np.int32(time), fetch(reports))[0]
+            self.last = int(np.searchsorted(training.times, time))
+
+        reports, batches = training.simulation.roll_out(self._pool, keep)
+        return fetch(reports), batches
+
+    def at(self, epoch: int) -> Kept:
+        if epoch not in self._kept:
+            self._record(epoch // self._epochs_kept)
+        return self._kept[epoch]
+
+    def stops_under(self, candidate: Candidate) -> tuple[Stops, int]:
+        """With the last epoch at which a path was asked."""
+        driver = self._training.driver
+        stops = driver.apply(copied, None, self.whole)[0]
+        for epoch in range(self.last + 1):
+            stops, going = driver.apply(_try, (candidate, np.int32(epoch)), (self.at(epoch), stops))
+            if not going:
+                break
+        return stops, epoch
+
+
+class Training:
+    def __init__(self, simulation: Simulation, job: Trials, count: int, times: np.ndarray) -> None:
+        """Follows `count` trials until the job's rule stops them. No boundary that is tried can go on for longer."""
+        self.simulation, self.times, self.count = simulation, times, count
+        model = job.procedure.model
+        traits = contract.traits(model)
+        is_on_host = is_on_cpu(simulation.driver.mesh) and traits.has_squared_loss
+        self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
+        pools = simulation.pools(_Recorded(**vars(job) | {"report": _posteriors}), count)
+        floats = (2 * model.num_hypotheses if job.procedure.form == SEPARATED else traits.floats_per_belief) + 2
+        epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
+        self.parts: list[Part] = simulation.each(lambda pool: Part(self, pool, epochs_kept), pools)
+
+    def tally(self, candidate: Candidate, stops: list[Stops] | None = None) -> Tally:
+        """Where the candidate stops, or at the stops given."""
+
+        def one(k: int) -> Tally:
+            own = self.parts[k].stops_under(candidate)[0] if stops is None else stops[k]
+            return Tally(self.driver.apply(_tally, candidate, (own, self.parts[k].labels))[1])
+
+        return functools.reduce(operator.add, self.simulation.each(one, list(range(len(self.parts)))))
+
+
+def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
+    (job, times), ((posteriors, time), batch) = shared, arrays
+    labels, xp = job.labels(batch, len(time)), namespace(time)
+    return (labels, Stops(xp.where(labels.is_wanted, xp.searchsorted(times, time), -1), posteriors)), None
+
+
+def _keep(time: Array, reports: tuple[Posteriors, Array]) -> tuple[Kept, None]:
+    if namespace(reports) is not np:
+        return Kept(copied(None, reports[0])[0], None), None
+    numbers = np.flatnonzero(reports[1] == time)
+    return Kept(jax.tree.map(lambda x: x.take(numbers, -1), reports[0]), numbers), None
+
+
+def copied(_: None, arrays: PyTree) -> tuple[PyTree, None]:
+    return jax.tree.map(lambda x: x.copy(), arrays), None
+
+
+def _try(shared: tuple[Candidate, Array], arrays: tuple[Kept, Stops]) -> tuple[Stops, Array]:
+    (candidate, epoch), (kept, stops) = shared, arrays
+    kept = kept.narrowed(stops.epoch > epoch)
+    ends = candidate.rule.stops(epoch, candidate.judged(kept.posteriors)[1]) & (kept.of(stops.epoch) > epoch)
+    stops = kept.put(stops, ends, Stops(epoch, kept.posteriors))
+    return stops, (stops.epoch > epoch + 1).sum()
+
+
+def _tally(candidate: Candidate, arrays: tuple[Stops, Labels]) -> tuple[None, PyTree]:
+    (epoch, posteriors), labels = arrays
+    count, time = len(candidate.weights.a), namespace(epoch).asarray(candidate.rule.times)[epoch]
+    report = by_posterior(posteriors, judge(posteriors, candidate.weights, candidate.pinned, candidate.form), time)
+    return None, sums_of(report, labels, count, num_groups(count))

@@ -1,0 +1,228 @@
+"""The one search for multipliers. Python takes the steps, and a tally of draws or paths gives the dual's gradient.
+
+Each bound has a multiplier w_k = exp(θ_k), and the weights are the sum of the bounds' directions times them. All
+searches share the objective
+
+    φ(least cost under base + weights) - sum_k w_k + sum_k barrier_k θ_k,
+
+whose gradient in θ_k is w_k (achieved_k / bound_k - 1) + barrier_k. With φ = log and a faint barrier its maximiser is
+that of the scale C / sum_k w_k. With φ the identity it is the Lagrangian dual of minimising `base`, a cost or the mean
+time; there the barrier leaves bound k a slack of barrier_k / w_k.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import rounded
+from sjde_jax.cost.operating_point import Points, mean_and_stderr
+from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.planning.results import History
+from sjde_jax.planning.targets import Directions
+
+if TYPE_CHECKING:
+    import optax
+
+DEFAULT_STEPS = 100
+TOLERANCE = 5e-4  # the relative accuracy at which an ascent stops
+_MAX_LOG_MULTIPLIER = 60.0
+_LONGEST_STEP = 3.0
+_LINE_STEPS = 8
+_SUFFICIENT_FALL, _CURVATURE = 1e-4, 0.9  # Wolfe's usual constants
+_STALLED_STEPS, _PROGRESS = 3, 0.8  # so many steps without the residual falling by this factor end a search
+_ROUNDING = 1e-7
+# Broyden's method trusts its linear model only so far, in logs, and keeps a flat direction from sending it away.
+_MOST_EXCESS, _MOST_SURPRISE, _DAMPING, _LEAST_SLOPE = 0.7, 0.3, 1e-3, 0.02
+_WIDER, _NARROWER, _LEAST_RADIUS = 1.3, 0.75, 2e-3
+
+
+class Goal(NamedTuple):
+    directions: Directions
+    base: Weights
+    use_log: bool
+    barrier: np.ndarray
+
+    def weights(self, theta: np.ndarray) -> Weights:
+        added = self.directions.weights(multipliers(theta))
+        return unchecked(self.base.a + added.a, self.base.b + added.b)
+
+
+def step_on_draws(points_of: Callable[[Weights], Points], goal: Goal, theta: np.ndarray) -> "Step":
+    weights, w = goal.weights(theta), multipliers(theta)
+    points = points_of(weights)
+    cost, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
+    shares = combined_cost(goal.directions, points[0].mean(0), points[1].mean(0))
+    gain, unit = (np.log(cost + 1e-300), cost + 1e-300) if goal.use_log else (cost, 1.0)
+    loss = w.sum() - gain - goal.barrier @ np.minimum(theta, _MAX_LOG_MULTIPLIER)
+    noise = _ROUNDING * (w.sum() + abs(loss)) + (stderr / unit if points.tilted.any() else 0)
+    return Step(theta, loss, shares / unit, goal.barrier, noise)
+
+
+class Step(NamedTuple):
+    """The loss is minus the objective."""
+
+    theta: np.ndarray
+    loss: float
+    ratios: np.ndarray  # achieved over aimed at, for each bound
+    barrier: np.ndarray | float
+    noise: float  # by how much the loss may jump between neighbours
+    jitter: np.ndarray | float = 0.0  # the same for each ratio
+    found: Any = None  # whatever the caller wants back
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return multipliers(self.theta) * (1 - self.ratios) - self.barrier
+
+    @property
+    def residual(self) -> float:
+        """The worst violation of a bound, or the largest weight spent on a slack one, both relative."""
+        w = multipliers(self.theta)
+        violation = (-self.gradient / w - self.jitter / 2).max()
+        return float(max(violation, (np.abs(self.gradient) - w * self.jitter).max() / w.sum()))
+
+
+Evaluate = Callable[[np.ndarray], Step]
+Method = Callable[[Evaluate, np.ndarray], Iterator[Step]]
+
+
+class Ascent(NamedTuple):
+    steps: list[Step]
+    evaluations: int
+
+    @property
+    def best(self) -> Step:
+        least = min(step.loss for step in self.steps)
+        return min(
+            (s for s in self.steps if not s.loss > least + s.noise or s.residual <= TOLERANCE), key=lambda s: s.residual
+        )
+
+
+def multipliers(theta: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(theta, -_MAX_LOG_MULTIPLIER, _MAX_LOG_MULTIPLIER))
+
+
+def ascend(
+    evaluate: Evaluate, start: np.ndarray, method: Method, max_steps: int, tolerance: float = TOLERANCE
+) -> Ascent:
+    steps, evaluations = [], itertools.count()
+
+    def counted(theta: np.ndarray) -> Step:
+        next(evaluations)
+        return evaluate(theta)
+
+    for step in method(counted, start):
+        steps.append(step)
+        if not step.residual > tolerance or len(steps) > max_steps:
+            break
+    return Ascent(steps, next(evaluations))
+
+
+def history_of(ascents: list[Ascent]) -> History:
+    steps = [step for ascent in ascents for step in ascent.steps]
+    return History(
+        np.repeat(np.arange(len(ascents)), [len(ascent.steps) for ascent in ascents]),
+        np.array([-step.loss for step in steps]),
+        np.array([step.residual for step in steps]),
+        multipliers(np.array([step.theta for step in steps])),
+        sum(ascent.evaluations for ascent in ascents),
+    )
+
+
+class Broyden:
+    """Steps by the gradient alone, within a radius, for a rule that is only nearly optimal and so has no exact value.
+
+    It learns the Jacobian of the log ratios as it goes, and keeps it from one search to the next.
+    """
+
+    def __init__(self, jacobian: np.ndarray) -> None:
+        self.jacobian, self.radius = jacobian, 1.0
+
+    def __call__(self, evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
+        here, radius, unit = evaluate(start), self.radius, np.eye(len(start))
+        while True:
+            yield here
+            if radius < _LEAST_RADIUS:
+                return
+            total = here.ratios + here.barrier / multipliers(here.theta)
+            share = (here.ratios / total)[:, None]
+            jacobian, excess = (
+                share * self.jacobian - (1 - share) * unit,
+                np.log(total).clip(-_MOST_EXCESS, _MOST_EXCESS),
+            )
+            move = -np.linalg.solve(jacobian.T @ jacobian + _DAMPING * unit, jacobian.T @ excess)
+            move = move.clip(-radius, radius)
+            there = evaluate(here.theta + move)
+            surprise = (np.log(there.ratios / here.ratios) - self.jacobian @ move).clip(-_MOST_SURPRISE, _MOST_SURPRISE)
+            self.jacobian += np.outer(surprise, move) / (move @ move + np.max(here.jitter) ** 2 + 1e-12)
+            np.fill_diagonal(self.jacobian, self.jacobian.diagonal().clip(max=-_LEAST_SLOPE))
+            is_better = there.residual < here.residual
+            here, radius = (
+                there,
+                min(_WIDER * radius, 1.0) if is_better else _NARROWER * min(radius, 2 * abs(move).max()),
+            )
+
+
+def bfgs(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
+    """BFGS with a weak Wolfe search, which copes with the kink at a tie. Loading a library's takes longer than this."""
+    here, stalled, inverse = evaluate(start), 0, np.diag(1 / multipliers(start))
+    least, closest = here.loss, here.residual
+    while stalled < _STALLED_STEPS:
+        yield here
+        direction = -inverse @ here.gradient
+        direction *= min(1, _LONGEST_STEP / np.abs(direction).max())
+        descent, low, high, length, there = here.gradient @ direction, 0.0, np.inf, 1.0, here
+        for _ in range(_LINE_STEPS):
+            trial = evaluate(here.theta + length * direction)
+            along = trial.gradient @ direction
+            if not trial.loss <= here.loss + _SUFFICIENT_FALL * length * descent + (
+                here.noise if along < -_CURVATURE * descent else 0
+            ):
+                high = length
+            elif there := trial:
+                if along >= _CURVATURE * descent or length * np.abs(direction).max() >= _LONGEST_STEP:
+                    break
+                low = length
+            length = 2 * low if np.isinf(high) else low + (high - low) / (2 if low else 4)
+        moved, change = there.theta - here.theta, there.gradient - here.gradient
+        if moved @ change > 1e-14:
+            turn = np.eye(len(start)) - np.outer(moved, change) / (moved @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / (moved @ change)
+        else:
+            inverse = np.diag(1 / multipliers(there.theta))
+        stalled = 0 if there.loss < least - there.noise or there.residual < _PROGRESS * closest else stalled + 1
+        here, least, closest = there, min(least, there.loss), min(closest, there.residual)
+    yield here
+
+
+def with_optax(optimizer: "optax.GradientTransformation", evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
+    """A line search of the optimiser's own reaches the draws through a callback."""
+    import optax
+
+    shapes, method = rounded((np.zeros(()), start)), optax.with_extra_args_support(optimizer)
+
+    def value_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        step = evaluate(np.asarray(theta, float))
+        return step.loss, step.gradient
+
+    def both(theta: Any) -> Any:
+        return jax.pure_callback(
+            lambda x: jax.tree.map(lambda v, like: np.asarray(v, like.dtype), value_and_gradient(x), shapes),
+            shapes,
+            theta,
+        )
+
+    loss = jax.custom_jvp(lambda theta: both(theta)[0])
+    loss.defjvp(lambda theta, change: (lambda value, gradient: (value, gradient @ change[0]))(*both(theta[0])))
+    update = jax.jit(
+        lambda gradient, state, theta, value: method.update(
+            gradient, state, theta, value=value, grad=gradient, value_fn=loss
+        )
+    )
+    theta, state = start, method.init(rounded(start))
+    for _ in range(10**6 + 1):
+        yield (step := evaluate(theta))
+        updates, state = update(*rounded((step.gradient, state, theta, np.asarray(step.loss))))
+        theta = theta + np.asarray(updates)

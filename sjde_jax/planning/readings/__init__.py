@@ -1,1 +1,0 @@
-"""Plans that stop on the readings."""

@@ -1,0 +1,173 @@
+"""Designs: where each step's H comes from. It is fixed, stacked ahead of time, or drawn afresh for each path."""
+
+import abc
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, padded, take, to_host
+from sjde_jax._core.devices import budget_floats, count_within, in_blocks
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import Opaque, pytree, replace, static
+from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Scalar, Seed
+from sjde_jax.models import information, inputs
+from sjde_jax.models.base import Model
+from sjde_jax.models.history import Information
+
+MAX_TIME = 10**7
+_PATHS_PER_DRAW, _FLOATS_PER_DRAW = 512, 2**22  # one size of call, so that its few operations compile once
+_COPIES_OF_A_PATH = 16  # in drawing it, checking it in double precision, and factoring it
+_NAME = "design(key, num_steps)"
+_USE_JAX = (
+    "Draw with jax.random from the key, as in lambda key, n: jax.random.normal(key, (n, rows, size)). For one fixed "
+    "path, pass the stacked H itself."
+)
+
+
+@pytree
+class Design:
+    """H is in the model's standard shape. Paths that share a design share all the algebra that depends on it."""
+
+    example: Array | None  # one step's H
+    max_time: int = static()
+
+    def span(self, model: Model) -> Information | None:
+        """Information that covers all that will ever be observed, or None if that is not known."""
+        return None
+
+    def until(self, max_time: int) -> "Design":
+        return replace(self, max_time=max_time)
+
+
+class KnownDesign(Design, abc.ABC):
+    """One path of H, known before any data."""
+
+    @abc.abstractmethod
+    def steps(self, start: int, count: int, room: int) -> Array | None:
+        """The H of `count` steps after `start`, stacked as a filter takes them and padded to `room`."""
+
+    @abc.abstractmethod
+    def information(self, model: Model, time: Scalar) -> Information: ...
+
+
+@pytree
+class FixedDesign(KnownDesign):
+    def steps(self, start: int, count: int, room: int) -> Array | None:
+        return None if self.example is None else self.example[None, ..., None]
+
+    def information(self, model: Model, time: Scalar) -> Information:
+        return information.of_repeats(model, self.example, np.asarray(time), max(int(np.max(time)), 1))
+
+    def span(self, model: Model) -> Information:
+        return self.information(model, 1)
+
+
+@pytree
+class StackedDesign(KnownDesign):
+    Hs: Array
+
+    def steps(self, start: int, count: int, room: int) -> Array:
+        return padded(self.Hs[start : start + count], room)[..., None]
+
+    def information(self, model: Model, time: Scalar) -> Information:
+        return information.of_steps(model, self.Hs[: max(int(np.max(time)), 1)], np.asarray(time))
+
+
+@pytree
+class RandomDesign(Design):
+    function: Opaque = static()
+    num_steps: int = static()  # that the function is asked for
+
+    def paths(self, model: Model, seeds: Seed) -> Array:
+        """[paths, max_time, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
+        draw = jax.vmap(lambda key: jax.numpy.asarray(self.function.value(key, self.num_steps)))
+        if is_concrete(seeds):
+            rows = in_blocks(len(seeds), count_within(_FLOATS_PER_DRAW, self.floats_per_path, _PATHS_PER_DRAW))
+            Hs = np.concatenate(jax.device_get([draw(as_keys(seeds[row])) for row in rows]))[: len(seeds)]
+        else:
+            Hs = draw(as_keys(seeds))
+        Hs = Hs[:, : self.max_time]
+        checked = inputs.as_H(model, _NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * self.max_time)
+        return checked.reshape(len(Hs), self.max_time, *checked.shape[1:])
+
+    @property
+    def floats_per_path(self) -> int:
+        return self.num_steps * np.size(self.example)
+
+    def one_path(self, Hs: Array) -> StackedDesign:
+        return StackedDesign(Hs[0], self.max_time, Hs)
+
+
+class DrawnPaths:
+    """Paths of a random design. They are kept if they fit the memory budget, and else drawn again, some at a time."""
+
+    def __init__(self, design: RandomDesign, model: Model, seeds: Seed) -> None:
+        self.design, self.model, self.seeds, self.max_time = design, model, seeds, design.max_time
+        self._most = count_within(budget_floats(), _COPIES_OF_A_PATH * design.floats_per_path)
+        self._kept = design.paths(model, seeds) if len(seeds) <= self._most else None
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    def information(self, times: Scalar, chosen: np.ndarray | None = None) -> Information:
+        """Of each path, or of those chosen, after its own time."""
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        times, longest = np.broadcast_to(times, len(chosen)), max(int(np.max(times)), 1)
+        parts = [
+            information.of_steps(self.model, Hs[:, :longest], times[at]) for at, Hs in self._batches(chosen, longest)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _batches(self, chosen: np.ndarray, longest: int) -> Iterator[tuple[slice, Array]]:
+        for first in range(0, len(chosen), self._most):
+            at = slice(first, first + self._most)
+            is_kept = self._kept is not None
+            yield (
+                at,
+                self._kept[chosen[at], :longest] if is_kept else self.design.paths(self.model, self.seeds[chosen[at]]),
+            )
+
+
+def as_design(design: DesignLike, model: Model, max_time: int) -> Design:
+    max_time = checks.as_count("max_time", max_time, most=MAX_TIME)
+    if callable(design):
+        return _of_function(design, model, max_time)
+    return _known(*inputs.as_known_design(model, design, max_time), max_time)
+
+
+def _known(H: Array | None, is_stacked: bool, max_time: int) -> KnownDesign:
+    H = to_host(H)
+    if H is None or not is_stacked:
+        return FixedDesign(H, max_time)
+    return StackedDesign(H[0], min(len(H), max_time), H[:max_time])
+
+
+def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_time: int) -> Design:
+    key = as_keys(np.zeros(2, np.uint32))
+    try:
+        program = jax.make_jaxpr(lambda key: function(key, max_time))(key).jaxpr
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
+        raise InputError(f"{_NAME} cannot be traced ({str(error)[:120]}). {_USE_JAX}") from error
+    is_random = any(operand is program.invars[0] for equation in program.eqns for operand in equation.invars)
+
+    def draw() -> Array | None:
+        if not is_random:
+            return to_host(inputs.as_H(model, _NAME, function(key, max_time), max_time))
+        size = sum(np.prod(output.aval.shape, dtype=int) for output in program.outvars)
+        keys = as_keys(path_seeds(np.zeros(2, np.uint32), 0, count_within(_FLOATS_PER_DRAW, size, _PATHS_PER_DRAW)))
+        Hs = take(jax.device_get(jax.vmap(lambda key: function(key, max_time))(keys)), 0)
+        return to_host(inputs.as_H(model, _NAME, Hs, max_time))
+
+    if not np.array_equal(Hs := draw(), draw()):
+        raise InputError(f"{_NAME} gives another path each time for the same key, as NumPy's generators do. {_USE_JAX}")
+    if Hs is not None and is_random:
+        return RandomDesign(Hs[0], max_time, Opaque(function), max_time)
+    return _known(Hs, True, max_time)
+
+
+def path_seeds(seed: Seed, first: Scalar, count: int) -> Seed:
+    """One seed per path, whatever the block it falls in."""
+    return fold(seed, first + np.arange(count, dtype=np.int32))

@@ -1,0 +1,72 @@
+"""The gains that a plan was made for, against which each run measures its own."""
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, quietly, to_host
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model
+from sjde_jax.sequential.designs import Design, FixedDesign, KnownDesign, path_seeds
+
+_TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
+_SAME_PACE = 1e-4  # closer than this, the difference is rounding
+_PILOT_PATHS, _PILOT_STEPS = 2048, 128
+_WIDENING = 1.25  # of the pilot paths' range, so that a path of the same design all but never leaves it
+
+
+@pytree
+class PlannedGains:
+    """The range of a filter's `strength` per step, averaged up to each time: [times, D]. The last row holds on."""
+
+    least: Array
+    most: Array
+    sets_clock: bool = static()  # whether the rule counts time in information, not in steps
+    is_binding: bool = static(default=True)  # whether other gains void the plan's figures
+
+    @classmethod
+    @quietly()
+    def of(cls, model: Model, design: Design, sets_clock: bool) -> "PlannedGains | None":
+        if design.example is None:
+            return None
+        if isinstance(design, KnownDesign):
+            paths = (design.example[None] if isinstance(design, FixedDesign) else design.Hs)[None]
+        else:
+            paths = design.until(min(design.max_time, _PILOT_STEPS)).paths(
+                model, path_seeds(np.zeros(2, np.uint32), 0, _PILOT_PATHS)
+            )
+        filter = contract.filter_of(model, 1, tracks_information=False, watches=False)
+        steps = np.moveaxis(to_host(paths).reshape(-1, *design.example.shape), 0, -1)[None]
+        strengths = filter.strength(filter.gains(steps, None, np.ones(1))).reshape(-1, *paths.shape[:2])
+        means = (strengths.cumsum(-1) / np.arange(1, paths.shape[1] + 1)).T
+        if isinstance(design, KnownDesign):
+            return cls(means[..., 0, :], means[..., 0, :], sets_clock and not contract.traits(model).keeps_steps)
+        # A range is least sure where it is widest, at the first steps, so it is widened by a share of itself too.
+        least, most = means.min(1), means.max(1)
+        widening = np.where(least < most, _WIDENING * np.minimum(most / least, 1e30) ** 0.25, 1)
+        return cls(least / widening, np.minimum(most * widening, 1e30), False)
+
+    def _at(self, time: Array) -> tuple[Array, Array]:
+        xp = namespace(self, time)
+        row = xp.clip(time - 1, 0, len(self.least) - 1)
+        return xp.asarray(self.least).T[:, row], xp.asarray(self.most).T[:, row]
+
+    def usual(self, time: Array) -> Array:
+        """A strength for step `time` that keeps a run inside the range, in place of one whose readings are missing."""
+        now, before = (
+            namespace(self, time).minimum(2 * least, most) for least, most in map(self._at, (time, time - 1))
+        )
+        return before + time * (now - before)
+
+    def is_off(self, time: Array, strength: Array) -> Array:
+        least, most = self._at(time)
+        is_outside = (strength < (1 - _TOLERANCE) * least) | (strength > (1 + _TOLERANCE) * most)
+        return (time > 0) & is_outside.any(0) & self.is_binding
+
+    def pace(self, time: Array, strength: Array) -> Array:
+        """How many planned steps one step has been worth, in the direction where that is least."""
+        xp, planned = namespace(self, strength), self._at(time)[0]
+        if not self.sets_clock:
+            return xp.ones(1, strength.dtype)
+        pace = xp.where(planned > 0, strength / planned, np.inf).min(0)
+        return xp.where((abs(pace - 1) < _SAME_PACE) | (pace == np.inf), 1, pace)

@@ -1,0 +1,251 @@
+"""The rollout: many paths of one step, from epoch to epoch, dropping each path as it ends.
+
+A job says what the step is, and a driver knows nothing of that. NumPy's driver compiles nothing, and serves small
+problems on a CPU. JAX's keeps a pool of paths on each device, and brings back only counts and sums.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from sjde_jax._core.arrays import compiled, padded, quietly, rounded, stacked, to_host
+from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
+from sjde_jax._core.linalg import matmul
+from sjde_jax._core.paths import for_each_path, take_paths
+from sjde_jax._core.types import Array, PyTree
+
+# Paths in a block, which takes a step together, and in a pool, which takes it before any path takes the next. A block
+# stays in a CPU's caches. A large pool shares each epoch's fixed cost among the many paths that last that long.
+_NUMPY_BLOCK, _NUMPY_POOL = 2**13, 2**17
+_CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**11, 2**18, 2**24
+_ACCELERATOR_BLOCK, _ACCELERATOR_POOL = 2**18, 2**20
+_POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
+_COUNTING_ROW = 32
+
+Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+
+
+class Advanced(NamedTuple):
+    """Flags are [P], or [L, P] where a rule runs at several levels."""
+
+    paths: PyTree
+    going: Array
+    reports: Array  # which paths have something to report now
+    report: Callable[[Array | None], PyTree]  # that of the paths with these numbers, or of all
+
+
+class Job(Protocol):
+    """A pytree. Every array of paths has them on its last axis."""
+
+    def start(self, given: PyTree, size: int) -> tuple[PyTree, PyTree, Array]:
+        """`size` paths, what they read from as they go, and how many of them are wanted."""
+
+    def advance(self, tape: PyTree, epoch: PyTree, paths: PyTree) -> Advanced: ...
+
+
+class Size(NamedTuple):
+    """Floats for one path."""
+
+    working: float  # during a step
+    kept: float  # between steps
+
+
+class Driver(Protocol):
+    mesh: Mesh | None
+
+    def place(self, shared: PyTree) -> PyTree:
+        """Values that all paths share, where the paths are."""
+
+    def pool_size(self, size: Size) -> int:
+        """The most paths on each device."""
+
+    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
+
+    def roll_out(
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: "Observer"
+    ) -> PyTree:
+        """The last report of each of `count` paths on each device, in the order in which they started."""
+
+
+Observer = Callable[[PyTree, PyTree], bool | None] | None  # sees each epoch and the reports so far, and may end it all
+
+
+class NumpyDriver:
+    mesh = None
+
+    def __init__(self, is_double: bool = False) -> None:
+        self.place = to_host if is_double else rounded
+
+    def pool_size(self, size: Size) -> int:
+        return count_within(_POOL_SHARE * budget_floats(), size.kept, _NUMPY_POOL)
+
+    @quietly()
+    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+        return kernel(self.place(shared), arrays)
+
+    @quietly()
+    def roll_out(
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
+    ) -> PyTree:
+        job, width, reports = self.place(job), count_within(block_floats(), size.working, _NUMPY_BLOCK), None
+        paths, tape, wanted = job.start(self.place(givens[0]), count)
+        paths = for_each_path(paths, count), np.arange(count)
+        ranges = [slice(first, min(first + width, wanted)) for first in range(0, int(wanted), width)]
+        blocks = [jax.tree.map(lambda x, at=at: x[..., at], paths) for at in ranges]
+        for epoch in epochs:
+            survivors = []
+            for paths, numbers in blocks:
+                paths, going, due, report = job.advance(tape, epoch, paths)
+                if len(some := np.flatnonzero(due if due.ndim == 1 else due.any(0))):
+                    found, due = report(some), due[..., some]
+                    reports = reports or jax.tree.map(lambda x, due=due: _blank(x, due, count, np), found)
+                    jax.tree.map(functools.partial(_write, numbers[some], due), reports, found)
+                kept = for_each_path(paths, len(numbers)), numbers
+                survivors += [kept] if going.all() else [_taken(kept, np.flatnonzero(going))] if going.any() else []
+            if (observer and observer(epoch, reports)) or not (blocks := _merged(survivors, width)):
+                break
+        return reports
+
+
+def _taken(tree: PyTree, index: np.ndarray) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.take(index, -1, mode="clip"), tree)
+
+
+def _blank(like: Array, due: Array, count: int, xp: PyTree) -> Array:
+    return xp.zeros((*np.broadcast_shapes(like.shape, due.shape)[:-1], count), like.dtype)
+
+
+def _write(numbers: np.ndarray, due: np.ndarray, reports: np.ndarray, found: np.ndarray) -> None:
+    reports[..., numbers] = found if due.ndim == 1 else np.where(due, found, reports[..., numbers])
+
+
+def _merged(blocks: list[PyTree], width: int) -> list[PyTree]:
+    """Neighbours that have shrunk are joined, since each block costs as many calls as a full one."""
+    groups, room = list[list[PyTree]](), 0
+    for block in blocks:
+        if len(block[1]) > room:
+            groups, room = [*groups, []], width
+        groups[-1].append(block)
+        room -= len(block[1])
+    return [jax.tree.map(lambda *x: np.concatenate(x, -1), *group) if group[1:] else group[0] for group in groups]
+
+
+class _Pool(NamedTuple):
+    """The first `going` paths are those that have not ended."""
+
+    paths: PyTree
+    numbers: Array
+    going: Array
+    reports: PyTree
+    tape: PyTree
+
+
+class JaxDriver:
+    def __init__(self, mesh: Mesh | None = None) -> None:
+        self.mesh = mesh
+        self._has_run, self._first_call = set[object](), threading.Lock()
+
+    def place(self, shared: PyTree) -> PyTree:
+        return jax.device_put(rounded(shared)) if self.mesh is None else rounded(shared)
+
+    def pool_size(self, size: Size) -> int:
+        floats = min(_POOL_SHARE * budget_floats(), _CPU_POOL_FLOATS if is_on_cpu() else np.inf)
+        return count_within(floats, size.kept, _CPU_POOL if is_on_cpu() else _ACCELERATOR_POOL)
+
+    def _call(self, program: PyTree, kernel: Kernel, shared: PyTree, arrays: PyTree, **static: int) -> PyTree:
+        call = functools.partial(program, shared, arrays, kernel=kernel, mesh=self.mesh, static=tuple(static.items()))
+        if kernel in self._has_run:
+            return call()
+        with self._first_call:  # or each thread would compile it
+            result = call()
+            self._has_run.add(kernel)
+        return result
+
+    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+        arrays, sums = self._call(_program, kernel, self.place(shared), arrays)
+        return arrays, to_host(jax.device_get(sums))
+
+    def roll_out(
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
+    ) -> PyTree:
+        most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
+        job, width, pool = self.place(job), count_within(block_floats() / 2, size.working, min(most, count)), None
+        for epoch in epochs:
+            if pool is None:
+                given = rounded(givens[0] if self.mesh is None else stacked(givens))
+                pool = self._call(_program, _open, (job, epoch), given, count=count, width=width)[0]
+            pool, going = self._call(_program_in_place, _advance, (job, epoch), pool, width=width)
+            if (observer and observer(epoch, pool.reports)) or not int(going):
+                break
+        return pool.reports
+
+
+def _on_devices(shared: PyTree, arrays: PyTree, *, kernel: Kernel, mesh: Mesh | None, static: tuple) -> PyTree:
+    return on_own_arrays(functools.partial(kernel, **dict(static)), shared, arrays, mesh)
+
+
+_program, _program_in_place = compiled(_on_devices), compiled(_on_devices, donate_argnums=1)
+
+
+@compiled
+def _block(job: Job, tape: PyTree, epoch: PyTree, paths: PyTree) -> tuple[PyTree, Array, Array, PyTree]:
+    """Compiled by itself, so that asking for its shapes and using it trace it only once."""
+    after, going, due, report = job.advance(tape, epoch, paths)
+    after = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype), after, paths)
+    return after, going, due, report(None)
+
+
+def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> tuple[_Pool, None]:
+    (job, epoch), room = shared, -(-count // width) * width
+    paths, tape, wanted = job.start(given, count)
+    paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
+    _, _, due, found = jax.eval_shape(_block, job, tape, epoch, jax.tree.map(lambda x: x[..., :width], paths))
+    reports = jax.tree.map(lambda x: _blank(x, due, count, jnp), found)
+    return _Pool(paths, jnp.arange(room, dtype=np.int32), wanted.astype(np.int32), reports, tape), None
+
+
+def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, Array]:
+    """Each block's survivors are written back at the front of the pool, so no later epoch steps a path that ended."""
+    (job, epoch), places = shared, jnp.arange(width, dtype=np.int32)
+
+    def advance_block(k: Array, state: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, Array, PyTree]:
+        everything, kept, reports = state
+        paths, numbers = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1), everything)
+        is_real = k * width + places < pool.going
+        paths, going, due, found = _block(job, pool.tape, epoch, paths)
+        reports = jax.tree.map(functools.partial(_scatter, numbers, due & is_real), reports, found)
+        order, count = _front(going & is_real)
+        survivors = take_paths((paths, numbers), order)
+        everything = jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, kept, -1), everything, survivors
+        )
+        return everything, kept + count, reports
+
+    start = (pool.paths, pool.numbers), jnp.int32(0), pool.reports
+    (paths, numbers), going, reports = lax.fori_loop(jnp.int32(0), -(-pool.going // width), advance_block, start)
+    return _Pool(paths, numbers, going, reports, pool.tape), going
+
+
+def _scatter(numbers: Array, due: Array, reports: Array, found: Array) -> Array:
+    """One number at a time, which XLA does several times faster than columns."""
+    rows = jnp.arange(0, reports.size, reports.shape[-1], np.int32).reshape(*reports.shape[:-1], 1)
+    index = jnp.where(due, rows + numbers, reports.size)
+    return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), mode="drop").reshape(reports.shape)
+
+
+def _front(flags: Array) -> tuple[Array, Array]:
+    """The places of the flags that are set, in order and then padded, and their number."""
+    width = len(flags)
+    rows = flags.reshape(-1, min(_COUNTING_ROW, width)).astype(np.float32)
+    within = matmul(rows, np.triu(np.ones((rows.shape[1],) * 2, np.float32)))  # a CPU's `cumsum` is far slower
+    counts = (within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel().astype(np.int32)
+    places = jnp.arange(width, dtype=np.int32)
+    return jnp.zeros_like(places).at[jnp.where(flags, counts - 1, width)].set(places, mode="drop"), counts[-1]

@@ -1,0 +1,178 @@
+"""The one step: filter a reading, judge the posteriors, and ask the rule.
+
+Streams, runs, replays, simulations and a plan's verdict all go through `Procedure.step`, with one path or many on the
+last axis of every array. It is written against the array namespace, so it runs in NumPy or compiled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.paths import path_by_path, with_paths_axis
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax.decision.weights import Weights, form_of
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model, Statistics
+from sjde_jax.models.filtering import Filter, FilterState
+from sjde_jax.sequential.belief import Belief, Context
+from sjde_jax.sequential.rules.base import Rule, takes_many_paths
+from sjde_jax.sequential.rules.sjde import stops_on_cost
+
+
+class Progress(NamedTuple):
+    """The part of a path's state that depends only on its H and on which readings were missing."""
+
+    time: Array
+    seen: Array  # each step counts by the share of its readings that was not missing
+    strength: Array | None  # of the gains, per step; None unless a plan expects some
+    of_design: PyTree  # the filter's
+
+
+class State(NamedTuple):
+    progress: Progress
+    of_readings: PyTree  # the filter's
+    memory: PyTree  # the rule's
+    due: Array | None  # the stopping time, for a rule whose own was found ahead by a search
+
+
+class Prepared(NamedTuple):
+    """All that a step can work out before its readings."""
+
+    progress: Progress
+    factors: PyTree
+
+
+class Stepped(NamedTuple):
+    state: State
+    belief: Belief
+    stops: Array  # by the rule's own choice
+
+
+@pytree
+class Procedure:
+    """A model's filter, weights and a rule. With `num_levels`, the rule holds so many settings that run at once."""
+
+    model: Model
+    weights: Weights
+    rule: Rule
+    filter: Filter
+    seed: Seed | None
+    alpha: Array | None
+    form: str = static()
+    num_levels: int = static(default=0)
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        weights: Weights,
+        rule: Rule,
+        max_time: int,
+        *,
+        seed: Seed | None = None,
+        alpha: Array | None = None,
+        watches: bool = False,
+    ) -> "Procedure":
+        """One that `watches` is for real readings, which may hold outliers."""
+        needs_information = rule._needs_information and not stops_on_cost(rule)
+        filter = contract.filter_of(model, max_time, tracks_information=needs_information, watches=watches)
+        return cls(model, weights, rule, filter, seed, alpha, form_of(model, weights.b))
+
+    @property
+    def __needs_jax__(self) -> bool:
+        return not contract.traits(self.model).runs_in_numpy
+
+    @property
+    def takes_many_paths(self) -> bool:
+        """Whether the rule needs no `vmap`, so that NumPy can run it on many paths, at many levels."""
+        rule = self.rule
+        is_stepped = takes_many_paths(rule.step) or stops_on_cost(rule)
+        return is_stepped and takes_many_paths(rule.decide) and takes_many_paths(rule._record)
+
+    def start(self, H: Array | None, stats: Statistics | None = None) -> State:
+        """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
+        xp, real, gains = namespace(self), self.weights.a.dtype, self.rule._schedule.gains
+        of_design, of_readings = self.filter.start(H) if stats is None else (None, with_paths_axis(stats))
+        strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
+        progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
+        return State(progress, of_readings, with_paths_axis(self.rule.init()), None)
+
+    def prepare(
+        self, progress: Progress, gains: PyTree, count: Array, observed: Array | None = None, for_many: bool = False
+    ) -> Prepared:
+        """For `count` steps with these gains. `observed` marks the readings of a single step that are not missing."""
+        xp, time, strength = namespace(progress, gains), progress.time + count, progress.strength
+        steps = count.astype(progress.seen.dtype)
+        share = steps if observed is None else observed.reshape(-1, observed.shape[-1]).mean(0, dtype=steps.dtype)
+        if strength is not None:
+            added = self.filter.strength(gains)
+            added = added if observed is None else xp.where(share < 1, self.rule._schedule.gains.usual(time), added)
+            strength = (strength + (added - steps * strength) / xp.maximum(time, 1)).astype(strength.dtype)
+        of_design, factors = self.filter.prepare(progress.of_design, gains, for_many)
+        return Prepared(Progress(time, progress.seen + share, strength, of_design), factors)
+
+    def take_in(self, state: State, ys: Array, Hs: Array | None, observed: Array | None) -> tuple[Prepared, Array]:
+        """What `step` needs of one recorded step, [1, ..., P]."""
+        one = namespace(state, ys).ones(1, np.int32)
+        prepared = self.prepare(state.progress, self.filter.gains(Hs, observed, one), one, observed)
+        return prepared, self.filter.reading(ys, Hs, observed)
+
+    def observe(self, state: State, prepared: Prepared, reading: Array) -> State:
+        of_readings = self.filter.update(prepared.factors, state.of_readings, reading)
+        return state._replace(progress=prepared.progress, of_readings=of_readings)
+
+    def belief(self, state: State) -> Belief:
+        progress, gains = state.progress, self.rule._schedule.gains
+        stats = FilterState(progress.of_design, state.of_readings)
+        evidence = self.filter.evidence(stats)
+        chex.assert_shape(evidence.posteriors.log_evidence, (self.model.num_hypotheses, None))
+        if self.num_levels:
+            evidence = evidence._replace(posteriors=jax.tree.map(lambda x: x[..., None, :], evidence.posteriors))
+        pace = np.ones(1, progress.seen.dtype) if gains is None else gains.pace(progress.time, progress.strength)
+        context = Context(self.filter, self.seed, self.alpha, pace)
+        return Belief(self.model, self.weights, self.form, evidence, progress.seen, stats, context)
+
+    def step(self, state: State, prepared: Prepared, reading: Array) -> Stepped:
+        state = self.observe(state, prepared, reading)
+        belief, time = self.belief(state), state.progress.time
+        if state.due is None:
+            memory, stops = self._ask(self.rule.step, belief, state.memory, time)
+        else:
+            memory, stops = state.memory, time >= state.due
+        if stops.ndim > 1 + bool(self.num_levels):
+            raise InputError("A rule's step must give its state and one flag, whether to stop.")
+        stops = stops.astype(bool) & self.rule._schedule.allows(time)
+        return Stepped(state._replace(memory=memory), belief, stops)
+
+    def decide(self, memory: PyTree, belief: Belief) -> tuple[Array, Array]:
+        """What the rule reports if the path ends now. The decision is -1 if the input was invalid."""
+        decision, estimate = self._ask(self.rule.decide, belief, memory)
+        if decision.ndim != 1 + bool(self.num_levels) or estimate.shape[: -decision.ndim] != (self.model.num_params,):
+            raise InputError("A rule's decide must give one hypothesis and an estimate of shape [N].")
+        xp = namespace(decision, belief.log_evidence)
+        is_valid = belief._is_valid & (decision >= 0) & (decision < self.model.num_hypotheses)
+        return xp.where(is_valid, decision, -1).astype(np.int32), estimate
+
+    def record(self, belief: Belief, x: Array) -> dict[str, Array]:
+        def record(x: Array, belief: Belief) -> dict[str, Array]:
+            return self.rule._record(belief, x)
+
+        return {} if takes_many_paths(self.rule._record) else self._ask(record, belief, x)
+
+    def is_off_plan(self, progress: Progress, is_cut_off: Array) -> Array:
+        """Whether the gains were not the planned ones, so that the plan's figures do not apply."""
+        gains = self.rule._schedule.gains
+        if gains is None:
+            return is_cut_off & False
+        return gains.is_off(progress.time, progress.strength) & (is_cut_off | (not self.rule._makes_up_for_gains))
+
+    def _ask(self, method: Callable[..., PyTree], belief: Belief, *arguments: PyTree) -> PyTree:
+        if takes_many_paths(method):
+            return method(*arguments, belief)
+        return path_by_path(lambda own, *rest: method(*rest, belief._with(own)), belief._per_path, *arguments)
