@@ -5,6 +5,7 @@ Compiling takes seconds, and most of the algebra here takes microseconds. So for
 """
 
 import contextlib
+import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from sjde_jax._core.types import Namespace, PyTree
 
 T = TypeVar("T")
 _UNROLLED_STEPS = 1  # more would lengthen the compiling
+_IS_ALL_NUMPY = contextvars.ContextVar("is_all_numpy", default=False)
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex)
 
 
@@ -35,7 +37,7 @@ def known_values(tree: Any) -> Any:
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any value is JAX's, else NumPy."""
-    for tree in trees:
+    for tree in () if _IS_ALL_NUMPY.get() else trees:
         if not isinstance(tree, _HOST_TYPES) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
             return jnp
     return np
@@ -82,6 +84,17 @@ def quietly() -> Iterator[None]:
     """Broadcasting and NaN are both meant in the package's formulas, whatever the user's settings."""
     with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@contextlib.contextmanager
+def all_numpy() -> Iterator[None]:
+    """Promises that no value is JAX's, which spares `namespace` a search through every tree."""
+    token = _IS_ALL_NUMPY.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _IS_ALL_NUMPY.reset(token)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -189,7 +202,7 @@ def trailing(x: Any, count: int) -> Any:
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: Any) -> Any:
-    """The flag; under `vmap`, whether it is set anywhere in the batch. A loop on it keeps what the batch shares unbatched."""
+    """The flag; under `vmap`, whether any is set. A loop on it keeps what the batch shares unbatched."""
     return flag
 
 

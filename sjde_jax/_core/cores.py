@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -58,7 +58,7 @@ def side_by_side(function: Callable[[S], T], items: Sequence[S], keeps_precision
     `keeps_precision` by itself, the work then stays on this one.
     """
     helpers = min(usable_cores(), len(items), _MOST_THREADS) - 1
-    if helpers < 1 or not (keeps_precision or _helpers().submit(real_dtype).result() == real_dtype()):
+    if helpers < 1 or not (keeps_precision or _precision_reaches_threads()):
         return list(map(function, items))
     waiting, results = iter(range(len(items))), dict[int, T]()
 
@@ -74,6 +74,22 @@ def side_by_side(function: Callable[[S], T], items: Sequence[S], keeps_precision
     for future in futures:
         future.result()
     return [results[k] for k in range(len(items))]
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object], is_wanted: bool) -> Iterator[None]:
+    """Does optional work on a spare core, if there is one, and waits for it at the end."""
+    if not (is_wanted and usable_cores() > 1 and _precision_reaches_threads()):
+        yield
+        return
+    with ThreadPoolExecutor(1, thread_name_prefix="sjde") as helper:
+        done = helper.submit(work)
+        yield
+        done.result()
+
+
+def _precision_reaches_threads() -> bool:
+    return _helpers().submit(real_dtype).result() == real_dtype()
 
 
 def one_blas_thread(is_wanted: bool = True) -> Any:

@@ -4,12 +4,14 @@ With two hypotheses every per-draw quantity is then a plain vector over draws, w
 better than a stack of them. With more, the compiled program does not grow with J.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, trailing, vmap
+from sjde_jax._core.linalg import SHORT_AXIS, computed_once
 from sjde_jax._core.types import Array
 
 PerHypothesis = Any
@@ -30,16 +32,31 @@ def times(first: PerHypothesis, second: PerHypothesis) -> PerHypothesis:
     return trailing(first, second.ndim - first.ndim) * second
 
 
-def total(values: PerHypothesis) -> Any:
-    return values[0] + values[1] if len(values) == 2 else values.sum(0)
+def total(values: PerHypothesis) -> Array:
+    return _reduced(values, "add")
+
+
+def largest(values: PerHypothesis) -> Array:
+    return _reduced(values, "maximum")
+
+
+def _reduced(values: PerHypothesis, operation: str) -> Array:
+    """Over a few hypotheses XLA fuses and vectorises the terms written out, but not a reduction."""
+    xp = namespace(values)
+    if len(values) == 2:
+        return getattr(xp, operation)(values[0], values[1])
+    if xp is not np and len(values) <= SHORT_AXIS:
+        return computed_once(functools.reduce(getattr(xp, operation), values))
+    return values.sum(0) if operation == "add" else values.max(0)
 
 
 def first_largest(values: Array) -> Array:
     """`argmax` over the first axis, in passes along the draws, which NumPy makes many times faster."""
-    last = len(values) - 1
-    return last - ((values == values.max(0)) * trailing(np.arange(last, -1, -1, dtype=np.int32), values.ndim - 1)).max(
-        0
-    )
+    return len(values) - 1 - last_largest(values[::-1])
+
+
+def last_largest(values: Array) -> Array:
+    return largest((values == largest(values)) * trailing(np.arange(len(values), dtype=np.int32), values.ndim - 1))
 
 
 def pick(values: PerHypothesis, index: Any) -> Any:
@@ -47,6 +64,10 @@ def pick(values: PerHypothesis, index: Any) -> Any:
     xp = namespace(values, index)
     if len(values) == 2:
         return xp.where(index == 1, values[1], values[0])
+    if xp is not np and len(values) <= SHORT_AXIS:
+        return functools.reduce(
+            lambda found, k: xp.where(index == k, values[k], found), range(1, len(values)), values[0]
+        )
     return xp.take_along_axis(values, index.reshape((1,) * (values.ndim - index.ndim) + index.shape), 0)[0]
 
 

@@ -65,7 +65,11 @@ def squared_norm(x: Any, axis: int = 0) -> Any:
 
 def computed_once(x: Any) -> Any:
     """x itself. XLA repeats cheap arithmetic inside every kernel that uses it, but stores a quotient."""
-    return x if namespace(x) is np else x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+    if namespace(x) is np:
+        return x
+    if x.dtype.kind in "bi":  # flags, and indices of up to 24 bits
+        return computed_once(x.astype(np.float32)).astype(x.dtype)
+    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
 def slope_only(x: Any) -> Any:

@@ -36,7 +36,7 @@ def take_paths(tree: T, index: Array) -> T:
             return leaf
         if namespace(leaf, index) is np:
             return leaf.take(index, -1, mode="clip")
-        return jnp.asarray(leaf).at[..., index].get(mode="promise_in_bounds")
+        return jnp.asarray(leaf).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(take, tree)
 

@@ -29,8 +29,8 @@ def to_normal(words: Any) -> Any:
 
 
 def arctan(x: Array) -> Array:
-    """XLA calls a scalar routine for it on a CPU. Halving the angle leaves a tangent within ±1, for one polynomial."""
-    if namespace(x) is np or real_dtype() == np.float64:
+    """The libraries call a scalar routine for it. Halving the angle leaves a tangent within ±1, for one polynomial."""
+    if x.dtype == np.float64:
         return namespace(x).arctan(x)
     tangent = x / (1 + namespace(x).sqrt(1 + x * x))
     return 2 * tangent * _polynomial(_fit(_arctan_ratio, 8, 0, 1), tangent * tangent)

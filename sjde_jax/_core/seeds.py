@@ -1,16 +1,21 @@
 """Seeds: a key's two words, hashed alike in NumPy and in JAX, so that deriving one compiles nothing."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.random import define_prng_impl
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, trailing
+from sjde_jax._core.arrays import is_concrete, namespace, quietly, trailing
+from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.quantile import to_normal
-from sjde_jax._core.types import Array, Scalar, Seed
+from sjde_jax._core.types import Array, Key, Scalar, Seed
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fraction, as a word
+_ROOT_STEPS = 40  # enough for 32 bits
 ANY_KEY = jax.eval_shape(lambda: jax.random.key(0))  # for asking the shape of a draw
 
 
@@ -23,10 +28,11 @@ def as_seed(key: Any) -> Any:
 def fold(seed: Any, number: Any) -> Any:
     """An independent seed [..., 2] for each number."""
     xp = namespace(seed, number)
-    left, right = seed[..., :1], seed[..., 1:] ^ _mix(xp.asarray(number).astype(np.uint32)[..., None])
-    for constant in (0x9E3779B9, 0x3C6EF372, 0xDAA66D2B):
-        left, right = right, left ^ _mix(right + np.uint32(constant))
-    return xp.concatenate([left, right], -1)
+    with quietly():
+        left, right = seed[..., 0], seed[..., 1] ^ _mix(xp.asarray(number).astype(np.uint32))
+        for constant in (0x9E3779B9, 0x3C6EF372, 0xDAA66D2B):
+            left, right = right, left ^ _mix(right + np.uint32(constant))
+        return xp.stack([left, right], -1)
 
 
 def _mix(word: Any) -> Any:
@@ -40,15 +46,45 @@ def as_keys(seeds: Any) -> jax.Array:
     return jax.random.wrap_key_data(seeds, impl="threefry2x32")
 
 
+def as_fast_keys(seeds: Seed) -> Key:
+    """Keys whose numbers come from `fold`. On a CPU, JAX's own generator takes several times as long."""
+    return jax.random.wrap_key_data(seeds, impl=_FAST_KEYS)
+
+
+def _numbered(seed: Seed, branch: int, shape: Sequence[int]) -> Seed:
+    return fold(fold(seed, branch), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+
+
+def _bits(seed: Seed, width: int, shape: Sequence[int]) -> Array:
+    words = _numbered(seed, 0, shape)
+    return jax.lax.bitcast_convert_type(words, np.uint64) if width == 64 else words[..., 1].astype(f"uint{width}")
+
+
+_FAST_KEYS = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda number: fold(jax.numpy.zeros(2, np.uint32), number),
+    split=lambda seed, shape: _numbered(seed, 1, shape),
+    random_bits=_bits,
+    fold_in=lambda seed, number: fold(fold(seed, 2), number),
+    name="sjde",
+    tag="sjde",
+)
+
+
 def normals(seeds: Array, step: Scalar, rows: int, is_complex: bool = False) -> Array:
     """[rows, ...] standard normals for seeds [2, ...]. Each is numbered by its seed, its step and its row alone."""
     if is_complex:
         parts = 0.5**0.5 * normals(seeds, step, 2 * rows)
         return parts[:rows] + 1j * parts[rows:]
-    salts = fold(fold(np.zeros(2, np.uint32), step), np.arange(rows))[:, 1]
-    return to_normal(_mix(seeds[0] ^ trailing(salts, seeds.ndim - 1)) + seeds[1])
+    numbers = namespace(step).asarray(step * rows + np.arange(rows, dtype=np.int32)).astype(np.uint32)
+    return computed_once(to_normal(_mix(seeds[0] + trailing(numbers * _GOLDEN_RATIO, seeds.ndim - 1)) + seeds[1]))
 
 
-def evenly_spread(seeds: Seed, ranks: Array) -> Array:
-    """Uniform words, of which those with one seed and successive ranks leave no wide gap."""
-    return seeds[..., 1] + ranks.astype(np.uint32) * _GOLDEN_RATIO
+def evenly_spread(seeds: Seed, ranks: Array, rows: int) -> Array:
+    """[rows, ...] uniform words. Those with one seed and successive ranks fill the cube evenly (Roberts's sequence)."""
+    root = 2.0
+    for _ in range(_ROOT_STEPS):
+        root = (1 + root) ** (1 / (rows + 1))
+    strides = (2.0**32 * root ** -np.arange(1.0, rows + 1)).astype(np.uint32) | 1
+    shifts = fold(seeds, trailing(np.arange(rows), seeds.ndim - 1))[..., 1]
+    return shifts + ranks.astype(np.uint32) * trailing(strides, seeds.ndim - 1)

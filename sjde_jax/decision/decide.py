@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from sjde_jax._core.arrays import namespace, portable, to_device, trailing
-from sjde_jax._core.hypotheses import each, stack
+from sjde_jax._core.hypotheses import each, largest, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax.decision.optimal import Verdict, judge
 from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of, has_plain_estimates
@@ -65,8 +65,8 @@ def all_reported(model: Model, evidence: Evidence, verdict: Verdict) -> Array:
 
 
 def is_valid(weights: Weights, evidence: Evidence) -> Array:
-    log_evidence = stack(evidence.posteriors.log_evidence)
-    return are_valid(weights) & namespace(log_evidence).isfinite(log_evidence.max(0))
+    log_evidence = evidence.posteriors.log_evidence
+    return are_valid(weights) & namespace(log_evidence).isfinite(largest(log_evidence))
 
 
 def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> Verdict:

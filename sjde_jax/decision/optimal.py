@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, stop_gradient, trailing
-from sjde_jax._core.hypotheses import PerHypothesis, each, pick, stack, times, total
+from sjde_jax._core.hypotheses import PerHypothesis, each, largest, last_largest, pick, stack, times, total
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.types import Array
-from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
+from sjde_jax.decision.weights import DETECTION, GENERAL, SEPARATED, Weights
 from sjde_jax.models.belief import Pinned
 
 MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
@@ -46,15 +46,18 @@ def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = 
     def consider(j: Any, prices: Any) -> tuple[Any, Any, Any]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""
         # Where column j of b is zero any estimate is optimal, and the one under H_j is reported.
-        largest = prices.max()
-        emphasis = xp.where(largest > 0, prices / xp.where(largest > 0, largest, 1), hypotheses == j)
+        dearest = prices.max()
+        emphasis = xp.where(dearest > 0, prices / xp.where(dearest > 0, dearest, 1), hypotheses == j)
         relative, log_unit = _relative_evidence(log_evidence, probs, trailing(emphasis > 0, lanes))
         shares = times(emphasis, relative)
         estimate = posteriors.best_estimate(shares)
         if pinned is not None:
             estimate = xp.where(pinned.mask[j] > 0, trailing(pinned.values[j], lanes), estimate)
-        return estimate, total(times(shares, posteriors.expected_losses(estimate))) * largest, log_unit
+        return estimate, total(times(shares, posteriors.expected_losses(estimate))) * dearest, log_unit
 
+    if form == DETECTION:
+        decision = last_largest(xp.log(trailing(weights.a, lanes)) + stack(log_evidence))
+        return Verdict(decision, posteriors.means, probs, xp.zeros((1,) * lanes, weights.a.dtype))
     shared = None
     if form == SEPARATED:
         estimates, log_units = posteriors.means, log_evidence
@@ -72,18 +75,18 @@ def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = 
         return Verdict(decision, estimates, probs, pick(risks, decision), shared)
     a = trailing(weights.a, lanes)
     if shared is None:
-        decision = _last_best(_ranked_gains(a, log_evidence, risks, log_units))
+        decision = last_largest(_ranked_gains(a, log_evidence, risks, log_units))
         risk, log_unit = pick(xp.broadcast_to(risks, probs.shape), decision), pick(log_units, decision)
     else:
-        decision = _last_best(xp.log(a) + log_evidence)
-    return Verdict(decision, estimates, probs, risk * xp.exp(log_unit - log_evidence.max(0)) * probs.max(0), shared)
+        decision = last_largest(xp.log(a) + log_evidence)
+    return Verdict(decision, estimates, probs, risk * xp.exp(log_unit - largest(log_evidence)) * largest(probs), shared)
 
 
 def normalise(log_evidence: PerHypothesis) -> PerHypothesis:
     xp = namespace(log_evidence)
     if len(log_evidence) > 2:
-        relative = xp.exp(xp.maximum(log_evidence - stop_gradient(log_evidence.max(0)), -MAX_LOG_ODDS))
-        return relative / relative.sum(0)
+        relative = xp.exp(xp.maximum(log_evidence - stop_gradient(largest(log_evidence)), -MAX_LOG_ODDS))
+        return relative * (1 / total(relative))
     odds = xp.exp(xp.clip(log_evidence[1] - log_evidence[0], -MAX_LOG_ODDS, MAX_LOG_ODDS))
     first = 1 / (1 + odds)
     return [first, odds * first]
@@ -94,7 +97,7 @@ def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts
     if len(probs) == 2:
         return probs, None
     xp = namespace(log_evidence, counts)
-    log_unit = stop_gradient(xp.where(counts, log_evidence, -np.inf).max(0))
+    log_unit = stop_gradient(largest(xp.where(counts, log_evidence, -np.inf)))
     return xp.exp(xp.clip(log_evidence - log_unit, -MAX_LOG_ODDS, 0)), log_unit
 
 
@@ -107,12 +110,8 @@ def _ranked_gains(a: Any, log_evidence: Any, risks: Any, log_units: Any) -> Any:
         log_scale = xp.maximum(log_evidence, log_units)
         gains = a * xp.exp(log_evidence - log_scale) - risks * xp.exp(log_units - log_scale)
     signs = xp.sign(gains)
-    signed_logs = signs * (log_scale - log_scale.max(0) + xp.log(xp.where(gains == 0, 1, abs(gains))))
-    return xp.where(signs == signs.max(0), signed_logs, -np.inf)
-
-
-def _last_best(ranks: Any) -> Any:
-    return ((ranks == ranks.max(0)) * trailing(np.arange(len(ranks), dtype=np.int32), ranks.ndim - 1)).max(0)
+    signed_logs = signs * (log_scale - largest(log_scale) + xp.log(xp.where(gains == 0, 1, abs(gains))))
+    return xp.where(signs == largest(signs), signed_logs, -np.inf)
 
 
 def soft_choice(weights: Weights, probs: Any, delta: Any, temperature: Any) -> Any:

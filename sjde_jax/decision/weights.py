@@ -13,6 +13,7 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
 
 GENERAL, SEPARATED, SHARED = "general", "separated", "shared"
+DETECTION = "detection"  # the case of separated costs in which b is zero
 
 
 @pytree

@@ -77,11 +77,15 @@ class Step(NamedTuple):
         return multipliers(self.theta) * (1 - self.ratios) - self.barrier
 
     @property
+    def violation(self) -> float:
+        """Of the worst bound, relative to it."""
+        return float((-self.gradient / multipliers(self.theta) - self.jitter / 2).max())
+
+    @property
     def residual(self) -> float:
-        """The worst violation of a bound, or the largest weight spent on a slack one, both relative."""
+        """The violation, or the largest share of the weight that is spent on a slack bound."""
         w = multipliers(self.theta)
-        violation = (-self.gradient / w - self.jitter / 2).max()
-        return float(max(violation, (np.abs(self.gradient) - w * self.jitter).max() / w.sum()))
+        return float(max(self.violation, (np.abs(self.gradient) - w * self.jitter).max() / w.sum()))
 
 
 Evaluate = Callable[[np.ndarray], Step]

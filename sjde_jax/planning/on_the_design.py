@@ -89,15 +89,19 @@ def _too_short(tuned: Tuned, max_time: int) -> Tuned:
     return replace(tuned, outcome="needs_more_time", reason=reason)
 
 
-def least_fixed_time(search: Search, design: KnownDesign | DrawnPaths, start: Start) -> tuple[int, DualOptimum]:
+def least_fixed_time(
+    search: Search, design: KnownDesign | DrawnPaths, start: Start, roughness: float = 1
+) -> tuple[int, DualOptimum]:
     """About the first time at which a fixed sample meets the bounds, from few draws, and the weights there."""
     model, found = search.evaluator.model, dict[int, DualOptimum]()
-    rough = search._replace(evaluator=search.evaluator.grown(_ROUGH_SHARE if _is_cheap(search) else 1), ascents=[])
+    rough = search._replace(
+        evaluator=search.evaluator.grown(_ROUGH_SHARE / roughness if _is_cheap(search) else 1), ascents=[]
+    )
 
     def scale_at(t: Any, _: Any) -> tuple[float, float]:
         information = design.information(t) if isinstance(design, DrawnPaths) else design.information(model, t)
         theta = found[min(found, key=lambda known: abs(np.log(known / t)))].theta if found else start.shares
-        found[int(t)] = rough.on(information=information).dual_optimum(theta, tolerance=_ROUGH_TOLERANCE)
+        found[int(t)] = rough.on(information=information).dual_optimum(theta, tolerance=roughness * _ROUGH_TOLERANCE)
         return np.float64(found[int(t)].searched_scale), 0.0
 
     time = int(first_time(scale_at, lambda scale, one: scale[0] <= one, 1.0, design.max_time, start.time)[0])

@@ -17,7 +17,7 @@ from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.bound import lower_bound
 from sjde_jax.planning.boundaries.fitting import TYPICAL_PER_KNOT
 from sjde_jax.planning.on_the_design import Start
-from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.targets import Bounds
 from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.designs import as_design
@@ -124,7 +124,7 @@ class Plan(Tuned):
 
         It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs a Gaussian model.
         """
-        if self.outcome in ("impossible", "needs_more_time"):
+        if self.outcome in PROOFS:
             return LowerBound(np.inf, 0.0)
         model, _, _, rule = self._procedure()
         schedule, checked = to_host(rule._schedule), as_design(self._design(design), model, self.max_time)

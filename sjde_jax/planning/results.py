@@ -10,6 +10,8 @@ from sjde_jax.cost.operating_point import Cost
 from sjde_jax.decision.weights import Weights
 from sjde_jax.planning.targets import Bounds, Targets
 
+PROOFS = ("impossible", "needs_more_time")  # the outcomes under which no rule meets the targets
+
 
 @pytree
 class History:

@@ -1,6 +1,7 @@
 """Designs: where each step's H comes from. It is fixed, stacked ahead of time, or drawn afresh for each path."""
 
 import abc
+import contextlib
 from collections.abc import Callable, Iterator
 
 import jax
@@ -11,7 +12,7 @@ from sjde_jax._core.arrays import is_concrete, padded, take, to_host
 from sjde_jax._core.devices import budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
-from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.seeds import as_fast_keys, as_keys, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Scalar, Seed
 from sjde_jax.models import information, inputs
 from sjde_jax.models.base import Model
@@ -80,15 +81,16 @@ class StackedDesign(KnownDesign):
 class RandomDesign(Design):
     function: Opaque = static()
     num_steps: int = static()  # that the function is asked for
+    as_keys: Callable[[Seed], Key] = static()
 
     def paths(self, model: Model, seeds: Seed) -> Array:
         """[paths, max_time, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
         draw = jax.vmap(lambda key: jax.numpy.asarray(self.function.value(key, self.num_steps)))
         if is_concrete(seeds):
             rows = in_blocks(len(seeds), count_within(_FLOATS_PER_DRAW, self.floats_per_path, _PATHS_PER_DRAW))
-            Hs = np.concatenate(jax.device_get([draw(as_keys(seeds[row])) for row in rows]))[: len(seeds)]
+            Hs = np.concatenate(jax.device_get([draw(self.as_keys(seeds[row])) for row in rows]))[: len(seeds)]
         else:
-            Hs = draw(as_keys(seeds))
+            Hs = draw(self.as_keys(seeds))
         Hs = Hs[:, : self.max_time]
         checked = inputs.as_H(model, _NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * self.max_time)
         return checked.reshape(len(Hs), self.max_time, *checked.shape[1:])
@@ -152,19 +154,23 @@ def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_ti
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
         raise InputError(f"{_NAME} cannot be traced ({str(error)[:120]}). {_USE_JAX}") from error
     is_random = any(operand is program.invars[0] for equation in program.eqns for operand in equation.invars)
+    keys_of = as_keys
+    with contextlib.suppress(NotImplementedError, TypeError):  # a few samplers, such as Poisson's, need JAX's own keys
+        jax.eval_shape(lambda seed: function(as_fast_keys(seed), max_time), np.zeros(2, np.uint32))
+        keys_of = as_fast_keys
 
     def draw() -> Array | None:
         if not is_random:
             return to_host(inputs.as_H(model, _NAME, function(key, max_time), max_time))
         size = sum(np.prod(output.aval.shape, dtype=int) for output in program.outvars)
-        keys = as_keys(path_seeds(np.zeros(2, np.uint32), 0, count_within(_FLOATS_PER_DRAW, size, _PATHS_PER_DRAW)))
+        keys = keys_of(path_seeds(np.zeros(2, np.uint32), 0, count_within(_FLOATS_PER_DRAW, size, _PATHS_PER_DRAW)))
         Hs = take(jax.device_get(jax.vmap(lambda key: function(key, max_time))(keys)), 0)
         return to_host(inputs.as_H(model, _NAME, Hs, max_time))
 
     if not np.array_equal(Hs := draw(), draw()):
         raise InputError(f"{_NAME} gives another path each time for the same key, as NumPy's generators do. {_USE_JAX}")
     if Hs is not None and is_random:
-        return RandomDesign(Hs[0], max_time, Opaque(function), max_time)
+        return RandomDesign(Hs[0], max_time, Opaque(function), max_time, keys_of)
     return _known(Hs, True, max_time)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, quietly, to_host
 from sjde_jax._core.devices import budget_floats
+from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.sequential.belief import Belief
@@ -107,7 +108,8 @@ def advance(
 ) -> Advanced:
     """The step, after which a path ends if its rule stops, its readings are used up, or it has become invalid."""
     state, belief, stops = procedure.step(paths.state, prepared, reading)
-    ends = stops | (state.progress.time >= horizon) | ~belief._is_valid
+    stops = computed_once(stops)
+    ends = computed_once(stops | (state.progress.time >= horizon) | ~belief._is_valid)
     is_open = None if paths.is_open is None else paths.is_open & ~ends
     after = Paths(state._replace(progress=None) if paths.state.progress is None else state, is_open, paths.own)
 

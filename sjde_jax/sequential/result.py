@@ -1,6 +1,5 @@
 """Where a procedure stands."""
 
-
 import numpy as np
 from jax import Array
 

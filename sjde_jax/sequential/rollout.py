@@ -15,19 +15,23 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import compiled, padded, quietly, rounded, stacked, to_host
+from sjde_jax._core.arrays import all_numpy, compiled, padded, rounded, stacked, to_host
 from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
-from sjde_jax._core.linalg import matmul
+from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.paths import for_each_path, take_paths
 from sjde_jax._core.types import Array, PyTree
 
 # Paths in a block, which takes a step together, and in a pool, which takes it before any path takes the next. A block
 # stays in a CPU's caches. A large pool shares each epoch's fixed cost among the many paths that last that long.
 _NUMPY_BLOCK, _NUMPY_POOL = 2**13, 2**17
-_CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**11, 2**18, 2**24
+_CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**12, 2**18, 2**25
 _ACCELERATOR_BLOCK, _ACCELERATOR_POOL = 2**18, 2**20
 _POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
+_LEAST_FILL = 0.75  # moving the paths costs about a third of a step
+_LEAST_BLOCKS = 64  # in a pool, since its last few paths take a whole block for many epochs
 _COUNTING_ROW = 32
+
+_DROP = {"mode": "drop", "wrap_negative_indices": False}
 
 Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
@@ -67,7 +71,7 @@ class Driver(Protocol):
         """The most paths on each device."""
 
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
+        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. `shared` has been placed. The sums come back added."""
 
     def roll_out(
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: "Observer"
@@ -87,11 +91,11 @@ class NumpyDriver:
     def pool_size(self, size: Size) -> int:
         return count_within(_POOL_SHARE * budget_floats(), size.kept, _NUMPY_POOL)
 
-    @quietly()
+    @all_numpy()
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        return kernel(self.place(shared), arrays)
+        return kernel(shared, arrays)
 
-    @quietly()
+    @all_numpy()
     def roll_out(
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
     ) -> PyTree:
@@ -139,11 +143,11 @@ def _merged(blocks: list[PyTree], width: int) -> list[PyTree]:
 
 
 class _Pool(NamedTuple):
-    """The first `going` paths are those that have not ended."""
+    """The paths that have not ended lie among the first `used`."""
 
     paths: PyTree
-    numbers: Array
-    going: Array
+    numbers: Array  # -1 once a path has ended
+    used: Array
     reports: PyTree
     tape: PyTree
 
@@ -170,14 +174,18 @@ class JaxDriver:
         return result
 
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        arrays, sums = self._call(_program, kernel, self.place(shared), arrays)
+        arrays, sums = self._call(_program, kernel, shared, arrays)
         return arrays, to_host(jax.device_get(sums))
 
     def roll_out(
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
     ) -> PyTree:
         most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
-        job, width, pool = self.place(job), count_within(block_floats() / 2, size.working, min(most, count)), None
+        job, width, pool = (
+            self.place(job),
+            count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS)),
+            None,
+        )
         for epoch in epochs:
             if pool is None:
                 given = rounded(givens[0] if self.mesh is None else stacked(givens))
@@ -200,7 +208,7 @@ def _block(job: Job, tape: PyTree, epoch: PyTree, paths: PyTree) -> tuple[PyTree
     """Compiled by itself, so that asking for its shapes and using it trace it only once."""
     after, going, due, report = job.advance(tape, epoch, paths)
     after = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype), after, paths)
-    return after, going, due, report(None)
+    return after, going, due, jax.tree.map(computed_once, report(None))
 
 
 def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> tuple[_Pool, None]:
@@ -208,37 +216,57 @@ def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> 
     paths, tape, wanted = job.start(given, count)
     paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
     _, _, due, found = jax.eval_shape(_block, job, tape, epoch, jax.tree.map(lambda x: x[..., :width], paths))
-    reports = jax.tree.map(lambda x: _blank(x, due, count, jnp), found)
-    return _Pool(paths, jnp.arange(room, dtype=np.int32), wanted.astype(np.int32), reports, tape), None
+    reports, numbers = jax.tree.map(lambda x: _blank(x, due, count, jnp), found), jnp.arange(room, dtype=np.int32)
+    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), wanted.astype(np.int32), reports, tape), None
 
 
 def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, Array]:
-    """Each block's survivors are written back at the front of the pool, so no later epoch steps a path that ended."""
-    (job, epoch), places = shared, jnp.arange(width, dtype=np.int32)
+    """One epoch, a block at a time. Once enough paths have ended, the rest are moved to the front of the pool."""
+    (job, epoch), blocks, zero = shared, -(-pool.used // width), jnp.int32(0)
 
-    def advance_block(k: Array, state: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, Array, PyTree]:
-        everything, kept, reports = state
-        paths, numbers = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1), everything)
-        is_real = k * width + places < pool.going
+    def step(k: Array, block: PyTree, state: tuple[PyTree, Array]) -> tuple[PyTree, Array, tuple[PyTree, Array]]:
+        (paths, numbers), (reports, count) = block, state
         paths, going, due, found = _block(job, pool.tape, epoch, paths)
-        reports = jax.tree.map(functools.partial(_scatter, numbers, due & is_real), reports, found)
-        order, count = _front(going & is_real)
-        survivors = take_paths((paths, numbers), order)
-        everything = jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, kept, -1), everything, survivors
+        is_live = (numbers >= 0) & (k * width + np.arange(width, dtype=np.int32) < pool.used)
+        reports = jax.tree.map(functools.partial(_scatter, numbers, due & is_live), reports, found)
+        return (
+            (paths, jnp.where(going & is_live, numbers, -1)),
+            k * width,
+            (reports, count + (going & is_live).sum(dtype=np.int32)),
         )
-        return everything, kept + count, reports
 
-    start = (pool.paths, pool.numbers), jnp.int32(0), pool.reports
-    (paths, numbers), going, reports = lax.fori_loop(jnp.int32(0), -(-pool.going // width), advance_block, start)
-    return _Pool(paths, numbers, going, reports, pool.tape), going
+    def compact(k: Array, block: PyTree, kept: Array) -> tuple[PyTree, Array, Array]:
+        order, count = _front(block[1] >= 0)
+        return take_paths(block, order), kept, kept + count
+
+    everything, (reports, going) = _rewritten(step, blocks, (pool.paths, pool.numbers), (pool.reports, zero), width)
+    is_sparse = (going <= _LEAST_FILL * pool.used) & (blocks > 1)
+    everything = _rewritten(compact, jnp.where(is_sparse, blocks, 0), everything, zero, width)[0]
+    return _Pool(*everything, jnp.where(is_sparse, going, pool.used), reports, pool.tape), going
+
+
+def _rewritten(function: Callable[..., PyTree], blocks: Array, arrays: PyTree, state: PyTree, width: int) -> PyTree:
+    """`function(k, block, state) -> (block, where to write it, state)` on the first blocks of the arrays, in place."""
+
+    def block_at(k: Array, arrays: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1), arrays)
+
+    def rewrite(k: Array, carried: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
+        # The block is carried, or XLA would fuse its slices into each kernel, and copy the arrays to keep them valid.
+        arrays, block, state = carried
+        block, place, state = function(k, block, state)
+        arrays = jax.tree.map(lambda x, new: lax.dynamic_update_slice_in_dim(x, new, place, -1), arrays, block)
+        return arrays, block_at(k + 1, arrays), state
+
+    arrays, _, state = lax.fori_loop(jnp.int32(0), blocks, rewrite, (arrays, block_at(jnp.int32(0), arrays), state))
+    return arrays, state
 
 
 def _scatter(numbers: Array, due: Array, reports: Array, found: Array) -> Array:
     """One number at a time, which XLA does several times faster than columns."""
     rows = jnp.arange(0, reports.size, reports.shape[-1], np.int32).reshape(*reports.shape[:-1], 1)
     index = jnp.where(due, rows + numbers, reports.size)
-    return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), mode="drop").reshape(reports.shape)
+    return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), **_DROP).reshape(reports.shape)
 
 
 def _front(flags: Array) -> tuple[Array, Array]:
@@ -248,4 +276,4 @@ def _front(flags: Array) -> tuple[Array, Array]:
     within = matmul(rows, np.triu(np.ones((rows.shape[1],) * 2, np.float32)))  # a CPU's `cumsum` is far slower
     counts = (within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel().astype(np.int32)
     places = jnp.arange(width, dtype=np.int32)
-    return jnp.zeros_like(places).at[jnp.where(flags, counts - 1, width)].set(places, mode="drop"), counts[-1]
+    return jnp.zeros_like(places).at[jnp.where(flags, counts - 1, width)].set(places, **_DROP), counts[-1]

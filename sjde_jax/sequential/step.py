@@ -16,11 +16,12 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, PyTree, Seed
-from sjde_jax.decision.weights import Weights, form_of
+from sjde_jax.decision.weights import DETECTION, SEPARATED, Weights, form_of
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, Statistics
 from sjde_jax.models.filtering import Filter, FilterState
 from sjde_jax.sequential.belief import Belief, Context
+from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Rule, takes_many_paths
 from sjde_jax.sequential.rules.sjde import stops_on_cost
 
@@ -64,6 +65,7 @@ class Procedure:
     filter: Filter
     seed: Seed | None
     alpha: Array | None
+    gains: PlannedGains | None  # against which each path's own are measured
     form: str = static()
     num_levels: int = static(default=0)
 
@@ -82,7 +84,11 @@ class Procedure:
         """One that `watches` is for real readings, which may hold outliers."""
         needs_information = rule._needs_information and not stops_on_cost(rule)
         filter = contract.filter_of(model, max_time, tracks_information=needs_information, watches=watches)
-        return cls(model, weights, rule, filter, seed, alpha, form_of(model, weights.b))
+        form, gains = form_of(model, weights.b), rule._schedule.gains
+        form = DETECTION if form == SEPARATED and not np.any(np.asarray(weights.b)) else form
+        return cls(
+            model, weights, rule, filter, seed, alpha, gains if gains and (watches or gains.sets_clock) else None, form
+        )
 
     @property
     def __needs_jax__(self) -> bool:
@@ -95,9 +101,14 @@ class Procedure:
         is_stepped = takes_many_paths(rule.step) or stops_on_cost(rule)
         return is_stepped and takes_many_paths(rule.decide) and takes_many_paths(rule._record)
 
+    @property
+    def needs_means(self) -> bool:
+        """To decide, and to know the risk."""
+        return self.form not in (SEPARATED, DETECTION)
+
     def start(self, H: Array | None, stats: Statistics | None = None) -> State:
         """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
-        xp, real, gains = namespace(self), self.weights.a.dtype, self.rule._schedule.gains
+        xp, real, gains = namespace(self), self.weights.a.dtype, self.gains
         of_design, of_readings = self.filter.start(H) if stats is None else (None, with_paths_axis(stats))
         strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
         progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
@@ -112,7 +123,7 @@ class Procedure:
         share = steps if observed is None else observed.reshape(-1, observed.shape[-1]).mean(0, dtype=steps.dtype)
         if strength is not None:
             added = self.filter.strength(gains)
-            added = added if observed is None else xp.where(share < 1, self.rule._schedule.gains.usual(time), added)
+            added = added if observed is None else xp.where(share < 1, self.gains.usual(time), added)
             strength = (strength + (added - steps * strength) / xp.maximum(time, 1)).astype(strength.dtype)
         of_design, factors = self.filter.prepare(progress.of_design, gains, for_many)
         return Prepared(Progress(time, progress.seen + share, strength, of_design), factors)
@@ -128,7 +139,7 @@ class Procedure:
         return state._replace(progress=prepared.progress, of_readings=of_readings)
 
     def belief(self, state: State) -> Belief:
-        progress, gains = state.progress, self.rule._schedule.gains
+        progress, gains = state.progress, self.gains
         stats = FilterState(progress.of_design, state.of_readings)
         evidence = self.filter.evidence(stats)
         chex.assert_shape(evidence.posteriors.log_evidence, (self.model.num_hypotheses, None))
@@ -167,7 +178,7 @@ class Procedure:
 
     def is_off_plan(self, progress: Progress, is_cut_off: Array) -> Array:
         """Whether the gains were not the planned ones, so that the plan's figures do not apply."""
-        gains = self.rule._schedule.gains
+        gains = self.gains
         if gains is None:
             return is_cut_off & False
         return gains.is_off(progress.time, progress.strength) & (is_cut_off | (not self.rule._makes_up_for_gains))

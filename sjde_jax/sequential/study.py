@@ -1,11 +1,11 @@
 """The summary of many trials."""
 
 from collections.abc import Sequence
-from sjde_jax._core.display import Table
+
 import numpy as np
 
 from sjde_jax._core.arrays import quietly, take, to_host
-from sjde_jax._core.display import with_error
+from sjde_jax._core.display import Table, with_error
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint, mean_and_stderr, point_fields
 from sjde_jax.decision.weights import Weights, combined_cost

@@ -4,9 +4,10 @@ Every random number is fixed by the seed, the trial, the hypothesis and the step
 the memory budget nor the devices change what a trial does.
 """
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, padded, rounded, to_host
-from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
+from sjde_jax._core.cores import meanwhile, one_blas_thread, side_by_side, usable_cores
 from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
+from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, PyTree, Seed
@@ -30,6 +33,8 @@ from sjde_jax.sequential.tally import Labels, Tally, count_by_truth, num_groups,
 
 _DATA, _STRATA, _DESIGN = range(3)  # the seed's branches
 _LEAST_SHARED_POOL = 2**13  # paths; fewer are not worth another thread's calls
+
+Reporter = Callable[[Procedure, Ending], PyTree]
 
 
 class Batch(NamedTuple):
@@ -56,7 +61,7 @@ class Trials:
     seed: Seed
     max_time: Array
     due: Array | None
-    report: Callable[[Procedure, Ending], PyTree] = static()
+    report: Reporter = static()
     repeats: int = static()  # trials on each path of a random design
     room: int = static()  # for the steps of an epoch
 
@@ -95,11 +100,17 @@ class Trials:
         if prepared is None:
             xp = namespace(tape)
             steps = xp.minimum(start + np.arange(self.room), len(tape[0]) - 1)
-            drawn = [xp.take(one[steps], own.path_of_H, -1, mode="clip") for one in tape]
+            drawn = [computed_once(take_paths(one[steps], own.path_of_H)) for one in tape]
             Hs = drawn[0], drawn[-1]
-            count = count if paths.state.due is None else xp.clip(paths.state.due - start, 1, count)
+            progress = paths.state.progress
+            if paths.state.due is None:  # then all are at the same time, and can share what depends on that
+                progress = progress._replace(
+                    time=start + 0 * count, seen=(start + 0 * count).astype(progress.seen.dtype)
+                )
+            else:
+                count = xp.clip(paths.state.due - start, 1, count)
             gains = self.simulator.gains(Hs[0], count)
-            prepared = self.procedure.prepare(paths.state.progress, gains, count)
+            prepared = self.procedure.prepare(progress, gains, count)
         hidden, reading = self.simulator.read(own.hidden, gains, Hs, start, count)
         return paths._replace(own=own._replace(hidden=hidden)), gains, prepared, reading
 
@@ -153,7 +164,7 @@ class Simulation:
             room=room,
         )
         self.size = size_of(
-            procedure, design, 4 * design.floats_per_path / model.num_hypotheses / repeats if is_random else 0
+            procedure, design, 2 * design.floats_per_path / model.num_hypotheses / repeats if is_random else 0
         )
 
     def pools(self, job: Trials, count: int, due: Callable[[Seed], Array] | None = None) -> list["Pool"]:
@@ -205,9 +216,17 @@ class Simulation:
         tallies = self.each(one, pools) if due is None else map(one, pools)  # a search has threads of its own
         return functools.reduce(operator.add, tallies)
 
+    @contextlib.contextmanager
+    def compiling(self, job: Trials) -> Iterator[None]:
+        """Compiles the job's programs on another core meanwhile, by rolling out one trial."""
+        with meanwhile(
+            lambda: self.tally(job, 1, lambda _: None), self._has_threads and isinstance(self.driver, JaxDriver)
+        ):
+            yield
+
     def job_for(self, seed: Seed, **changes: PyTree) -> Trials:
         """With other weights or another rule."""
-        return replace(self.job, seed=seed, procedure=replace(self.job.procedure, **changes))
+        return self.driver.place(replace(self.job, seed=seed, procedure=replace(self.job.procedure, **changes)))
 
 
 class Pool(NamedTuple):

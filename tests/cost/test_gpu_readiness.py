@@ -11,8 +11,7 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.cost import experiment, stored
-from sjde_jax.recordings import running
-from sjde_jax.sequential import blocks
+from sjde_jax.sequential import rollout
 from tests.problems import KEY, U, general_pair, paper, random_rows
 
 pytestmark = pytest.mark.compile_bound
@@ -54,17 +53,16 @@ TRACED = {
 DIRECT = {
     "cost": (experiment, "_kernel", lambda: value(KEY, MODEL, WEIGHTS, U)),
     "general cost": (stored, "_draw", lambda: value(KEY, GENERAL, WEIGHTS, np.ones(20), 2**14)),
-    "simulate": (blocks, "drawn_at_once", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, np.eye(3), 10**7)),
+    "simulate": (rollout, "_program_in_place", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, np.eye(3), 10**7)),
     "random design": (experiment, "_paths", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, random_rows, 10**5, 60)),
     "general search": (stored, "_draw", lambda: sj.simulate(KEY, GENERAL, WEIGHTS, 0.5, gains, 10**4, 60)),
     "general trials": (
-        blocks,
-        "step_by_step",
+        rollout, "_program_in_place",
         lambda: sj.simulate(KEY, GENERAL, WEIGHTS, None, gains, 10**5, 60, rule=SPRT),
     ),
-    "boundary": (blocks, "step_by_step", lambda: readings_plan().simulate(KEY, 10**7)),
-    "random rows": (blocks, "step_by_step", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
-    "replay": (running, "_block", lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2)),
+    "boundary": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**7)),
+    "random rows": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
+    "replay": (rollout, "_program_in_place", lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2)),
 }
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 import sjde_jax as sj
 from sjde_jax.cost import shortlist
-from sjde_jax.cost.experiment import build_source
+from sjde_jax.models import contract
 from sjde_jax.models.gaussian import multi_matrix, pair
 from sjde_jax.models.gaussian.low_rank import LowRankSource
-from sjde_jax.planning import bench
+from sjde_jax.planning import evaluator
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
 
@@ -67,7 +67,7 @@ def test_changes_of_low_rank_give_the_general_paths_point(monkeypatch):
         sj.MultiMatrixGaussian(matrices, rng.normal(size=(count, 5)) / 4, 0.5),
         sj.Weights(np.ones(count), 0.3),
     )
-    assert isinstance(build_source(model, model._check_information(1), True, prepared=False), LowRankSource)
+    assert isinstance(contract.source(model, np.ones(()), means=True, prepared=False), LowRankSource)
     fast = sj.optimal_cost(KEY, model, weights, 1, 2**13)
     monkeypatch.undo()
     assert_same_point(fast, sj.optimal_cost(KEY, model, weights, 1, 2**13))
@@ -107,7 +107,7 @@ def test_a_search_on_shortlists_finds_the_general_paths_scale(monkeypatch):
 
 
 def test_a_verdict_that_takes_fewer_draws_for_the_means_keeps_every_field(monkeypatch):
-    monkeypatch.setattr(bench, "_MEANS_EFFORT", 2**-20)
+    monkeypatch.setattr(evaluator, "_MEANS_EFFORT", 2**-20)
     tuned = sj.tune(KEY, paper()[0], sj.Targets(0.1), 3.0)
     whole = sj.optimal_cost(KEY, paper()[0], tuned.weights, 3.0, 2**16)
     assert_same_point(tuned.achieved, whole, ("error_probs", "mse", "estimation_costs"))

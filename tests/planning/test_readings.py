@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.planning.readings.multipliers import Solver
+from sjde_jax.planning.boundaries.fitting import Fitter
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
 
@@ -157,7 +157,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_a_solver_that_fails_still_ends_in_a_rule_that_holds(monkeypatch):
-    monkeypatch.setattr(Solver, "solve", lambda self, *_, **__: self.here)
+    monkeypatch.setattr(Fitter, "solve", lambda self, aims, tolerance, start, *_, **__: self.at(start))
     plan = sj.plan(KEY, sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets([0.05, 0.02]), 1.0, 60, stop_on="readings")
     assert_holds(plan, plan.simulate(OTHER_KEY))
     assert plan.mean_time < 0.85 * 22  # of the fixed sample

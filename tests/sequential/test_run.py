@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.sequential.criterion import first_time
+from sjde_jax._core.bracket import first_time
 from tests import oracles
 from tests.problems import KEY, approx, assert_within, paper
 

@@ -15,9 +15,11 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, scan, stop_gradient, take
+from sjde_jax._core.hypotheses import largest, total
 from sjde_jax._core.linalg import (
     abs_squared,
     adjoint,
+    computed_once,
     fixed_svd,
     matmul,
     pseudo_inverse,
@@ -208,7 +210,8 @@ class KalmanFilter:
         """The next means, and v as [J, R, P]."""
         if isinstance(factors, Rows):
             return _row_by_row(factors, means, reading)
-        innovations = product(factors.whiten, reading) - product(factors.predict, means.value) - factors.centres
+        innovations = product(factors.whiten, reading)
+        innovations = computed_once(innovations - product(factors.predict, means.value) - factors.centres)
         return means.plus(product(factors.gains, innovations)), innovations
 
     def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:
@@ -234,18 +237,18 @@ class KalmanFilter:
         chex.assert_rank([reading, of_readings.misfit], 2)
         means, innovations = self.innovations(factors, of_readings.means, reading)
         xp, squares = namespace(innovations), squared_norm(innovations, 1)
-        misfit, has_outlier = of_readings.misfit + squares, of_readings.has_outlier
+        misfit, has_outlier = computed_once(of_readings.misfit + squares), of_readings.has_outlier
         if has_outlier is not None:
             limit = _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * len(reading) ** 0.5
             has_outlier = has_outlier | (squares.min(0) > limit**2)
             # Where rounding is as large as the noise, a wrong answer must not pass.
             is_blurred = _ROUNDINGS * np.finfo(squares.dtype).eps * abs(reading).max(0) > 1
             misfit = xp.where(is_blurred, np.nan, misfit)
-        misfit = misfit - stop_gradient(misfit[0] if len(misfit) == 2 else misfit.min(0))  # so that it keeps its digits
-        return Location(means, misfit, has_outlier)
+        misfit = misfit + stop_gradient(largest(-misfit))  # so that it keeps its digits
+        return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier)
 
     def _mmse(self, roots: Array) -> Array:
-        return abs_squared(roots).sum((1, 2))
+        return computed_once(total(squared_norm(roots, 2).swapaxes(0, 1)))
 
     def evidence(self, state: FilterState) -> Evidence:
         spread, location = state
@@ -287,23 +290,23 @@ class KalmanFilter:
 
 
 def _absorb_row(roots: Total, row: Array) -> tuple[Total, tuple[Array, Array, Array]]:
-    xp, seen = namespace(roots, row), inner(row[:, :, None], roots.value, -3)
+    xp, seen = namespace(roots, row), computed_once(inner(row[:, :, None], roots.value, -3))
     snr = squared_norm(seen, 1)
     deviation = xp.sqrt(1 + snr)
     is_sharp = snr > _SHARP_VARIANCE
     # After a sharp reading, the direction is first taken out whole and then put back at its new size.
     direction = seen / xp.sqrt(xp.where(is_sharp, snr, deviation * (deviation + 1)))[:, None]
-    pulled = inner(roots.value, direction.conj()[:, None], -2)
+    pulled = computed_once(inner(roots.value, direction.conj()[:, None], -2))
     gain = pulled * xp.sqrt(xp.where(is_sharp, snr / (1 + snr), 1 + 1 / deviation))[:, None]
     removed = pulled[:, :, None] * direction[:, None]
     roots = roots.plus(-removed).plus(removed * xp.where(is_sharp, 1 / deviation, 0)[:, None, None])
-    return roots, (1 / deviation, gain, xp.log1p(snr))
+    return roots._replace(value=computed_once(roots.value)), (1 / deviation, gain, xp.log1p(snr))
 
 
 def _row_by_row(factors: Rows, means: Total, reading: Array) -> tuple[Total, Array]:
     def absorb(means: Total, item: tuple[Rows, Array]) -> tuple[Total, Array]:
         (row, centre, scale, gain), y = item
-        innovation = (y - centre - inner(row, means.value, -2)) * scale
+        innovation = computed_once((y - centre - inner(row, means.value, -2)) * scale)
         return means.plus(gain * innovation[:, None]), innovation
 
     means, innovations = scan(absorb, means, (factors, reading), namespace(factors, means, reading))

@@ -17,7 +17,8 @@ from sjde_jax.models.gaussian.kalman import Block, KalmanFilter, Location, Rows
 from sjde_jax.models.gaussian.sources import mirror_along, reflect
 
 _LONG = 1e3  # a length at which `mirror_along` follows a line faithfully
-_PRIOR_STEP = 0  # the steps' noise is numbered from 1
+_MOST_EVEN = 4  # dimensions that are stratified; a group has too few trials to fill more
+_PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
 
 
 class Hidden(NamedTuple):
@@ -44,9 +45,12 @@ class GaussianSimulator:
     def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> Hidden:
         xp, filter, is_complex = namespace(self, seeds), self.filter, self.filter.model.is_complex
         seeds = xp.moveaxis(seeds, -1, 0)
-        unit = normals(seeds, _PRIOR_STEP, self.roots.shape[-1], is_complex)
-        if not is_complex:
-            unit = xp.concatenate([to_normal(evenly_spread(*strata))[None], unit[1:]])
+        size = self.roots.shape[-1]
+        even = 0 if is_complex else min(size, _MOST_EVEN)
+        parts = [to_normal(evenly_spread(*strata, even))] if even else []
+        unit = xp.concatenate(
+            parts + [normals(seeds, _PRIOR_STEP, size - even, is_complex) for _ in range(even < size)]
+        )
         unit = reflect(self.mirrors, computed_once(unit).swapaxes(0, 1))
         spread = self.roots[..., None] * unit if self.roots.ndim == 2 else matmul(self.roots, unit)
         x, signal = filter.prior_means[..., None] + spread, None
@@ -68,9 +72,7 @@ class GaussianSimulator:
         self, hidden: Hidden, gains: Array, Hs: tuple[Array | None, Array | None], start: Array, count: Array
     ) -> tuple[Hidden, Array]:
         signal = self.filter.signal_through(gains, hidden.x if hidden.signal is None else hidden.signal)
-        return hidden, computed_once(
-            signal + normals(hidden.seeds, start + 1, len(gains), self.filter.model.is_complex)
-        )
+        return hidden, computed_once(signal + normals(hidden.seeds, start, len(gains), self.filter.model.is_complex))
 
     def predictor(
         self, hidden: Hidden, factors: Rows | Block, known: Location, hypothesis: Array, pairs: int, start: Array

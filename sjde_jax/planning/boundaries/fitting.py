@@ -25,8 +25,7 @@ from sjde_jax.sequential.tally import Tally
 from sjde_jax.sequential.trials import Simulation, Trials, size_of
 
 TYPICAL_PER_KNOT = 200  # the first knot lies this far below the typical time, where stopping is beyond doubt
-_TRAINING_PATHS = 2**14  # for each of the first few hypotheses
-_FEW_HYPOTHESES = 4
+_TRAINING_PATHS = 40_000
 _TRAINING_WORK = 2**30  # floats over all epochs
 _LEAST_TRIALS = 256
 _ROUGH_PATHS = 2**13  # on which the search first comes near
@@ -34,9 +33,15 @@ _REPEATS = 4  # trials on each path of a random design, since drawing one costs 
 _NUMPY_WORK = 2**31
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
 _JITTER, _MOST_JITTER = 0.25, 0.02  # of a standard error on the training paths: how far refitting alone moves a figure
-_ROUGH, _NEAR, _FINE = 0.08, 0.03, 0.002  # tolerances, as shares of a bound
-_MOST_STEPS, _REFITS = 30, 4
-_DEEP_RISK, _DEEP_STEPS = 8.0, 0.4  # a path that would stop with such handicaps need not be followed further
+_LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
+_STRICTNESS = 4  # a broken bound costs another verdict, and a slack one only a little time
+_ROUGH, _NEAR, _FINE = 0.03, 0.025, 0.002  # tolerances, as shares of a bound
+_MOST_STEPS, _REFITS = 20, 3
+_DEEP_RISK, _DEEP_STEPS, _DEEP_TIME = (
+    6.0,
+    0.4,
+    0.7,
+)  # a path that would stop with such handicaps need not be followed further
 _FIRST_SLOPES = {True: 0.8, False: 0.5}  # of the log of an error, and of a loss, against the log of its multiplier
 _ESTIMATION_SHARE = 0.4  # of an error bound's first multiplier
 _THRESHOLD_SHARE = 1 / 8  # of the typical time, over J; the multipliers' scale makes up for any other choice
@@ -103,6 +108,18 @@ class Setting:
         """Floats for one step of one trial."""
         return len(self.time_weights) * size_of(self.procedure, self.design, 0).working
 
+    @property
+    def typical_epochs(self) -> float:
+        """That a path lasts: stopping on the readings takes about a third of a fixed sample."""
+        return len(self.times) if self.has_control else np.searchsorted(self.times, self.typical / 3) + 2
+
+    @property
+    def training_trials(self) -> int:
+        evaluator, count = self.search.evaluator, len(self.time_weights)
+        if not contract.traits(evaluator.model).has_cheap_draws:
+            return min(evaluator.sampling.num_draws // 2, _ROUGH_PATHS // count)
+        return max(int(min(_TRAINING_WORK / self.work / len(self.times), _TRAINING_PATHS / count)), _LEAST_TRIALS)
+
     def weights(self, theta: np.ndarray) -> Weights:
         return rounded(self.search.bounds.directions().weights(multipliers(theta)))
 
@@ -140,6 +157,14 @@ class Setting:
         return self.search.on(information=self.design.information(self.search.evaluator.model, self.design.max_time))
 
 
+def _wary(rule: Boundary, prices_estimates: bool) -> Boundary:
+    """A rule that goes on wherever that of any nearby weights might."""
+    table, gaps = rule.table, np.diff(rule.times, append=rule.times[-1])[:, None, None]
+    if prices_estimates:  # which set a time, not a level of risk
+        table = np.minimum(table, table[np.searchsorted(rule.times, _DEEP_TIME * rule.times - 1)])
+    return rounded(replace(rule, prices=_DEEP_RISK * rule.prices, table=table - _DEEP_STEPS * gaps))
+
+
 class Fitter:
     """Moves the multipliers of a family of boundaries, which gets simpler as the search closes in."""
 
@@ -148,10 +173,10 @@ class Fitter:
         self._setting, self._keeps_values, search = setting, keeps_values, setting.search
         is_error, traits = search.bounds.are("error"), contract.traits(search.evaluator.model)
         self._method = Broyden(-np.diag([_FIRST_SLOPES[flag] for flag in is_error]))
-        self.ascents = list[Ascent]()
+        self.ascents, self._is_pruned = list[Ascent](), False
         if start is None:
             start = np.log(setting.typical / len(is_error) * np.where(is_error, 1, _ESTIMATION_SHARE))
-        count, hypotheses = self._training_trials(), len(setting.time_weights)
+        count, hypotheses = setting.training_trials, len(setting.time_weights)
         rough = min(count, max(_ROUGH_PATHS // hypotheses, _LEAST_TRIALS))
         simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)
         self.training = Training(simulation, setting.job(simulation, None), rough, setting.times)
@@ -159,18 +184,12 @@ class Fitter:
         self._family = self._regression if traits.has_cheap_draws else self._threshold
         self.fit = self.solve(1.0, _ROUGH, start)
         if count > rough:
-            job = setting.job(simulation, None if setting.has_control else self._limit)
+            self._is_pruned = not setting.has_control
+            job = setting.job(simulation, self._limit if self._is_pruned else None)
             self.training = Training(simulation, job, count, setting.times)
-            self.fit = self.solve(1.0, _NEAR, self.fit.theta, _REFITS)
+            self.fit = self.solve(1.0 if setting.has_control else 1 - _NEAR / 2, _NEAR, self.fit.theta, _REFITS)
         if traits.has_cheap_draws:
             self._family = functools.partial(self._shifted, self.fit)
-
-    def _training_trials(self) -> int:
-        setting, count = self._setting, len(self._setting.time_weights)
-        if not contract.traits(setting.search.evaluator.model).has_cheap_draws:
-            return min(setting.search.evaluator.sampling.num_draws // 2, _ROUGH_PATHS // count)
-        most = _TRAINING_PATHS * min(count, _FEW_HYPOTHESES) // count
-        return int(np.clip(_TRAINING_WORK / setting.work / len(setting.times), _LEAST_TRIALS, max(most, _LEAST_TRIALS)))
 
     def at(self, theta: np.ndarray) -> Fit:
         setting, training = self._setting, self.training
@@ -180,7 +199,7 @@ class Fitter:
         def fixed_sample() -> Tally:
             return training.tally(candidate, [part.whole for part in training.parts])
 
-        cost = setting.cost(tally, weights, fixed_sample, candidate.form != "separated")
+        cost = setting.cost(tally, weights, fixed_sample, setting.procedure.needs_means)
         ratios, stderrs = setting.search.bounds.read(cost)
         ratios, stderrs = np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1)
         return Fit(
@@ -193,32 +212,35 @@ class Fitter:
         )
 
     def solve(
-        self, aims: np.ndarray | float, tolerance: float, start: np.ndarray, most_steps: int = _MOST_STEPS
+        self,
+        aims: np.ndarray | float,
+        tolerance: float,
+        start: np.ndarray,
+        most_steps: int = _MOST_STEPS,
+        known: Fit | None = None,
     ) -> Fit:
         """The fit whose ratios come nearest to the aims."""
 
         def evaluate(theta: np.ndarray) -> Step:
-            fit = self.at(theta)
+            fit = known if known is not None and theta is known.theta else self.at(theta)
             barrier, jitter = _WASTE * fit.mean_time / len(theta), (_JITTER * fit.stderrs).clip(0, _MOST_JITTER)
             lagrangian = fit.mean_time + multipliers(theta) @ (fit.ratios / aims - 1)
             return Step(theta, -lagrangian, fit.ratios / aims, barrier, np.inf, jitter, fit)
 
-        self._method.radius = 1.0 if tolerance >= _ROUGH else 0.3
+        self._method.radius = 1.0 if tolerance >= _ROUGH else _LATER_RADIUS
         self.ascents.append(ascend(evaluate, start, self._method, most_steps, tolerance))
-        return self.ascents[-1].best.found
+        strictness = _STRICTNESS * (tolerance <= _FINE)
+        return min(self.ascents[-1].steps, key=lambda step: step.residual + strictness * max(step.violation, 0)).found
 
-    def refine(self, aims: np.ndarray, start: np.ndarray) -> Fit:
-        return self.solve(aims, _FINE, start)
+    def refine(self, aims: np.ndarray, start: Fit) -> Fit:
+        return self.solve(aims, _FINE, start.theta, known=start)
 
     def _regression(self, weights: Weights) -> tuple[Candidate, Tally]:
-        candidate, is_pruned = self._setting.candidate(weights), len(self.ascents) and not self._setting.has_control
-        limit = None if is_pruned or self._limit is None else self._limit
+        candidate, limit = self._setting.candidate(weights), None if self._is_pruned else self._limit
         self._rows, stops = regression.regress(self.training, candidate, self._rows, limit)
         rows = self._rows if self._keeps_values else regression.without_islands(candidate.rule, self._rows)
         candidate = replace(candidate, rule=regression.with_rows(candidate.rule, rows))
-        handicaps = _DEEP_STEPS * np.diff(self._setting.times, append=self._setting.times[-1])[:, None, None]
-        deep = replace(candidate.rule, prices=_DEEP_RISK * weights.a, table=candidate.rule.table - handicaps)
-        self._limit = replace(candidate, rule=rounded(deep))
+        self._limit = replace(candidate, rule=_wary(candidate.rule, bool(weights.b.any())))
         return candidate, self.training.tally(candidate, stops)
 
     def _threshold(self, weights: Weights) -> tuple[Candidate, Tally]:

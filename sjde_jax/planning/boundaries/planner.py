@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
@@ -14,23 +15,27 @@ from sjde_jax.planning.boundaries.fitting import Fit, Fitter, Setting
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import history_of
 from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time, on_paths
-from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import Search
 from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth
-from sjde_jax.sequential.trials import Simulation
+from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth, num_groups
+from sjde_jax.sequential.trials import Reporter, Simulation
 
 FINENESS, _COSTLY_FINENESS = 100, 16  # epochs in the typical time
-_VERDICTS, _VERDICT_STDERRS = 3, 3.0  # so that all three together are wrong at most 1% of the time
-_MARGIN = _VERDICT_STDERRS + 2.2  # standard errors inside each bound that a boundary is aimed
+_VERDICTS, _FALSE_VERDICTS = 3, 0.01  # all of them together call a broken bound met at most this often
+_SPARE_STDERRS = 1.7  # of the difference between two sets of paths, beyond a verdict's own limit
+_USUAL_MARGIN = 5.5  # standard errors that those come to
+_PILOT_SHARE = 0.7  # of a verdict's trials, for correcting a boundary before it
+_FRESH_GROWTH = 10  # the most fresh trials in one set, over those for training
 _TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
 _DRIFT = 0.001  # between the training paths and fresh ones, as the boundary is corrected
 _LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
 _ROUGH_PATHS, _TYPICAL_PATHS = 256, 15
 _CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
-_TIGHT = 0.9  # a typical time above this share of max_time leaves little room
+_ROUGHNESS = 8  # of the typical time, which only sets scales
+_TIGHT = 0.85  # a typical time above this share of max_time leaves little room
 _NEGLIGIBLE_UNSEEN = 0.002  # of a bound
 
 
@@ -40,10 +45,11 @@ class _Trial(NamedTuple):
     fit: Fit
     certificate: Certificate
     tally: Tally
+    margins: np.ndarray  # by which each ratio should be below 1, for a verdict to find it met
 
     @property
     def upper(self) -> np.ndarray:
-        return np.nan_to_num(self.certificate.ratios + _MARGIN * self.certificate.stderrs, nan=3)
+        return np.nan_to_num(self.certificate.ratios + self.margins, nan=3)
 
 
 def setting_of(
@@ -54,7 +60,7 @@ def setting_of(
     if isinstance(design, RandomDesign):
         paths = design.paths(model, path_seeds(search.evaluator.fresh_seed(), 0, _TYPICAL_PATHS))
         known = design.one_path(paths[np.argsort((abs(paths) ** 2).reshape(len(paths), -1).sum(1))[len(paths) // 2]])
-    typical, optimum = least_fixed_time(search, known, start)
+    typical, optimum = least_fixed_time(search, known, start, _ROUGHNESS)
     is_cheap = contract.traits(model).has_cheap_draws
     has_control = is_cheap and known is design and typical > _TIGHT * design.max_time
     fineness = FINENESS if is_cheap else _COSTLY_FINENESS
@@ -74,34 +80,41 @@ def on_the_readings(
     paper, (setting, scale) = functools.cache(on_the_design), setting_of(search, design, schedule, time_weights, start)
     fixed_time = schedule.next_look(int(setting.typical))
     # No rule does better than the best one on all the data, or stops before the first look.
-    if scale > 1 and paper().tuned.outcome in ("impossible", "needs_more_time"):
+    if scale > 1 and paper().tuned.outcome in PROOFS:
         return paper()
     if fixed_time == schedule.next_look(1) and paper().tuned.met and paper().times.max() == fixed_time:
         return paper()
-    boundary = _certified(setting, Fitter(setting, start.boundary_theta))
+    boundary = _certified(setting, start)
     mean_time = boundary.times @ time_weights if boundary.tuned.met else np.inf
     if mean_time < _CLEARLY_FASTER[isinstance(design, KnownDesign)] * fixed_time:
         return boundary
-    return paper() if paper().tuned.met and paper().times @ time_weights <= mean_time else boundary
+    is_proof = not boundary.tuned.met and paper().tuned.outcome in PROOFS
+    return paper() if is_proof or (paper().tuned.met and paper().times @ time_weights <= mean_time) else boundary
 
 
-def _certified(setting: Setting, fitter: Fitter) -> Solution:
-    first = fitter.solve(1 - fitter.fit.stderrs.clip(0.002, 0.05) * (not setting.has_control), 0.01, fitter.fit.theta)
-    steps = np.searchsorted(setting.times, first.mean_time) + 2 + setting.has_control * len(setting.times)
-    count = _fresh_trials(setting, fitter, first, steps)
-    tried = functools.partial(_tried, setting, setting.simulation(2 * count * steps), count)
-    trial = tried(first)
+def _certified(setting: Setting, start: Start) -> Solution:
+    traits, steps = contract.traits(setting.search.evaluator.model), setting.typical_epochs
+    simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * steps)
+    report = count_by_posterior if traits.has_exact_posteriors else count_by_truth
+    with simulation.compiling(replace(simulation.job, report=report)):
+        fitter = Fitter(setting, start.boundary_theta)
+    first = fitter.at(fitter.fit.theta)
+    count = _fresh_trials(setting, first)
+    tried = functools.partial(_tried, setting, simulation, report)
+    trial = tried(int(_PILOT_SHARE * count), first, _PILOT_SHARE)
+    tried = functools.partial(tried, count)
+    limit = _verdict_stderrs(len(setting.time_weights))
     for attempt in range(_VERDICTS):
         if attempt < _VERDICTS - 1:
             spare = trial.upper + attempt * trial.certificate.stderrs + _DRIFT
-            fit = fitter.refine(np.clip(trial.fit.ratios / spare.clip(0.05), 0.05, 2), trial.fit.theta)
+            fit = fitter.refine(np.clip(trial.fit.ratios / spare.clip(0.05), 0.05, 2), trial.fit)
         else:
             fit = _made_safe(trial, lambda theta: tried(fitter.at(theta)))
         trial = tried(fit)
-        if trial.certificate.worst(_VERDICT_STDERRS) <= 1:
+        if trial.certificate.worst(limit) <= 1:
             break
     bounds, candidate = setting.search.bounds, trial.fit.candidate
-    outcome, reason = verdict_on(bounds, trial.certificate, _VERDICT_STDERRS)
+    outcome, reason = verdict_on(bounds, trial.certificate, limit)
     history = history_of(fitter.ascents)
     tuned = Tuned(outcome, reason, candidate.weights, trial.certificate.cost, np.nan, np.nan, bounds.targets, history)
     return Solution(tuned, candidate.rule, np.nan, *trial.tally.time(), trial.tally.time(setting.time_weights)[1])
@@ -117,18 +130,25 @@ def _made_safe(trial: _Trial, tried: Callable[[np.ndarray], _Trial]) -> Fit:
     return trial.fit
 
 
-def _fresh_trials(setting: Setting, fitter: Fitter, fit: Fit, steps: float) -> int:
-    evaluator, count = setting.search.evaluator, fitter.training.count
+def _verdict_stderrs(num_hypotheses: int) -> float:
+    return float(special.stdtrit(num_groups(num_hypotheses) - 1, 1 - _FALSE_VERDICTS / _VERDICTS))
+
+
+def _fresh_trials(setting: Setting, fit: Fit) -> int:
+    evaluator, count = setting.search.evaluator, setting.training_trials
+    steps = np.searchsorted(setting.times, fit.mean_time) + 2 + setting.has_control * len(setting.times)
     if not contract.traits(evaluator.model).has_cheap_draws:
         return 2 * evaluator.sampling.num_draws
-    cost_of_margins = _MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, 0.3) / fit.mean_time
+    cost_of_margins = _USUAL_MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, 0.3) / fit.mean_time
     wanted = count * (cost_of_margins / _TIME_FOR_MARGINS) ** 2
-    return int(max(min(wanted, _FRESH_WORK / setting.work / steps), 2 * count))
+    return int(max(min(wanted, _FRESH_WORK / setting.work / steps, _FRESH_GROWTH * count), 2 * count))
 
 
-def _tried(setting: Setting, simulation: Simulation, count: int, fit: Fit) -> _Trial:
+def _tried(
+    setting: Setting, simulation: Simulation, report: Reporter, count: int, fit: Fit, share: float = 1
+) -> _Trial:
+    """`share` is that of a verdict's trials which these are."""
     evaluator, weights = setting.search.evaluator, fit.candidate.weights
-    report = count_by_posterior if contract.traits(evaluator.model).has_exact_posteriors else count_by_truth
     job = replace(setting.job(simulation, fit.candidate), report=report)
     tally = simulation.tally(job, count, lambda _: evaluator.tick())
 
@@ -137,7 +157,9 @@ def _tried(setting: Setting, simulation: Simulation, count: int, fit: Fit) -> _T
         return simulation.tally(replace(job, procedure=never_stops), count, lambda _: evaluator.tick())
 
     cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample))
-    return _Trial(fit, Certificate.of(setting.search.bounds, weights, cost), tally)
+    certificate = Certificate.of(setting.search.bounds, weights, cost)
+    stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + _SPARE_STDERRS * (1 + share) ** 0.5
+    return _Trial(fit, certificate, tally, stderrs * certificate.stderrs)
 
 
 def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost) -> Cost:

@@ -152,7 +152,7 @@ def _stopped(candidate: Candidate, stops: Stops) -> tuple[_State, None]:
 
 def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) -> tuple[_Seen, PyTree]:
     (candidate, epoch, gap), (kept, state) = shared, arrays
-    kept, rule = kept.narrowed(state.stops.epoch > epoch), candidate.rule
+    kept, rule = kept.narrowed(state.stops.epoch, epoch), candidate.rule
     verdict, features = candidate.judged(kept.posteriors)
     xp, goes_on = namespace(features), kept.of(state.stops.epoch) > epoch
     features = jax.tree.map(lambda x: xp.where(goes_on, x, 0) if kept.numbers is None else x, features)

@@ -12,11 +12,10 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.devices import budget_floats, is_on_cpu
-from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.optimal import Verdict, judge
-from sjde_jax.decision.weights import SEPARATED, Weights
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models import contract
 from sjde_jax.models.belief import Moments, Pinned, Posteriors
 from sjde_jax.sequential.paths import Ending, Epoch, Paths
@@ -33,15 +32,15 @@ class Kept(NamedTuple):
     posteriors: Posteriors
     numbers: Array | None  # of the paths that these are, unless they are all
 
-    def of(self, values: PyTree) -> PyTree:
+    def of(self, values: Array) -> Array:
         """These paths' entries of values for all paths."""
-        return values if self.numbers is None else take_paths(values, self.numbers)
+        return values if self.numbers is None else values.take(self.numbers, mode="clip")
 
-    def narrowed(self, is_wanted: Array) -> "Kept":
-        """Only the paths that are wanted, where shapes may change."""
-        if self.numbers is None or (own := is_wanted[self.numbers]).all():
+    def narrowed(self, last_epochs: Array, epoch: Array) -> "Kept":
+        """Only the paths that go on beyond this epoch, where shapes may change."""
+        if self.numbers is None or len(some := np.flatnonzero(self.of(last_epochs) > epoch)) == len(self.numbers):
             return self
-        return jax.tree.map(lambda x: x.take(np.flatnonzero(own), -1), self)
+        return jax.tree.map(lambda x: x.take(some, -1, mode="clip"), self)
 
     def put(self, old: PyTree, where: Array, new: PyTree) -> PyTree:
         """`old`, which is for all paths, with these paths' `new` entries in some places. NumPy changes it in place."""
@@ -84,7 +83,7 @@ class _Recorded(Trials):
 def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array]:
     """In as few numbers as the weights' form allows."""
     posteriors, pinned = ending.belief._evidence[:2]
-    if procedure.form == SEPARATED:
+    if not procedure.needs_means:
         posteriors = posteriors._replace(means=None)
     elif isinstance(posteriors, Moments) and len(posteriors.mmse) == 2 and pinned is None:
         posteriors = posteriors.compact()
@@ -137,7 +136,7 @@ class Training:
         is_on_host = is_on_cpu(simulation.driver.mesh) and traits.has_squared_loss
         self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
         pools = simulation.pools(_Recorded(**vars(job) | {"report": _posteriors}), count)
-        floats = (2 * model.num_hypotheses if job.procedure.form == SEPARATED else traits.floats_per_belief) + 2
+        floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
         epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
         self.parts: list[Part] = simulation.each(lambda pool: Part(self, pool, epochs_kept), pools)
 
@@ -154,7 +153,10 @@ class Training:
 def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
     (job, times), ((posteriors, time), batch) = shared, arrays
     labels, xp = job.labels(batch, len(time)), namespace(time)
-    return (labels, Stops(xp.where(labels.is_wanted, xp.searchsorted(times, time), -1), posteriors)), None
+    return (
+        labels,
+        Stops(xp.where(labels.is_wanted, xp.searchsorted(times, time), -1).astype(np.int32), posteriors),
+    ), None
 
 
 def _keep(time: Array, reports: tuple[Posteriors, Array]) -> tuple[Kept, None]:
@@ -170,10 +172,10 @@ def copied(_: None, arrays: PyTree) -> tuple[PyTree, None]:
 
 def _try(shared: tuple[Candidate, Array], arrays: tuple[Kept, Stops]) -> tuple[Stops, Array]:
     (candidate, epoch), (kept, stops) = shared, arrays
-    kept = kept.narrowed(stops.epoch > epoch)
-    ends = candidate.rule.stops(epoch, candidate.judged(kept.posteriors)[1]) & (kept.of(stops.epoch) > epoch)
-    stops = kept.put(stops, ends, Stops(epoch, kept.posteriors))
-    return stops, (stops.epoch > epoch + 1).sum()
+    kept = kept.narrowed(stops.epoch, epoch)
+    ends, last = candidate.rule.stops(epoch, candidate.judged(kept.posteriors)[1]), kept.of(stops.epoch)
+    going = namespace(ends).count_nonzero(~ends & (last > epoch + 1))
+    return kept.put(stops, ends & (last > epoch), Stops(epoch, kept.posteriors)), going
 
 
 def _tally(candidate: Candidate, arrays: tuple[Stops, Labels]) -> tuple[None, PyTree]:

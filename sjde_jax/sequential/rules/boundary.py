@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, trailing
-from sjde_jax._core.hypotheses import first_largest, total
+from sjde_jax._core.hypotheses import first_largest, largest, stack, total
+from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.quantile import arctan
 from sjde_jax._core.types import Array, PyTree, Scalar
@@ -76,11 +78,10 @@ class Boundary(PlannedRule):
 
     def features(self, log_evidence: Array, verdict: Verdict) -> Features:
         xp, count, axes = namespace(self, log_evidence), len(self.prices), verdict.decision.ndim
-        slowing = xp.exp(self.caution)
-        relative = (log_evidence - log_evidence.max(0)) / slowing
-        evidence = xp.exp(xp.maximum(relative, -MAX_LOG_ODDS))
-        mass, least_weight = total(evidence), _LEAST_TIME_WEIGHT / count
-        unit = total(trailing(self.time_weights + least_weight, axes) * evidence)
+        slowing, evidence, least_weight = xp.exp(self.caution), stack(verdict.probs), _LEAST_TIME_WEIGHT / count
+        if xp is not np or np.ndim(slowing) or self.caution:
+            evidence = xp.exp(xp.maximum((log_evidence - largest(log_evidence)) / slowing, -MAX_LOG_ODDS))
+        mass, unit = total(evidence), total(trailing(self.time_weights + least_weight, axes) * evidence)
         is_wrong = trailing(np.arange(count, dtype=np.int32), axes) != verdict.decision
         risks = trailing(xp.maximum(self.prices, _LEAST_PRICE), axes) * evidence * is_wrong
         cells = num_cells(count)
@@ -91,11 +92,11 @@ class Boundary(PlannedRule):
         upper = self.first_knot * xp.exp((below + 1) * KNOT_SPACING)
         lower = upper * (below >= 0) * math.exp(-KNOT_SPACING)
         return Features(
-            cell=cell,
-            knot=xp.where(below >= -1, below + 1, 0).astype(np.int32),
+            cell=computed_once(cell),
+            knot=computed_once(xp.where(below >= -1, below + 1, 0)).astype(np.int32),
             fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
             error_risk=error_risk,
-            estimation_risk=verdict.estimation_risk * slowing * scale,
+            estimation_risk=computed_once(verdict.estimation_risk * slowing * scale),
             dither=_DITHER * arctan(position * (1 / _DITHER_KNOTS) - _DITHER_CENTRE),
             unit=1 / scale,
             price_share=1 - least_weight * scale,
@@ -104,16 +105,16 @@ class Boundary(PlannedRule):
     def continuation(self, epoch: Scalar, features: Features) -> Array:
         """The continuation value, less s."""
         xp, (_, cells, knots) = namespace(self, features), self.table.shape
-        table, cell = xp.asarray(self.table).ravel(), epoch * cells + features.cell
+        table, cell = xp.asarray(self.table).ravel(), xp.maximum(epoch, 0) * cells + features.cell
         index = cell * knots + features.knot
-        low, high = (xp.take(table, at, mode="clip") for at in (index, index + 1))
-        slope = xp.take(xp.asarray(self.slopes).ravel(), cell, mode="clip")
+        low, high = (computed_once(take_paths(table, at)) for at in (index, index + 1))
+        slope = computed_once(take_paths(xp.asarray(self.slopes).ravel(), cell))
         return low + features.fraction * (high - low) + slope * features.estimation_risk
 
     def stops(self, epoch: Scalar, features: Features) -> Array:
         xp = namespace(self, epoch)
         times = xp.asarray(self.times)
-        gap = (times[xp.minimum(epoch + 1, len(times) - 1)] - times[epoch]).astype(features.dither.dtype)
+        gap = computed_once((times[xp.minimum(epoch + 1, len(times) - 1)] - times[epoch]).astype(features.dither.dtype))
         handicap = features.dither * features.price_share * gap
         return features.error_risk + handicap <= self.continuation(epoch, features)
 
@@ -124,13 +125,15 @@ class Boundary(PlannedRule):
         if self.looks is not None:
             seen = xp.where(time - seen <= _FORGIVEN_SHARE * time + _FORGIVEN_STEPS, time, seen).astype(seen.dtype)
         clock = seen * pace / xp.exp(self.caution) * (1 + _CLOCK_ROUNDING)
-        epoch = count_up_to(self.times, clock) - 1
+        epoch = computed_once(count_up_to(self.times, clock) - 1)
         if self.looks is None:
             has_just_begun = xp.asarray(self.times)[epoch] > clock - pace
             is_due = has_just_begun | (self.caution != 0)
         else:
             is_due = Schedule(looks=self.looks).allows(time)
-        return state, (epoch >= 0) & is_due & self.stops(epoch, self.features(belief.log_evidence, belief._verdict))
+        return state, computed_once((epoch >= 0) & is_due) & self.stops(
+            epoch, self.features(belief.log_evidence, belief._verdict)
+        )
 
 
 def count_up_to(times: Array, clock: Array) -> Array:
