@@ -35,8 +35,9 @@ _SUFFICIENT_FALL, _CURVATURE = 1e-4, 0.9  # Wolfe's usual constants
 _STALLED_STEPS, _PROGRESS = 3, 0.8  # so many steps without the residual falling by this factor end a search
 _ROUNDING = 1e-7
 # Broyden's method trusts its linear model only so far, in logs, and keeps a flat direction from sending it away.
-_MOST_EXCESS, _MOST_SURPRISE, _DAMPING, _LEAST_SLOPE = 0.7, 0.3, 1e-3, 0.02
-_WIDER, _NARROWER, _LEAST_RADIUS = 1.3, 0.75, 2e-3
+_MOST_EXCESS, _MOST_SURPRISE, _LEAST_SLOPE = 0.7, 0.3, 0.01
+_DAMPINGS = np.r_[0, np.geomspace(1e-3, 1e3, 41)]
+_WIDER, _NARROWER, _LEAST_RADIUS = 1.3, 0.6, 2e-3
 
 
 class Goal(NamedTuple):
@@ -145,28 +146,33 @@ class Broyden:
         self.jacobian, self.radius = jacobian, 1.0
 
     def __call__(self, evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
-        here, radius, unit = evaluate(start), self.radius, np.eye(len(start))
-        while True:
-            yield here
-            if radius < _LEAST_RADIUS:
-                return
-            total = here.ratios + here.barrier / multipliers(here.theta)
-            share = (here.ratios / total)[:, None]
-            jacobian, excess = (
-                share * self.jacobian - (1 - share) * unit,
-                np.log(total).clip(-_MOST_EXCESS, _MOST_EXCESS),
-            )
-            move = -np.linalg.solve(jacobian.T @ jacobian + _DAMPING * unit, jacobian.T @ excess)
-            move = move.clip(-radius, radius)
+        here, radius, last_move = evaluate(start), self.radius, 0 * start
+        yield here
+        while radius > _LEAST_RADIUS:  # `ascend` bounds the steps
+            move = self._move(here, radius)
             there = evaluate(here.theta + move)
-            surprise = (np.log(there.ratios / here.ratios) - self.jacobian @ move).clip(-_MOST_SURPRISE, _MOST_SURPRISE)
-            self.jacobian += np.outer(surprise, move) / (move @ move + np.max(here.jitter) ** 2 + 1e-12)
-            np.fill_diagonal(self.jacobian, self.jacobian.diagonal().clip(max=-_LEAST_SLOPE))
-            is_better = there.residual < here.residual
-            here, radius = (
-                there,
-                min(_WIDER * radius, 1.0) if is_better else _NARROWER * min(radius, 2 * abs(move).max()),
-            )
+            self._learn(here, there)
+            has_overshot = move @ last_move < 0 and there.residual >= _PROGRESS * here.residual
+            radius = _NARROWER * min(radius, 2 * abs(move).max()) if has_overshot else min(_WIDER * radius, 1.0)
+            here, last_move = there, move
+            yield here
+
+    def _move(self, here: Step, radius: float) -> np.ndarray:
+        """Newton's step for log(ratios + slack) = 0, damped until it fits the radius (Levenberg)."""
+        total, unit = here.ratios + here.barrier / multipliers(here.theta), np.eye(len(here.theta))
+        share = (here.ratios / total)[:, None]
+        jacobian, excess = share * self.jacobian - (1 - share) * unit, np.log(total).clip(-_MOST_EXCESS, _MOST_EXCESS)
+        moves = (np.linalg.solve(damping * unit - jacobian, excess) for damping in _DAMPINGS)
+        return next((move for move in moves if abs(move).max() <= radius), excess.clip(-radius, radius))
+
+    def _learn(self, here: Step, there: Step) -> None:
+        """The dual is concave, so whatever the noise says, raising multipliers must lower their ratios on the whole."""
+        move, scale = there.theta - here.theta, np.sqrt(multipliers(there.theta) * there.ratios)[:, None]
+        surprise = (np.log(there.ratios / here.ratios) - self.jacobian @ move).clip(-_MOST_SURPRISE, _MOST_SURPRISE)
+        jacobian = self.jacobian + np.outer(surprise, move) / (move @ move + np.max(here.jitter) ** 2 + 1e-12)
+        hessian = scale * jacobian / scale.T
+        slopes, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        self.jacobian = jacobian - (axes * np.maximum(slopes + _LEAST_SLOPE, 0)) @ axes.T / scale * scale.T
 
 
 def bfgs(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:

@@ -76,10 +76,10 @@ class Evaluator:
                 return Points.of(means, np.zeros(len(weights.a), bool))
         return self._searched(scoring.cross_terms).points(weights, scoring, by_truth=False)
 
-    def replicates(self, weights: Weights, cross_terms: bool) -> Points:
+    def fresh_points(self, weights: Weights, growth: float) -> Points:
         """On draws that nothing else has used."""
-        scoring = Scoring(form_of(self.model, weights.b), cross_terms)
-        return Experiment(self.fresh_seed(), self._source(cross_terms), self.sampling).points(weights, scoring)
+        experiment = Experiment(self.fresh_seed(), self._source(True), self._sampling(growth))
+        return experiment.points(weights, Scoring(form_of(self.model, weights.b)))
 
     def measure(self, weights: Weights, growth: float = 1, whole: bool = False) -> Cost:
         """The real rule on draws that nothing else has used. Unless `whole`, only what the weights price is exact."""

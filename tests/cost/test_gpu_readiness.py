@@ -57,12 +57,17 @@ DIRECT = {
     "random design": (experiment, "_paths", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, random_rows, 10**5, 60)),
     "general search": (stored, "_draw", lambda: sj.simulate(KEY, GENERAL, WEIGHTS, 0.5, gains, 10**4, 60)),
     "general trials": (
-        rollout, "_program_in_place",
+        rollout,
+        "_program_in_place",
         lambda: sj.simulate(KEY, GENERAL, WEIGHTS, None, gains, 10**5, 60, rule=SPRT),
     ),
     "boundary": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**7)),
     "random rows": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
-    "replay": (rollout, "_program_in_place", lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2)),
+    "replay": (
+        rollout,
+        "_program_in_place",
+        lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2),
+    ),
 }
 
 

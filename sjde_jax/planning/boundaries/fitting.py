@@ -1,5 +1,6 @@
 """Boundaries that just meet their bounds on training paths. The multipliers are in steps: what each bound costs."""
 
+from sjde_jax._core.types import Scalar
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -31,9 +32,11 @@ _LEAST_TRIALS = 256
 _ROUGH_PATHS = 2**13  # on which the search first comes near
 _REPEATS = 4  # trials on each path of a random design, since drawing one costs as much as following several
 _NUMPY_WORK = 2**31
+_CONTROL_GROWTH = 16  # of the draws from which a verdict knows the fixed sample's figures
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
 _JITTER, _MOST_JITTER = 0.25, 0.02  # of a standard error on the training paths: how far refitting alone moves a figure
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
+_MOST_CORRECTION = 2.0  # by which fresh paths may loosen an aim; they may tighten it far more
 _STRICTNESS = 4  # a broken bound costs another verdict, and a slack one only a little time
 _ROUGH, _NEAR, _FINE = 0.03, 0.025, 0.002  # tolerances, as shares of a bound
 _MOST_STEPS, _REFITS = 20, 3
@@ -139,17 +142,18 @@ class Setting:
         changes = {} if candidate is None else {"rule": candidate.rule, "weights": candidate.weights}
         return simulation.job_for(self.search.evaluator.fresh_seed(), **changes)
 
-    def cost(self, tally: Tally, weights: Weights, fixed_sample: Callable[[], Tally], cross_terms: bool = True) -> Cost:
+    def cost(self, tally: Tally, weights: Weights, fixed_sample: Callable[[], Tally], is_fresh: bool) -> Cost:
         """`fixed_sample` gives the tally of the same paths at max_time."""
         model = self.search.evaluator.model
         points = tally.points(contract.traits(model).has_exact_posteriors)
         if self.has_control:
-            known, control = self._longest.evaluator.replicates(weights, cross_terms), fixed_sample().points()
+            longest, control = self._longest.evaluator, fixed_sample().points()
+            known = longest.fresh_points(weights, _CONTROL_GROWTH) if is_fresh else longest.points(weights)
             groups = len(points.decision_probs)
             spread = np.sqrt((groups - 1) / (REPLICATES - 1))  # so that they keep their error among more groups
             known = [np.resize(x.mean(0) + spread * (x - x.mean(0)), points[0].shape) for x in known[:2]]
             points = Points(points[0] - control[0] + known[0], points[1] - control[1] + known[1], points.tilted)
-        draws = round(tally.counts.mean())
+        draws, cross_terms = round(tally.counts.mean()), is_fresh or self.procedure.needs_means
         return rounded(summarise(points, weights, draws, cross_terms, contract.error_loss(model)))
 
     @functools.cached_property
@@ -182,12 +186,12 @@ class Fitter:
         self.training = Training(simulation, setting.job(simulation, None), rough, setting.times)
         self._rows, self._limit = regression.first_guess(setting.procedure.rule, setting.typical), None
         self._family = self._regression if traits.has_cheap_draws else self._threshold
-        self.fit = self.solve(1.0, _ROUGH, start)
+        self.fit = self.solve(lambda _: 0, _ROUGH, start)
         if count > rough:
             self._is_pruned = not setting.has_control
             job = setting.job(simulation, self._limit if self._is_pruned else None)
             self.training = Training(simulation, job, count, setting.times)
-            self.fit = self.solve(1.0 if setting.has_control else 1 - _NEAR / 2, _NEAR, self.fit.theta, _REFITS)
+            self.fit = self.solve(lambda fit: fit.stderrs.clip(0, _NEAR), _NEAR, self.fit.theta, _REFITS)
         if traits.has_cheap_draws:
             self._family = functools.partial(self._shifted, self.fit)
 
@@ -199,7 +203,7 @@ class Fitter:
         def fixed_sample() -> Tally:
             return training.tally(candidate, [part.whole for part in training.parts])
 
-        cost = setting.cost(tally, weights, fixed_sample, setting.procedure.needs_means)
+        cost = setting.cost(tally, weights, fixed_sample, is_fresh=False)
         ratios, stderrs = setting.search.bounds.read(cost)
         ratios, stderrs = np.nan_to_num(ratios, nan=3).clip(1e-3, 1e30), np.nan_to_num(stderrs, nan=1)
         return Fit(
@@ -213,27 +217,34 @@ class Fitter:
 
     def solve(
         self,
-        aims: np.ndarray | float,
+        spare: Callable[[Fit], Scalar],
         tolerance: float,
         start: np.ndarray,
         most_steps: int = _MOST_STEPS,
         known: Fit | None = None,
     ) -> Fit:
-        """The fit whose ratios come nearest to the aims."""
+        """The fit whose ratios come nearest to 1 once they are raised by a share to `spare`."""
 
         def evaluate(theta: np.ndarray) -> Step:
             fit = known if known is not None and theta is known.theta else self.at(theta)
             barrier, jitter = _WASTE * fit.mean_time / len(theta), (_JITTER * fit.stderrs).clip(0, _MOST_JITTER)
-            lagrangian = fit.mean_time + multipliers(theta) @ (fit.ratios / aims - 1)
-            return Step(theta, -lagrangian, fit.ratios / aims, barrier, np.inf, jitter, fit)
+            ratios = fit.ratios * (1 + spare(fit))
+            return Step(theta, -fit.mean_time - multipliers(theta) @ (ratios - 1), ratios, barrier, np.inf, jitter, fit)
 
         self._method.radius = 1.0 if tolerance >= _ROUGH else _LATER_RADIUS
         self.ascents.append(ascend(evaluate, start, self._method, most_steps, tolerance))
         strictness = _STRICTNESS * (tolerance <= _FINE)
         return min(self.ascents[-1].steps, key=lambda step: step.residual + strictness * max(step.violation, 0)).found
 
-    def refine(self, aims: np.ndarray, start: Fit) -> Fit:
-        return self.solve(aims, _FINE, start.theta, known=start)
+    def refine(self, start: Fit, uppers: np.ndarray) -> Fit:
+        """`uppers` are what the ratios of `start` have been found to be at most. They are brought to 1."""
+        spare = (uppers / start.ratios).clip(1 / _MOST_CORRECTION, _MOST_CORRECTION**4) - 1
+
+        def shrinking(fit: Fit) -> np.ndarray:
+            """Against a control, all the errors of measurement vanish as the rule nears the fixed sample."""
+            return spare * (fit.stderrs / start.stderrs).clip(0, 1)
+
+        return self.solve(shrinking if self._setting.has_control else lambda _: spare, _FINE, start.theta, known=start)
 
     def _regression(self, weights: Weights) -> tuple[Candidate, Tally]:
         candidate, limit = self._setting.candidate(weights), None if self._is_pruned else self._limit

@@ -106,8 +106,7 @@ def _certified(setting: Setting, start: Start) -> Solution:
     limit = _verdict_stderrs(len(setting.time_weights))
     for attempt in range(_VERDICTS):
         if attempt < _VERDICTS - 1:
-            spare = trial.upper + attempt * trial.certificate.stderrs + _DRIFT
-            fit = fitter.refine(np.clip(trial.fit.ratios / spare.clip(0.05), 0.05, 2), trial.fit)
+            fit = fitter.refine(trial.fit, trial.upper + attempt * trial.certificate.stderrs + _DRIFT)
         else:
             fit = _made_safe(trial, lambda theta: tried(fitter.at(theta)))
         trial = tried(fit)
@@ -156,7 +155,7 @@ def _tried(
         never_stops = replace(job.procedure, rule=setting.candidate(weights).rule)
         return simulation.tally(replace(job, procedure=never_stops), count, lambda _: evaluator.tick())
 
-    cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample))
+    cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample, is_fresh=True))
     certificate = Certificate.of(setting.search.bounds, weights, cost)
     stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + _SPARE_STDERRS * (1 + share) ** 0.5
     return _Trial(fit, certificate, tally, stderrs * certificate.stderrs)
