@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, quietly, select, while_loop
-from sjde_jax._core.types import Array, Namespace, Scalar
+from sjde_jax._core.types import Array, Namespace, PyTree, Scalar
 
-Estimate = tuple[Array, Array]  # a figure and its standard error
+Estimate = tuple[PyTree, PyTree]  # a figure and its standard error, or arrays of them
 _LONGEST_EXTRAPOLATION = 8  # as a factor on t
 
 

@@ -106,8 +106,9 @@ def on_own_arrays(
         return jax.tree.map(lambda leaf: leaf[None], arrays), lax.psum(sums, _AXIS)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    specs = {"in_specs": (whole, split), "out_specs": (split, whole)}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(shared, arrays)
+    return jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=(split, whole), check_vma=False)(
+        shared, arrays
+    )
 
 
 def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> Any:

@@ -58,7 +58,8 @@ def inner(first: Array, second: Array, axis: int) -> Array:
     size, rest = first.shape[axis], (slice(None),) * (-axis - 1)
     if size > SHORT_AXIS:
         return (first * second).sum(axis)
-    return functools.reduce(operator.add, (first[..., k, *rest] * second[..., k, *rest] for k in range(size)))
+    places: list[PyTree] = [(..., k, *rest) for k in range(size)]
+    return functools.reduce(operator.add, (first[place] * second[place] for place in places))
 
 
 def product(matrices: Array, columns: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
@@ -48,24 +49,24 @@ def as_keys(seeds: Any) -> jax.Array:
 
 def as_fast_keys(seeds: Seed) -> Key:
     """Keys whose numbers come from `fold`. On a CPU, JAX's own generator takes several times as long."""
-    return jax.random.wrap_key_data(seeds, impl=_FAST_KEYS)
+    return jax.random.wrap_key_data(jnp.asarray(seeds), impl=_FAST_KEYS)
 
 
-def _numbered(seed: Seed, branch: int, shape: Sequence[int]) -> Seed:
-    return fold(fold(seed, branch), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+def _numbered(seed: Seed, branch: int, shape: Sequence[int]) -> jax.Array:
+    return jnp.asarray(fold(fold(seed, branch), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)))
 
 
-def _bits(seed: Seed, width: int, shape: Sequence[int]) -> Array:
+def _bits(seed: Seed, width: int, shape: Sequence[int]) -> jax.Array:
     words = _numbered(seed, 0, shape)
     return jax.lax.bitcast_convert_type(words, np.uint64) if width == 64 else words[..., 1].astype(f"uint{width}")
 
 
 _FAST_KEYS = define_prng_impl(
     key_shape=(2,),
-    seed=lambda number: fold(jax.numpy.zeros(2, np.uint32), number),
+    seed=lambda number: jnp.asarray(fold(np.zeros(2, np.uint32), number)),
     split=lambda seed, shape: _numbered(seed, 1, shape),
     random_bits=_bits,
-    fold_in=lambda seed, number: fold(fold(seed, 2), number),
+    fold_in=lambda seed, number: jnp.asarray(fold(fold(seed, 2), number)),
     name="sjde",
     tag="sjde",
 )

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
 
 from sjde_jax._core import checks
@@ -19,6 +18,7 @@ from sjde_jax._core.display import with_error
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, Key
 from sjde_jax.cost.operating_point import UNSEEN, mean_and_stderr
 from sjde_jax.cost.table import CostTable, build_table
 from sjde_jax.decision.decide import decide
@@ -88,7 +88,7 @@ def pilot_gains(radio: IndependentGaussian, pilots: Any) -> Array:
     return checks.namespace(pilots).repeat(pilots, _users(radio), axis=-1)
 
 
-def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Array, int], Array]:
+def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Key, int], Array]:
     """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2]."""
     power = checks.non_negative("power", checks.as_numbers("power", power))
     power = power if power.ndim == 0 else checks.with_shape("power", power, (2,), "one per primary user, or a scalar")
@@ -99,7 +99,7 @@ def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Arr
 
 
 def table(
-    key: Array, radio: IndependentGaussian, weights: Weights, max_energy: float, points: int = 48, **options: Any
+    key: Key, radio: IndependentGaussian, weights: Weights, max_energy: float, points: int = 48, **options: Any
 ) -> CostTable:
     """The offline table over the two pilots' energies, 0 to `max_energy`. `options` go to `build_table`."""
     top = float(checks.positive("max_energy", checks.as_scalar("max_energy", max_energy)))
@@ -117,15 +117,15 @@ def transmit_powers(channels: Any, max_power: Any, interference_limits: Any) -> 
 class Access(NamedTuple):
     """Whether the primary users were `detected`, which secondary `user` transmits, and with what `power`."""
 
-    detected: Array
-    user: Array
-    power: Array
+    detected: jax.Array
+    user: jax.Array
+    power: jax.Array
 
 
 class _Limits(NamedTuple):
-    max_power: Array
-    interference: Array  # [2, 1]
-    outage: Array | None
+    max_power: jax.Array
+    interference: jax.Array  # [2, 1]
+    outage: jax.Array | None
 
     @classmethod
     def of(cls, max_power: Any, limits: Any, outage: Any) -> "_Limits":
@@ -140,10 +140,10 @@ class _Limits(NamedTuple):
             None if outage is None else checks.as_floats(outage),
         )
 
-    def powers(self, channels: Array) -> Array:
+    def powers(self, channels: jax.Array) -> jax.Array:
         return jnp.minimum(self.max_power, (self.interference / abs_squared(channels).reshape(2, -1)).min(0))
 
-    def access(self, posterior: Any, decision: Array, estimate: Array) -> Access:
+    def access(self, posterior: Any, decision: jax.Array, estimate: jax.Array) -> Access:
         channels = estimate
         if self.outage is not None:
             # Each of the two channels exceeds |mean| + radius with at most half the allowed probability.
@@ -169,7 +169,7 @@ def access(
     _users(radio)
     outcome = decide(radio, weights, stats)
     return _Limits.of(max_power, interference_limits, outage).access(
-        radio.posterior(stats), outcome.decision, outcome.estimate
+        radio.posterior(stats), jnp.asarray(outcome.decision), jnp.asarray(outcome.estimate)
     )
 
 
@@ -202,11 +202,11 @@ class _SenseThenTransmit(SJDE):
     def _record(self, belief: Belief, x: Array) -> dict[str, Array]:
         posterior = Posterior(belief.means, belief._stats.of_design.variances, belief.mmse, belief.log_evidence)
         chosen = self.limits.access(posterior, belief.decision, belief.estimate)
-        return {"power": chosen.power, "interference": chosen.power > self.limits.powers(x)[chosen.user]}
+        return {"power": chosen.power, "interference": chosen.power > self.limits.powers(jnp.asarray(x))[chosen.user]}
 
 
 def simulate(
-    key: Array,
+    key: Key,
     radio: IndependentGaussian,
     weights: Weights,
     alpha: Any,
@@ -231,7 +231,7 @@ def simulate(
 
 
 def _access_fields(tally: Tally) -> dict[str, np.ndarray]:
-    busy, fields = 1, {}
+    busy, fields = 1, dict[str, np.ndarray]()
     trials, detected = tally.counts[busy], tally.counts[busy] * tally.replicates("mass")[:, busy, busy].mean()
     for name, replicates, least_stderr in (
         ("interference_prob", tally.replicates("interference")[:, busy].sum(-1), UNSEEN / trials),

@@ -1,7 +1,7 @@
 """The draws at concrete information, on which any weights can be scored.
 
-Set-up runs in NumPy, and on a CPU so does the kernel where compiling would take longer than a whole search. Otherwise all
-callers share one compiled kernel, in which the number of draws is not fixed.
+Set-up runs in NumPy. On a CPU so does the kernel, where compiling would take longer than a whole search. Otherwise
+all callers share one compiled kernel, in which the number of draws is not fixed.
 """
 
 import functools
@@ -213,7 +213,12 @@ def _means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, sco
 
 @compiled
 def _on_mesh(arguments: tuple[Seed, Source, Parameters], shares: Share, *, layout: Layout, mesh: Mesh) -> Array:
-    return on_each_device(lambda given, own: sums(*given, take(own, 0), layout=layout)[None], arguments, shares, mesh)
+    return on_each_device(
+        lambda given, own: sums(given[0], given[1], given[2], take(own, 0), layout=layout)[None],
+        arguments,
+        shares,
+        mesh,
+    )
 
 
 @with_wide_vectors
@@ -221,7 +226,9 @@ def _paths(
     items: tuple[Seed, Source], weights: Weights, share: Share, *, layout: Layout, batch: int, mesh: Mesh | None
 ) -> Array:
     def some(shared: tuple[Weights, Share], items: tuple[Seed, Source]) -> Array:
-        return map_in_batches(lambda item: sums(*item, (shared[0], None), shared[1], layout=layout), items, batch)
+        return map_in_batches(
+            lambda item: sums(item[0], item[1], (shared[0], None), shared[1], layout=layout), items, batch
+        )
 
     return on_each_device(some, (weights, share), items, mesh)
 

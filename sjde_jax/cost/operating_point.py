@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.linalg import diagonal, safe_divide
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Scalar
+from sjde_jax._core.types import Array, Scalar
 from sjde_jax.decision.weights import Weights, are_valid, combined_cost, error_probs
 
 UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core.arrays import namespace, portable, to_device, trailing
 from sjde_jax._core.hypotheses import each, largest, stack
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array
 from sjde_jax.decision.optimal import Verdict, judge
 from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of, has_plain_estimates
 from sjde_jax.models import contract

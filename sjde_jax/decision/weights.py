@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.types import Array
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
 

@@ -3,12 +3,12 @@
 import abc
 import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, to_device
@@ -16,15 +16,15 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
+from sjde_jax._core.types import Array, Gains, Key, PyTree
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
 from sjde_jax.models.filtering import Filter, Simulator
-from sjde_jax.models.gaussian.statistics import GaussianStatistics
 from sjde_jax.models.history import GeneralStatistics, Steps
 from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.stepwise import HistoryFilter
 
-Statistics = GeneralStatistics | GaussianStatistics
+Statistics: TypeAlias = PyTree  # the model's own, which only it reads
 
 
 class Traits(NamedTuple):
@@ -62,15 +62,15 @@ class Model(Extensible, abc.ABC):
         return defaults[name] if name in defaults else object.__getattribute__(self, name)
 
     @abc.abstractmethod
-    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
+    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
         """One x [N] under a hypothesis, whose number may be traced."""
 
     @abc.abstractmethod
-    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
         """One step's y."""
 
     @abc.abstractmethod
-    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+    def infer(self, ys: jax.Array, Hs: Any, seen: jax.Array) -> Posterior:
         """The posterior from stacked steps, of which only those marked in `seen` [T] count. The rest are finite."""
 
     def init(self, *H: Any) -> Any:
@@ -94,7 +94,7 @@ class Model(Extensible, abc.ABC):
         self._review(self._check_stats(stats))
         return to_device(posterior_of(self, stats))
 
-    def sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]:
+    def sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, Any]:
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
         if is_concrete(hypothesis):
             checks.as_count("hypothesis", hypothesis, least=0, most=self.num_hypotheses - 1)
@@ -128,7 +128,7 @@ class Model(Extensible, abc.ABC):
             return self._trace_step(np.zeros(H.shape, H.dtype))
         return False
 
-    def _trace_step(self, H: Array) -> bool:
+    def _trace_step(self, H: Gains) -> bool:
         return jax.eval_shape(self._posterior, self._start(H, 3)).log_evidence.shape == (self.num_hypotheses,)
 
     def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
@@ -242,16 +242,16 @@ class Model(Extensible, abc.ABC):
     def _blank_memory(self, H: Any) -> Any:
         return None
 
-    def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
+    def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: Any) -> tuple[jax.Array, Any]:
         """One simulated y, and the memory that the next step needs."""
         return self.sample_reading(key, hypothesis, x, H), None
 
-    def _sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, Any]:
+    def _sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, Any]:
         """Each step has its own key, so longer runs extend shorter ones."""
         x_key, key = jax.random.split(key)
         x, H = self.sample_prior(x_key, hypothesis), information.at(0)
 
-        def step(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        def step(t: jax.Array, state: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
             y, memory = self._observe(jax.random.fold_in(key, t), hypothesis, x, information.at(t), state[1])
             return state[0].at[t].set(y), memory
 
@@ -259,7 +259,7 @@ class Model(Extensible, abc.ABC):
         ys = lax.fori_loop(jnp.int32(0), information.count, step, start)[0]
         return x, GeneralStatistics(information.count, ys, information)
 
-    def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Any:
+    def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
         """1, with the slope in H of the log likelihood."""
         return _no_slope(steps.Hs, jnp.ones(()))
 
@@ -281,12 +281,12 @@ posterior_of = portable(lambda model, stats: model._posterior(stats))
 _sample_statistics = compiled(lambda model, key, i, given: model._sample_statistics(key, i, model._prepared(given)))
 
 
-def squared_error(estimate: Array, x: Array) -> Array:
+def squared_error(estimate: PyTree, x: PyTree) -> jax.Array:
     return squared_norm(estimate - x)
 
 
 @jax.custom_jvp
-def _no_slope(Hs: Any, one: Array) -> Array:
+def _no_slope(Hs: Gains, one: jax.Array) -> jax.Array:
     return one
 
 

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jax import Array
 
 from sjde_jax._core.arrays import namespace, quietly
 from sjde_jax._core.hypotheses import PerHypothesis, times, total
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import PyTree
+from sjde_jax._core.types import Array, PyTree
 
 
 @pytree
@@ -37,6 +36,12 @@ class Posteriors(Protocol):
 
     @property
     def log_evidence(self) -> PerHypothesis: ...
+
+    @property
+    def means(self) -> PerHypothesis: ...
+
+    @property
+    def mmse(self) -> PerHypothesis: ...
 
     def best_estimate(self, shares: PerHypothesis) -> Any:
         """Lemma 1: the estimate of least expected loss under the posteriors mixed in proportion to `shares`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import portable, to_host
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
@@ -77,7 +77,7 @@ def filter_of(model: Model, max_time: int, *, tracks_information: bool, watches:
 
 
 def simulator_of(
-    model: Model, filter: Filter, truth: Model | None, Hs: tuple[Array | None, Array | None], most_steps: int
+    model: Model, filter: Filter, truth: Model | None, Hs: tuple[Gains, Gains], most_steps: int
 ) -> Simulator:
     """Draws from `truth`, or else from the model. `Hs` are examples for both, and `most_steps` may be read at once."""
     if truth is None and (own := model._simulator(filter, most_steps)) is not None:

@@ -4,9 +4,10 @@ Paths lie on the last axis of every array here, and an axis of length 1 is share
 depends on H alone, so paths with the same H share it and its algebra. The other holds what the readings have shown.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models.belief import Evidence, Pinned
 
 
@@ -22,13 +23,13 @@ class Filter(Protocol):
     def pinned(self) -> Pinned | None:
         """The fixed estimates, in the coordinates of its posteriors."""
 
-    def start(self, H: Array | None) -> FilterState:
+    def start(self, H: Gains) -> FilterState:
         """No data yet. `H` is an example of one step's."""
 
-    def gains(self, Hs: Array | None, observed: Array | None, count: Array) -> PyTree:
+    def gains(self, Hs: Gains, observed: Array | None, count: Array) -> PyTree:
         """H in the filter's own form. `observed` is shaped like ys, or is None if no reading is missing."""
 
-    def reading(self, ys: Array, Hs: Array | None, observed: Array | None) -> Array:
+    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         """y in the filter's own form."""
 
     def strength(self, gains: PyTree) -> Array:
@@ -45,7 +46,7 @@ class Filter(Protocol):
     def information(self, state: FilterState) -> PyTree:
         """As the cost takes it, with the paths first."""
 
-    def floats_per_path(self, H: Array | None, shares_design: bool) -> int:
+    def floats_per_path(self, H: Gains, shares_design: bool) -> int:
         """The working memory of one step."""
 
 
@@ -63,12 +64,34 @@ class Simulator(Protocol):
     def pools_steps(self) -> bool:
         """Whether `read` takes several steps at once."""
 
-    def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> PyTree:
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> PyTree:
         """What is hidden from the filter, for seeds [J, trials, 2]. The leaves are [..., J, trials], and `x` is one."""
 
-    def gains(self, Hs: Array | None, count: Array) -> PyTree: ...
+    def gains(self, Hs: Gains, count: Array) -> PyTree: ...
 
     def read(
-        self, hidden: PyTree, gains: PyTree, Hs: tuple[Array | None, Array | None], start: Array, count: Array
+        self, hidden: PyTree, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
     ) -> tuple[PyTree, Array]:
         """The reading of `count` steps after `start`. `Hs` are as the filter's model and as the truth take them."""
+
+
+class Predictor(Simulator, Protocol):
+    """The simulator of a model with exact posteriors."""
+
+    def predictor(
+        self, hidden: PyTree, factors: PyTree, known: PyTree, hypothesis: Array, pairs: int, start: Array
+    ) -> Callable[[Array], Array]:
+        """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis."""
+
+
+class LinearFilter(Filter, Protocol):
+    """The filter of a model whose H is a gain on x, with Gaussian noise."""
+
+    def innovations(self, factors: PyTree, means: PyTree, reading: Array) -> tuple[PyTree, Array]:
+        """The next means, and the reading's surprise under each hypothesis, [J, M, P], which should be white."""
+
+    def sensitivities(self, factors: PyTree) -> Array:
+        """[J, M, N, P]: how the innovations move with x."""
+
+    def best_fits(self, state: FilterState, use_prior: bool) -> tuple[Array, Array]:
+        """For one path, the greatest log likelihood over each prior's support, and its x; or else the MAP's."""

@@ -1,18 +1,18 @@
 """Statistics and information that are the steps themselves, in buffers of a few fixed sizes."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, padded, to_device
 from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array, Gains, PyTree
 
 MAX_STEPS = 10**6
 
@@ -34,7 +34,7 @@ class Steps:
         return None if self.Hs is None else self.Hs[index]
 
 
-Information = np.ndarray | Array | Steps  # a root of U or u, or the steps
+Information: TypeAlias = PyTree  # the model's own form, which only it reads: a root of U or u, or the steps
 
 
 def capacity_for(steps: int) -> int:
@@ -57,9 +57,9 @@ class GeneralStatistics:
             return steps
         return to_device(steps.count if steps.Hs is None else np.asarray(steps.Hs)[: int(steps.count)])
 
-    def _after(self, ys: Array, Hs: Array | None, count: Array) -> "GeneralStatistics":
+    def _after(self, ys: Array, Hs: Gains, count: Array) -> "GeneralStatistics":
         """With the first `count` of these stacked steps added, unless they are missing."""
-        steps, is_kept = self._steps, _present(ys, count)
+        steps, is_kept = self._steps, jnp.asarray(_present(ys, count))
         places = jnp.where(is_kept, steps.count + jnp.cumsum(is_kept) - 1, steps.capacity)
         ys, Hs = jax.tree.map(
             lambda old, new: jnp.asarray(old).at[places].set(new, mode="drop"), (self._ys, steps.Hs), (ys, Hs)

@@ -2,7 +2,7 @@
 
 from sjde_jax._core.arrays import namespace, portable, quietly, to_host
 from sjde_jax._core.linalg import diagonal, psd_root
-from sjde_jax._core.types import Array, ArrayLike, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.models.base import Model, Statistics
 from sjde_jax.models.history import Information
 
@@ -28,7 +28,7 @@ def of_steps(model: Model, Hs: Array, count: Scalar) -> Information:
         return to_host(model)._information(to_host(Hs), count)
 
 
-def of_repeats(model: Model, H: Array | None, count: Scalar, most: int) -> Information:
+def of_repeats(model: Model, H: Gains, count: Scalar, most: int) -> Information:
     """Of `count` steps, at most `most`, that all have this H."""
     with quietly():
         return to_host(model)._repeated_information(to_host(H), count, most)
@@ -38,7 +38,7 @@ def in_statistics(model: Model, stats: Statistics) -> Information:
     return model._information_in(stats) if model._traits.keeps_steps else _in_statistics(model, stats)
 
 
-def statistics_of(model: Model, ys: ArrayLike, Hs: Array | None, count: Scalar) -> Statistics:
+def statistics_of(model: Model, ys: ArrayLike, Hs: Gains, count: Scalar) -> Statistics:
     """Of the first `count` steps of a checked record."""
     return model._gather(ys, Hs, count)
 

@@ -4,21 +4,21 @@ import contextlib
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.types import Array, ArrayLike
+from sjde_jax._core.types import Array, ArrayLike, Gains
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import Information
 
 
-def as_H(model: Model, name: str, H: ArrayLike | None, steps: int | None = None) -> Array | None:
+def as_H(model: Model, name: str, H: ArrayLike | None, steps: int | None = None) -> Gains:
     """One H, or a stack of `steps` of them."""
     return model._check_H(name, H, steps)
 
 
-def as_step(model: Model, y: ArrayLike, H: ArrayLike | None) -> tuple[Array, Array | None]:
+def as_step(model: Model, y: ArrayLike, H: ArrayLike | None) -> tuple[Array, Gains]:
     return model._check_step(y, H)
 
 
-def as_series(model: Model, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Array, Array | None]:
+def as_series(model: Model, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Array, Gains]:
     return model._check_series(ys, Hs)
 
 
@@ -32,7 +32,7 @@ def is_stacked(model: Model, design: Array) -> bool:
     return model._is_stacked(design)
 
 
-def as_known_design(model: Model, design: ArrayLike | None, max_time: int) -> tuple[Array | None, bool]:
+def as_known_design(model: Model, design: ArrayLike | None, max_time: int) -> tuple[Gains, bool]:
     """One H for every step or H_1..H_T stacked, and which of the two it is. Where both would fit, it is one H."""
     try:
         H = model._check_H("design", design)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.types import Array
 from sjde_jax.models.belief import Draws
 from sjde_jax.models.history import Steps
 

@@ -11,7 +11,7 @@ from sjde_jax._core.arrays import namespace, select, take, trailing
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import as_keys, fold
-from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models.belief import Evidence, Pinned, Posteriors
 from sjde_jax.models.filtering import Filter, FilterState, Strata
 from sjde_jax.models.history import GeneralStatistics, Steps
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 
 class Stack(NamedTuple):
-    Hs: Array | None
-    count: Array
+    Hs: Gains
+    steps: Array  # how many of them are real
 
 
 @pytree
@@ -37,23 +37,23 @@ class HistoryFilter:
     def pinned(self) -> Pinned | None:
         return self.model._pinned
 
-    def start(self, H: Array | None) -> FilterState:
+    def start(self, H: Gains) -> FilterState:
         return FilterState(None, with_paths_axis(self.model._start(H, self.capacity)))
 
-    def gains(self, Hs: Array | None, observed: Array | None, count: Array) -> Stack:
+    def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Stack:
         return Stack(Hs, count)
 
-    def reading(self, ys: Array, Hs: Array | None, observed: Array | None) -> Array:
+    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         return ys
 
     def strength(self, gains: Stack) -> Array:
         """Nothing is known of what H means, so these are its own entries, with each sign apart."""
         Hs, xp = gains.Hs, namespace(gains)
         if Hs is None:
-            return gains.count[None] * np.float32(1)
+            return gains.steps[None] * np.float32(1)
         entries = Hs.reshape(len(Hs), -1, Hs.shape[-1])
         parts = xp.concatenate([entries.real, -entries.real, entries.imag, -entries.imag], 1)
-        repeats = gains.count if len(Hs) == 1 else trailing(np.arange(len(Hs)), 2) < gains.count
+        repeats = gains.steps if len(Hs) == 1 else trailing(np.arange(len(Hs)), 2) < gains.steps
         return (repeats * xp.maximum(parts, 0)).sum(0)
 
     def prepare(self, of_design: None, gains: Stack, for_many: bool) -> tuple[None, Stack]:
@@ -76,7 +76,7 @@ class HistoryFilter:
     def information(self, state: FilterState) -> Steps:
         return state.of_readings._steps
 
-    def floats_per_path(self, H: Array | None, shares_design: bool) -> int:
+    def floats_per_path(self, H: Gains, shares_design: bool) -> int:
         Hs = None if H is None else np.broadcast_to(H, (self.capacity, *H.shape))
         return self.model._floats_per_posterior(Steps(Hs, 0, self.capacity))
 
@@ -102,7 +102,7 @@ class StepwiseSimulator:
     def pools_steps(self) -> bool:
         return self.steps > 1
 
-    def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> Hidden:
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
         def one(hypothesis: Array, seed: Seed) -> Hidden:
             x = self.truth.sample_prior(as_keys(fold(seed, 0)), hypothesis)
             return Hidden(x - self.origin, hypothesis, fold(seed, 1), self.truth._blank_memory(H))
@@ -110,20 +110,20 @@ class StepwiseSimulator:
         hypotheses = jnp.arange(len(seeds), dtype=jnp.int32)
         return jax.vmap(jax.vmap(one, (0, 0), -1), (None, 1), -1)(hypotheses, seeds)
 
-    def gains(self, Hs: Array | None, count: Array) -> PyTree:
+    def gains(self, Hs: Gains, count: Array) -> PyTree:
         return self.filter.gains(Hs, None, count)
 
     def read(
-        self, hidden: Hidden, gains: PyTree, Hs: tuple[Array | None, Array | None], start: Array, count: Array
+        self, hidden: Hidden, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
     ) -> tuple[Hidden, Array]:
-        def one(hidden: Hidden, true_Hs: Array | None, own_count: Array) -> tuple[Hidden, Array]:
-            x = hidden.x + self.origin
+        def one(hidden: Hidden, true_Hs: Gains, own_count: Array) -> tuple[Hidden, Array]:
+            x = jnp.asarray(hidden.x + self.origin)
             x = x if self.truth._traits.is_complex else x.real
 
-            def step(k: Array, state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            def step(k: jax.Array, state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
                 key = jax.random.fold_in(as_keys(hidden.seeds), start + k)
                 y, memory = self.truth._observe(key, hidden.hypothesis, x, take(true_Hs, k), state[1])
-                ys = state[0].at[k].set(y.reshape(self.reading.shape).astype(self.reading.dtype))
+                ys = jnp.asarray(state[0]).at[k].set(y.reshape(self.reading.shape).astype(self.reading.dtype))
                 return ys, select(k < own_count, memory, state[1])
 
             blank = jnp.zeros((self.steps, *self.reading.shape), self.reading.dtype)

@@ -55,7 +55,7 @@ def step_on_draws(points_of: Callable[[Weights], Points], goal: Goal, theta: np.
     weights, w = goal.weights(theta), multipliers(theta)
     points = points_of(weights)
     cost, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
-    shares = combined_cost(goal.directions, points[0].mean(0), points[1].mean(0))
+    shares = combined_cost(unchecked(*goal.directions), points[0].mean(0), points[1].mean(0))
     gain, unit = (np.log(cost + 1e-300), cost + 1e-300) if goal.use_log else (cost, 1.0)
     loss = w.sum() - gain - goal.barrier @ np.minimum(theta, _MAX_LOG_MULTIPLIER)
     noise = _ROUNDING * (w.sum() + abs(loss)) + (stderr / unit if points.tilted.any() else 0)

@@ -1,7 +1,7 @@
 """Plans that stop on the design alone, as in the paper."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -131,7 +131,7 @@ def for_known_design(search: Search, design: KnownDesign, schedule: Schedule, st
     def is_met(number: int) -> bool:
         return (found := found_at(number - 1)) is not None and found.tuned.met
 
-    found = found_at(first_true(is_met, len(looks), int(np.searchsorted(looks, guess)) + 1)[0] - 1)
+    found = cast(Solution, found_at(first_true(is_met, len(looks), int(np.searchsorted(looks, guess)) + 1)[0] - 1))
     if found.tuned.met:
         return found._replace(alpha=np.nan_to_num(found.alpha))
     return hopeless(search, design) or found._replace(
@@ -175,7 +175,7 @@ class _Paths(NamedTuple):
         evaluator.tick()
         criterion = SJDE()._criterion(evaluator.model, weights, self.drawn.design)
         criterion = replace(criterion, sampling=criterion.sampling._replace(mesh=evaluator.sampling.mesh))
-        return self.schedule.next_look(criterion.path_times(self.drawn, alpha, guess)[0])
+        return np.asarray(self.schedule.next_look(criterion.path_times(self.drawn, alpha, guess)[0]))
 
 
 def on_paths(search: Search, design: RandomDesign, schedule: Schedule, count: int) -> _Paths:

@@ -1,7 +1,7 @@
 """The procedure that meets targets with the fewest samples."""
 
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -73,7 +73,9 @@ def plan(
     schedule = as_schedule(looks, checked.max_time)
     if looks is not None:
         checked = (
-            as_design(design, model, schedule.max_time) if callable(design) else checked.until(int(schedule.max_time))
+            as_design(design, model, int(schedule.max_time))
+            if callable(design)
+            else checked.until(int(schedule.max_time))
         )
     count = (
         default_draws(model, _PATHS, _PATHS_EFFORT)
@@ -87,7 +89,9 @@ def plan(
             own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
             if isinstance(checked, RandomDesign):
                 return on_the_design.for_random_design(own, checked, schedule, first, count)
-            return on_the_design.for_known_design(own, checked, schedule, first, may_grow=num_draws is None)
+            return on_the_design.for_known_design(
+                own, cast(KnownDesign, checked), schedule, first, may_grow=num_draws is None
+            )
 
         if stop_on == "design":
             solution = as_in_the_paper()

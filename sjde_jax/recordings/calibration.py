@@ -68,7 +68,7 @@ def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence:
     plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
     runs, best = run_all(plan, trials, levels), None
     if runs.off_plan.any():  # the new rule is for these gains, whatever the plan was made for
-        plan = replace(plan, rule=replace(plan.rule, schedule=plan.rule._schedule.for_any_gains()))
+        plan = replace(plan, rule=replace(plan.rule, schedule=plan._procedure()[3]._schedule.for_any_gains()))
     for k in range(len(levels)):
         fields = measured(plan, trials, at_level(runs, k), x)
         values, stderrs = (

@@ -1,6 +1,6 @@
 """Whether recordings behave as a Gaussian model says: each reading's surprise should be white, with unit variance."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.filtering import LinearFilter
 from sjde_jax.recordings.labelled import Labelled
 
 _WORK = 2**29
@@ -36,7 +37,7 @@ def innovation_figures(model: Any, trials: Labelled) -> dict[str, tuple[float, f
 
 def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
     """From the model's filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
-    filter = contract.filter_of(model, 1, tracks_information=False, watches=False)
+    filter = cast(LinearFilter, contract.filter_of(model, 1, tracks_information=False, watches=False))
     (count, steps, readings), seen, one = trials.ys.shape, ~np.isnan(trials.ys), np.ones(1, np.int32)
     (spread, (means, *_)), observed = filter.start(None), None if trials.is_complete else seen.transpose(1, 2, 0)
     errors, along = np.zeros(trials.ys.shape, means.value.dtype), np.zeros((2, count))

@@ -102,7 +102,7 @@ def numbered(names: list[str], known: Sequence[str] | None, count: int) -> np.nd
 def as_labelled(
     records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: Callable[[Any, Any], Any], most_steps: int
 ) -> Labelled:
-    """`check` is `inputs.as_series` for a model. Hs is tried as what all trials share, and then as one entry for each."""
+    """`check` is `inputs.as_series`. Hs is tried as what all trials share, and then as one entry for each."""
     given = [len(record) for record in records]
     lengths = np.minimum(given, most_steps)
     longest, template = int(lengths.max()), np.zeros((max(given), *records[0].shape[1:]))

@@ -12,6 +12,7 @@ from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.models import contract
 from sjde_jax.planning.plans import Plan
@@ -159,7 +160,7 @@ def groups_for(counts: np.ndarray) -> int:
 
 
 @quietly()
-def measured(plan: Plan, trials: Labelled, runs: Runs, x: np.ndarray | None) -> dict[str, np.ndarray]:
+def measured(plan: Plan, trials: Labelled, runs: Runs, x: np.ndarray | None) -> dict[str, Any]:
     """The fields of a `Study`, from trials that are independent and come in any numbers under each hypothesis."""
     model, counts = plan._procedure()[0], np.bincount(trials.labels, minlength=len(plan.weights.a))
     loss = np.zeros(len(runs.time)) if x is None else np.asarray(losses_of(model, runs.estimate, x.T), float)
@@ -179,8 +180,8 @@ def _flagged(runs: Runs) -> Iterator[str]:
 
 
 def _contradictions(
-    plan: Plan, names: Any, fields: Any, errors: np.ndarray, counts: np.ndarray, ended_early: np.ndarray
-) -> Any:
+    plan: Plan, names: Any, fields: Any, errors: np.ndarray, counts: np.ndarray, ended_early: Array
+) -> Iterator[str]:
     achieved, level = to_host(plan.achieved), 1 - _SURPRISE / 2 / len(counts)
     margins = UPPER_STDERRS * achieved.error_probs_stderr + _TOLERATED * achieved.error_probs
     too_many = 1 - upper_limit(counts - errors, counts, level) > achieved.error_probs + margins

@@ -10,7 +10,7 @@ from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models import contract, information
 from sjde_jax.models.history import capacity_for
 from sjde_jax.planning.plans import Plan
@@ -45,26 +45,30 @@ class _Batch(NamedTuple):
     """The trials are on the last axis."""
 
     ys: Array
-    Hs: Array | None  # unless all share them
+    Hs: Gains  # unless all share them
     is_complete: Array | None  # present unless readings may be missing
     lengths: Array
     due: Array | None
-    count: Array
+    trials: Array
 
 
 @pytree
 class _Records:
     procedure: Procedure
-    example: Array | None
+    example: Gains
 
     def start(self, batch: _Batch, size: int) -> tuple[Paths, _Batch, Array]:
         own = namespace(batch).arange(size), batch.lengths, np.zeros(1, bool)
-        return Paths.of(self.procedure, self.example, batch.is_complete is not None, batch.due, own), batch, batch.count
+        return (
+            Paths.of(self.procedure, self.example, batch.is_complete is not None, batch.due, own),
+            batch,
+            batch.trials,
+        )
 
     def advance(self, tape: _Batch, epoch: Epoch, paths: Paths) -> Advanced:
         xp, procedure, (trials, lengths, _) = namespace(tape), self.procedure, paths.own
 
-        def now(series: Array | None) -> Array | None:
+        def now(series: Gains) -> Gains:
             return None if series is None else xp.take(series[epoch.start][None], trials, -1, mode="clip")
 
         ys = now(tape.ys)
@@ -107,11 +111,16 @@ def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> R
         at = np.minimum(first + np.arange(room), count - 1)
         some, wanted = trials.some(at), min(room, count - first)
         Hs = None if is_shared or some.Hs is None else np.broadcast_to(some.Hs, (room, *some.Hs.shape[1:]))
-        series = [x if x is None else np.moveaxis(x, 0, -1) for x in (some.ys, Hs)]
+        series: list[Gains] = [x if x is None else np.moveaxis(x, 0, -1) for x in (some.ys, Hs)]
         series = series if is_numpy else [padded(x, capacity_for(steps)) for x in series]
         own_due = None if due is None else due[:, at]
         batch = _Batch(
-            *series, np.True_ if is_shared else None, some.lengths.astype(np.int32), own_due, np.int32(wanted)
+            series[0],
+            series[1],
+            np.array(True) if is_shared else None,
+            some.lengths.astype(np.int32),
+            own_due,
+            np.array(wanted, np.int32),
         )
         reports = driver.roll_out(_Records(procedure, example), [batch], size, epochs, room, None)
         parts.append(jax.tree.map(lambda x, wanted=wanted: np.asarray(x)[..., :wanted], reports))
@@ -127,7 +136,7 @@ def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> R
 def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | None) -> np.ndarray:
     """[level, trial]. At the plan's own alpha, the draws are those of `plan.run`."""
     model, count, longest = procedure.model, *trials.ys.shape[:2]
-    criterion = procedure.rule._criterion(model, procedure.weights)
+    criterion = procedure.criterion()
     if alphas is not None:
         draws = min(criterion.sampling.num_draws, _LADDER_DRAWS)
         criterion = replace(criterion, sampling=criterion.sampling._replace(num_draws=draws))
@@ -149,7 +158,8 @@ def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | 
         values, stderrs = np.array([known[key] for key in keys], float).T
         return values, stderrs
 
-    times, guess = [], np.full(count, FIRST_GUESS)
+    times = []
+    guess: Array = np.full(count, FIRST_GUESS)
     for level in [procedure.alpha] if alphas is None else alphas:
         guess, reached, _ = first_time(cost_at, criterion.passes, level, longest, guess)
         times.append(guess + ~reached)

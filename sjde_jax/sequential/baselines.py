@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed, fold
+from sjde_jax._core.types import Array, Key
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model
@@ -26,7 +26,7 @@ _PATHS_FOR_MEAN_COST = 2048
 
 
 def calibrate_sprt(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
     cost: Any,
@@ -59,7 +59,7 @@ def calibrate_sprt(
 
 
 def best_fixed_sample(
-    key: Array, model: Model, weights: Weights, alpha: Any, design: Any = None, max_time: int = 1000
+    key: Key, model: Model, weights: Weights, alpha: Any, design: Any = None, max_time: int = 1000
 ) -> FixedSample:
     """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha."""
     check_problem(model, weights)

@@ -1,7 +1,7 @@
 """What a rule is told after each step."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Context(NamedTuple):
     """What the package's own rules need beside the posteriors."""
 
     filter: Filter
-    seed: Seed | None  # of the draws of C_t
+    seed: Seed  # of the draws of C_t
     alpha: Array | None
     pace: Array | float = 1.0  # how many planned steps one step has been worth
 
@@ -54,7 +54,7 @@ class Belief:
         context: Context | None = None,
     ) -> None:
         self._model, self._weights, self._form, self._evidence = model, weights, form, evidence
-        self.seen, self._stats, self._context = seen, stats, context
+        self.seen, self._stats, self._context = cast(Array, seen), cast(FilterState, stats), cast(Context, context)
         self.log_evidence, self.mmse = evidence.posteriors.log_evidence, evidence.posteriors.mmse
 
     @property

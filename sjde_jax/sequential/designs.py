@@ -13,7 +13,7 @@ from sjde_jax._core.devices import budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
 from sjde_jax._core.seeds import as_fast_keys, as_keys, fold
-from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Scalar, Seed
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key, Scalar, Seed
 from sjde_jax.models import information, inputs
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import Information
@@ -32,7 +32,7 @@ _USE_JAX = (
 class Design:
     """H is in the model's standard shape. Paths that share a design share all the algebra that depends on it."""
 
-    example: Array | None  # one step's H
+    example: Gains  # one step's H
     max_time: int = static()
 
     def span(self, model: Model) -> Information | None:
@@ -86,6 +86,7 @@ class RandomDesign(Design):
     def paths(self, model: Model, seeds: Seed) -> Array:
         """[paths, max_time, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
         draw = jax.vmap(lambda key: jax.numpy.asarray(self.function.value(key, self.num_steps)))
+        Hs: Array
         if is_concrete(seeds):
             rows = in_blocks(len(seeds), count_within(_FLOATS_PER_DRAW, self.floats_per_path, _PATHS_PER_DRAW))
             Hs = np.concatenate(jax.device_get([draw(self.as_keys(seeds[row])) for row in rows]))[: len(seeds)]
@@ -126,11 +127,10 @@ class DrawnPaths:
     def _batches(self, chosen: np.ndarray, longest: int) -> Iterator[tuple[slice, Array]]:
         for first in range(0, len(chosen), self._most):
             at = slice(first, first + self._most)
-            is_kept = self._kept is not None
-            yield (
-                at,
-                self._kept[chosen[at], :longest] if is_kept else self.design.paths(self.model, self.seeds[chosen[at]]),
-            )
+            if self._kept is None:
+                yield at, self.design.paths(self.model, self.seeds[chosen[at]])
+            else:
+                yield at, self._kept[chosen[at], :longest]
 
 
 def as_design(design: DesignLike, model: Model, max_time: int) -> Design:
@@ -140,7 +140,7 @@ def as_design(design: DesignLike, model: Model, max_time: int) -> Design:
     return _known(*inputs.as_known_design(model, design, max_time), max_time)
 
 
-def _known(H: Array | None, is_stacked: bool, max_time: int) -> KnownDesign:
+def _known(H: Gains, is_stacked: bool, max_time: int) -> KnownDesign:
     H = to_host(H)
     if H is None or not is_stacked:
         return FixedDesign(H, max_time)
@@ -159,7 +159,7 @@ def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_ti
         jax.eval_shape(lambda seed: function(as_fast_keys(seed), max_time), np.zeros(2, np.uint32))
         keys_of = as_fast_keys
 
-    def draw() -> Array | None:
+    def draw() -> Gains:
         if not is_random:
             return to_host(inputs.as_H(model, _NAME, function(key, max_time), max_time))
         size = sum(np.prod(output.aval.shape, dtype=int) for output in program.outvars)

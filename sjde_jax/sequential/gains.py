@@ -3,11 +3,11 @@
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, quietly, to_host
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.designs import Design, FixedDesign, KnownDesign, path_seeds
+from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, StackedDesign, path_seeds
 
 _TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
 _SAME_PACE = 1e-4  # closer than this, the difference is rounding
@@ -29,12 +29,11 @@ class PlannedGains:
     def of(cls, model: Model, design: Design, sets_clock: bool) -> "PlannedGains | None":
         if design.example is None:
             return None
-        if isinstance(design, KnownDesign):
-            paths = (design.example[None] if isinstance(design, FixedDesign) else design.Hs)[None]
+        if isinstance(design, RandomDesign):
+            pilot = replace(design, max_time=min(design.max_time, _PILOT_STEPS))
+            paths = pilot.paths(model, path_seeds(np.zeros(2, np.uint32), 0, _PILOT_PATHS))
         else:
-            paths = design.until(min(design.max_time, _PILOT_STEPS)).paths(
-                model, path_seeds(np.zeros(2, np.uint32), 0, _PILOT_PATHS)
-            )
+            paths = (design.Hs if isinstance(design, StackedDesign) else design.example[None])[None]
         filter = contract.filter_of(model, 1, tracks_information=False, watches=False)
         steps = np.moveaxis(to_host(paths).reshape(-1, *design.example.shape), 0, -1)[None]
         strengths = filter.strength(filter.gains(steps, None, np.ones(1))).reshape(-1, *paths.shape[:2])

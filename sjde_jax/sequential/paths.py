@@ -1,7 +1,7 @@
 """What simulated and recorded paths share in a rollout: their epochs, and how the step ends them."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from sjde_jax._core.arrays import namespace, quietly, to_host
 from sjde_jax._core.devices import budget_floats
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.designs import Design, KnownDesign
 from sjde_jax.sequential.rollout import Advanced, Driver
@@ -25,14 +25,14 @@ class Epoch(NamedTuple):
     """The steps from one time at which a rule is asked to the next. Paths that share their H share the rest too."""
 
     start: Array
-    count: Array  # [1]
+    steps: Array  # [1]
     prepared: Prepared | None = None
     gains: PyTree = None
-    Hs: tuple[Array | None, Array | None] = (None, None)  # as the model and as the truth take them
+    Hs: tuple[Gains, Gains] = (None, None)  # as the model and as the truth take them
 
     @property
     def end(self) -> int:
-        return int(self.start) + int(np.asarray(self.count)[0])
+        return int(self.start) + int(np.asarray(self.steps)[0])
 
 
 class Epochs:
@@ -41,7 +41,7 @@ class Epochs:
     def __init__(
         self,
         procedure: Procedure,
-        designs: tuple[Design, Design],
+        designs: Sequence[Design],
         times: np.ndarray,
         gains_of: Callable[[Array | None, Array], PyTree],
         room: int | None,
@@ -50,7 +50,7 @@ class Epochs:
         """`room` is the length to which a stack of steps is padded, if it must have one."""
         self._procedure, self._designs, self._times = to_host(procedure), designs, times
         self._gains_of, self._room, self._driver = gains_of, room, driver
-        self._known, self._floats, self._lock = list[tuple[Epoch, Progress]](), 0, threading.Lock()
+        self._known, self._floats, self._lock = list[tuple[Epoch, Progress | None]](), 0, threading.Lock()
 
     def __iter__(self) -> Iterator[Epoch]:
         progress = None
@@ -67,13 +67,17 @@ class Epochs:
 
     @quietly()
     def _made(self, start: int, time: int, progress: Progress | None) -> tuple[Epoch, Progress | None]:
-        epoch, design = Epoch(np.int32(start), np.full(1, time - start, np.int32)), self._designs[0]
+        epoch, design = Epoch(np.array(start, np.int32), np.full(1, time - start, np.int32)), self._designs[0]
         if not isinstance(design, KnownDesign):
             return self._driver.place(epoch), None
-        Hs = tuple(one.steps(start, time - start, self._room or time - start) for one in self._designs)
-        gains, progress = self._gains_of(Hs[0], epoch.count), progress or self._procedure.start(design.example).progress
-        prepared = self._procedure.prepare(progress, gains, epoch.count, for_many=True)
-        epoch = epoch._replace(prepared=prepared, gains=gains, Hs=Hs if self._room else (None, None))
+        Hs = tuple(
+            one.steps(start, time - start, self._room or time - start)
+            for one in self._designs
+            if isinstance(one, KnownDesign)
+        )
+        gains, progress = self._gains_of(Hs[0], epoch.steps), progress or self._procedure.start(design.example).progress
+        prepared = self._procedure.prepare(progress, gains, epoch.steps, for_many=True)
+        epoch = epoch._replace(prepared=prepared, gains=gains, Hs=(Hs[0], Hs[-1]) if self._room else (None, None))
         return self._driver.place(epoch), prepared.progress
 
 
@@ -83,10 +87,10 @@ class Paths(NamedTuple):
     own: PyTree  # the job's
 
     @classmethod
-    def of(cls, procedure: Procedure, H: Array | None, shares_design: bool, due: Array | None, own: PyTree) -> "Paths":
+    def of(cls, procedure: Procedure, H: Gains, shares_design: bool, due: Array | None, own: PyTree) -> "Paths":
         state = procedure.start(H)._replace(due=due)
         is_open = np.ones((procedure.num_levels, 1), bool) if procedure.num_levels else None
-        return cls(state._replace(progress=None) if shares_design else state, is_open, own)
+        return cls(state.without_progress() if shares_design else state, is_open, own)
 
 
 class Ending(NamedTuple):
@@ -111,7 +115,7 @@ def advance(
     stops = computed_once(stops)
     ends = computed_once(stops | (state.progress.time >= horizon) | ~belief._is_valid)
     is_open = None if paths.is_open is None else paths.is_open & ~ends
-    after = Paths(state._replace(progress=None) if paths.state.progress is None else state, is_open, paths.own)
+    after = Paths(state.without_progress() if paths.state.progress is None else state, is_open, paths.own)
 
     def report_of(some: Array | None) -> PyTree:
         if some is None:

@@ -1,12 +1,11 @@
 """Where a procedure stands."""
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import PyTree
+from sjde_jax._core.types import Array, PyTree
 
 
 @pytree

@@ -7,7 +7,7 @@ problems on a CPU. JAX's keeps a pool of paths on each device, and brings back o
 import functools
 import threading
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ _LEAST_FILL = 0.75  # moving the paths costs about a third of a step
 _LEAST_BLOCKS = 64  # in a pool, since its last few paths take a whole block for many epochs
 _COUNTING_ROW = 32
 
-_DROP = {"mode": "drop", "wrap_negative_indices": False}
+_DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
@@ -62,7 +62,8 @@ class Size(NamedTuple):
 
 
 class Driver(Protocol):
-    mesh: Mesh | None
+    @property
+    def mesh(self) -> Mesh | None: ...
 
     def place(self, shared: PyTree) -> PyTree:
         """Values that all paths share, where the paths are."""
@@ -71,7 +72,7 @@ class Driver(Protocol):
         """The most paths on each device."""
 
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. `shared` has been placed. The sums come back added."""
+        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
 
     def roll_out(
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: "Observer"
@@ -86,7 +87,10 @@ class NumpyDriver:
     mesh = None
 
     def __init__(self, is_double: bool = False) -> None:
-        self.place = to_host if is_double else rounded
+        self._is_double = is_double
+
+    def place(self, shared: PyTree) -> PyTree:
+        return to_host(shared) if self._is_double else rounded(shared)
 
     def pool_size(self, size: Size) -> int:
         return count_within(_POOL_SHARE * budget_floats(), size.kept, _NUMPY_POOL)
@@ -146,8 +150,8 @@ class _Pool(NamedTuple):
     """The paths that have not ended lie among the first `used`."""
 
     paths: PyTree
-    numbers: Array  # -1 once a path has ended
-    used: Array
+    numbers: jax.Array  # -1 once a path has ended
+    used: jax.Array
     reports: PyTree
     tape: PyTree
 
@@ -164,7 +168,9 @@ class JaxDriver:
         floats = min(_POOL_SHARE * budget_floats(), _CPU_POOL_FLOATS if is_on_cpu() else np.inf)
         return count_within(floats, size.kept, _CPU_POOL if is_on_cpu() else _ACCELERATOR_POOL)
 
-    def _call(self, program: PyTree, kernel: Kernel, shared: PyTree, arrays: PyTree, **static: int) -> PyTree:
+    def _call(
+        self, program: PyTree, kernel: Callable[..., PyTree], shared: PyTree, arrays: PyTree, **static: int
+    ) -> PyTree:
         call = functools.partial(program, shared, arrays, kernel=kernel, mesh=self.mesh, static=tuple(static.items()))
         if kernel in self._has_run:
             return call()
@@ -181,11 +187,8 @@ class JaxDriver:
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
     ) -> PyTree:
         most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
-        job, width, pool = (
-            self.place(job),
-            count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS)),
-            None,
-        )
+        pool: PyTree = None
+        job, width = (self.place(job), count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS)))
         for epoch in epochs:
             if pool is None:
                 given = rounded(givens[0] if self.mesh is None else stacked(givens))
@@ -217,14 +220,16 @@ def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> 
     paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
     _, _, due, found = jax.eval_shape(_block, job, tape, epoch, jax.tree.map(lambda x: x[..., :width], paths))
     reports, numbers = jax.tree.map(lambda x: _blank(x, due, count, jnp), found), jnp.arange(room, dtype=np.int32)
-    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), wanted.astype(np.int32), reports, tape), None
+    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), jnp.int32(wanted), reports, tape), None
 
 
-def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, Array]:
+def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
     """One epoch, a block at a time. Once enough paths have ended, the rest are moved to the front of the pool."""
     (job, epoch), blocks, zero = shared, -(-pool.used // width), jnp.int32(0)
 
-    def step(k: Array, block: PyTree, state: tuple[PyTree, Array]) -> tuple[PyTree, Array, tuple[PyTree, Array]]:
+    def step(
+        k: jax.Array, block: PyTree, state: tuple[PyTree, jax.Array]
+    ) -> tuple[PyTree, jax.Array, tuple[PyTree, jax.Array]]:
         (paths, numbers), (reports, count) = block, state
         paths, going, due, found = _block(job, pool.tape, epoch, paths)
         is_live = (numbers >= 0) & (k * width + np.arange(width, dtype=np.int32) < pool.used)
@@ -235,23 +240,23 @@ def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool
             (reports, count + (going & is_live).sum(dtype=np.int32)),
         )
 
-    def compact(k: Array, block: PyTree, kept: Array) -> tuple[PyTree, Array, Array]:
+    def compact(k: jax.Array, block: PyTree, kept: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
         order, count = _front(block[1] >= 0)
         return take_paths(block, order), kept, kept + count
 
     everything, (reports, going) = _rewritten(step, blocks, (pool.paths, pool.numbers), (pool.reports, zero), width)
     is_sparse = (going <= _LEAST_FILL * pool.used) & (blocks > 1)
     everything = _rewritten(compact, jnp.where(is_sparse, blocks, 0), everything, zero, width)[0]
-    return _Pool(*everything, jnp.where(is_sparse, going, pool.used), reports, pool.tape), going
+    return _Pool(everything[0], everything[1], jnp.where(is_sparse, going, pool.used), reports, pool.tape), going
 
 
-def _rewritten(function: Callable[..., PyTree], blocks: Array, arrays: PyTree, state: PyTree, width: int) -> PyTree:
+def _rewritten(function: Callable[..., PyTree], blocks: jax.Array, arrays: PyTree, state: PyTree, width: int) -> PyTree:
     """`function(k, block, state) -> (block, where to write it, state)` on the first blocks of the arrays, in place."""
 
-    def block_at(k: Array, arrays: PyTree) -> PyTree:
+    def block_at(k: jax.Array, arrays: PyTree) -> PyTree:
         return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1), arrays)
 
-    def rewrite(k: Array, carried: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
+    def rewrite(k: jax.Array, carried: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
         # The block is carried, or XLA would fuse its slices into each kernel, and copy the arrays to keep them valid.
         arrays, block, state = carried
         block, place, state = function(k, block, state)
@@ -262,14 +267,14 @@ def _rewritten(function: Callable[..., PyTree], blocks: Array, arrays: PyTree, s
     return arrays, state
 
 
-def _scatter(numbers: Array, due: Array, reports: Array, found: Array) -> Array:
+def _scatter(numbers: jax.Array, due: jax.Array, reports: jax.Array, found: jax.Array) -> jax.Array:
     """One number at a time, which XLA does several times faster than columns."""
     rows = jnp.arange(0, reports.size, reports.shape[-1], np.int32).reshape(*reports.shape[:-1], 1)
     index = jnp.where(due, rows + numbers, reports.size)
     return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), **_DROP).reshape(reports.shape)
 
 
-def _front(flags: Array) -> tuple[Array, Array]:
+def _front(flags: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The places of the flags that are set, in order and then padded, and their number."""
     width = len(flags)
     rows = flags.reshape(-1, min(_COUNTING_ROW, width)).astype(np.float32)

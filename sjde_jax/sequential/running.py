@@ -27,7 +27,7 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.paths import only_path, with_paths_axis
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
-from sjde_jax._core.types import Array, ArrayLike, Key, Scalar, Seed
+from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar, Seed
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.decide import prefers_error
 from sjde_jax.decision.weights import Weights, check_problem
@@ -193,13 +193,13 @@ class _OnCost:
 
     def __init__(self, procedure: Procedure) -> None:
         self._procedure, model, weights = procedure, procedure.model, procedure.weights
-        self.criterion = procedure.rule._criterion(model, weights)
+        self.criterion = procedure.criterion()
         self._floor = quick_floor(procedure.seed, model, weights)
 
     def cost(self, stats: Statistics) -> Estimate:
         return self.criterion.cost(self._procedure.seed, information.in_statistics(self._procedure.model, stats))
 
-    def search(self, ys: Array, Hs: Array | None) -> tuple[Array, Estimate]:
+    def search(self, ys: Array, Hs: Gains) -> tuple[Scalar, Estimate]:
         """When the rule stops on this record, and the cost there or at the record's end."""
         procedure, schedule = self._procedure, self._procedure.rule._schedule
         xp = np if is_direct(procedure, ys, Hs) else jnp
@@ -212,8 +212,8 @@ class _OnCost:
             return _NEVER, cost_at(0)
         last = last if xp is jnp else int(last)
         time, passes, cost = first_time(cost_at, self.criterion.passes, procedure.alpha, last, FIRST_GUESS, xp)
-        time = schedule.next_look(time)
-        return xp.where(passes, time, _NEVER), cost if schedule.looks is None else cost_at(xp.minimum(time, last))
+        look = schedule.next_look(time)
+        return xp.where(passes, look, _NEVER), cost if schedule.looks is None else cost_at(xp.minimum(look, last))
 
     def reported(self, result: RunResult, cost: Estimate) -> RunResult:
         xp = namespace(result, cost, self._floor)
@@ -253,27 +253,29 @@ def _begin(procedure: Procedure, stats: Statistics | None) -> RunResult:
     return _standing(procedure, state, procedure.belief(state), namespace(state).zeros(1, bool))
 
 
-def _taken_in(procedure: Procedure, state: State, y: Array, H: Array | None) -> tuple[Prepared, Array]:
+def _taken_in(procedure: Procedure, state: State, y: Array, H: Gains) -> tuple[Prepared, Array]:
     ys, Hs = with_paths_axis(jax.tree.map(lambda x: x[None], (y, H)))
     observed = ~namespace(ys).isnan(ys)
     return procedure.take_in(state, ys, Hs, None if is_concrete(observed) and observed.all() else observed)
 
 
-def _after(procedure: Procedure, last: RunResult, y: Array, H: Array | None, due: Array | None) -> RunResult:
-    state = last._memory._replace(due=with_paths_axis(due))
+def _after(procedure: Procedure, last: RunResult, y: Array, H: Gains, due: Scalar | None) -> RunResult:
+    state = last._memory._replace(due=None if due is None else namespace(due).reshape(due, 1))
     return _standing(procedure, *procedure.step(state, *_taken_in(procedure, state, y, H)))
 
 
 @portable
-def _advance(procedure: Procedure, last: RunResult, y: Array, H: Array | None, due: Array | None) -> RunResult:
+def _advance(procedure: Procedure, last: RunResult, y: Array, H: Gains, due: Scalar | None) -> RunResult:
     """Once stopped, the result stays as it is."""
     new = _after(procedure, last, y, H, due)
-    is_reshaped = jax.tree.structure(new) != jax.tree.structure(last)  # by the first step of a model that keeps them
+    is_reshaped = len(jax.tree.leaves(new)) != len(
+        jax.tree.leaves(last)
+    )  # by the first step of a model that keeps them
     return new if is_reshaped else select(last.stopped, last, new)
 
 
 def _on_record(
-    procedure: Procedure, ys: Array, Hs: Array | None, length: Scalar, due: Array | None, result: RunResult | None
+    procedure: Procedure, ys: Array, Hs: Gains, length: Scalar, due: Scalar | None, result: RunResult | None
 ) -> RunResult:
     """Goes on from `result` until the rule stops or `length` steps are used."""
     xp = namespace(procedure, ys)
@@ -292,7 +294,7 @@ def _on_record(
     def step(carried: tuple[Array, RunResult]) -> tuple[Array, RunResult]:
         # Under vmap the paths go on together, so that what they share stays unbatched.
         time, last = carried
-        new = _after(procedure, last, *take((ys, Hs), time), due)
+        new = _after(procedure, last, take(ys, time), take(Hs, time), due)
         kept = select(is_open(last), replace(new, _memory=()), replace(last, _memory=()))
         return time + 1, replace(kept, _memory=new._memory)
 
@@ -302,7 +304,7 @@ def _on_record(
     return while_loop(goes_on, step, (result._memory.progress.time[0], result), xp)[1]
 
 
-def _blank(procedure: Procedure, ys: Array, Hs: Array | None) -> RunResult:
+def _blank(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:
     """A result of the right shape, which spares compiling the posterior of no data."""
     state = jax.tree.map(jnp.asarray, procedure.start(take(Hs, 0)))
     shapes = jax.eval_shape(lambda: _standing(procedure, state, procedure.belief(state), jnp.zeros(1, bool)))
@@ -312,7 +314,7 @@ def _blank(procedure: Procedure, ys: Array, Hs: Array | None) -> RunResult:
 _on_host, _compiled = portable(_on_record), compiled(_on_record)
 
 
-def _follow(procedure: Procedure, ys: Array, Hs: Array | None, due: Array | None) -> RunResult:
+def _follow(procedure: Procedure, ys: Array, Hs: Gains, due: Scalar | None) -> RunResult:
     result, count, model = None, len(ys), procedure.model
     if not count:
         example = None if Hs is None else np.zeros(Hs.shape[1:])

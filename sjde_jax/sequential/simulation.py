@@ -1,7 +1,7 @@
 """What a procedure really does, over many trials."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -69,7 +69,19 @@ def simulate(
     Raises:
         BelowFloorError: at once, if no amount of data brings the cost down to an alpha.
     """
-    setting = Setting(key, model, weights, alpha, design, num_trials, max_time, rule, truth, mesh, progress)
+    setting = Setting(
+        key,
+        model,
+        weights,
+        alpha,
+        design,
+        num_trials,
+        max_time,
+        SJDE() if rule is None else rule,
+        truth,
+        mesh,
+        progress,
+    )
     return run_study(setting)[0]
 
 
@@ -83,7 +95,7 @@ class Setting(NamedTuple):
     design: DesignLike
     num_trials: int
     max_time: int
-    rule: Rule | None
+    rule: Rule
     truth: Model | None = None
     mesh: Mesh | None = None
     progress: bool = True
@@ -100,12 +112,12 @@ def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
         raise InputError(
             "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
         )
-    rule = as_rule(SJDE() if setting.rule is None else setting.rule)
+    rule = as_rule(setting.rule)
     rule._check(model)
     alphas = None if alpha is None else as_levels("alpha", alpha).astype(float)
     num_trials, levels = checks.as_count("num_trials", setting.num_trials, most=2**30), rule._levels(alphas)
     max_time = min(checks.as_count("max_time", setting.max_time, most=MAX_TIME), int(rule._schedule.max_time))
-    design, setting = as_design(setting.design, model, max_time), setting._replace(rule=rule, num_trials=num_trials)
+    design, setting = as_design(setting.design, model, max_time), setting._replace(num_trials=num_trials)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
     with progress_bar(num_trials, "trials", setting.progress) as bar:
         tallies = _tallies(setting, design, np.atleast_1d(levels), all_alphas, bar.update)
@@ -152,7 +164,7 @@ def _tallies(
         if isinstance(design, RandomDesign):
             searches = [_search_on_paths(procedure, design, level) for level in levels]
             return [tally(procedure, np.array([max_time]), search=search)[0] for search in searches]
-        criterion = rule._criterion(model, setting.weights, design)
+        criterion, design = procedure.criterion(design), cast(KnownDesign, design)
         dues = [_due(rule, *criterion.known_time(procedure.seed, design, level)) for level in levels]
         return [tally(procedure, due, due)[0] for due in map(np.atleast_1d, dues)]
     if len(levels) > 1 and procedure.takes_many_paths:
@@ -171,7 +183,7 @@ def _due(rule: Rule, time: Array, reached: Array) -> Array:
 
 def _search_on_paths(procedure: Procedure, design: RandomDesign, alpha: float) -> Callable[[Seed], Array]:
     """The stopping times on a random design's paths, each searched from the median of a few."""
-    model, criterion = procedure.model, procedure.rule._criterion(procedure.model, procedure.weights, design)
+    model, criterion = procedure.model, procedure.criterion(design)
     pilot = DrawnPaths(design, model, path_seeds(procedure.seed, 0, _PILOT_PATHS))
     guess = int(np.median(criterion.path_times(pilot, alpha, FIRST_GUESS)[0]))
 
@@ -200,7 +212,7 @@ def stopping_time(
     key: Key,
     model: Model,
     weights: Weights,
-    alpha: ArrayLike | None,
+    alpha: ArrayLike,
     design: DesignLike = None,
     max_time: int = 1000,
     *,

@@ -5,7 +5,7 @@ last axis of every array. It is written against the array namespace, so it runs 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import chex
 import jax
@@ -15,15 +15,19 @@ from sjde_jax._core.arrays import namespace
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.decision.weights import DETECTION, SEPARATED, Weights, form_of
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, Statistics
 from sjde_jax.models.filtering import Filter, FilterState
 from sjde_jax.sequential.belief import Belief, Context
+from sjde_jax.sequential.criterion import Criterion
+from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Rule, takes_many_paths
-from sjde_jax.sequential.rules.sjde import stops_on_cost
+from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
+
+_NO_SEED = np.zeros(2, np.uint32)
 
 
 class Progress(NamedTuple):
@@ -31,7 +35,7 @@ class Progress(NamedTuple):
 
     time: Array
     seen: Array  # each step counts by the share of its readings that was not missing
-    strength: Array | None  # of the gains, per step; None unless a plan expects some
+    strength: PyTree  # of the gains, per step; None unless a plan expects some
     of_design: PyTree  # the filter's
 
 
@@ -40,6 +44,10 @@ class State(NamedTuple):
     of_readings: PyTree  # the filter's
     memory: PyTree  # the rule's
     due: Array | None  # the stopping time, for a rule whose own was found ahead by a search
+
+    def without_progress(self) -> "State":
+        """For paths that share it, and are given it with each step."""
+        return self._replace(progress=None)  # type: ignore[arg-type]
 
 
 class Prepared(NamedTuple):
@@ -63,8 +71,8 @@ class Procedure:
     weights: Weights
     rule: Rule
     filter: Filter
-    seed: Seed | None
-    alpha: Array | None
+    seed: Seed  # of the draws of C_t
+    alpha: PyTree  # None for a rule that needs none
     gains: PlannedGains | None  # against which each path's own are measured
     form: str = static()
     num_levels: int = static(default=0)
@@ -77,7 +85,7 @@ class Procedure:
         rule: Rule,
         max_time: int,
         *,
-        seed: Seed | None = None,
+        seed: Seed = _NO_SEED,
         alpha: Array | None = None,
         watches: bool = False,
     ) -> "Procedure":
@@ -106,7 +114,11 @@ class Procedure:
         """To decide, and to know the risk."""
         return self.form not in (SEPARATED, DETECTION)
 
-    def start(self, H: Array | None, stats: Statistics | None = None) -> State:
+    def criterion(self, design: Design | None = None) -> Criterion:
+        """Of a rule that stops on the cost."""
+        return cast(SJDE, self.rule)._criterion(self.model, self.weights, design)
+
+    def start(self, H: Gains, stats: Statistics | None = None) -> State:
         """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
         xp, real, gains = namespace(self), self.weights.a.dtype, self.gains
         of_design, of_readings = self.filter.start(H) if stats is None else (None, with_paths_axis(stats))
@@ -121,14 +133,14 @@ class Procedure:
         xp, time, strength = namespace(progress, gains), progress.time + count, progress.strength
         steps = count.astype(progress.seen.dtype)
         share = steps if observed is None else observed.reshape(-1, observed.shape[-1]).mean(0, dtype=steps.dtype)
-        if strength is not None:
+        if self.gains is not None:
             added = self.filter.strength(gains)
             added = added if observed is None else xp.where(share < 1, self.gains.usual(time), added)
             strength = (strength + (added - steps * strength) / xp.maximum(time, 1)).astype(strength.dtype)
         of_design, factors = self.filter.prepare(progress.of_design, gains, for_many)
         return Prepared(Progress(time, progress.seen + share, strength, of_design), factors)
 
-    def take_in(self, state: State, ys: Array, Hs: Array | None, observed: Array | None) -> tuple[Prepared, Array]:
+    def take_in(self, state: State, ys: Array, Hs: Gains, observed: Array | None) -> tuple[Prepared, Array]:
         """What `step` needs of one recorded step, [1, ..., P]."""
         one = namespace(state, ys).ones(1, np.int32)
         prepared = self.prepare(state.progress, self.filter.gains(Hs, observed, one), one, observed)

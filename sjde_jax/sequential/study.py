@@ -7,6 +7,7 @@ import numpy as np
 from sjde_jax._core.arrays import quietly, take, to_host
 from sjde_jax._core.display import Table, with_error
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint, mean_and_stderr, point_fields
 from sjde_jax.decision.weights import Weights, combined_cost
 from sjde_jax.sequential.tally import Tally
@@ -57,7 +58,7 @@ class Study(OperatingPoint):
 @quietly()
 def study_fields(
     tally: Tally, weights: Weights, time_weights: np.ndarray, max_time: int, error_loss: float, is_fixed: bool = False
-) -> dict[str, np.ndarray]:
+) -> dict[str, Array]:
     """The figures of a `Study`. Hypotheses may have unequal numbers of trials; the figures of one with none are NaN."""
     weights, counts, points = to_host(weights), tally.counts, tally.points()
     present = (counts > 0) / np.count_nonzero(counts)

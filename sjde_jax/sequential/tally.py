@@ -15,7 +15,7 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.paths import path_by_path, sum_by
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.cost.operating_point import UNSEEN, Points, mean_and_stderr
 from sjde_jax.decision.decide import prefers_error
 from sjde_jax.decision.optimal import Verdict
@@ -78,8 +78,8 @@ def by_posterior(posteriors: Posteriors, verdict: Verdict, time: Array) -> Repor
     return Report(verdict.decision, {"time": time, "loss": losses}, stack(verdict.probs))
 
 
-def sums_of(report: Report, labels: Labels, count: int, groups: int, times: int = 0) -> dict[str, Array]:
-    """Each figure's sums [L, groups, true, decided], and how many paths ended at each of so many times [L, J, times]."""
+def sums_of(report: Report, labels: Labels, count: int, groups: int, times: int = 0) -> dict[str, PyTree]:
+    """Each figure's sums [L, groups, true, decided], and how many paths ended at each time, [L, J, times]."""
     xp, decision = namespace(report, labels), report.decision.reshape(-1, len(labels.group))
     levels, real = np.arange(len(decision), dtype=np.int32)[:, None], report.figures["loss"].dtype
     true, mass = labels.hypothesis, labels.is_wanted.astype(real)

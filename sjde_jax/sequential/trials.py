@@ -8,7 +8,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
-from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Simulator, Strata
@@ -34,6 +34,7 @@ from sjde_jax.sequential.tally import Labels, Tally, count_by_truth, num_groups,
 _DATA, _STRATA, _DESIGN = range(3)  # the seed's branches
 _LEAST_SHARED_POOL = 2**13  # paths; fewer are not worth another thread's calls
 
+Job = TypeVar("Job", bound="Trials")
 Reporter = Callable[[Procedure, Ending], PyTree]
 
 
@@ -41,7 +42,7 @@ class Batch(NamedTuple):
     """The trials of one device."""
 
     first: Array
-    count: Array
+    trials: Array
     due: Array | None = None  # [trials], the stopping times that a search has found on their paths of H
 
 
@@ -55,15 +56,19 @@ class Own(NamedTuple):
 class Trials:
     procedure: Procedure
     simulator: Simulator
-    designs: tuple[RandomDesign, RandomDesign] | None  # as the model and as the truth take them
+    designs: tuple[RandomDesign, ...]  # if they are random: as the model and as the truth take them
     truth: Model | None
-    examples: tuple[Array | None, Array | None]
+    examples: tuple[Gains, Gains]
     seed: Seed
     max_time: Array
     due: Array | None
     report: Reporter = static()
     repeats: int = static()  # trials on each path of a random design
     room: int = static()  # for the steps of an epoch
+
+    def as_a(self, kind: type[Job], **changes: PyTree) -> Job:
+        """The same trials as a job that does more with them."""
+        return kind(**vars(self) | changes)
 
     def _numbers(self, batch: Batch, size: int) -> tuple[Array, Array, Array]:
         """Of each trial: its own, its group's, and its rank within that."""
@@ -74,7 +79,7 @@ class Trials:
     def labels(self, batch: Batch, size: int) -> Labels:
         xp, count = namespace(batch), self.procedure.model.num_hypotheses
         places = xp.arange(size, dtype=np.int32)
-        return Labels(places % count, xp.repeat(self._numbers(batch, size)[1], count), places < batch.count * count)
+        return Labels(places % count, xp.repeat(self._numbers(batch, size)[1], count), places < batch.trials * count)
 
     def start(self, batch: Batch, size: int) -> tuple[Paths, PyTree, Array]:
         xp, count = namespace(batch), self.procedure.model.num_hypotheses
@@ -85,14 +90,14 @@ class Trials:
         hidden = self.simulator.draw(seeds, strata, self.examples[1])
         hidden = jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], size), hidden)
         places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
-        if self.designs is not None:
+        if self.designs:
             seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
             models = [self.procedure.model] + ([] if self.truth is None else [self.truth])
             drawn = (design.paths(model, seeds) for design, model in zip(self.designs, models, strict=False))
             tape = [xp.moveaxis(rounded(Hs), 0, -1).copy() for Hs in drawn]
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
-        return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.count * count
+        return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
 
     def read(self, tape: PyTree, epoch: Epoch, paths: Paths) -> tuple[Paths, PyTree, Prepared, Array]:
         """The paths, the gains, and what the step takes."""
@@ -153,19 +158,18 @@ class Simulation:
         self.job = Trials(
             procedure=procedure,
             simulator=simulator,
-            designs=designs if is_random else None,
+            designs=tuple(one for one in designs if isinstance(one, RandomDesign)),
             truth=true_model,
             examples=examples,
             seed=np.zeros(2, np.uint32),
-            max_time=np.int32(times[-1]),
+            max_time=np.array(times[-1], np.int32),
             due=None,
             report=count_by_truth,
             repeats=repeats if is_random else 1,
             room=room,
         )
-        self.size = size_of(
-            procedure, design, 2 * design.floats_per_path / model.num_hypotheses / repeats if is_random else 0
-        )
+        tape = sum(one.floats_per_path for one in self.job.designs)
+        self.size = size_of(procedure, design, tape / model.num_hypotheses / repeats)
 
     def pools(self, job: Trials, count: int, due: Callable[[Seed], Array] | None = None) -> list["Pool"]:
         """`count` trials, shared evenly among pools. `due` gives the stopping times on paths of H from their seeds."""
@@ -180,7 +184,7 @@ class Simulation:
         def batch(first: int) -> Batch:
             wanted = int(np.clip(count - first, 0, each))
             times = due and padded(due(path_seeds(fold(job.seed, _DESIGN), first, max(wanted, 1))), room)
-            return Batch(np.int32(first), np.int32(wanted), times)
+            return Batch(np.array(first, np.int32), np.array(wanted, np.int32), times)
 
         firsts = range(0, count, each * devices)
         return [

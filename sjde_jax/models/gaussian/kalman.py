@@ -8,7 +8,7 @@ y = h x + noise has f = h A, the variance s² = 1 + |f|² and the innovation v =
 A circular complex Gaussian has no factor 1/2.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import chex
 import jax
@@ -29,7 +29,7 @@ from sjde_jax._core.linalg import (
 )
 from sjde_jax._core.paths import inner, product
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.belief import Evidence, Moments, Pinned
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.gaussian.statistics import fuse
@@ -133,7 +133,7 @@ class KalmanFilter:
     def _total(self, value: Array) -> Total:
         return Total(value, 0 * value if self.is_compensated else None)
 
-    def start(self, H: Array | None) -> FilterState:
+    def start(self, H: Gains) -> FilterState:
         xp, size = namespace(self), self.probes.shape[1]
         zeros = xp.zeros((len(self.prior_means), 1), self.probes.dtype)
         information = None
@@ -159,13 +159,13 @@ class KalmanFilter:
         white = model._whitened(turned, None if observed is None else observed[0].T) / model._deviation
         return xp.moveaxis(white[..., 0] if is_column else white, 0, -1)
 
-    def _raw_gains(self, Hs: Array | None) -> Array:
+    def _raw_gains(self, Hs: Gains) -> Array:
         return self.model._gains(None)[..., None].real.astype(self.probes.dtype) if Hs is None else Hs[0]
 
-    def gains(self, Hs: Array | None, observed: Array | None, count: Array) -> Array:
+    def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Array:
         return self._whitened(self._raw_gains(Hs), observed)
 
-    def reading(self, ys: Array, Hs: Array | None, observed: Array | None) -> Array:
+    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         baseline = self.signal_through(self._raw_gains(Hs), self.model._signal_origin[:, None])
         return self._whitened(ys[0] - baseline, observed)
 
@@ -260,7 +260,7 @@ class KalmanFilter:
         root = state.of_design.information
         return root if root.ndim == 2 - self.model._is_diagonal else namespace(root).moveaxis(root, -1, 0)
 
-    def floats_per_path(self, H: Array | None, shares_design: bool) -> int:
+    def floats_per_path(self, H: Gains, shares_design: bool) -> int:
         count, size = self.prior_means.shape
         rows = max(len(self.model._gains(H)), self.probes.shape[1] * shares_design)
         own = 0 if shares_design else 4 * self.prior_roots.size + rows * count * size
@@ -342,12 +342,13 @@ class IndependentFilter(KalmanFilter):
         return spread, Rows(gains, xp.zeros(1, scales.dtype), scales, variances.value * gains.conj() * scales)
 
     def innovations(self, factors: Rows | Block, means: Total, reading: Array) -> tuple[Total, Array]:
-        gains, _, scales, kalman_gains = factors
+        gains, _, scales, kalman_gains = cast(Rows, factors)
         innovations = (reading - gains * means.value) * scales
         return means.plus(kalman_gains * innovations), innovations
 
     def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:
-        return innovations / factors.scales[hypothesis] + factors.rows * means[hypothesis]
+        gains, _, scales, _ = cast(Rows, factors)
+        return innovations / scales[hypothesis] + gains * means[hypothesis]
 
     def _mmse(self, roots: Array) -> Array:
         return roots.sum(1)

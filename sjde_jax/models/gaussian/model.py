@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import (
@@ -23,6 +22,7 @@ from sjde_jax._core.arrays import (
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import assign, pytree, replace
+from sjde_jax._core.types import Array, Key
 from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
 from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
@@ -294,7 +294,7 @@ class GaussianModel(Model):
         moments, _, origin, covs, _ = self._evidence(stats)
         return Posterior(moments.means + origin, covs, moments.mmse, moments.log_evidence)
 
-    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+    def infer(self, ys: jax.Array, Hs: Any, seen: jax.Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
 
     def _review(self, stats: GaussianStatistics) -> None:
@@ -327,10 +327,10 @@ class GaussianModel(Model):
         spread = roots[hypothesis][:, None] * normals if roots.ndim == 2 else matmul(roots[hypothesis], normals)
         return self._centred_means[hypothesis][:, None] + spread
 
-    def _normals(self, key: Array, size: int) -> Array:
+    def _normals(self, key: Key, size: int) -> Array:
         return jax.random.normal(key, (size, 1), self.means.dtype)
 
-    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
+    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
         roots = self._prior_roots(True)
         return self._origin + self._centred_prior(hypothesis, roots, self._normals(key, roots.shape[-1]))[:, 0]
 
@@ -340,19 +340,19 @@ class GaussianModel(Model):
     def _read(self, gains: Any, columns: Any) -> Any:
         return gains[..., None] * columns if self._is_diagonal else matmul(gains, columns)
 
-    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
         return self._observe(key, hypothesis, x, self._check_H("H", H), None)[0]
 
-    def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: None) -> tuple[Array, None]:
+    def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: None) -> tuple[jax.Array, None]:
         signal = self._signal(hypothesis, (x - self._origin)[:, None]) + self._signal_origin[:, None]
         return noise.add_noise(key, self.noise_var, self._read(self._gains(H), signal)[:, 0]), None
 
-    def _sample_z(self, key: Array, hypothesis: Any, centred: Array, information: Any) -> Array:
+    def _sample_z(self, key: Key, hypothesis: Any, centred: Array, information: Any) -> Array:
         """The statistic with unit noise, for a column x measured from the origin."""
         signal = self._read(information / self._deviation, self._signal(hypothesis, centred))
         return (signal + self._normals(key, len(signal)))[:, 0]
 
-    def _sample_statistics(self, key: Array, hypothesis: Any, information: Any) -> tuple[Array, GaussianStatistics]:
+    def _sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, GaussianStatistics]:
         x_key, noise_key = jax.random.split(key)
         roots = self._prior_roots(True)
         centred = self._centred_prior(hypothesis, roots, self._normals(x_key, roots.shape[-1]))

@@ -11,7 +11,7 @@ from sjde_jax._core.paths import inner
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import evenly_spread, fold, normals
-from sjde_jax._core.types import Array, Seed
+from sjde_jax._core.types import Array, Gains, Seed
 from sjde_jax.models.filtering import Strata
 from sjde_jax.models.gaussian.kalman import Block, KalmanFilter, Location, Rows
 from sjde_jax.models.gaussian.sources import mirror_along, reflect
@@ -42,7 +42,7 @@ class GaussianSimulator:
         lines = (roots * gaps if roots.ndim == 2 else matmul(gaps.conj()[:, None], roots)[:, 0]).real
         return cls(filter, roots, mirror_along(_LONG * lines / (abs(lines).max() or 1)), pools_steps)
 
-    def draw(self, seeds: Seed, strata: Strata, H: Array | None) -> Hidden:
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
         xp, filter, is_complex = namespace(self, seeds), self.filter, self.filter.model.is_complex
         seeds = xp.moveaxis(seeds, -1, 0)
         size = self.roots.shape[-1]
@@ -58,7 +58,7 @@ class GaussianSimulator:
             signal = (matmul(filter.matrices, x) + filter.offsets[..., None]).swapaxes(0, 1)
         return Hidden(x.swapaxes(0, 1), signal, seeds)
 
-    def gains(self, Hs: Array | None, count: Array) -> Array:
+    def gains(self, Hs: Gains, count: Array) -> Array:
         if not self.pools_steps:
             return self.filter.gains(Hs, None, count)
         xp, model = namespace(self, Hs, count), self.filter.model
@@ -69,7 +69,7 @@ class GaussianSimulator:
         return xp.moveaxis(root / model._deviation, 0, -1)
 
     def read(
-        self, hidden: Hidden, gains: Array, Hs: tuple[Array | None, Array | None], start: Array, count: Array
+        self, hidden: Hidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
     ) -> tuple[Hidden, Array]:
         signal = self.filter.signal_through(gains, hidden.x if hidden.signal is None else hidden.signal)
         return hidden, computed_once(signal + normals(hidden.seeds, start, len(gains), self.filter.model.is_complex))

@@ -14,6 +14,7 @@ from sjde_jax._core.arrays import is_concrete, to_device, trailing
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, static
+from sjde_jax._core.types import Gains
 from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
 from sjde_jax.models.general import diagnostics
@@ -216,7 +217,7 @@ class GeneralModel(Model):
             seed=self.seed,
         )
 
-    def _trace_step(self, H: Array) -> bool:
+    def _trace_step(self, H: Gains) -> bool:
         stats = self._start(H, 1)
         jax.eval_shape(self._observation.log_likelihood, stats._ys, stats._steps, jnp.zeros((self.num_params, 1)))
         return True

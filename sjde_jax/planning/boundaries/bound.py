@@ -6,7 +6,7 @@ fitted value. The fit decides how tight the bound is, never whether it is true.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from sjde_jax._core.hypotheses import total
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models import contract
+from sjde_jax.models.filtering import Predictor
 from sjde_jax.planning.boundaries.fitting import Fitter
 from sjde_jax.planning.boundaries.planner import FINENESS, setting_of
 from sjde_jax.planning.on_the_design import Start
@@ -25,7 +26,7 @@ from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.paths import Epoch, Paths
 from sjde_jax.sequential.rollout import Advanced
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.rules.boundary import count_up_to
+from sjde_jax.sequential.rules.boundary import Boundary, count_up_to
 from sjde_jax.sequential.tally import Report
 from sjde_jax.sequential.trials import Batch, Own, Trials
 
@@ -49,7 +50,7 @@ def lower_bound(
     simulation = setting.simulation(trials * steps / 4, always_pools=True)
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
     prices = np.diff(schedule.next_look(np.r_[0, times[:-1]] + 1), prepend=0).astype(float)
-    job = _Martingale(**vars(setting.job(simulation, fit.candidate)) | {"report": None}, prices=prices)
+    job = setting.job(simulation, fit.candidate).as_a(_Martingale, report=None, prices=prices)
     lagrangian, stderr = simulation.tally(job, trials, lambda _: search.evaluator.tick()).mean("loss", np.ones(count))
     value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)
     return (float(value), float(stderr)) if value > first else (float(first), 0.0)
@@ -82,8 +83,8 @@ class _Martingale(Trials):
         )
 
     def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
-        procedure, rule, (trial, probs, spent, least) = self.procedure, self.procedure.rule, paths.own
-        xp, before, time = namespace(probs), paths.state, epoch.start + epoch.count
+        procedure, rule, (trial, probs, spent, least) = self.procedure, cast(Boundary, self.procedure.rule), paths.own
+        xp, before, time = namespace(probs), paths.state, epoch.start + epoch.steps
         read, _, prepared, reading = self.read(tape, epoch, paths._replace(own=trial))
         row, is_last, pairs = count_up_to(rule.times, time) - 1, time >= self.max_time, _pairs(len(probs))
 
@@ -93,7 +94,9 @@ class _Martingale(Trials):
             return xp.where(is_last, belief.risk, xp.minimum(belief.risk, onward))
 
         def add_hypothesis(i: Array, expected: Array) -> Array:
-            draw = self.simulator.predictor(trial.hidden, prepared.factors, before.of_readings, i, pairs, epoch.start)
+            draw = cast(Predictor, self.simulator).predictor(
+                trial.hidden, prepared.factors, before.of_readings, i, pairs, epoch.start
+            )
 
             def add_draw(k: Array, values: Array) -> Array:
                 return values + value_of(procedure.belief(procedure.observe(before, prepared, draw(k))))
@@ -104,7 +107,7 @@ class _Martingale(Trials):
         belief, expected = procedure.belief(state), repeat(len(probs), add_hypothesis, 0 * spent, xp)
         spent = spent + self.prices[row] * total(rule.time_weights[:, None] * probs) - (value_of(belief) - expected)
         own = _Own(read.own, belief.probs, spent, xp.minimum(least, spent + belief.risk))
-        state, ends = state._replace(progress=before.progress and state.progress), xp.broadcast_to(is_last, spent.shape)
+        state, ends = state if before.progress else state.without_progress(), xp.broadcast_to(is_last, spent.shape)
 
         def report(some: Array | None) -> Report:
             chosen = slice(None) if some is None else some

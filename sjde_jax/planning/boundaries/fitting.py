@@ -1,15 +1,15 @@
 """Boundaries that just meet their bounds on training paths. The multipliers are in steps: what each bound costs."""
 
-from sjde_jax._core.types import Scalar
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, Scalar
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import Cost, Points, summarise
 from sjde_jax.decision.weights import Weights
@@ -17,8 +17,9 @@ from sjde_jax.models import contract
 from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.training import Candidate, Training
 from sjde_jax.planning.dual import Ascent, Broyden, Step, ascend, multipliers
+from sjde_jax.planning.on_the_design import on_paths
 from sjde_jax.planning.search import Search
-from sjde_jax.sequential.designs import Design, RandomDesign
+from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
 from sjde_jax.sequential.step import Procedure
@@ -33,6 +34,8 @@ _ROUGH_PATHS = 2**13  # on which the search first comes near
 _REPEATS = 4  # trials on each path of a random design, since drawing one costs as much as following several
 _NUMPY_WORK = 2**31
 _CONTROL_GROWTH = 16  # of the draws from which a verdict knows the fixed sample's figures
+_NEVER = -1e30  # a continuation value below every risk
+_LONGEST_PATHS = 256
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
 _JITTER, _MOST_JITTER = 0.25, 0.02  # of a standard error on the training paths: how far refitting alone moves a figure
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
@@ -58,7 +61,7 @@ class Fit(NamedTuple):
     ratios: np.ndarray  # achieved over target
     stderrs: np.ndarray
     mean_time: float
-    losses: np.ndarray  # E_i[loss 1{d = i}]
+    losses: Array  # E_i[loss 1{d = i}]
 
 
 def epoch_times(schedule: Schedule, typical: float, fineness: float) -> np.ndarray:
@@ -88,23 +91,22 @@ class Setting:
         return epoch_times(self.schedule, self.typical, self.fineness)
 
     @functools.cached_property
-    def procedure(self) -> Procedure:
-        """With a boundary that never stops, and weights of the form that all will have."""
-        model, count = self.search.evaluator.model, len(self.time_weights)
-        weights = self.weights(np.log(np.full(len(self.search.bounds.limits), self.typical)))
-        first_knot, largest_risk = self.typical / TYPICAL_PER_KNOT, 4 * count * max(weights.a.max(), self.typical)
+    def _usual_weights(self) -> Weights:
+        return self.weights(np.log(np.full(len(self.search.bounds.limits), self.typical)))
+
+    @functools.cached_property
+    def blank(self) -> Boundary:
+        """A boundary that never stops. Its knots reach beyond any risk that the usual weights can give."""
+        prices, count, first_knot = self._usual_weights.a, len(self.time_weights), self.typical / TYPICAL_PER_KNOT
+        largest_risk = 4 * count * max(float(prices.max()), self.typical)
         shape = len(self.times), num_cells(count), int(np.log(largest_risk / first_knot) / KNOT_SPACING) + 3
         looks = None if self.schedule.looks is None else self.times
-        arrays = (
-            weights.a,
-            self.time_weights,
-            self.times,
-            np.array(first_knot),
-            np.full(shape, -1e30),
-            np.zeros(shape[:2]),
-        )
-        rule = rounded(Boundary(self.schedule, *arrays, np.zeros(()), looks))
-        return Procedure.of(model, weights, rule, self.design.max_time)
+        arrays = np.array(first_knot), np.full(shape, _NEVER), np.zeros(shape[:2]), np.zeros(())
+        return rounded(Boundary(self.schedule, prices, self.time_weights, self.times, *arrays, looks))
+
+    @functools.cached_property
+    def procedure(self) -> Procedure:
+        return Procedure.of(self.search.evaluator.model, self._usual_weights, self.blank, self.design.max_time)
 
     @functools.cached_property
     def work(self) -> float:
@@ -114,7 +116,7 @@ class Setting:
     @property
     def typical_epochs(self) -> float:
         """That a path lasts: stopping on the readings takes about a third of a fixed sample."""
-        return len(self.times) if self.has_control else np.searchsorted(self.times, self.typical / 3) + 2
+        return len(self.times) if self.has_control else int(np.searchsorted(self.times, self.typical / 3)) + 2
 
     @property
     def training_trials(self) -> int:
@@ -127,7 +129,7 @@ class Setting:
         return rounded(self.search.bounds.directions().weights(multipliers(theta)))
 
     def candidate(self, weights: Weights, rule: Boundary | None = None) -> Candidate:
-        rule = replace(rule or self.procedure.rule, prices=weights.a)
+        rule = replace(rule or self.blank, prices=weights.a)
         return Candidate(rule, weights, rounded(self.procedure.filter.pinned), self.procedure.form)
 
     def simulation(self, trial_steps: float, always_pools: bool = False) -> Simulation:
@@ -147,18 +149,25 @@ class Setting:
         model = self.search.evaluator.model
         points = tally.points(contract.traits(model).has_exact_posteriors)
         if self.has_control:
-            longest, control = self._longest.evaluator, fixed_sample().points()
+            longest, control = self.longest.evaluator, fixed_sample().points()
             known = longest.fresh_points(weights, _CONTROL_GROWTH) if is_fresh else longest.points(weights)
             groups = len(points.decision_probs)
             spread = np.sqrt((groups - 1) / (REPLICATES - 1))  # so that they keep their error among more groups
-            known = [np.resize(x.mean(0) + spread * (x - x.mean(0)), points[0].shape) for x in known[:2]]
-            points = Points(points[0] - control[0] + known[0], points[1] - control[1] + known[1], points.tilted)
+            probs, costs = [np.resize(x.mean(0) + spread * (x - x.mean(0)), points[0].shape) for x in known[:2]]
+            points = Points(points[0] - control[0] + probs, points[1] - control[1] + costs, points.tilted)
         draws, cross_terms = round(tally.counts.mean()), is_fresh or self.procedure.needs_means
         return rounded(summarise(points, weights, draws, cross_terms, contract.error_loss(model)))
 
     @functools.cached_property
-    def _longest(self) -> Search:
-        return self.search.on(information=self.design.information(self.search.evaluator.model, self.design.max_time))
+    def longest(self) -> Search:
+        """On a fixed sample of max_time."""
+        if isinstance(self.design, KnownDesign):
+            return self.search.on(
+                information=self.design.information(self.search.evaluator.model, self.design.max_time)
+            )
+        return on_paths(self.search, cast(RandomDesign, self.design), self.schedule, _LONGEST_PATHS).at(
+            self.design.max_time
+        )
 
 
 def _wary(rule: Boundary, prices_estimates: bool) -> Boundary:
@@ -184,7 +193,8 @@ class Fitter:
         rough = min(count, max(_ROUGH_PATHS // hypotheses, _LEAST_TRIALS))
         simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)
         self.training = Training(simulation, setting.job(simulation, None), rough, setting.times)
-        self._rows, self._limit = regression.first_guess(setting.procedure.rule, setting.typical), None
+        self._rows = regression.first_guess(setting.blank, setting.typical)
+        self._limit: Candidate | None = None
         self._family = self._regression if traits.has_cheap_draws else self._threshold
         self.fit = self.solve(lambda _: 0, _ROUGH, start)
         if count > rough:
@@ -256,13 +266,13 @@ class Fitter:
 
     def _threshold(self, weights: Weights) -> tuple[Candidate, Tally]:
         """Stops when the whole risk is below a fixed number of steps. It cannot overfit a few, rough posteriors."""
-        blank, level = self._setting.procedure.rule, _THRESHOLD_SHARE * self._setting.typical / len(weights.a)
+        blank, level = self._setting.blank, _THRESHOLD_SHARE * self._setting.typical / len(weights.a)
         rule = replace(blank, table=np.full_like(blank.table, level), slopes=blank.slopes - 1)
         candidate = self._setting.candidate(weights, rule)
         return candidate, self.training.tally(candidate)
 
     def _shifted(self, fitted: Fit, weights: Weights) -> tuple[Candidate, Tally]:
-        """A fitted table for nearby weights, without the noise of a new fit. The errors' prices move it by themselves."""
+        """A fitted table for nearby weights, without the noise of a new fit. Errors' prices move it by themselves."""
         rule, count, times = fitted.candidate.rule, len(fitted.losses), self._setting.times
         old, new, cells = fitted.candidate.weights.b.diagonal(), weights.b.diagonal(), rule.table.shape[1]
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from sjde_jax.models import contract
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter, Setting
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import history_of
-from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time, on_paths
+from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import Search
 from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
@@ -32,7 +32,7 @@ _TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no mor
 _FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
 _DRIFT = 0.001  # between the training paths and fresh ones, as the boundary is corrected
 _LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
-_ROUGH_PATHS, _TYPICAL_PATHS = 256, 15
+_TYPICAL_PATHS = 15
 _CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
 _ROUGHNESS = 8  # of the typical time, which only sets scales
 _TIGHT = 0.85  # a typical time above this share of max_time leaves little room
@@ -56,7 +56,7 @@ def setting_of(
     search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, start: Start
 ) -> tuple[Setting, float]:
     """With the scale of the bounds at the typical time. For a random design that is the time on a middling path."""
-    model, known = search.evaluator.model, design
+    model, known = search.evaluator.model, cast(KnownDesign, design)
     if isinstance(design, RandomDesign):
         paths = design.paths(model, path_seeds(search.evaluator.fresh_seed(), 0, _TYPICAL_PATHS))
         known = design.one_path(paths[np.argsort((abs(paths) ** 2).reshape(len(paths), -1).sum(1))[len(paths) // 2]])
@@ -116,7 +116,9 @@ def _certified(setting: Setting, start: Start) -> Solution:
     outcome, reason = verdict_on(bounds, trial.certificate, limit)
     history = history_of(fitter.ascents)
     tuned = Tuned(outcome, reason, candidate.weights, trial.certificate.cost, np.nan, np.nan, bounds.targets, history)
-    return Solution(tuned, candidate.rule, np.nan, *trial.tally.time(), trial.tally.time(setting.time_weights)[1])
+    return Solution(
+        tuned, candidate.rule, np.nan, *trial.tally.time(), float(trial.tally.time(setting.time_weights)[1])
+    )
 
 
 def _made_safe(trial: _Trial, tried: Callable[[np.ndarray], _Trial]) -> Fit:
@@ -166,13 +168,9 @@ def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost) -> Cost:
 
     Such runs err no more often than a fixed sample of max_time does, which is known however rare it is.
     """
-    search, design, model = setting.search, setting.design, setting.search.evaluator.model
+    search, model = setting.search, setting.search.evaluator.model
     unseen, limits = UNSEEN / cost.num_draws, search.bounds.limits[search.bounds.are("error")]
     if not contract.traits(model).has_exact_posteriors or unseen < _NEGLIGIBLE_UNSEEN * limits.min(initial=1):
         return cost
-    if isinstance(design, RandomDesign):
-        longest = on_paths(search, design, setting.schedule, _ROUGH_PATHS).at(design.max_time)
-    else:
-        longest = search.on(information=design.information(model, design.max_time))
-    at_most = longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
+    at_most = setting.longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
     return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, np.minimum(unseen, at_most)))

@@ -53,9 +53,9 @@ def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
     count, times = model.num_hypotheses, rule._times(plan.max_time, design is None)
     procedure = Procedure.of(model, weights, rule, plan.max_time)
     simulation = Simulation(procedure, as_design(plan._design(design), model, plan.max_time), times, is_small=True)
-    job = _Unstopped(**vars(simulation.job_for(as_seed(key))) | {"report": _evidence_and_stops})
+    job = simulation.job_for(as_seed(key)).as_a(_Unstopped, report=_evidence_and_stops)
     pool = simulation.pools(job, (_PATHS if contract.traits(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
-    paths, rows = int(pool.batches[0]().count) * count, list[tuple[np.ndarray, np.ndarray]]()
+    paths, rows = int(pool.batches[0]().trials) * count, list[tuple[np.ndarray, np.ndarray]]()
 
     def keep(epoch: Epoch, reports: tuple[Array, Array]) -> bool:
         if epoch.end in times:

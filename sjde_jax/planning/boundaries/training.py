@@ -45,7 +45,7 @@ class Kept(NamedTuple):
     def put(self, old: PyTree, where: Array, new: PyTree) -> PyTree:
         """`old`, which is for all paths, with these paths' `new` entries in some places. NumPy changes it in place."""
         if self.numbers is None:
-            return jax.tree.map(lambda x, y: jax.numpy.where(where, y, x).astype(x.dtype), old, new)
+            return jax.tree.map(lambda x, y: namespace(x).where(where, y, x).astype(x.dtype), old, new)
         some = np.flatnonzero(where)
         for x, y in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
             x[..., self.numbers[some]] = y.take(some, -1) if np.ndim(y) else y
@@ -135,7 +135,7 @@ class Training:
         traits = contract.traits(model)
         is_on_host = is_on_cpu(simulation.driver.mesh) and traits.has_squared_loss
         self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
-        pools = simulation.pools(_Recorded(**vars(job) | {"report": _posteriors}), count)
+        pools = simulation.pools(job.as_a(_Recorded, report=_posteriors), count)
         floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
         epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
         self.parts: list[Part] = simulation.each(lambda pool: Part(self, pool, epochs_kept), pools)

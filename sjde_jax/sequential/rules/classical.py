@@ -1,6 +1,6 @@
 """The classical detectors: maximum likelihood, the GLRT and Wald's SPRT."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from sjde_jax.decision.weights import Weights, detection_only
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Moments
+from sjde_jax.models.filtering import LinearFilter
+from sjde_jax.models.gaussian.sources import ManySource
+from sjde_jax.models.history import Information
 from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
@@ -67,14 +70,14 @@ class GLRT(SJDE):
         return super()._criterion(model, weights, design)
 
     def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
-        scores, fits = belief._context.filter.best_fits(belief._stats, self.use_prior)
+        scores, fits = cast(LinearFilter, belief._context.filter).best_fits(belief._stats, self.use_prior)
         fitted = Moments(scores - self.threshold * (np.arange(len(scores)) > 0), fits, 0 * scores)
         evidence = belief._evidence._replace(posteriors=fitted)
         return belief._reported(by_likelihood(belief._model, belief._weights, evidence))
 
 
-def _supports_differ(model: Model, information: Array | None) -> Array:
-    return contract.source(model, information, means=True, unlimited=True).channel.rules_out.any()
+def _supports_differ(model: Model, information: Information) -> Array:
+    return cast(ManySource, contract.source(model, information, means=True, unlimited=True)).channel.rules_out.any()
 
 
 @pytree

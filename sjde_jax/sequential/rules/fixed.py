@@ -3,6 +3,7 @@
 import numpy as np
 
 from sjde_jax._core import checks
+from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, PyTree, Scalar
 from sjde_jax.models.information import covers
@@ -30,7 +31,7 @@ class FixedSample(Rule):
 
     def _levels(self, alpha: Array | None) -> Array:
         if not checks.is_concrete(self.time):
-            return self.time
+            return namespace(self.time).asarray(self.time)
         times = as_levels("time", self.time)
         for time in times.flat:
             checks.as_count("time", time)
