@@ -59,7 +59,7 @@ def test_what_tune_saves_run_and_simulate_accept(sjde, tmp_path):
     assert (code, text[:14]) == (4, "the data ended")
     code, text = sjde("tune p.toml --time 4")
     assert (code, text.split(":")[0]) == (3, "impossible")
-    assert "mean_time        9 ± 0" in sjde("simulate p.toml --tuned tuned.json --trials 500")[1]
+    assert "mean_time        9\n" in sjde("simulate p.toml --tuned tuned.json --trials 500")[1]
 
 
 @pytest.mark.parametrize(

@@ -26,3 +26,10 @@ def test_imports_point_one_way():
         assert all(
             ORDER.index(name) <= layer for name in re.findall(r"from sjde_jax\.(\w+)", path.read_text("utf-8"))
         ), path
+
+
+def test_only_the_models_know_what_kind_a_model_is():
+    private = re.compile(r"\b(?:model|truth|radio)\._[a-z]|(?:isinstance|hasattr)\((?:\w+\.)?(?:model|truth),")
+    sources = [path for path in (ROOT / "sjde_jax").rglob("*.py") if "models" not in path.relative_to(ROOT).parts]
+    assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == []
+    assert private.search("model._loss")

@@ -69,7 +69,7 @@ def test_boundary_and_time_distribution():
 
 def test_results_show_as_tables_with_their_errors():
     plan = sj.plan(KEY, POINTS, sj.Targets(0.1), 1.0)
-    for result in (plan, plan.achieved, plan.simulate(KEY, 64), plan.run(np.ones((9, 1)))):
+    for result in (plan, plan.achieved, plan.simulate(KEY, 64), sj.run(KEY, POINTS, plan.weights, 1, [1], 1)):
         assert "<table" in result._repr_html_()
         assert "±" in result._repr_html_()
         assert "±" in repr(result)

@@ -56,7 +56,14 @@ def first_largest(values: Array) -> Array:
 
 
 def last_largest(values: Array) -> Array:
-    return largest((values == largest(values)) * trailing(np.arange(len(values), dtype=np.int32), values.ndim - 1))
+    xp = namespace(values)
+    if xp is np or len(values) > SHORT_AXIS:
+        return ((values == values.max(0)) * trailing(np.arange(len(values), dtype=np.int32), values.ndim - 1)).max(0)
+    # One pass, with no test of equality: XLA may work a value out twice, and round it differently each time.
+    best, place = values[0], xp.zeros(values.shape[1:], np.int32)
+    for k in range(1, len(values)):
+        best, place = xp.maximum(best, values[k]), xp.where(values[k] >= best, k, place)
+    return computed_once(place)
 
 
 def pick(values: PerHypothesis, index: Any) -> Any:

@@ -18,7 +18,13 @@ _TIME = re.compile(
     r"elapsed|sec(?:ond)?s?|ms|millis|micros|steps?|index|idx|samples?|frame|n|k|no\.?|nr|row|unnamed: 0)"
     r"(?:[ _.-]?(?:[mnuµ]?s|sec(?:ond)?s?|min|utc|index|number|no\.?|id))?"
 )
-_SUMMARY, _SUMMARY_ROWS = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average|avg|std|min|max)[:.]?"), 6
+_SUMMARY = re.compile(
+    r"(?i)(?:(?:grand )?total[es]?|sum(?:me|a)?|somm[ae]|soma|totaal|gesamt|razem|итого|合计|合計|mean|average|avg|"
+    r"mittelwert|moyenne|promedio|std|min|max)[:.]?"
+)
+_SUMMARY_ROWS = 6
+# A total of few or whole readings, or one that agrees only roughly, may be a reading that matches by chance.
+_LEAST_SUMMED, _SUM_ROUNDING = 4, 1e-9
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s*(\(\D[^)]*\)|\[\D[^\]]*\])|(?:\s*/\s*| in |[_ ])(\S+))")
 
 
@@ -76,6 +82,7 @@ def read_columns(
             if found[match[1]].setdefault(index, k) != k:
                 raise InputError(f"{place}: {headings[k]!r} repeats an earlier column. Rename or remove one.")
         elif _TIME.fullmatch(name) or not any(map(is_number, sheet.column(k))):  # remarks are harmless, unless dated
+            _refuse_summary(path, sheet, k, name)
             _check_order(path, sheet, k, name, trials, naming.is_selection)
         elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
             advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
@@ -95,6 +102,7 @@ def read_columns(
         raise InputError(
             f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not."
         )
+    _refuse_totals(path, sheet, ys)
     return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
 
 
@@ -111,16 +119,30 @@ def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tup
     raise InputError(f"{path}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
 
 
-def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
-    filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
+def _refuse_summary(path: Any, sheet: Sheet, column: int, name: str) -> None:
+    """A row that a spreadsheet's user has added below the steps, known by its label."""
+    filled = [row for row, cells in enumerate(sheet.cells) if cells[column]]
     for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(sheet.cells[row][column])):
-        if (column == 0 and sum(cells[0] == sheet.cells[row][0] for cells in sheet.cells) == 1) or _TIME.fullmatch(
-            name
-        ):
+        is_unique = column == 0 and sum(cells[0] == sheet.cells[row][0] for cells in sheet.cells) == 1
+        if is_unique or _TIME.fullmatch(name):
             raise InputError(
                 f"{path}, line {sheet.lines[row]}: {sheet.cells[row][column]!r} heads a summary, not a step. Remove "
                 "that row."
             )
+
+
+def _refuse_totals(path: Any, sheet: Sheet, ys: np.ndarray) -> None:
+    """The same in any language or with no label: a last row that is the sum of all the others."""
+    totals = np.nansum(ys[:-1], 0)
+    is_telling = len(ys) > _LEAST_SUMMED and np.any(ys[:-1].real % 1 > 0) and totals.any()
+    if is_telling and np.allclose(ys[-1], totals, _SUM_ROUNDING, 0):
+        raise InputError(
+            f"{path}, line {sheet.lines[-1]}: this row is the total of the rows above, not a step. Remove it."
+        )
+
+
+def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
+    filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
     groups = (
         [filled]
         if trials is None

@@ -10,9 +10,11 @@ from sjde_jax.models.base import Model
 from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, StackedDesign, path_seeds
 
 _TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
+_HUGE = 1e30  # stands for no limit, within float32
 _SAME_PACE = 1e-4  # closer than this, the difference is rounding
 _PILOT_PATHS, _PILOT_STEPS = 2048, 128
-_WIDENING = 1.25  # of the pilot paths' range, so that a path of the same design all but never leaves it
+# The pilot paths' range is widened by a factor and by a power of itself, so that few paths of the design leave it.
+_WIDENING, _WIDENING_POWER = 1.05, 0.12
 
 
 @pytree
@@ -40,10 +42,9 @@ class PlannedGains:
         means = (strengths.cumsum(-1) / np.arange(1, paths.shape[1] + 1)).T
         if isinstance(design, KnownDesign):
             return cls(means[..., 0, :], means[..., 0, :], sets_clock and not contract.traits(model).keeps_steps)
-        # A range is least sure where it is widest, at the first steps, so it is widened by a share of itself too.
         least, most = means.min(1), means.max(1)
-        widening = np.where(least < most, _WIDENING * np.minimum(most / least, 1e30) ** 0.25, 1)
-        return cls(least / widening, np.minimum(most * widening, 1e30), False)
+        widening = np.where(least < most, _WIDENING * np.minimum(most / least, _HUGE) ** _WIDENING_POWER, 1)
+        return cls(least / widening, np.minimum(most * widening, _HUGE), False)
 
     def _at(self, time: Array) -> tuple[Array, Array]:
         xp = namespace(self, time)

@@ -19,6 +19,7 @@ from sjde_jax._core.arrays import (
     select,
     take,
     to_device,
+    to_host,
     while_loop,
 )
 from sjde_jax._core.bracket import Estimate, first_time
@@ -126,6 +127,7 @@ def as_procedure(
     """For real readings, with the rule at its one setting."""
     check_problem(model, weights)
     rule._check(model)
+    rule = to_host(rule)
     alpha = None if alpha is None or (np.ndim(alpha) and not isinstance(rule, SJDE)) else as_alpha(alpha)
     level = rule._levels(alpha)
     if np.ndim(level):
@@ -232,7 +234,7 @@ def _standing(procedure: Procedure, state: State, belief: Belief, stops: Array) 
         stopped=(stops | truncated) & (decision >= 0),
         time=time,
         decision=decision,
-        estimate=xp.asarray(estimate, belief.estimate.dtype),
+        estimate=xp.asarray(estimate, belief.means.dtype),
         cost=risk,
         cost_stderr=0 * risk,
         floor=unknown,

@@ -112,12 +112,12 @@ def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
         raise InputError(
             "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
         )
-    rule = as_rule(setting.rule)
+    rule = to_host(as_rule(setting.rule))
     rule._check(model)
     alphas = None if alpha is None else as_levels("alpha", alpha).astype(float)
     num_trials, levels = checks.as_count("num_trials", setting.num_trials, most=2**30), rule._levels(alphas)
     max_time = min(checks.as_count("max_time", setting.max_time, most=MAX_TIME), int(rule._schedule.max_time))
-    design, setting = as_design(setting.design, model, max_time), setting._replace(num_trials=num_trials)
+    design, setting = as_design(setting.design, model, max_time), setting._replace(rule=rule, num_trials=num_trials)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
     with progress_bar(num_trials, "trials", setting.progress) as bar:
         tallies = _tallies(setting, design, np.atleast_1d(levels), all_alphas, bar.update)

@@ -11,7 +11,7 @@ import chex
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace
+from sjde_jax._core.arrays import namespace, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
@@ -198,4 +198,5 @@ class Procedure:
     def _ask(self, method: Callable[..., PyTree], belief: Belief, *arguments: PyTree) -> PyTree:
         if takes_many_paths(method):
             return method(*arguments, belief)
-        return path_by_path(lambda own, *rest: method(*rest, belief._with(own)), belief._per_path, *arguments)
+        answer = path_by_path(lambda own, *rest: method(*rest, belief._with(own)), belief._per_path, *arguments)
+        return to_host(answer) if namespace(belief.log_evidence) is np else answer  # users' rules answer in JAX

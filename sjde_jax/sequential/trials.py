@@ -257,6 +257,8 @@ def _tally_kernel(times: int) -> PyTree:
 def size_of(procedure: Procedure, design: Design, floats_per_record: float) -> Size:
     model, is_random = procedure.model, not isinstance(design, KnownDesign)
     count, levels = model.num_hypotheses, max(procedure.num_levels, 1)
-    state = sum(np.size(leaf) for leaf in jax.tree.leaves(procedure.start(design.example)[0 if is_random else 1 :]))
+    state = sum(
+        np.size(leaf) for leaf in jax.tree.leaves(to_host(procedure).start(design.example)[0 if is_random else 1 :])
+    )
     working = procedure.filter.floats_per_path(design.example, not is_random) + levels * (8 * count + 24)
     return Size(working + count * count * model.num_params, 2 * state + floats_per_record + levels * (2 * count + 8))

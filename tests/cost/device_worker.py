@@ -1,5 +1,6 @@
 """Prints results for several meshes as JSON. With a process number, it is one of two processes."""
 
+import functools
 import json
 import sys
 
@@ -20,9 +21,10 @@ def results(mesh, everything):
             return {"model": model, "targets": sj.Targets([0.2, 0.3]), "information": u, "num_draws": 2**12}
 
         swept = sj.sweep(key, problem, {"u": [1, 2, 3, 4, 5]}, mesh=mesh)
-        plan = sj.plan(key, model, sj.Targets(0.2), 0.5, 30, stop_on="readings")
-        found += [plan.simulate(key, 500, mesh=mesh).mean_time_by_hypothesis]
+        planning = functools.partial(sj.plan, key, model, sj.Targets(0.2), 0.5, looks=[1, 2, 4, 8], stop_on="readings")
+        found += [planning().simulate(key, 500, mesh=mesh).mean_time_by_hypothesis]
         found += [study.mean_time, study.cost, [result.scale for result in swept.results]]
+        found += [planning(mesh=mesh).mean_time]  # last, since rounding may move a path of its search
     return np.concatenate([np.ravel(x) for x in found]).tolist()
 
 

@@ -41,9 +41,15 @@ def one_process():
     return json.loads(finished.stdout)
 
 
+def assert_agrees(results, expected):
+    """The last of all is a plan's mean time, which its search finds to within its margins."""
+    np.testing.assert_allclose(results[: len(expected) - 1], expected[:-1][: len(results)], rtol=2e-5)
+    np.testing.assert_allclose(results, expected[: len(results)], rtol=0.01)
+
+
 def test_1_3_and_4_devices_agree_with_no_mesh(one_process):
     for results in one_process[1:]:
-        np.testing.assert_allclose(results, one_process[0][: len(results)], rtol=2e-5)
+        assert_agrees(results, one_process[0])
 
 
 def test_two_processes_agree_with_one(one_process):
@@ -54,4 +60,4 @@ def test_two_processes_agree_with_one(one_process):
     assert finished.returncode == 0, finished.stderr
     first, second = map(json.loads, finished.stdout.splitlines())
     assert first == second
-    np.testing.assert_allclose(first, one_process[0], rtol=2e-5)
+    assert_agrees(first, one_process[0])

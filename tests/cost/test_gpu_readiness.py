@@ -12,15 +12,15 @@ import pytest
 import sjde_jax as sj
 from sjde_jax.cost import experiment, stored
 from sjde_jax.sequential import rollout
-from tests.problems import KEY, U, general_pair, paper, random_rows
+from tests.problems import KEY, U, assert_within, general_pair, paper, random_rows
 
 pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
 GENERAL, BUDGET = general_pair(), 0.25
 
 
-def value(key, model, weights, information, draws=2**22):
-    return sj.optimal_cost(key, model, weights, information, draws).value
+def value(key, model, weights, information, draws=2**22, mesh=None):
+    return sj.optimal_cost(key, model, weights, information, draws, mesh=mesh).value
 
 
 def on_a_grid(function, size=300):
@@ -63,6 +63,7 @@ DIRECT = {
     ),
     "boundary": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**7)),
     "random rows": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
+    "small search": (experiment, "_kernel", lambda: sj.tune(KEY, MODEL, sj.Targets(0.1), U, num_draws=2**10)),
     "replay": (
         rollout,
         "_program_in_place",
@@ -86,10 +87,14 @@ def gib(program):
     return program.lower().compile().memory_analysis().temp_size_in_bytes / 2**30
 
 
-def assert_suits_a_gpu(program):
+def assert_lowers_for_cuda(program):
     text = program.lower(lowering_platforms=("cuda",)).as_text()
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
+
+
+def assert_suits_a_gpu(program):
+    assert_lowers_for_cuda(program)
     assert gib(program) <= BUDGET
 
 
@@ -115,12 +120,53 @@ def test_what_the_package_compiles_lowers_for_cuda_within_the_budget(name, monke
     assert_suits_a_gpu(stopped.value.args[0])
 
 
+@pytest.mark.usefixtures("accelerator")
+def test_on_an_accelerator_the_number_of_draws_picks_no_program(compilations):
+    values = [sj.optimal_cost(KEY, MODEL, WEIGHTS, U, draws) for draws in (2**10, 3 * 2**12, 17 * 2**15)]
+    assert sum("sums" in name for name in compilations()) == 1
+    for cost in values:
+        assert_within(cost.value, values[-1].value, cost.stderr, values[-1].stderr)
+
+
+def test_every_program_of_a_plan_and_its_bound_lowers_for_cuda_and_returns_only_sums(monkeypatch):
+    programs, sizes = {}, []
+
+    def watched(program):
+        def call(*arguments, **named):
+            if named["kernel"] not in programs:
+                programs[named["kernel"]] = program.trace(*arguments, **named)
+            arrays, sums = program(*arguments, **named)
+            sizes.extend(np.size(leaf) for leaf in jax.tree.leaves(sums))
+            return arrays, sums
+
+        return call
+
+    for name in ("_program", "_program_in_place"):
+        monkeypatch.setattr(rollout, name, watched(getattr(rollout, name)))
+    monkeypatch.setattr(rollout.NumpyDriver, "apply", None)
+    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.02, mse=0.08), 1.0, 12), sj.device_mesh()
+    plan = sj.plan(KEY, *problem, stop_on="readings", mesh=mesh)
+    bound = plan.lower_bound(KEY, mesh=mesh)
+    monkeypatch.undo()
+    assert plan.met
+    assert plan.mean_time == pytest.approx(sj.plan(KEY, *problem, stop_on="readings").mean_time, rel=0.02)
+    assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
+    assert max(sizes) <= 1024
+    assert len(programs) >= 8
+    for program in programs.values():
+        assert_lowers_for_cuda(program)
+
+
 def test_the_checks_can_fail():
     with pytest.raises(AssertionError):
         assert_suits_a_gpu(jax.jit(lambda x: x @ x).trace(U))
 
 
-@pytest.mark.parametrize("function", [value, jax.grad(value, (2, 3))], ids=["value", "gradient"])
+@pytest.mark.parametrize(
+    "function",
+    [functools.partial(value, mesh=sj.device_mesh()), jax.grad(value, (2, 3))],
+    ids=["value on a mesh", "gradient"],
+)
 def test_a_300_by_300_grid_keeps_to_the_default_budget(function):
     grid, *axes = on_a_grid(function)
     assert gib(jax.jit(grid).trace(*axes)) < sj.memory_budget() == 1

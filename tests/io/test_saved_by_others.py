@@ -114,3 +114,13 @@ def test_matlab_objects_are_not_read_as_their_handles(tmp_path, kind):
 def test_a_row_of_totals_is_not_a_step(tmp_path, heading):
     with pytest.raises(sj.InputError, match="line 4: 'Total' heads a summary"):
         read(tmp_path, table(f"{heading},y1,y2", ["a,", "b,", "Total,"]))
+
+
+@pytest.mark.parametrize("label", ["", "Yhteensä", "Summe"])
+def test_a_row_of_totals_is_refused_whatever_its_label(label, tmp_path):
+    rows = "t,y1,y2\n1,0.5,1\n2,-1.25,2\n3,2,0.5\n4,0.1,1\n"
+    (path := tmp_path / "data.csv").write_text(f"{rows}{label},1.35,4.5\n", "utf-8")
+    with pytest.raises(sj.InputError, match=r"line 6.*not a step"):
+        sj.read_data(path)
+    path.write_text(f"{rows}5,1.35,4.4\n", "utf-8")
+    assert len(sj.read_data(path).ys) == 5

@@ -27,7 +27,6 @@ def test_every_released_call_still_binds(release):
         assert name in now, name
         if before is None:
             continue
-        before = [p for p in before if not p[0].startswith("_")]
         positional = [p for p in before if "POSITIONAL" in p[1]]
         assert [p[:2] for p in now[name][: len(positional)]] == [p[:2] for p in positional], name
         defaults = {p[0]: p[2] for p in now[name]}

@@ -173,12 +173,14 @@ class KalmanFilter:
         return gains * signal if self.model._is_diagonal else product(gains, signal)
 
     def strength(self, gains: Array) -> Array:
-        """The diagonal of the information, then its size along the probes."""
-        if self.model._is_diagonal:
-            return abs_squared(gains)
-        diagonal, probes = squared_norm(gains), self.probes[..., None]
-        along = squared_norm(inner(gains, probes[:, None], -2), 1) + _PROBE_FLOOR * inner(probes**2, diagonal, -2)
-        return namespace(gains, probes).concatenate([diagonal, along])
+        """The diagonal of the information, its trace, and its size along the probes."""
+        xp, probes = namespace(self, gains), self.probes[..., None]
+        diagonal = abs_squared(gains) if self.model._is_diagonal else squared_norm(gains)
+        parts = [diagonal, diagonal.sum(0, keepdims=True)]
+        if not self.model._is_diagonal:
+            along = squared_norm(inner(gains, probes[:, None], -2), 1)
+            parts.append(along + _PROBE_FLOOR * inner(probes**2, diagonal, -2))
+        return xp.concatenate(parts)
 
     def _rows(self, gains: Array) -> tuple[Array, Array]:
         xp = namespace(self, gains)

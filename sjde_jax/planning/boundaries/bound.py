@@ -25,8 +25,8 @@ from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.paths import Epoch, Paths
 from sjde_jax.sequential.rollout import Advanced
-from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.rules.boundary import Boundary, count_up_to
+from sjde_jax.sequential.rules.base import Schedule, count_up_to
+from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.tally import Report
 from sjde_jax.sequential.trials import Batch, Own, Trials
 

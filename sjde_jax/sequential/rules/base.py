@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import namespace
+from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Extensible, replace
 from sjde_jax._core.types import Array, ArrayLike, PyTree, Scalar
@@ -29,6 +29,14 @@ def takes_many_paths(method: Callable[..., PyTree]) -> bool:
     return hasattr(method, "takes_many_paths")
 
 
+def count_up_to(times: Array, clock: Scalar) -> Array:
+    """How many of the increasing times have come."""
+    xp = namespace(times, clock)
+    if xp is np:
+        return np.searchsorted(times, clock, "right").astype(np.int32)
+    return (trailing(times, np.ndim(clock)) <= xp.asarray(clock)[None]).sum(0, dtype=np.int32)
+
+
 class Schedule(NamedTuple):
     """When a plan may stop, when it must, and the gains that it expects."""
 
@@ -44,7 +52,7 @@ class Schedule(NamedTuple):
         if self.looks is None:
             return time
         xp = namespace(self.looks, time)
-        earlier = (self.looks < xp.asarray(time)[..., None]).sum(-1) if xp is not np else self.looks.searchsorted(time)
+        earlier = count_up_to(self.looks, time - 1)
         return xp.asarray(self.looks)[xp.minimum(earlier, len(self.looks) - 1)]
 
     def for_any_gains(self) -> "Schedule":

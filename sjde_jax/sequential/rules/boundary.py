@@ -20,7 +20,7 @@ from sjde_jax._core.quantile import arctan
 from sjde_jax._core.types import Array, PyTree, Scalar
 from sjde_jax.decision.optimal import MAX_LOG_ODDS, Verdict
 from sjde_jax.sequential.belief import Belief
-from sjde_jax.sequential.rules.base import PlannedRule, Schedule, beside, for_many_paths
+from sjde_jax.sequential.rules.base import PlannedRule, Schedule, beside, count_up_to, for_many_paths
 
 KNOT_SPACING = 0.4  # in log e
 _LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
@@ -134,9 +134,3 @@ class Boundary(PlannedRule):
         return state, computed_once((epoch >= 0) & is_due) & self.stops(
             epoch, self.features(belief.log_evidence, belief._verdict)
         )
-
-
-def count_up_to(times: Array, clock: Array) -> Array:
-    if namespace(times, clock) is np:
-        return times.searchsorted(clock, "right").astype(np.int32)
-    return (times <= clock[..., None]).sum(-1, dtype=np.int32)
