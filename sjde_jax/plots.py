@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
+from sjde_jax._core.types import DesignLike, Key
 
 if TYPE_CHECKING:
     from sjde_jax.cost.curve import DetectionCurve
@@ -165,7 +166,7 @@ def time_distribution(study: "Study", label: str | None = None, *, ax: Axes | No
 
 
 def stopping_boundary(
-    key: Any, plan: "Plan", num_paths: int = 8, *, design: Any = None, ax: Axes | None = None
+    key: Key, plan: "Plan", num_paths: int = 8, *, design: DesignLike = None, ax: Axes | None = None
 ) -> Axes:
     """Where a plan that stops on the readings goes on, with sample paths coloured by their true hypothesis.
 
@@ -175,8 +176,8 @@ def stopping_boundary(
     from sjde_jax.planning.boundaries.traces import traces
 
     ax, (times, hypotheses, log_odds, stops) = _axes(ax), traces(key, plan, design)
-    ends, lanes = np.where(stops.any(0), stops.argmax(0), len(times) - 1), np.arange(len(hypotheses))
-    low, high = np.quantile(log_odds[ends, lanes], [0.1, 0.9])
+    ends, paths = np.where(stops.any(0), stops.argmax(0), len(times) - 1), np.arange(len(hypotheses))
+    low, high = np.quantile(log_odds[ends, paths], [0.1, 0.9])
     is_binary = hypotheses.max() == 1
     edges = np.linspace(min(low, 0) - 0.25 * (high - low) if is_binary else 0, high + 0.25 * (high - low) + 1e-3, 81)
     counts = np.array(
@@ -193,10 +194,10 @@ def stopping_boundary(
     ax.pcolormesh(np.r_[times[0] - 0.5, middles, times[-1] + 0.5], edges, shares.T, cmap="Greys", vmin=0, vmax=4)
     ax.fill([], [], color="0.85", label="goes on")
     for i in range(min(hypotheses.max() + 1, 10)):
-        for n, lane in enumerate(np.flatnonzero(hypotheses == i)[::4][: -(-num_paths // (hypotheses.max() + 1))]):
+        for n, number in enumerate(np.flatnonzero(hypotheses == i)[::4][: -(-num_paths // (hypotheses.max() + 1))]):
             path = (
-                np.r_[0, times[: ends[lane] + 1]],
-                np.r_[0, log_odds[: ends[lane] + 1, lane]].clip(edges[0], edges[-1]),
+                np.r_[0, times[: ends[number] + 1]],
+                np.r_[0, log_odds[: ends[number] + 1, number]].clip(edges[0], edges[-1]),
             )
             ax.plot(
                 *path,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sjde_jax._core.types import Namespace, PyTree
+from sjde_jax._core.types import Array, Namespace, PyTree
 
 T = TypeVar("T")
 _UNROLLED_STEPS = 1  # more would lengthen the compiling
@@ -24,18 +24,18 @@ _IS_ALL_NUMPY = contextvars.ContextVar("is_all_numpy", default=False)
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex)
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def known_values(tree: Any) -> Any:
+def known_values(tree: PyTree) -> Any:
     """The values behind a tree, which `grad` alone leaves known; None under `jit` or `vmap`."""
     leaves, structure = jax.tree.flatten(tree)
     values = [leaf if is_concrete(leaf) else leaf.to_concrete_value() for leaf in leaves]
     return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any value is JAX's, else NumPy."""
     for tree in () if _IS_ALL_NUMPY.get() else trees:
         if not isinstance(tree, _HOST_TYPES) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
@@ -48,10 +48,10 @@ def real_dtype() -> np.dtype:
     return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
-def _with_precision(tree: Any, real: Any) -> Any:
+def _with_precision(tree: PyTree, real: Any) -> Any:
     types = {"f": real, "c": np.result_type(real, np.complex64)}
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Array) -> Any:
         is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         if is_key or isinstance(leaf, jax.core.Tracer | int):
             return leaf
@@ -62,17 +62,17 @@ def _with_precision(tree: Any, real: Any) -> Any:
         return jax.tree.map(convert, tree)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> Any:
     """Concrete values as NumPy arrays in double precision."""
     return _with_precision(tree, np.float64)
 
 
-def rounded(tree: Any) -> Any:
+def rounded(tree: PyTree) -> Any:
     """Concrete values as NumPy arrays in JAX's precision."""
     return _with_precision(tree, real_dtype())
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: PyTree) -> Any:
     """JAX arrays, without compiling a conversion."""
     if is_concrete(tree):
         return jax.device_put(rounded(tree))
@@ -123,11 +123,11 @@ def portable(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: PyTree) -> Any:
     return tree if is_concrete(tree) else lax.stop_gradient(tree)
 
 
-def repeat(count: Any, step: Callable[[Any, Any], Any], state: Any, xp: Any) -> Any:
+def repeat(count: Any, step: Callable[[Any, Any], Any], state: PyTree, xp: Namespace) -> Any:
     """`lax.fori_loop` from 0."""
     if xp is jnp:
         return lax.fori_loop(0, count, step, state)
@@ -149,7 +149,7 @@ def scan(step: Callable[[T, PyTree], tuple[T, PyTree]], state: T, items: PyTree,
     return state, stacked(outputs)
 
 
-def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, xp: Any) -> Any:
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: PyTree, xp: Namespace) -> Any:
     if xp is jnp:
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -157,18 +157,18 @@ def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state:
     return state
 
 
-def cond(flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def cond(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     if is_concrete(flag):
         return if_true() if flag else if_false()
     return lax.cond(flag, if_true, if_false)
 
 
-def select(flag: Any, if_true: Any, if_false: Any) -> Any:
+def select(flag: Array, if_true: PyTree, if_false: PyTree) -> Any:
     """`where` over whole trees."""
     return jax.tree.map(functools.partial(namespace(flag, if_true, if_false).where, flag), if_true, if_false)
 
 
-def vmap(function: Callable[..., Any], *columns: Any, xp: Any) -> Any:
+def vmap(function: Callable[..., Any], *columns: Array, xp: Namespace) -> Any:
     """`function` over the first axis of its arguments."""
     if xp is jnp:
         return jax.vmap(function)(*columns)
@@ -180,7 +180,7 @@ def stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: PyTree, index: Any) -> Any:
     """Indexes the first axis of every leaf."""
     is_traced = isinstance(index, jax.core.Tracer)
     return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced else leaf)[index], tree)
@@ -195,17 +195,17 @@ def padded(series: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:
     return xp.pad(xp.asarray(series), widths, constant_values=fill)
 
 
-def trailing(x: Any, count: int) -> Any:
+def trailing(x: Array, count: int) -> Any:
     """x with `count` more axes of length 1 at the end."""
     return x.reshape(x.shape + (1,) * count)
 
 
 @jax.custom_batching.custom_vmap
-def any_in_batch(flag: Any) -> Any:
+def any_in_batch(flag: Array) -> Any:
     """The flag; under `vmap`, whether any is set. A loop on it keeps what the batch shares unbatched."""
     return flag
 
 
 @any_in_batch.def_vmap
-def _any_in_batch_batched(axis_size: int, in_batched: list[bool], flags: Any) -> tuple[Any, bool]:
+def _any_in_batch_batched(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Any, bool]:
     return any_in_batch(flags.any()), False

@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.devices import count_within, map_in_batches
+from sjde_jax._core.types import PyTree
 
 _call = Primitive("within_budget")
 _call.multiple_results = True
@@ -67,15 +68,15 @@ def _batched(leaves: Any, axes: Any, *, function: Any, used: float, floats: floa
     return outputs, [0] * len(outputs)
 
 
-def _jvp(leaves: Any, tangents: Any, *, function: Any, used: float, floats: float) -> tuple[list[Any], list[Any]]:
+def _jvp(leaves: Any, tangents: PyTree, *, function: Any, used: float, floats: float) -> tuple[list[Any], list[Any]]:
     places, count = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero], len(leaves)
 
-    def slopes(*both: Any) -> list[Any]:
+    def gradients(*both: Any) -> list[Any]:
         moving = [both[k] for k in places]
         return jax.jvp(lambda *values: function(*_with(both[:count], places, values)), moving, list(both[count:]))[1]
 
     outputs = _call.bind(*leaves, function=function, used=used, floats=floats)
-    return outputs, _bind(slopes, [*leaves, *(tangents[k] for k in places)], used, floats)
+    return outputs, _bind(gradients, [*leaves, *(tangents[k] for k in places)], used, floats)
 
 
 def _transposed(cotangents: Any, *leaves: Any, function: Any, used: float, floats: float) -> list[Any]:

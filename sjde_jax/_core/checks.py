@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from sjde_jax._core.arrays import is_concrete, real_dtype
 from sjde_jax._core.containers import unwrapped
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import asymmetry_tolerance, rank_tolerance
+from sjde_jax._core.types import Array, Key
 
 
 def namespace(value: Any) -> Any:
@@ -76,7 +76,7 @@ def positive(name: str, array: Any) -> Any:
     return array
 
 
-def with_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> Any:
+def with_shape(name: str, array: Array, shape: tuple[int, ...], meaning: str) -> Any:
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but needs shape {shape}: give {meaning}.")
     return array
@@ -119,7 +119,7 @@ def as_instance(name: str, value: object, kind: type, example: str) -> Any:
     return value
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Any) -> Key:
     """A typed PRNG key from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import real_dtype, take
-from sjde_jax._core.types import PyTree
+from sjde_jax._core.types import Array, PyTree
 
 _AXIS = "work"
 _DEFAULT_BYTES = 2**30
@@ -49,9 +49,9 @@ def block_floats() -> int:
     return min(budget_floats(), _CPU_CACHE_BYTES // real_dtype().itemsize) if is_on_cpu() else budget_floats()
 
 
-def count_within(floats: float, per_lane: float, most: float = np.inf) -> int:
-    """How many lanes fit: a power of two, at least 1."""
-    return floor_power_of_two(min(floats / per_lane, most))
+def count_within(floats: float, each: float, most: float = np.inf) -> int:
+    """How many items of `each` floats fit: a power of two, at least 1."""
+    return floor_power_of_two(min(floats / each, most))
 
 
 def floor_power_of_two(number: float) -> int:
@@ -79,12 +79,12 @@ def as_mesh(mesh: Mesh | None) -> Mesh | None:
     return device_mesh(mesh.devices)
 
 
-def on_each_device(function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None) -> Any:
+def on_each_device(function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree, mesh: Mesh | None) -> Any:
     """`function(shared, items)`, with the first axis of the items and of the results divided among the devices."""
     if mesh is None:
         return function(shared, items)
 
-    def local(shared: Any, items: Any) -> Any:
+    def local(shared: PyTree, items: PyTree) -> Any:
         return lax.all_gather(function(shared, items), _AXIS, tiled=True)
 
     specs = (PartitionSpec(), PartitionSpec(_AXIS))
@@ -111,7 +111,7 @@ def on_own_arrays(
     )
 
 
-def map_in_batches(function: Callable[[Any], Any], items: Any, batch: int) -> Any:
+def map_in_batches(function: Callable[[Any], Any], items: PyTree, batch: int) -> Any:
     """`vmap` over the first axis of `items`, at most `batch` at a time and compiled once."""
     count = len(jax.tree.leaves(items)[0])
     if batch == 1:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import PathLike
 
 MAX_ARRAY_BYTES = 2**30  # after decompression
 _BOMS = [
@@ -68,7 +69,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {by_case[close[0]]!r}?" if close else f"Use one of {', '.join(known[:16])}."
 
 
-def read_bytes(path: Any, limit: int) -> bytes:
+def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
             is_too_large = os.fstat(file.fileno()).st_size > limit
@@ -83,14 +84,14 @@ def read_bytes(path: Any, limit: int) -> bytes:
     return data
 
 
-def suffix_of(path: Any) -> str:
+def suffix_of(path: PathLike) -> str:
     """In lower case, and before any .gz."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}. Give the name of a file; arrays need no reading.")
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
-def read_text(path: Any, limit: int) -> str:
+def read_text(path: PathLike, limit: int) -> str:
     """The text with Unix line ends. A legacy code page is read as Windows-1252, which leaves numbers unchanged."""
     data = read_bytes(path, limit)
     for marks, suffixes, kind, remedy in _FOREIGN:
@@ -109,7 +110,7 @@ def read_text(path: Any, limit: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def write_atomically(path: Any, data: bytes) -> None:
+def write_atomically(path: PathLike, data: bytes) -> None:
     """The file holds either what it held or all of `data`, whenever the process ends."""
     path = Path(path)
     temporary = path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
@@ -128,7 +129,7 @@ def write_atomically(path: Any, data: bytes) -> None:
 
 
 @contextlib.contextmanager
-def parsing(path: Any, kind: str) -> Iterator[None]:
+def parsing(path: PathLike, kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -137,12 +138,12 @@ def parsing(path: Any, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is not a readable {kind} ({error}). Save it again.") from error
 
 
-def check_unpacked(path: Any, size: int, limit: int = MAX_ARRAY_BYTES) -> None:
+def check_unpacked(path: PathLike, size: int, limit: int = MAX_ARRAY_BYTES) -> None:
     if size > limit:
         raise InputError(f"{path} unpacks to more than the limit of {limit // 2**20} MiB. Save less in it.")
 
 
-def _read_array(path: Any, file: Any, size: int) -> np.ndarray:
+def _read_array(path: PathLike, file: Any, size: int) -> np.ndarray:
     """The header may claim any shape, so it is held to the size of what follows."""
     version = np.lib.format.read_magic(file)
     shape, _, dtype = (
@@ -154,7 +155,7 @@ def _read_array(path: Any, file: Any, size: int) -> np.ndarray:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read_npz(path: Any) -> dict[str, np.ndarray]:
+def read_npz(path: PathLike) -> dict[str, np.ndarray]:
     data = io.BytesIO(read_bytes(path, MAX_ARRAY_BYTES))
     with parsing(path, ".npz file of plain numeric arrays"), zipfile.ZipFile(data) as archive:
         check_unpacked(path, sum(member.file_size for member in archive.infolist()))
@@ -164,7 +165,7 @@ def read_npz(path: Any) -> dict[str, np.ndarray]:
         }
 
 
-def read_npy(path: Any) -> dict[str, np.ndarray]:
+def read_npy(path: PathLike) -> dict[str, np.ndarray]:
     """The array as y, or its named fields."""
     data = read_bytes(path, MAX_ARRAY_BYTES)
     with parsing(path, ".npy file of a plain numeric array"):
@@ -172,7 +173,7 @@ def read_npy(path: Any) -> dict[str, np.ndarray]:
         return {name: array[name] for name in array.dtype.names} if array.dtype.names else {"y": array}
 
 
-def read_workbook(path: Any, limit: int) -> list[str]:
+def read_workbook(path: PathLike, limit: int) -> list[str]:
     """The one sheet that holds anything, as lines of tab-separated text."""
     try:
         import openpyxl

@@ -66,7 +66,7 @@ def last_largest(values: Array) -> Array:
     return computed_once(place)
 
 
-def pick(values: PerHypothesis, index: Any) -> Any:
+def pick(values: PerHypothesis, index: Any) -> Array:
     """Each draw's entry for the hypothesis that its `index` names."""
     xp = namespace(values, index)
     if len(values) == 2:
@@ -78,7 +78,7 @@ def pick(values: PerHypothesis, index: Any) -> Any:
     return xp.take_along_axis(values, index.reshape((1,) * (values.ndim - index.ndim) + index.shape), 0)[0]
 
 
-def stack(values: PerHypothesis) -> Any:
+def stack(values: PerHypothesis) -> Array:
     if not isinstance(values, list):
         return values
     xp = namespace(values)

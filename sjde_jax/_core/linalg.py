@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from sjde_jax._core.arrays import is_concrete, namespace, padded, real_dtype, repeat, stop_gradient
+from sjde_jax._core.types import Array, Scalar
 
 SHORT_AXIS = 8
 _ROWS_PER_SUM = 512  # longer sums lose float32 digits
@@ -44,7 +45,7 @@ def subspace_tolerance() -> float:
     return float(np.finfo(real_dtype()).eps) ** (2 / 3)
 
 
-def adjoint(matrix: Any) -> Any:
+def adjoint(matrix: Array) -> Any:
     return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
 
 
@@ -52,7 +53,7 @@ def diagonal(matrix: Any) -> Any:
     return matrix.diagonal(axis1=-2, axis2=-1)
 
 
-def abs_squared(x: Any) -> Any:
+def abs_squared(x: Array) -> Any:
     return x.real**2 + x.imag**2 if x.dtype.kind == "c" else x * x
 
 
@@ -72,35 +73,35 @@ def computed_once(x: Any) -> Any:
     return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
-def slope_only(x: Any) -> Any:
+def gradient_only(x: Array) -> Any:
     """Zero, with the derivative of x."""
     return x - stop_gradient(x)
 
 
-def safe_sqrt(x: Any) -> Any:
-    """A square root whose slope at 0 is 0, not NaN. A negative argument still gives NaN."""
+def safe_sqrt(x: Any) -> Array:
+    """A square root whose gradient at 0 is 0, not NaN. A negative argument still gives NaN."""
     return np.sqrt(x) if namespace(x) is np else jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def safe_divide(numerator: Any, denominator: Any) -> Any:
+def safe_divide(numerator: Scalar, denominator: Array) -> Any:
     """The quotient, or 0 where the denominator is 0."""
     xp = namespace(numerator, denominator)
     return xp.where(denominator == 0, 0, numerator / xp.where(denominator == 0, 1, denominator))
 
 
-def log_sum_exp(x: Any) -> Any:
+def log_sum_exp(x: Array) -> Array:
     """Over the first axis."""
     xp, top = namespace(x), stop_gradient(x.max(0))
     return top + xp.log(xp.exp(x - top).sum(0))
 
 
-def join(parts: Any, axis: int) -> Any:
+def join(parts: Any, axis: int) -> Array:
     """Concatenates matrices whose batches broadcast."""
     xp, batch = namespace(*parts), np.broadcast_shapes(*(part.shape[:-2] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, batch + part.shape[-2:]) for part in parts], axis)
 
 
-def _over_batches(function: Callable[..., Any], *matrices: Array) -> Any:
+def _over_batches(function: Callable[..., Any], *matrices: jax.Array) -> Any:
     batch = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     for _ in batch:
         function = jax.vmap(function)
@@ -126,12 +127,12 @@ def absorb(triangle: Any, rows: Any, top: Any = None, bottom: Any = None) -> tup
     return signs * r, matmul(turn[..., :size], top) + matmul(turn[..., size:], bottom)
 
 
-def triangle_of(rows: Any) -> Any:
+def triangle_of(rows: Array) -> Array:
     """The square upper-triangular R with R'R = rows' rows."""
     return absorb(namespace(rows).zeros((rows.shape[-1],) * 2, rows.dtype), rows)[0]
 
 
-def _absorb(triangle: Array, rows: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+def _absorb(triangle: jax.Array, rows: jax.Array, top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Householder reflections. The carried columns stay apart, so that R is not batched when only they are."""
     size, chunk = len(triangle), max(_ROWS_PER_SUM, 4 * len(triangle))
     if len(rows) > chunk:
@@ -142,14 +143,14 @@ def _absorb(triangle: Array, rows: Array, top: Array, bottom: Array) -> tuple[Ar
         return _absorb(triangle, rows, top, bottom)
     negligible = float(jnp.finfo(triangle.dtype).tiny) * 1e8
 
-    def reflect(rests: tuple[Array, Array], pivot: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+    def reflect(rests: tuple[jax.Array, jax.Array], pivot: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[Any, Any]:
         k, row, carried = pivot
         # The row with the largest entry leads, or its rounding would swamp the small rows at high SNR.
         m = jnp.argmax(abs_squared(rests[0][:, k]))
         leads = abs_squared(rests[0][m, k]) > jnp.maximum(abs_squared(row[k]), negligible)
         lead = jnp.where(leads, rests[0][m, k], 1)
 
-        def swap(row: Array, rest: Array) -> tuple[Array, Array]:
+        def swap(row: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
             # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
             first = computed_once(jnp.where(leads, rest[m] * (lead.conj() / jnp.abs(lead)), row))
             return first, rest.at[m].set(jnp.where(leads, row, rest[m]))
@@ -163,7 +164,7 @@ def _absorb(triangle: Array, rows: Array, top: Array, bottom: Array) -> tuple[Ar
         length = jnp.sqrt(jnp.where(empty, 1, length_squared)).astype(row.dtype)
         cosine, sines = jnp.where(empty, 1, row[k]) / length, jnp.where(empty, 0, column) / length
 
-        def turn(row: Array, rest: Array) -> tuple[Array, Array]:
+        def turn(row: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
             new = cosine * row + matmul(sines.conj(), rest)
             return new, rest - sines[:, None] * ((row + new) / (1 + cosine))[None]
 
@@ -179,8 +180,8 @@ def solve_lower(lower: Any, columns: Any) -> Any:
         # Reversed, it is upper triangular, so LAPACK's pivoting leaves the rows alone.
         return np.linalg.solve(lower[..., ::-1, ::-1], columns[..., ::-1, :])[..., ::-1, :]
 
-    def solve(lower: Array, columns: Array) -> Array:
-        def substitute(k: Array, solved: Array) -> Array:
+    def solve(lower: jax.Array, columns: jax.Array) -> jax.Array:
+        def substitute(k: jax.Array, solved: jax.Array) -> jax.Array:
             return solved.at[k].set((columns[k] - matmul(lower[k], solved)) / lower[k, k])
 
         return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(columns))
@@ -188,7 +189,7 @@ def solve_lower(lower: Any, columns: Any) -> Any:
     return _over_batches(solve, lower, columns)
 
 
-def psd_root(matrix: Any, triangular: bool = False) -> Any:
+def psd_root(matrix: Array, triangular: bool = False) -> Array:
     """A square R with R'R = matrix, of any rank; NaN if the matrix is not positive semidefinite.
 
     Pivoted Cholesky of the matrix scaled to a unit diagonal, so that units do not decide the rank. The `triangular`
@@ -205,7 +206,7 @@ def psd_root(matrix: Any, triangular: bool = False) -> Any:
             if diagonal(root).real.min() ** 2 > 100 * rank_tolerance(size):
                 return root * scale
 
-    def eliminate(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def eliminate(k: Array, state: tuple[Any, Any]) -> tuple[Array, Array]:
         rest, rows = state
         pivots = diagonal(rest).real
         best = xp.argmax(pivots, -1)[..., None, None]
@@ -228,7 +229,7 @@ def fixed_svd(matrix: Any) -> tuple[Any, Any, Any]:
     return _over_batches(one_at_a_time, lax.stop_gradient(matrix))
 
 
-def pseudo_inverse(spread: Any) -> tuple[Any, Any, Any]:
+def pseudo_inverse(spread: Array) -> tuple[Array, Array, Array]:
     """The pseudo-inverse, the log pseudo-determinant and an orthonormal basis of the range, padded with zeros."""
     xp, fixed = namespace(spread), stop_gradient(spread)
     left, values, _ = fixed_svd(safe_divide(fixed, xp.sqrt(abs_squared(fixed).sum(-2, keepdims=True))))

@@ -9,6 +9,7 @@ import numpy as np
 
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import MAX_ARRAY_BYTES, check_unpacked, parsing, read_bytes
+from sjde_jax._core.types import PathLike
 
 _HEADER, _COMPRESSED = 128, 15
 _VERSION_7_3, _HDF5 = (b"\0\2IM", b"\2\0MI"), b"\x89HDF"
@@ -21,7 +22,7 @@ class Unreadable(NamedTuple):
     kind: str
 
 
-def read_mat(path: Any) -> dict[str, Any]:
+def read_mat(path: PathLike) -> dict[str, Any]:
     """The variables in MATLAB's axis order; a struct becomes a dict."""
     data = read_bytes(path, MAX_ARRAY_BYTES)
     with parsing(path, "MATLAB file"):
@@ -51,7 +52,7 @@ def _unpacked_size(data: bytes) -> int:
     return total
 
 
-def _from_scipy(path: Any, value: Any) -> Any:
+def _from_scipy(path: PathLike, value: Any) -> Any:
     if type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
         return Unreadable("object, such as a table, a string or a datetime")
     if hasattr(value, "toarray"):
@@ -62,7 +63,7 @@ def _from_scipy(path: Any, value: Any) -> Any:
     return value if value.dtype.kind in "biufc" else Unreadable("cell array, struct array or text")
 
 
-def _read_hdf5(path: Any, data: bytes) -> dict[str, Any]:
+def _read_hdf5(path: PathLike, data: bytes) -> dict[str, Any]:
     try:
         import h5py
     except ImportError as error:

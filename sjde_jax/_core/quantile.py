@@ -47,7 +47,7 @@ def _quantile_ratio(s: np.ndarray) -> np.ndarray:
     return -np.vectorize(NormalDist().inv_cdf)(tail / (1 + x) / 2) / x
 
 
-def _log(x: Any) -> Any:
+def _log(x: Any) -> Array:
     """To an absolute 1e-7, for positive normal floats. Leaving out the special cases halves the time."""
     bits = x.view(np.int32)
     exponent = ((bits >> _MANTISSA_BITS) - _EXPONENT_BIAS).astype(np.float32)
@@ -62,11 +62,11 @@ def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, 
     return [float(value) for value in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
-def _polynomial(coefficients: list[float], x: Any) -> Any:
+def _polynomial(coefficients: list[float], x: Array) -> Array:
     """Even and odd powers apart: in one Horner chain every product would wait for the last."""
     square = x * x
 
-    def horner(part: list[Any]) -> Any:
+    def horner(part: list[Any]) -> Array:
         value = part[-1] * square
         for coefficient in part[-2:0:-1]:  # in place, which spares NumPy an array for each term
             value += coefficient

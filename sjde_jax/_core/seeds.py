@@ -26,7 +26,7 @@ def as_seed(key: Any) -> Any:
     return fold(words[:2], words[2:].sum(dtype=np.uint32))
 
 
-def fold(seed: Any, number: Any) -> Any:
+def fold(seed: Seed, number: Scalar) -> Array:
     """An independent seed [..., 2] for each number."""
     xp = namespace(seed, number)
     with quietly():
@@ -36,7 +36,7 @@ def fold(seed: Any, number: Any) -> Any:
         return xp.stack([left, right], -1)
 
 
-def _mix(word: Any) -> Any:
+def _mix(word: Array) -> Array:
     """MurmurHash3's finaliser: each bit of the input flips about half of the output."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
@@ -48,7 +48,7 @@ def as_keys(seeds: Any) -> jax.Array:
 
 
 def as_fast_keys(seeds: Seed) -> Key:
-    """Keys whose numbers come from `fold`. On a CPU, JAX's own generator takes several times as long."""
+    """Keys whose numbers are hashed here. On a CPU, JAX's own generator takes several times as long."""
     return jax.random.wrap_key_data(jnp.asarray(seeds), impl=_FAST_KEYS)
 
 
@@ -57,8 +57,14 @@ def _numbered(seed: Seed, branch: int, shape: Sequence[int]) -> jax.Array:
 
 
 def _bits(seed: Seed, width: int, shape: Sequence[int]) -> jax.Array:
-    words = _numbered(seed, 0, shape)
-    return jax.lax.bitcast_convert_type(words, np.uint64) if width == 64 else words[..., 1].astype(f"uint{width}")
+    if width == 64:
+        return jax.lax.bitcast_convert_type(_numbered(seed, 0, shape), np.uint64)
+    return jnp.asarray(_word(seed, jax.lax.iota(np.uint32, math.prod(shape)))).reshape(shape).astype(f"uint{width}")
+
+
+def _word(seeds: Array, numbers: Array) -> Array:
+    """The random words with these numbers, for seeds [2, ...]: SplitMix, shifted by the seed's other word."""
+    return _mix(seeds[0] + numbers * _GOLDEN_RATIO) + seeds[1]
 
 
 _FAST_KEYS = define_prng_impl(
@@ -78,7 +84,7 @@ def normals(seeds: Array, step: Scalar, rows: int, is_complex: bool = False) -> 
         parts = 0.5**0.5 * normals(seeds, step, 2 * rows)
         return parts[:rows] + 1j * parts[rows:]
     numbers = namespace(step).asarray(step * rows + np.arange(rows, dtype=np.int32)).astype(np.uint32)
-    return computed_once(to_normal(_mix(seeds[0] + trailing(numbers * _GOLDEN_RATIO, seeds.ndim - 1)) + seeds[1]))
+    return computed_once(to_normal(_word(seeds, trailing(numbers, seeds.ndim - 1))))
 
 
 def evenly_spread(seeds: Seed, ranks: Array, rows: int) -> Array:

@@ -5,7 +5,7 @@ them. H_0 is an idle band, x = 0; H_1 is a busy one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,12 @@ from sjde_jax._core.display import with_error
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import Array, Key
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key
 from sjde_jax.cost.operating_point import UNSEEN, mean_and_stderr
 from sjde_jax.cost.table import CostTable, build_table
 from sjde_jax.decision.decide import decide
 from sjde_jax.decision.weights import Weights
+from sjde_jax.models.base import Statistics
 from sjde_jax.models.belief import Posterior
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.sequential.belief import Belief
@@ -48,7 +49,12 @@ MAX_USERS = 10_000
 
 
 def model(
-    num_users: int, channel_mean: Any = 0.0, channel_var: Any = 1.0, noise_var: Any = 1.0, *, is_complex: Any = None
+    num_users: int,
+    channel_mean: ArrayLike = 0.0,
+    channel_var: ArrayLike = 1.0,
+    noise_var: ArrayLike = 1.0,
+    *,
+    is_complex: Any = None,
 ) -> IndependentGaussian:
     """Corollary 2's model: the estimate is 0 when the band is judged idle.
 
@@ -56,7 +62,7 @@ def model(
     """
     users = checks.as_count("num_users", num_users, most=MAX_USERS)
 
-    def per_channel(name: str, value: Any) -> Any:
+    def per_channel(name: str, value: Any) -> Array:
         array = checks.as_numbers(name, value, allow_complex=name == "channel_mean")
         xp = checks.namespace(array)
         array = xp.full((2, users), array) if array.ndim == 0 else array
@@ -69,7 +75,7 @@ def model(
     )
 
 
-def weights(false_alarm: Any = 0.5, miss: Any = 0.5, channel_error: Any = 0.5) -> Weights:
+def weights(false_alarm: ArrayLike = 0.5, miss: ArrayLike = 0.5, channel_error: ArrayLike = 0.5) -> Weights:
     """The paper's a_0, a_1 and b_1. The channel error counts whenever the band is busy, even after a miss."""
     return Weights([false_alarm, miss], [[0, 0], [channel_error, channel_error]])
 
@@ -81,14 +87,14 @@ def _users(radio: IndependentGaussian) -> int:
     return radio.num_params // 2
 
 
-def pilot_gains(radio: IndependentGaussian, pilots: Any) -> Array:
+def pilot_gains(radio: IndependentGaussian, pilots: Annotated[ArrayLike, "... 2"]) -> Array:
     """H from the two pilots: [..., 2] -> [..., 2 K]."""
     pilots = checks.as_numbers("pilots", pilots, allow_complex=True)
     checks.with_shape("pilots", pilots, (*pilots.shape[:-1], 2), "one pilot per primary user")
     return checks.namespace(pilots).repeat(pilots, _users(radio), axis=-1)
 
 
-def random_pilots(radio: IndependentGaussian, power: Any = 1.0) -> Callable[[Key, int], Array]:
+def random_pilots(radio: IndependentGaussian, power: ArrayLike = 1.0) -> Callable[[Key, int], Array]:
     """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2]."""
     power = checks.non_negative("power", checks.as_numbers("power", power))
     power = power if power.ndim == 0 else checks.with_shape("power", power, (2,), "one per primary user, or a scalar")
@@ -107,7 +113,9 @@ def table(
     return build_table(key, radio, weights, [axis, axis], tied=np.repeat([0, 1], _users(radio)), **options)
 
 
-def transmit_powers(channels: Any, max_power: Any, interference_limits: Any) -> Array:
+def transmit_powers(
+    channels: Annotated[ArrayLike, "2K"], max_power: ArrayLike, interference_limits: ArrayLike
+) -> Array:
     """P_k = min(P_max, I_1 / |x_1k|², I_2 / |x_2k|²) for each user, from channels [2 K]."""
     channels = checks.as_numbers("channels", channels, allow_complex=True)
     checks.with_shape("channels", channels, (2 * max(channels.size // 2, 1),), "x_11..x_1K, then x_21..x_2K")
@@ -156,10 +164,10 @@ class _Limits(NamedTuple):
 def access(
     radio: IndependentGaussian,
     weights: Weights,
-    stats: Any,
-    max_power: Any,
-    interference_limits: Any,
-    outage: Any = None,
+    stats: Statistics,
+    max_power: ArrayLike,
+    interference_limits: ArrayLike,
+    outage: ArrayLike | None = None,
 ) -> Access:
     """Who transmits after sensing: user 0 at full power in an idle band, else the user allowed the most power.
 
@@ -209,10 +217,10 @@ def simulate(
     key: Key,
     radio: IndependentGaussian,
     weights: Weights,
-    alpha: Any,
-    design: Any,
+    alpha: ArrayLike,
+    design: DesignLike,
     max_power: float,
-    interference_limits: Any,
+    interference_limits: ArrayLike,
     outage: float | None = None,
     *,
     num_trials: int = 10_000,

@@ -11,18 +11,20 @@ from scipy import optimize, special
 
 import sjde_jax as sj
 from sjde_jax.benchmark.race import problem_of, race
+from sjde_jax.benchmark.rollouts import rollouts
 from sjde_jax.benchmark.timing import KEY, Rows, compiled, launches, seconds
 from sjde_jax.benchmark.waiting import waiting
+from sjde_jax.models.base import Model
 
 _BLOCK, _TUNING_DRAWS = 2**10, 2**16
 
 
-def _cost(model: Any, weights: sj.Weights, information: Any, draws: int, **options: Any) -> dict[str, float]:
+def _cost(model: Model, weights: sj.Weights, information: Any, draws: int, **options: Any) -> dict[str, float]:
     call = functools.partial(sj.optimal_cost, KEY, model, weights, information, draws, **options)
     return {"draws": draws, "first call s": seconds(call, repeats=1)[0], "s": seconds(call, repeats=3)[0]}
 
 
-def _cost_of(draws: int, key: jax.Array, model: Any, weights: sj.Weights, information: Any) -> Any:
+def _cost_of(draws: int, key: jax.Array, model: Model, weights: sj.Weights, information: Any) -> Any:
     return sj.optimal_cost(key, model, weights, information, draws, block_size=_BLOCK)
 
 
@@ -123,7 +125,7 @@ def tuning() -> Rows:
         yield f"tune, {bounded.sum()} bounds", figures | {"s with all checks": ours, "Nelder-Mead s with none": rival}
 
 
-def _nelder_mead_evaluations(model: Any, U: jax.Array, limits: np.ndarray) -> int:
+def _nelder_mead_evaluations(model: Model, U: jax.Array, limits: np.ndarray) -> int:
     """Until it first tries weights that meet the bounds, maximising the same scale from the same start."""
     bounded, meets = np.isfinite(limits), []
 
@@ -149,6 +151,6 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
     "large": lambda: (row for size in (32, 256) for row in race(size)),
     **{
         section.__name__: section
-        for section in (waiting, kernels, models, growth, general, procedures, recordings, tuning)
+        for section in (waiting, rollouts, kernels, models, growth, general, procedures, recordings, tuning)
     },
 }

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 import sjde_jax as sj
 from sjde_jax._core import checks
@@ -17,6 +18,7 @@ from sjde_jax._core.display import as_text
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.files import suffix_of, write_atomically
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Key
 from sjde_jax.cli import NOT_MET, NOT_STOPPED, text
 from sjde_jax.cost.draws import default_draws
 from sjde_jax.io.data import as_naming
@@ -88,7 +90,7 @@ def _labels(problem: Problem) -> list[str]:
     return ["idle", "busy"] if problem.kind == "radio" else [f"H{j}" for j in range(problem.model.num_hypotheses)]
 
 
-def _new_plan(key: Any, problem: Problem, options: Namespace) -> sj.Plan:
+def _new_plan(key: Key, problem: Problem, options: Namespace) -> sj.Plan:
     if problem.targets is None:
         raise InputError(f"{options.problem} has no [targets]. `sjde example lqg` shows them.")
     if getattr(options, "time", None) is not None:
@@ -99,7 +101,7 @@ def _new_plan(key: Any, problem: Problem, options: Namespace) -> sj.Plan:
     )
 
 
-def _tuned(key: Any, problem: Problem, options: Namespace) -> Any:
+def _tuned(key: Key, problem: Problem, options: Namespace) -> Any:
     """What --tuned names, or a new plan where weights and alpha cannot say what is asked for; else None."""
     if options.tuned:
         tuned = sj.load_tuned(options.tuned)
@@ -114,7 +116,7 @@ def _tuned(key: Any, problem: Problem, options: Namespace) -> Any:
     return tuned
 
 
-def _procedure(key: Any, problem: Problem, options: Namespace) -> tuple[sj.Plan | None, Any, np.ndarray]:
+def _procedure(key: Key, problem: Problem, options: Namespace) -> tuple[sj.Plan | None, Any, np.ndarray]:
     """A plan with a rule of its own; or else the weights and alphas: from the flags, a tuned file, then the problem."""
     tuned = _tuned(key, problem, options)
     weights, alpha = (
@@ -144,7 +146,7 @@ def _design(problem: Problem) -> Any:
     return problem.design
 
 
-def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
+def _simulate(key: Key, problem: Problem, options: Namespace) -> Report:
     (plan, weights, alpha), rule = _procedure(key, problem, options), sj.SJDE(options.draws, options.confidence)
     if plan is None:
         study = sj.simulate(
@@ -153,7 +155,7 @@ def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
     else:
         study = plan.simulate(jax.random.fold_in(key, 1), options.trials, design=_design(problem))
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         if alpha.ndim:
             sj.plots.stopping_time_against_alpha(study, ax=ax)
         else:
@@ -162,18 +164,18 @@ def _simulate(key: Any, problem: Problem, options: Namespace) -> Report:
     return Report(0, study, text.study(study, _labels(problem)), to_plain(study), draw)
 
 
-def _tune(key: Any, problem: Problem, options: Namespace) -> Report:
+def _tune(key: Key, problem: Problem, options: Namespace) -> Report:
     return _plan_report(_new_plan(key, problem, options), problem)
 
 
 def _plan_report(plan: sj.Plan, problem: Problem) -> Report:
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         sj.plots.decision_matrix(plan.achieved, _labels(problem), ax=ax)
 
     return Report(0 if plan.met else NOT_MET, plan, text.tuned(plan), to_plain(plan) | {"met": plan.met}, draw)
 
 
-def _run(key: Any, problem: Problem, options: Namespace) -> Report:
+def _run(key: Key, problem: Problem, options: Namespace) -> Report:
     selection = {"columns": options.columns, "H_columns": options.h_columns, "header": options.header}
     model, (plan, weights, alpha) = problem.model, _procedure(key, problem, options)
     if alpha.ndim:
@@ -187,7 +189,7 @@ def _run(key: Any, problem: Problem, options: Namespace) -> Report:
         raise InputError(f"{options.data} holds values too large for float32. Use larger units, or JAX_ENABLE_X64=1.")
     named = problem.outages.describe(result) if problem.outages else {}
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         times = np.unique(np.linspace(1, max(int(result.time), 1), 40).astype(int))
         series = inputs.as_series(model, ys, Hs)
         informations = (statistics_of(model, *series, t).information for t in times)
@@ -233,7 +235,7 @@ def _fit(options: Namespace) -> int:
     return 0
 
 
-def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
+def _replay(key: Key, problem: Problem, options: Namespace) -> Report:
     if options.output and options.calibrate is None:
         raise InputError("--output saves a calibrated plan. Add --calibrate.")
     trials, plan = _trials(options, problem.outages.meters if problem.outages else ()), _tuned(key, problem, options)
@@ -248,7 +250,7 @@ def _replay(key: Any, problem: Problem, options: Namespace) -> Report:
         return _plan_report(sj.calibrate(key, plan, ys, Hs, trials.labels, options.calibrate, trials.x), problem)
     result = sj.replay(plan, ys, Hs, trials.labels, trials.x)
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         sj.plots.time_distribution(result, ax=ax)
 
     return Report(0, result, as_text(result._tables()), to_plain(result) | {"trials": trials.names}, draw)

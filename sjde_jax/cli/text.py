@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core.display import as_text, with_error
+from sjde_jax._core.types import Array
 from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.study import Study
@@ -37,7 +38,7 @@ def tuned(result: Tuned) -> str:
     )
 
 
-def run(result: RunResult, alpha: Any, labels: Sequence[str], named: dict[str, Any]) -> str:
+def run(result: RunResult, alpha: Array, labels: Sequence[str], named: dict[str, Any]) -> str:
     on_cost = not np.isnan(alpha)
     awaited = f"the cost reached alpha = {alpha:g}" if on_cost else "the rule stopped"
     verdict = {

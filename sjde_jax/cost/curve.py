@@ -1,13 +1,13 @@
 """The whole trade-off between two errors: the receiver operating characteristic."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.types import ArrayLike, Key
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.cost.estimate import cost_of
 from sjde_jax.cost.scores import Scoring
@@ -27,9 +27,9 @@ class DetectionCurve(NamedTuple):
 
 
 def detection_curve(
-    key: Array,
+    key: Key,
     model: Model,
-    information: Any,
+    information: ArrayLike,
     least_error: float = 1e-12,
     points: int = 48,
     num_draws: int | None = None,

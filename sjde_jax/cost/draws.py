@@ -17,6 +17,7 @@ from sjde_jax._core.arrays import namespace, real_dtype
 from sjde_jax._core.devices import block_floats, count_within, floor_power_of_two, is_on_cpu
 from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.types import Array, Scalar, Seed
 from sjde_jax.cost import sobol
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
@@ -25,9 +26,9 @@ from sjde_jax.models.belief import Source
 SAMPLERS = ("sobol", "random")
 REPLICATES = 16
 MAX_DRAWS = 2**34
-_MAX_CPU_LANES = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
-_MAX_LANES = 2**18  # enough to fill an accelerator; a search's few draws take one such block, partly masked
-_MIN_CPU_LANES = 2**8  # below this a large model's products wait on memory
+_MAX_CPU_WIDTH = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
+_MAX_WIDTH = 2**18  # enough to fill an accelerator; a search's few draws take one such block, partly masked
+_MIN_CPU_WIDTH = 2**8  # below this a large model's products wait on memory
 _TABLE_POINTS = 256  # larger tables would swell the compiled program
 
 
@@ -51,16 +52,16 @@ class Sampling(NamedTuple):
     def draws_used(self, source: Source) -> int:
         return self.replicates * self.size(source) * len(source.signs)
 
-    def lanes(self, source: Source, floats: int | None = None) -> int:
+    def width(self, source: Source, floats: int | None = None) -> int:
         """How many draws to evaluate at once."""
         fitting = count_within(floats or block_floats(), source.floats_per_draw)
         if source.num_normals:
-            fitting = min(max(fitting, _MIN_CPU_LANES), _MAX_CPU_LANES) if is_on_cpu() else min(fitting, _MAX_LANES)
+            fitting = min(max(fitting, _MIN_CPU_WIDTH), _MAX_CPU_WIDTH) if is_on_cpu() else min(fitting, _MAX_WIDTH)
         return floor_power_of_two(self.block_size or fitting)
 
-    def block(self, source: Source, lanes: int) -> int:
-        """The points from each replicate in a block of at most so many lanes."""
-        return math.gcd(self.size(source), floor_power_of_two(lanes / self.replicates))
+    def block(self, source: Source, width: int) -> int:
+        """The points from each replicate in a block of at most so many draws."""
+        return math.gcd(self.size(source), floor_power_of_two(width / self.replicates))
 
 
 def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
@@ -73,13 +74,13 @@ def search_effort(model: Model) -> float:
     return 2**-4 if contract.traits(model).has_cheap_draws else 1
 
 
-def as_draws(num_draws: Any, model: Model, most: int, effort: float = 1.0) -> int:
+def as_draws(num_draws: int | None, model: Model, most: int, effort: float = 1.0) -> int:
     if num_draws is None:
         return default_draws(model, most, effort)
     return checks.as_count("num_draws", num_draws, most=MAX_DRAWS)
 
 
-def draw_seeds(seeds: Any, numbers: Any) -> Any:
+def draw_seeds(seeds: Seed, numbers: Array) -> Array:
     """One seed for each replicate and each of these points."""
     return fold(seeds[:, None], numbers[None]).reshape(-1, 2)
 
@@ -92,7 +93,7 @@ def noise_blocks(seeds: Any, dimension: int, block: int, sampler: str) -> tuple[
     """
     xp = namespace(seeds)
 
-    def pseudo_random(number: Any) -> Any:
+    def pseudo_random(number: Scalar) -> Array:
         normals = jax.vmap(lambda key: jax.random.normal(key, (dimension, block)))(as_keys(fold(seeds, number)))
         return normals.swapaxes(0, 1).reshape(dimension, -1)
 
@@ -108,14 +109,14 @@ def noise_blocks(seeds: Any, dimension: int, block: int, sampler: str) -> tuple[
     )
 
 
-def _first_block(seeds: Any, dimension: int, block: int) -> Any:
+def _first_block(seeds: Seed, dimension: int, block: int) -> Array:
     shifts, fine = fold(seeds[None], np.arange(dimension)[:, None])[..., 1], min(block, _TABLE_POINTS)
     coarse = shifts[:, :, None] ^ sobol.first_points(dimension, block // fine, fine)[:, None]
     return (coarse[..., None] ^ sobol.first_points(dimension, fine)[:, None, None]).reshape(dimension, -1)
 
 
 @functools.lru_cache(maxsize=64)
-def _kept_normals(seeds: bytes, dimension: int, block: int, dtype: Any, number: int) -> np.ndarray:
+def _kept_normals(seeds: bytes, dimension: int, block: int, dtype: np.dtype, number: int) -> np.ndarray:
     """A search asks for the same blocks many times."""
     words = _first_block(np.frombuffer(seeds, np.uint32).reshape(-1, 2), dimension, block)
     return to_normal(words ^ sobol.points(dimension, np.array([number * block])))

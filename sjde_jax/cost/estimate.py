@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
@@ -11,6 +10,7 @@ from sjde_jax._core.arrays import is_concrete, namespace, portable, to_device
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.types import ArrayLike, Key, Seed
 from sjde_jax.cost.draws import SAMPLERS, Sampling, as_draws
 from sjde_jax.cost.experiment import rule_points
 from sjde_jax.cost.operating_point import Cost, OperatingPoint, point_fields, spoilt_if_invalid, summarise
@@ -18,6 +18,7 @@ from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights, check_problem, form_of
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.history import Information
 
 _REVEALED_EFFORT = 2**6  # with x revealed, a draw needs no sampled posterior
 _summarise = portable(lambda points, weights, *, draws, cross_terms: summarise(points, weights, draws, cross_terms))
@@ -25,10 +26,10 @@ _fields = portable(lambda points, weights, *, draws: point_fields(spoilt_if_inva
 
 
 def optimal_cost(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
-    information: Any,
+    information: ArrayLike,
     num_draws: int | None = None,
     *,
     sampler: str = "sobol",
@@ -39,7 +40,7 @@ def optimal_cost(
     """Estimates C = sum_i E_i[min_j r_j], the least combined cost that any rule achieves at this information.
 
     `value` is differentiable in the weights; for Gaussian models also in the priors, the noise and positive definite
-    information; and for a `GeneralModel` in H. The other fields count decisions, so their slope is zero; see
+    information; and for a `GeneralModel` in H. The other fields count decisions, so their gradient is zero; see
     `smoothed_operating_point`. For Gaussian models, error probabilities are resolved down to 1e-15 and beyond.
 
     Args:
@@ -84,7 +85,7 @@ def optimal_cost(
 
 
 def cost_floor(
-    key: Array, model: Model, weights: Weights, information: Any = None, num_draws: int | None = None
+    key: Key, model: Model, weights: Weights, information: ArrayLike | None = None, num_draws: int | None = None
 ) -> Cost:
     """The limit of C_t for unlimited data. No alpha below it is ever reached.
 
@@ -107,18 +108,18 @@ def cost_floor(
 
 
 def smoothed_operating_point(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
-    information: Any,
-    temperature: Any = 0.1,
+    information: ArrayLike,
+    temperature: ArrayLike = 0.1,
     num_draws: int | None = None,
     *,
     mesh: Mesh | None = None,
 ) -> OperatingPoint:
     """The operating point of a softened decision. Every field is differentiable, as `optimal_cost(...).value` is.
 
-    The temperature is in units of log likelihood ratio. The bias falls as its square, and the noise in the slopes
+    The temperature is in units of log likelihood ratio. The bias falls as its square, and the noise in the gradients
     grows as it falls. Other arguments are as for `optimal_cost`.
     """
     check_problem(model, weights)
@@ -135,10 +136,10 @@ def smoothed_operating_point(
 
 
 def cost_of(
-    seed: Any,
+    seed: Seed,
     model: Model,
     weights: Weights,
-    information: Any,
+    information: Information,
     sampling: Sampling,
     scoring: Scoring,
     rule_weights: Weights | None = None,

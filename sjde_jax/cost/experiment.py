@@ -34,7 +34,7 @@ from sjde_jax._core.devices import (
     on_each_device,
 )
 from sjde_jax._core.seeds import fold
-from sjde_jax._core.types import Array, Seed
+from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.cost import sobol, tilts
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.kernel import Layout, Share, runs_of, sums
@@ -46,10 +46,11 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Source
+from sjde_jax.models.history import Information
 
 _HOST_FLOATS = 2**27  # about a tenth of a second
 _HOST_BLOCK_FLOATS = 2**20
-_LEAST_HOST_LANES = 2**9  # with fewer, NumPy's calls would cost more than their work
+_LEAST_HOST_WIDTH = 2**9  # with fewer, NumPy's calls would cost more than their work
 _FLOATS_PER_THREAD = 2**23  # some milliseconds of work; less would not repay the hand-over
 _PATHS_PER_CALL = 256
 _PILOT_DRAWS = 2**12
@@ -59,19 +60,19 @@ _kernel = with_wide_vectors(sums)
 
 
 def rule_points(
-    seed: Any,
+    seed: Seed,
     model: Model,
-    information: Any,
+    information: Information,
     weights: Weights,
     sampling: Sampling,
     scoring: Scoring,
-    temperature: Any = None,
+    temperature: Array | None = None,
     unlimited: bool = False,
     prepared: bool = True,
 ) -> tuple[Points, int]:
     """Replicates of the operating point of the rule that is optimal for these weights, and the draws used.
 
-    A hard rule is held fixed under differentiation. It is optimal, so its own change adds nothing to the cost's slope,
+    A hard rule is held fixed under differentiation. It is optimal, so its change adds nothing to the gradient,
     and the weight gradient is the operating point, which needs no backward pass.
     """
     parameters = weights if scoring.is_soft else stop_gradient(weights), temperature
@@ -104,7 +105,7 @@ def _may_be_rare(source: Source, weights: Weights, scoring: Scoring) -> bool:
 class Experiment:
     """With `num_paths`, the source has a first axis of paths, and the points list each path's replicates in turn."""
 
-    def __init__(self, seed: Any, source: Any, sampling: Sampling, num_paths: int = 0, warns: bool = True) -> None:
+    def __init__(self, seed: Seed, source: Any, sampling: Sampling, num_paths: int = 0, warns: bool = True) -> None:
         """`seed` is one, or one for each path."""
         self.source, self.sampling, self.num_paths = source, sampling, num_paths
         self._seed = fold(seed, np.arange(num_paths)) if num_paths and seed.ndim == 1 else seed
@@ -145,8 +146,8 @@ class Experiment:
     def _on_paths(self, weights: Weights, scoring: Scoring, with_tilts: bool) -> np.ndarray:
         source, sampling, count = rounded(self.source), self.sampling, self.num_paths
         size, per_path = sampling.size(source), sum(x.size for x in jax.tree.leaves(source)) / count
-        block = sampling.block(source, min(sampling.lanes(source), _PATH_BLOCK * sampling.replicates))
-        batch = count_within(sampling.lanes(source), block * sampling.replicates)
+        block = sampling.block(source, min(sampling.width(source), _PATH_BLOCK * sampling.replicates))
+        batch = count_within(sampling.width(source), block * sampling.replicates)
         chunk = count_within(budget_floats() / 4, per_path, max(_PATHS_PER_CALL, batch))
         mesh, threads = sampling.mesh, usable_cores() if sampling.mesh is None else 1
         items = [take((self._seed, source), at) for at in in_blocks(count, chunk * (mesh.size if mesh else 1))]
@@ -179,11 +180,11 @@ def _suits_host(source: Source, sampling: Sampling) -> bool:
 
 
 def _host_means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, scoring: Scoring) -> np.ndarray:
-    lanes, size = (
-        max(count_within(_HOST_BLOCK_FLOATS, source.floats_per_draw), _LEAST_HOST_LANES),
+    width, size = (
+        max(count_within(_HOST_BLOCK_FLOATS, source.floats_per_draw), _LEAST_HOST_WIDTH),
         sampling.size(source),
     )
-    layout = Layout(scoring, sampling.replicates, sampling.block(source, lanes), sampling.sampler)
+    layout = Layout(scoring, sampling.replicates, sampling.block(source, width), sampling.sampler)
     share = Share(0, *runs_of(size // layout.block, 1))
     with quietly():
         return sums(seed, rounded(source), (rounded(weights), None), share, layout=layout) / (size * len(source.signs))
@@ -192,7 +193,7 @@ def _host_means(seed: Seed, source: Source, sampling: Sampling, weights: Weights
 def _means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, scoring: Scoring) -> np.ndarray:
     """[2, replicates, true, decided]. One program serves every number of draws; a last, partial block is masked."""
     size, mesh, scoring = sampling.size(source), sampling.mesh, scoring._replace(resolves_errors=True)
-    block = max(sampling.lanes(source) // sampling.replicates, 1)
+    block = max(sampling.width(source) // sampling.replicates, 1)
     is_odd = size % block > 0
     if _suits_host(source, sampling) and (is_odd or not sampling.compiles):
         return _host_means(seed, source, sampling, weights, scoring)
@@ -234,8 +235,8 @@ def _paths(
 
 
 @compiled
-def _tilted_paths(items: Any, weights: Weights, *, sampling: Sampling, scoring: Scoring, floats: int) -> Any:
-    def one(item: tuple[Any, Any]) -> Any:
+def _tilted_paths(items: PyTree, weights: Weights, *, sampling: Sampling, scoring: Scoring, floats: int) -> Array:
+    def one(item: tuple[Any, Any]) -> Array:
         return tilted_means(*item, (weights, None), sampling, scoring, floats // batch)
 
     batch = 1 if is_on_cpu() else count_within(floats, _floats(items[1], sampling))

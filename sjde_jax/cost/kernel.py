@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, real_dtype, repeat
 from sjde_jax._core.devices import on_each_device
 from sjde_jax._core.seeds import fold
-from sjde_jax._core.types import Array, Scalar, Seed
+from sjde_jax._core.types import Array, PyTree, Scalar, Seed
 from sjde_jax.cost.draws import noise_blocks
 from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
 from sjde_jax.models.belief import Source
@@ -53,8 +54,8 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
     score = scoring.scores if source.num_normals else scoring.scores_by_row
     recomputed = (lambda f: f) if xp is np else functools.partial(jax.checkpoint, prevent_cse=False)
     blank = xp.zeros((2, replicates, count, count), float if xp is np else real_dtype())
-    per_lane = [[xp.zeros(replicates * block, real_dtype())] * 2] * 2
-    zeros = (per_lane, per_lane) if count == 2 and not scoring.is_soft else (blank[0], blank[1])
+    per_draw = [[xp.zeros(replicates * block, real_dtype())] * 2] * 2
+    zeros = (per_draw, per_draw) if count == 2 and not scoring.is_soft else (blank[0], blank[1])
 
     @recomputed
     def under(density: Any, noise: Any, number: Any) -> Any:
@@ -66,8 +67,8 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
 
     @recomputed
     def run_sums(run: Any) -> Any:
-        def add_block(k: Any, state: Any) -> Any:
-            # The label is carried because XLA would otherwise fuse its work into the loop over lanes.
+        def add_block(k: Array, state: PyTree) -> Any:
+            # The label is carried because XLA would otherwise fuse its work into the loop over draws.
             noise, number = noise_of(state[1]), run * length + k
             added = repeat(source.num_densities, lambda c, so_far: _add(so_far, under(c, noise, number)), state[0], xp)
             return added, label_of(number + 1)
@@ -75,7 +76,7 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
         found = repeat(length, add_block, (zeros, label_of(run * length)), xp)[0]
         return xp.stack([by_replicate(part, replicates) for part in found])
 
-    def add_run(k: Any, state: Any) -> Any:
+    def add_run(k: Array, state: PyTree) -> Any:
         """Kahan's summation."""
         term = run_sums(first + k) + state[1]
         total = state[0] + term
@@ -84,15 +85,17 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
     return repeat(runs, add_run, (blank, blank), xp)[0]
 
 
-def traced_sums(seed: Any, source: Source, parameters: Any, *, blocks: int, layout: Layout, mesh: Any) -> Any:
+def traced_sums(
+    seed: Seed, source: Source, parameters: Parameters, *, blocks: int, layout: Layout, mesh: Mesh | None
+) -> Any:
     """`sums` over all the blocks, in a form that `grad` accepts."""
     seed, source, parameters = jax.tree.map(jnp.asarray, (seed, source, parameters))
     runs, length = runs_of(blocks, 1 if mesh is None else mesh.size)
     if mesh is None:
         return sums(seed, source, parameters, Share(0, runs, length), layout=layout)
 
-    def some_runs(shared: tuple[Any, Any, Any], numbers: Any) -> Any:
-        def one(number: Any) -> Any:
+    def some_runs(shared: tuple[Any, Any, Any], numbers: Array) -> Any:
+        def one(number: Scalar) -> Any:
             return sums(*shared, Share(number, 1, length), layout=layout) * (number < runs)
 
         return jax.lax.map(one, numbers).sum(0, keepdims=True)

@@ -22,12 +22,12 @@ _ROUGH = 0.25  # an estimate with a larger relative error rests on a handful of 
 class Points(NamedTuple):
     """Independent estimates of an operating point."""
 
-    decision_probs: Any  # [replicates, true, decided]
-    estimation_costs: Any
-    tilted: Any  # [J]: whether rare errors under each hypothesis were sought out
+    decision_probs: Array  # [replicates, true, decided]
+    estimation_costs: Array
+    tilted: Array  # [J]: whether rare errors under each hypothesis were sought out
 
     @classmethod
-    def of(cls, means: Any, tilted: Any) -> "Points":
+    def of(cls, means: Array, tilted: Array) -> "Points":
         return cls(means[0], means[1], tilted)
 
 
@@ -123,7 +123,7 @@ def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> 
     def draws_for(value: Array) -> Scalar:
         return np.reshape(num_draws, (-1, 1)) if value.ndim == 2 and np.ndim(num_draws) else num_draws
 
-    def missed(name: str, is_tilted: Any, at_most: Any) -> Any:
+    def missed(name: str, is_tilted: Array, at_most: Array) -> Array:
         value, stderr = stop_gradient(fields[name]), fields[name + "_stderr"]
         is_rough = xp.where(is_tilted, ~(stderr < _ROUGH * value), value * draws_for(value) < _FEW_EVENTS)
         return xp.where(is_rough, xp.minimum(UNSEEN / draws_for(value), at_most), 0) + LEAST_RESOLVED
@@ -133,7 +133,7 @@ def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> 
     limits = xp.where(np.eye(count, dtype=bool), 1, (errors + in_errors)[:, None])
     in_entries = missed("decision_probs", tilted[:, None] > 0, limits)
 
-    def one_draw(name: str) -> Any:
+    def one_draw(name: str) -> Array:
         """In few dimensions every replicate may round a boundary the same way, and then agree more than it should."""
         value = stop_gradient(fields[name])
         return xp.minimum(_WEIGHT_AT_A_BOUNDARY * xp.minimum(value, abs(1 - value)), 0.5) / draws_for(value)

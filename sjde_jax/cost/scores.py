@@ -12,7 +12,7 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.hypotheses import PerHypothesis, each, stack
 from sjde_jax._core.linalg import computed_once, matmul
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.optimal import Verdict, judge, soft_choice
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
 from sjde_jax.models.belief import Draws, Moments
@@ -40,7 +40,7 @@ class Scoring(NamedTuple):
     def for_cost(cls, form: str) -> "Scoring":
         return cls(form, form != SEPARATED, resolves_errors=False)
 
-    def scores(self, draws: Draws, weights: Weights, temperature: Any) -> Scores:
+    def scores(self, draws: Draws, weights: Weights, temperature: PyTree) -> Scores:
         verdict = judge(draws.posteriors, weights, draws.pinned, self.form)
         if self.is_soft:
             delta = stack(each(draws.posteriors.expected_losses, verdict.estimates)).swapaxes(0, 1)
@@ -60,7 +60,7 @@ class Scoring(NamedTuple):
         return jax.vmap(self.scores, (0, None, None), -1)(draws, weights, temperature)
 
 
-def one_hot(index: Any, count: int, dtype: Any) -> PerHypothesis:
+def one_hot(index: Any, count: int, dtype: np.dtype) -> PerHypothesis:
     if count == 2:
         return [(index == j).astype(dtype) for j in (0, 1)]
     return (trailing(np.arange(count, dtype=np.int32), index.ndim) == index).astype(dtype)
@@ -84,14 +84,14 @@ def counted(draws: Draws, verdict: Verdict, estimate: Any) -> tuple[PerHypothesi
 def terms(scores: Scores, replicates: int) -> tuple[Any, Any]:
     """The decision probabilities and estimation costs of a block.
 
-    Two hypotheses have so few terms that they are summed per lane, and left to `by_replicate`.
+    Two hypotheses have so few terms that they are summed per draw, and left to `by_replicate`.
     """
     choice, probs, losses = scores
     if isinstance(choice, list):
         masses = [[prob * chosen for chosen in choice] for prob in (probs[0], probs[1])]
         return masses, [[mass * losses[i] for mass in masses[i]] for i in (0, 1)]
 
-    def split(x: Any) -> Any:
+    def split(x: Array) -> Array:
         return namespace(x).moveaxis(x.reshape(*x.shape[:-1], replicates, -1), -2, 0)
 
     chosen = split(choice)
@@ -103,7 +103,7 @@ def terms(scores: Scores, replicates: int) -> tuple[Any, Any]:
     return matmul(split(probs), chosen.mT), costs
 
 
-def by_replicate(sums: Any, replicates: int) -> Any:
+def by_replicate(sums: Array, replicates: int) -> Array:
     """[replicates, true, decided]."""
     if not isinstance(sums, list):
         return sums

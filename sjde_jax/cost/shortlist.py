@@ -15,6 +15,7 @@ from sjde_jax._core.cores import in_threads, usable_cores
 from sjde_jax._core.devices import budget_floats, is_on_cpu
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, Scalar, Seed
 from sjde_jax.cost.draws import Sampling, noise_blocks
 from sjde_jax.decision.optimal import normalise
 from sjde_jax.decision.weights import Weights
@@ -26,9 +27,9 @@ _SETTLED = 25.0  # log odds that no weights of a search overturn
 
 
 class Shortlist:
-    def __init__(self, seed: Any, source: Source, sampling: Sampling) -> None:
+    def __init__(self, seed: Seed, source: Source, sampling: Sampling) -> None:
         self._count, self._replicates, self._size = source.num_hypotheses, sampling.replicates, sampling.size(source)
-        block, seeds = sampling.block(source, sampling.lanes(source)), fold(seed, np.arange(sampling.replicates))
+        block, seeds = sampling.block(source, sampling.width(source)), fold(seed, np.arange(sampling.replicates))
         shared = rounded((seeds, source))
         calls = [(*shared, np.int32(number)) for number in range(self._size // block)]
         parts = in_threads(_likeliest, calls, usable_cores(), block=block)
@@ -59,11 +60,11 @@ class Shortlist:
 
 
 @compiled
-def _likeliest(seeds: Any, source: Source, number: Any, *, block: int) -> Any:
+def _likeliest(seeds: Seed, source: Source, number: Scalar, *, block: int) -> Array:
     label_of, noise_of = noise_blocks(seeds, source.num_normals, block, "sobol")
     noise = noise_of(label_of(number))
 
-    def under(density: Any) -> Any:
+    def under(density: Array) -> Any:
         return jax.lax.top_k(source.draws(density, noise, 1).posteriors.log_evidence.T, _KEPT)
 
     return jax.lax.map(under, jnp.arange(source.num_hypotheses))

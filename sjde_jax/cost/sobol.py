@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core.arrays import namespace
+from sjde_jax._core.types import Array
 
 MAX_DIMENSION = 21201  # SciPy's
 _BITS = 30
@@ -41,7 +42,7 @@ def directions_from_scipy(dimension: int) -> np.ndarray:
     return qmc.Sobol(dimension, scramble=False, bits=32)._sv[:, :_BITS].astype(np.uint32)
 
 
-def points(dimension: int, indices: Any) -> Any:
+def points(dimension: int, indices: Array) -> Any:
     """[dimension, len(indices)] words."""
     xp = namespace(indices)
     bits = _BITS if xp is not np else int(indices.max()).bit_length()

@@ -29,7 +29,7 @@ from sjde_jax.models.belief import Draws
 from sjde_jax.models.general.diagnostics import review_draws
 from sjde_jax.models.nested import NestedSource
 
-_MOST_LANES = 2**12
+_MOST_WIDTH = 2**12
 
 
 class _Block(NamedTuple):
@@ -48,15 +48,15 @@ class StoredDraws:
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
         self._mesh, self._warns, traits = sampling.mesh, warns, contract.traits(source.model)
         one = replace(source, steps=take(source.steps, 0)) if num_paths else source
-        self._lanes = count_within(block_floats(), one.floats_per_draw, _MOST_LANES) * (
+        self._width = count_within(block_floats(), one.floats_per_draw, _MOST_WIDTH) * (
             self._mesh.size if self._mesh else 1
         )
         self._count = len(self._seeds) * source.num_hypotheses * self._size
-        self._most_kept = max(int(budget_floats() / 2 / traits.floats_per_belief / self._lanes), 1)
+        self._most_kept = max(int(budget_floats() / 2 / traits.floats_per_belief / self._width), 1)
         self._is_on_host = is_on_cpu(self._mesh) and traits.has_squared_loss
 
     def _made(self, first: int) -> _Block:
-        numbers = first + np.arange(self._lanes)
+        numbers = first + np.arange(self._width)
         shape = len(self._seeds), self._source.num_hypotheses, self._size
         rows, hypotheses, points = (x.astype(np.int32) for x in np.unravel_index(numbers % self._count, shape))
         paths = rows // (len(self._seeds) // self._num_paths) if self._num_paths else None
@@ -71,7 +71,7 @@ class StoredDraws:
         return [jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(blocks))]
 
     def _batches(self) -> list[range]:
-        firsts = range(0, self._count, self._lanes)
+        firsts = range(0, self._count, self._width)
         return [firsts[k : k + self._most_kept] for k in range(0, len(firsts), self._most_kept)]
 
     @functools.cached_property

@@ -2,10 +2,9 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, portable, real_dtype, to_device, to_host
@@ -14,6 +13,7 @@ from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.types import Array, ArrayLike, Key
 from sjde_jax.cost.draws import Sampling, as_draws
 from sjde_jax.cost.experiment import Experiment
 from sjde_jax.cost.operating_point import LEAST_RESOLVED, mean_and_stderr
@@ -54,14 +54,14 @@ class CostTable:
         """The same table, read another way."""
         return replace(self, lookup=checks.as_choice("lookup", lookup, LOOKUPS))
 
-    def cost(self, information: Any) -> tuple[Array, Array]:
+    def cost(self, information: ArrayLike) -> tuple[Array, Array]:
         """C and its standard error, without the grid's own error. Both are NaN where the table has no answer."""
         size = len(self.tied) if self.tied else math.isqrt(2 * len(self.axes))
         information = checks.as_numbers("information", information)
         checks.with_shape("information", information, (size,) if self.tied else (size, size), "what the table is over")
         return to_device(read_table(self, information))
 
-    def _matches(self, model: Model, weights: Weights) -> Any:
+    def _matches(self, model: Model, weights: Weights) -> Array:
         signature = _signature(model, weights)
         return signature.shape == self._signature.shape and checks.namespace((signature, self._signature)).allclose(
             signature, self._signature, 1e-6, 0
@@ -77,7 +77,7 @@ def check_table(table: CostTable, model: Model, weights: Weights) -> None:
 
 
 @portable
-def _signature(model: Any, weights: Weights) -> Any:
+def _signature(model: Model, weights: Weights) -> Array:
     """Stored tables hold these numbers in this order."""
     xp, parts = namespace(model, weights), storage.table_fingerprint(model)
     parameters = xp.concatenate([xp.ravel(part) for part in parts])
@@ -85,12 +85,12 @@ def _signature(model: Any, weights: Weights) -> Any:
 
 
 def build_table(
-    key: Array,
+    key: Key,
     model: Model,
     weights: Weights,
     axes: Any,
     *,
-    tied: Any = None,
+    tied: Annotated[ArrayLike, "N"] | None = None,
     lookup: str = "interpolate",
     num_draws: int | None = None,
     progress: bool = True,
@@ -130,7 +130,7 @@ def build_table(
     return to_device(CostTable(to_device(tuple(grids)), values, stderrs, _signature(model, weights), tied, lookup))
 
 
-def _as_tied(model: Model, tied: Any) -> tuple[int, ...] | None:
+def _as_tied(model: Model, tied: ArrayLike | None) -> tuple[int, ...] | None:
     size, traits = model.num_params, contract.traits(model)
     if traits.H_ndim == 2 and not traits.is_complex and tied is None:
         return None

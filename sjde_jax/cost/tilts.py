@@ -12,6 +12,7 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, stop_gradient, take, vmap
 from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.optimal import judge
@@ -41,7 +42,7 @@ def can_tilt(source: Any, sampling: Sampling, is_traced: bool) -> bool:
     return fits and sampling.num_draws >= _DRAWS_PER_RIVAL * count
 
 
-def rare_rows(sums: Any, weights: Weights, scoring: Scoring, margin: float = 1) -> Any:
+def rare_rows(sums: Array, weights: Weights, scoring: Scoring, margin: float = 1) -> Any:
     """[..., J]: the hypotheses whose errors plain draws with these means [2, ..., J, J] cannot be trusted on."""
     probs, costs = stop_gradient(sums)
     wrong_prices = (weights.b * (1 - np.eye(len(weights.a)))).max(1) * costs.sum(-1) * scoring.cross_terms
@@ -49,7 +50,7 @@ def rare_rows(sums: Any, weights: Weights, scoring: Scoring, margin: float = 1) 
     return matters | (scoring.resolves_errors & (error_probs(probs) < margin * RARE_ERROR))
 
 
-def tilted(source: Any, weights: Weights, form: str, rows: Any = None) -> ManySource:
+def tilted(source: Any, weights: Weights, form: str, rows: Array | None = None) -> ManySource:
     """The source with tilts added: from every hypothesis, or on the host from `rows` to the rivals that matter."""
     plain, count = many_source(source.channel, source.means), source.num_hypotheses
     xp, channel, (fixed, weights) = namespace(plain), plain.channel, stop_gradient((plain, weights))
@@ -58,7 +59,7 @@ def tilted(source: Any, weights: Weights, form: str, rows: Any = None) -> ManySo
     over_pairs = functools.partial(vmap, xp=np) if xp is np else lambda f, *x: jax.lax.map(lambda one: f(*one), x)
     normals = np.random.default_rng(0).normal(size=(source.num_normals, _PILOTS // 2)).astype(channel.mmse.dtype)
 
-    def aim(base: Any, rival: Any) -> Any:
+    def aim(base: Array, rival: Array) -> Any:
         path = Geodesic.between(channel, base, rival)
         powers = path.powers_at(_DISTANCES.copy())
         posteriors = fixed.posteriors(base, stop_gradient(path.deviations(powers, np.c_[normals, -normals])))

@@ -1,7 +1,5 @@
 """The decision and estimate for observed statistics."""
 
-from typing import Any
-
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, portable, to_device, trailing
@@ -32,7 +30,7 @@ class Outcome:
     delta: Array
 
 
-def decide(model: Model, weights: Weights, stats: Any) -> Outcome:
+def decide(model: Model, weights: Weights, stats: Statistics) -> Outcome:
     """Applies Lemmas 1 and 2: decides the j of least risk sum_i q_i (a_i 1{i != j} + b_ij Δ_ij).
 
     >>> import sjde_jax as sj

@@ -15,13 +15,13 @@ from sjde_jax._core.hypotheses import PerHypothesis, each, largest, last_largest
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import DETECTION, GENERAL, SEPARATED, Weights
-from sjde_jax.models.belief import Pinned
+from sjde_jax.models.belief import Pinned, Posteriors
 
 MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
 
 
 class Verdict(NamedTuple):
-    decision: Any
+    decision: Array
     estimates: PerHypothesis  # the one for each possible decision
     probs: PerHypothesis  # q
     estimation_risk: Array  # sum_i q_i b_ij Δ_ij for the decision taken
@@ -38,26 +38,26 @@ class Verdict(NamedTuple):
         return total(trailing(weights.a, axes) * probs * is_wrong) + self.estimation_risk
 
 
-def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> Verdict:
+def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> Verdict:
     """The optimal decision and estimates. `form` is what `form_of` has promised about b."""
     log_evidence, xp, count = posteriors.log_evidence, namespace(posteriors, weights), len(weights.a)
-    probs, hypotheses, lanes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
+    probs, hypotheses, axes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
 
-    def consider(j: Any, prices: Any) -> tuple[Any, Any, Any]:
+    def consider(j: Any, prices: Array) -> tuple[Array, Array, Array]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""
         # Where column j of b is zero any estimate is optimal, and the one under H_j is reported.
         dearest = prices.max()
         emphasis = xp.where(dearest > 0, prices / xp.where(dearest > 0, dearest, 1), hypotheses == j)
-        relative, log_unit = _relative_evidence(log_evidence, probs, trailing(emphasis > 0, lanes))
+        relative, log_unit = _relative_evidence(log_evidence, probs, trailing(emphasis > 0, axes))
         shares = times(emphasis, relative)
         estimate = posteriors.best_estimate(shares)
         if pinned is not None:
-            estimate = xp.where(pinned.mask[j] > 0, trailing(pinned.values[j], lanes), estimate)
+            estimate = xp.where(pinned.mask[j] > 0, trailing(pinned.values[j], axes), estimate)
         return estimate, total(times(shares, posteriors.expected_losses(estimate))) * dearest, log_unit
 
     if form == DETECTION:
-        decision = last_largest(xp.log(trailing(weights.a, lanes)) + stack(log_evidence))
-        return Verdict(decision, posteriors.means, probs, xp.zeros((1,) * lanes, weights.a.dtype))
+        decision = last_largest(xp.log(trailing(weights.a, axes)) + stack(log_evidence))
+        return Verdict(decision, posteriors.means, probs, xp.zeros((1,) * axes, weights.a.dtype))
     shared = None
     if form == SEPARATED:
         estimates, log_units = posteriors.means, log_evidence
@@ -73,7 +73,7 @@ def judge(posteriors: Any, weights: Weights, pinned: Pinned | None, form: str = 
         advantage = (weights.a[1] * probs[1] - weights.a[0] * probs[0]) - (risks[1] - risks[0])
         decision = (computed_once(advantage) >= 0).astype(np.int32)  # a tie goes to the later hypothesis: Lemma 2
         return Verdict(decision, estimates, probs, pick(risks, decision), shared)
-    a = trailing(weights.a, lanes)
+    a = trailing(weights.a, axes)
     if shared is None:
         decision = last_largest(_ranked_gains(a, log_evidence, risks, log_units))
         risk, log_unit = pick(xp.broadcast_to(risks, probs.shape), decision), pick(log_units, decision)
@@ -92,7 +92,7 @@ def normalise(log_evidence: PerHypothesis) -> PerHypothesis:
     return [first, odds * first]
 
 
-def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts: Any) -> tuple[PerHypothesis, Any]:
+def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts: Array) -> tuple[PerHypothesis, Any]:
     """The evidence of the hypotheses that count, in a unit in which it cannot all underflow, and that unit's log."""
     if len(probs) == 2:
         return probs, None
@@ -101,7 +101,7 @@ def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts
     return xp.exp(xp.clip(log_evidence - log_unit, -MAX_LOG_ODDS, 0)), log_unit
 
 
-def _ranked_gains(a: Any, log_evidence: Any, risks: Any, log_units: Any) -> Any:
+def _ranked_gains(a: Array, log_evidence: Array, risks: Array, log_units: Array) -> Array:
     """Numbers that are largest where the gain is."""
     xp = namespace(a, log_evidence)
     if log_units is log_evidence:
@@ -114,7 +114,7 @@ def _ranked_gains(a: Any, log_evidence: Any, risks: Any, log_units: Any) -> Any:
     return xp.where(signs == largest(signs), signed_logs, -np.inf)
 
 
-def soft_choice(weights: Weights, probs: Any, delta: Any, temperature: Any) -> Any:
+def soft_choice(weights: Weights, probs: Array, delta: Array, temperature: Array) -> Array:
     """Decision probabilities [J] proportional to regret^(-1 / temperature), for one draw's delta [true, decided].
 
     The regret of a decision is its risk less what would be paid with the hypothesis known. For two hypotheses and

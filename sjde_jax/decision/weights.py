@@ -1,6 +1,6 @@
 """The weights of the combined cost."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, ArrayLike
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
 
@@ -29,7 +29,7 @@ class Weights:
     a: Array
     b: Array
 
-    def __init__(self, a: Any, b: Any = None) -> None:
+    def __init__(self, a: Annotated[ArrayLike, "J"], b: Annotated[ArrayLike, "J J"] | None = None) -> None:
         a = checks.non_negative("a", checks.as_numbers("a", a))
         if a.ndim != 1:
             raise InputError(f"a has shape {a.shape}, but needs shape (J,): give one weight per hypothesis.")
@@ -55,7 +55,7 @@ def check_problem(model: Model, weights: Weights, name: str = "weights") -> None
         checks.non_negative(f"{name}.b", checks.as_numbers(f"{name}.b", weights.b))
 
 
-def form_of(model: Model, b: Any) -> str:
+def form_of(model: Model, b: Array) -> str:
     """What is known of b before compiling: that it is diagonal (Corollary 1), or that its rows are constant."""
     if not (has_plain_estimates(model) and is_concrete(b)):
         return GENERAL
@@ -75,7 +75,7 @@ def are_valid(weights: Weights) -> Any:
     return ((weights.a >= 0) & (weights.a < np.inf)).all() & ((weights.b >= 0) & (weights.b < np.inf)).all()
 
 
-def unchecked(a: Any, b: Any) -> Weights:
+def unchecked(a: Array, b: Array) -> Weights:
     return assign(object.__new__(Weights), a=a, b=b)
 
 
@@ -84,11 +84,11 @@ def detection_only(weights: Weights) -> Weights:
     return unchecked(weights.a, np.zeros(weights.b.shape, weights.b.dtype))
 
 
-def error_probs(decision_probs: Any) -> Any:
+def error_probs(decision_probs: Array) -> Array:
     """P_i(error) [..., J], summed from the wrong decisions so that small ones keep their digits."""
     return namespace(decision_probs).where(np.eye(decision_probs.shape[-1], dtype=bool), 0, decision_probs).sum(-1)
 
 
-def combined_cost(weights: Weights, decision_probs: Any, estimation_costs: Any) -> Any:
+def combined_cost(weights: Weights, decision_probs: Array, estimation_costs: Array) -> Array:
     """The cost of operating points [..., J, J]. It is linear in the weights."""
     return (weights.a * error_probs(decision_probs)).sum(-1) + (weights.b * estimation_costs).sum((-2, -1))

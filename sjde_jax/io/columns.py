@@ -8,6 +8,7 @@ import numpy as np
 
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.types import PathLike
 from sjde_jax.io.cells import UNIT, exact_times, first_fall, is_number
 from sjde_jax.io.delimited import Sheet, read_numbers
 
@@ -66,7 +67,7 @@ class Columns(NamedTuple):
 
 
 def read_columns(
-    path: Any, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
+    path: PathLike, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
 ) -> Columns:
     """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
     headings = sheet.names or []
@@ -106,7 +107,7 @@ def read_columns(
     return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
 
 
-def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
+def _arrange(path: PathLike, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
     """The columns in row-major order, and the shape they fill. Numbering starts from 0 or 1."""
     if not columns:
         return [], (0,)
@@ -119,7 +120,7 @@ def _arrange(path: Any, letter: str, columns: dict[tuple[int, ...], int]) -> tup
     raise InputError(f"{path}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
 
 
-def _refuse_summary(path: Any, sheet: Sheet, column: int, name: str) -> None:
+def _refuse_summary(path: PathLike, sheet: Sheet, column: int, name: str) -> None:
     """A row that a spreadsheet's user has added below the steps, known by its label."""
     filled = [row for row, cells in enumerate(sheet.cells) if cells[column]]
     for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(sheet.cells[row][column])):
@@ -131,7 +132,7 @@ def _refuse_summary(path: Any, sheet: Sheet, column: int, name: str) -> None:
             )
 
 
-def _refuse_totals(path: Any, sheet: Sheet, ys: np.ndarray) -> None:
+def _refuse_totals(path: PathLike, sheet: Sheet, ys: np.ndarray) -> None:
     """The same in any language or with no label: a last row that is the sum of all the others."""
     totals = np.nansum(ys[:-1], 0)
     is_telling = len(ys) > _LEAST_SUMMED and np.any(ys[:-1].real % 1 > 0) and totals.any()
@@ -141,7 +142,7 @@ def _refuse_totals(path: Any, sheet: Sheet, ys: np.ndarray) -> None:
         )
 
 
-def _check_order(path: Any, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
+def _check_order(path: PathLike, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
     filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
     groups = (
         [filled]

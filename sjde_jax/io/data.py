@@ -7,6 +7,7 @@ import numpy as np
 
 from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import PathLike
 from sjde_jax.io.columns import Naming, read_columns
 from sjde_jax.io.delimited import Sheet, read_numbers, read_sheet
 
@@ -19,7 +20,7 @@ class Recording(NamedTuple):
 
 
 def read_data(
-    path: Any,
+    path: PathLike,
     *,
     reading_names: Sequence[str] = (),
     decimal: str | None = None,
@@ -60,7 +61,7 @@ def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Nam
     return Naming(readings or reading_names, gains, bool(readings or gains))
 
 
-def named_sheet(path: Any, naming: Naming, decimal: str | None, header: bool | None = None) -> Sheet:
+def named_sheet(path: PathLike, naming: Naming, decimal: str | None, header: bool | None = None) -> Sheet:
     try:
         sheet = read_sheet(path, naming.is_reading, decimal, header)
     except InputError as error:
@@ -75,7 +76,7 @@ def named_sheet(path: Any, naming: Naming, decimal: str | None, header: bool | N
     return sheet
 
 
-def _from_arrays(path: Any, variables: dict[str, Any], naming: Naming) -> Recording:
+def _from_arrays(path: PathLike, variables: dict[str, Any], naming: Naming) -> Recording:
     if len(variables) == 1 and isinstance(only := next(iter(variables.values())), dict):
         variables = only  # a MATLAB struct
 

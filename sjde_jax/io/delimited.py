@@ -5,12 +5,13 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.types import PathLike
 from sjde_jax.io.cells import UNIT, is_number, number_in
 
 MAX_TEXT_BYTES = 2**27
@@ -57,7 +58,7 @@ def _delimiter(line: str, decimal: str | None = None) -> str:
 
 
 def read_sheet(
-    path: Any, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None
+    path: PathLike, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None
 ) -> Sheet:
     """The header is a line that names a reading. Without one, every column is a reading."""
     is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
@@ -120,7 +121,7 @@ def _is_row_of_units(row: list[str]) -> bool:
 
 
 def _find_header(
-    path: Any, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None
+    path: PathLike, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None
 ) -> tuple[list[str] | None, int, str]:
     filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES))
     found, places = None, list[int]()
@@ -149,7 +150,7 @@ def _find_header(
     return None, k, _delimiter(line, decimal)
 
 
-def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_unsure: bool) -> Sheet:
+def _without_numbering(path: PathLike, sheet: Sheet, header: bool | None, commas_are_unsure: bool) -> Sheet:
     """A table with no names may still begin with the column numbers, or the row numbers, that pandas writes."""
     lines, cells = sheet.lines, sheet.cells
     has_index = cells[0][0] == "" and len(cells[0]) > 1
@@ -193,7 +194,7 @@ def _without_numbering(path: Any, sheet: Sheet, header: bool | None, commas_are_
     return sheet
 
 
-def read_numbers(path: Any, sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:
+def read_numbers(path: PathLike, sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:
     """[rows, columns], with NaN for empty cells."""
     located = [(line, k, row[k]) for line, row in zip(sheet.lines, sheet.cells, strict=True) for k in columns]
     decimal = decimal or _decimal_mark(path, located)
@@ -210,7 +211,7 @@ def read_numbers(path: Any, sheet: Sheet, columns: list[int], decimal: str | Non
     return array if np.any(np.nan_to_num(array.imag)) else array.real
 
 
-def _decimal_mark(path: Any, located: list[tuple[int, int, str]]) -> str:
+def _decimal_mark(path: PathLike, located: list[tuple[int, int, str]]) -> str:
     with_comma = [entry for entry in located if "," in entry[2]]
     if with_comma and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell) for _, _, cell in with_comma):
         line, k, cell = with_comma[0]

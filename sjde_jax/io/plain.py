@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sjde_jax._core.files import write_atomically
+from sjde_jax._core.types import PathLike
 
 CSV_FORMAT_VERSION = 1
 
@@ -42,7 +43,7 @@ def to_json(value: Any) -> str:
     return json.dumps(to_plain(value), allow_nan=False, ensure_ascii=False)
 
 
-def write_csv(path: Any, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     """Writes rows of named values atomically, with a `format_version` column. Text stays text in a spreadsheet."""
     rows = [{**row, "format_version": CSV_FORMAT_VERSION} for row in rows]
     names = sorted(dict.fromkeys(name for row in rows for name in row), key=lambda name: name == "format_version")

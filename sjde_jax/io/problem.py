@@ -15,6 +15,7 @@ from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import PathLike
 from sjde_jax.applications import grid, radio
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
@@ -60,12 +61,12 @@ class Problem:
     time_weights: Any = None
     labels: tuple[str, ...] | None = None
 
-    def read_data(self, path: Any, *, decimal: str | None = None, **options: Any) -> Recording:
+    def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: meters go by name, two pilots become H, and a fixed H is filled in."""
         meters = self.outages.meters if self.outages else ()
         return self._completed(path, *read_data(path, reading_names=meters, decimal=decimal, **options))
 
-    def _completed(self, path: Any, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
+    def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
         if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):
             Hs = np.repeat(Hs, self.model.num_params // 2, -1)
         if Hs is None and callable(self.design):

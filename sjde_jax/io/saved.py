@@ -10,6 +10,7 @@ import numpy as np
 from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import PathLike
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
 from sjde_jax.decision.weights import Weights, check_problem
@@ -26,7 +27,7 @@ TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 3
 MAX_JSON_BYTES = 2**28
 
 
-def save(path: Any, result: CostTable | Tuned) -> None:
+def save(path: PathLike, result: CostTable | Tuned) -> None:
     """Writes a `CostTable` as .npz, or a `Tuned` or `Plan` as JSON, atomically."""
     if isinstance(result, Tuned):
         return save_tuned(path, result)
@@ -38,7 +39,7 @@ def save(path: Any, result: CostTable | Tuned) -> None:
     return files.write_atomically(path, buffer.getvalue())
 
 
-def _check_format(path: Any, content: Any, name: str, version: int) -> None:
+def _check_format(path: PathLike, content: Any, name: str, version: int) -> None:
     if not isinstance(content, dict) or str(content.get("format")) != name:
         raise InputError(f"{path} is not a {name} file. Give one written by sj.save.")
     if str(content.get("format_version")) not in map(str, range(1, version + 1)):
@@ -48,7 +49,7 @@ def _check_format(path: Any, content: Any, name: str, version: int) -> None:
         )
 
 
-def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
+def load_table(path: PathLike, model: Model, weights: Weights) -> CostTable:
     """Reads a table, and refuses one that was made for another model or other weights."""
     check_problem(model, weights)
     content = files.read_npz(path)
@@ -71,14 +72,14 @@ def load_table(path: Any, model: Model, weights: Weights) -> CostTable:
     return table
 
 
-def save_tuned(path: Any, result: Tuned, **extras: Any) -> None:
+def save_tuned(path: PathLike, result: Tuned, **extras: Any) -> None:
     content = {"format": TUNED_FORMAT, "format_version": TUNED_VERSION, **extras, **to_plain(result)}
     if isinstance(result, Plan) and result.rule is not None:
         content |= {"format_version": PLAN_VERSION, "procedure": procedure_of(result)}
     files.write_atomically(path, to_json(content).encode())
 
 
-def load_tuned(path: Any, model: Model | None = None) -> Tuned:
+def load_tuned(path: PathLike, model: Model | None = None) -> Tuned:
     """Reads the result of `tune` or `plan`.
 
     Args:
@@ -88,7 +89,7 @@ def load_tuned(path: Any, model: Model | None = None) -> Tuned:
     return read_tuned(path, model)[0]
 
 
-def read_tuned(path: Any, model: Model | None = None) -> tuple[Tuned, dict[str, Any]]:
+def read_tuned(path: PathLike, model: Model | None = None) -> tuple[Tuned, dict[str, Any]]:
     """The result, and the file's whole content."""
     try:
         content = json.loads(files.read_text(path, MAX_JSON_BYTES))

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
@@ -19,6 +18,7 @@ from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, Key, PathLike
 from sjde_jax.io.plain import to_json, write_csv
 from sjde_jax.io.procedures import with_model
 from sjde_jax.io.saved import read_tuned, save_tuned
@@ -56,7 +56,7 @@ class Sweep:
             rows += [shared | row for row in bounds.values()]
         return rows
 
-    def to_csv(self, path: Any) -> None:
+    def to_csv(self, path: PathLike) -> None:
         write_csv(path, self.table())
 
 
@@ -157,7 +157,7 @@ def _as_task(arguments: Any) -> dict[str, Any]:
     return task
 
 
-def _fingerprint(key: Array, setting: dict[str, Any], task: dict[str, Any]) -> str:
+def _fingerprint(key: Key, setting: dict[str, Any], task: dict[str, Any]) -> str:
     """Stored sweeps hold this, so its order is part of their format. What a function draws stands for it."""
     model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
     information = rounded(inputs.as_information(model, task["information"])) if "information" in task else None

@@ -7,9 +7,11 @@ import numpy as np
 
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import DesignLike, PathLike
 from sjde_jax.io.columns import Naming, read_columns
 from sjde_jax.io.data import named_sheet
 from sjde_jax.io.problem import FORMAT_VERSION
+from sjde_jax.models.base import Model
 from sjde_jax.models.storage import arguments_of
 
 
@@ -23,7 +25,7 @@ class Trials(NamedTuple):
     names: list[str]
 
 
-def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: str, label_column: str) -> Trials:
+def read_trials(path: PathLike, naming: Naming, decimal: str | None, trial_column: str, label_column: str) -> Trials:
     """One row per step. A trial's rows need not be adjacent, and its label need stand in only one of them."""
     sheet = named_sheet(path, naming, decimal)
     headings = [" ".join(name.lower().split()) for name in sheet.names or ()]
@@ -61,7 +63,7 @@ def read_trials(path: Any, naming: Naming, decimal: str | None, trial_column: st
     return Trials([table.ys[rows] for rows in groups], Hs, labels, xs, list(numbers))
 
 
-def problem_text(model: Any, design: Any, max_time: int, error: float) -> str:
+def problem_text(model: Model, design: DesignLike, max_time: int, error: float) -> str:
     """`design` is H, or H_1..H_T stacked, or None if the trials do not share one."""
     arguments = arguments_of(model) or {}
     lines = [

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
-from sjde_jax._core.types import Array, Gains, Key, PyTree
+from sjde_jax._core.types import Array, ArrayLike, Gains, Key, PyTree, Scalar
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
 from sjde_jax.models.filtering import Filter, Simulator
-from sjde_jax.models.history import GeneralStatistics, Steps
+from sjde_jax.models.history import GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.stepwise import HistoryFilter
 
@@ -70,37 +70,39 @@ class Model(Extensible, abc.ABC):
         """One step's y."""
 
     @abc.abstractmethod
-    def infer(self, ys: jax.Array, Hs: Any, seen: jax.Array) -> Posterior:
+    def infer(self, ys: jax.Array, Hs: Gains, seen: jax.Array) -> Posterior:
         """The posterior from stacked steps, of which only those marked in `seen` [T] count. The rest are finite."""
 
-    def init(self, *H: Any) -> Any:
+    def init(self, *H: Annotated[ArrayLike, "M N"] | None) -> Any:
         """The statistics of no data. Under `lax.scan`, a model that keeps its steps needs an example H (or None)."""
         if H:
-            return self._start(self._check_H("H", *H), self.max_steps)
-        return GeneralStatistics(np.int32(0), None, Steps(None, np.int32(0), 0))
+            return self._start(self._check_H("H", H[0]), self.max_steps)
+        return GeneralStatistics(np.zeros((), np.int32), None, Steps(None, np.int32(0), 0))
 
-    def update(self, stats: Any, y: Any, H: Any = None) -> Any:
+    def update(
+        self, stats: Statistics, y: Annotated[ArrayLike, "M"], H: Annotated[ArrayLike, "M N"] | None = None
+    ) -> Any:
         """The statistics after one more step. A NaN in `y` is a missing reading."""
         y, H = self._check_step(y, H)
         return _update(self, self._with_room(self._check_stats(stats), H), y, H)
 
-    def statistics(self, ys: Any, Hs: Any = None) -> Any:
+    def statistics(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> Any:
         """The statistics of recorded steps, all at once. `Hs` holds one H per step, or one for all."""
         ys, Hs = self._check_series(ys, Hs)
         return self._gather(ys, Hs, len(ys), self.max_steps)
 
-    def posterior(self, stats: Any) -> Posterior:
+    def posterior(self, stats: Statistics) -> Posterior:
         """The posterior of x and the evidence under each hypothesis."""
         self._review(self._check_stats(stats))
         return to_device(posterior_of(self, stats))
 
-    def sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, Any]:
+    def sample_statistics(self, key: Key, hypothesis: ArrayLike, information: ArrayLike) -> tuple[Array, Any]:
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
         if is_concrete(hypothesis):
             checks.as_count("hypothesis", hypothesis, least=0, most=self.num_hypotheses - 1)
         return _sample_statistics(self, checks.as_key(key), hypothesis, self._check_information(information))
 
-    def information(self, Hs: Any) -> Any:
+    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Any:
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
         return to_device(history.check_H("Hs", Hs))
 
@@ -131,11 +133,11 @@ class Model(Extensible, abc.ABC):
     def _trace_step(self, H: Gains) -> bool:
         return jax.eval_shape(self._posterior, self._start(H, 3)).log_evidence.shape == (self.num_hypotheses,)
 
-    def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
+    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
         H = self._check_H("H", H)
         return history.check_readings("y", y, self._reading(H), (), self._skips_steps), H
 
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, Any]:
+    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
         ys, Hs = checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True), self._check_H("Hs", Hs)
         if ys.ndim == 0:
             raise InputError("ys is a scalar. Stack the steps on its first axis.")
@@ -145,7 +147,7 @@ class Model(Extensible, abc.ABC):
         reading = self._reading(None if Hs is None else np.zeros(Hs.shape[1:], Hs.dtype))
         return history.check_readings("ys", ys, reading, (len(ys),), self._skips_steps), Hs
 
-    def _check_information(self, information: Any) -> Any:
+    def _check_information(self, information: ArrayLike) -> Any:
         if isinstance(information, Steps):
             return information
         Hs = self._check_H("information", information)
@@ -154,21 +156,21 @@ class Model(Extensible, abc.ABC):
         count = len(Hs) if Hs.ndim else checks.as_count("information", information, least=0, most=history.MAX_STEPS)
         return Steps.of(Hs if Hs.ndim else None, count, count)
 
-    def _check_stats(self, stats: Any) -> Any:
+    def _check_stats(self, stats: Statistics) -> Any:
         checks.as_instance("stats", stats, GeneralStatistics, "statistics that start from this model's init()")
         return stats
 
-    def _with_room(self, stats: Any, H: Any) -> Any:
+    def _with_room(self, stats: Statistics, H: Gains) -> Any:
         if stats._ys is not None and is_concrete(stats._steps.count) and stats._steps.count >= stats._steps.capacity:
             raise InputError(f"The statistics are full at {stats._steps.capacity} steps. Raise the model's max_steps.")
         return self._start(H, self.max_steps) if stats._ys is None else stats
 
-    def _review(self, stats: Any) -> None:
+    def _review(self, stats: Statistics) -> None:
         """Raises or warns if concrete statistics give a posterior that cannot be trusted."""
 
     # Statistics
 
-    def _reading(self, H: Any) -> Any:
+    def _reading(self, H: Gains) -> Any:
         """The shape and type of one y."""
         return jax.eval_shape(
             lambda key, H: self.sample_reading(key, jnp.int32(0), jnp.zeros(self.num_params), H), ANY_KEY, rounded(H)
@@ -178,22 +180,22 @@ class Model(Extensible, abc.ABC):
         """Empty statistics that keep their shape through `capacity` steps with an H like this one."""
         reading, Hs = self._reading(H), None if H is None else np.zeros((capacity, *H.shape), H.dtype)
         ys = np.zeros((capacity, *reading.shape), np.result_type(reading.dtype, float))
-        return rounded(GeneralStatistics(np.int32(0), ys, Steps(Hs, np.int32(0), capacity)))
+        return rounded(GeneralStatistics(np.zeros((), np.int32), ys, Steps(Hs, np.int32(0), capacity)))
 
-    def _update(self, stats: Any, y: Any, H: Any) -> Any:
+    def _update(self, stats: Statistics, y: Array, H: Gains) -> Any:
         return stats._after(y[None], None if H is None else H[None], 1)
 
-    def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> Any:
+    def _gather(self, ys: Any, Hs: Gains, count: Scalar, room: int = 1) -> Any:
         """The statistics of the first `count` steps."""
         return history.gathered(ys, Hs, count, room)
 
-    def _posterior(self, stats: Any) -> Posterior:
+    def _posterior(self, stats: Statistics) -> Posterior:
         if stats._ys is None:
             raise InputError("These statistics hold no step yet, so their shapes are unknown. Use model.init(H).")
         seen = jnp.arange(stats._steps.capacity) < stats._steps.count
         return self.infer(jnp.nan_to_num(stats._ys), stats._steps.Hs, seen)
 
-    def _evidence(self, stats: Any) -> Evidence:
+    def _evidence(self, stats: Statistics) -> Evidence:
         found = self._posterior(stats)
         return Evidence(Moments(found.log_evidence, found.means, found.mmse), None, jnp.zeros(self.num_params))
 
@@ -209,23 +211,23 @@ class Model(Extensible, abc.ABC):
 
     # Information, in the form that sources take
 
-    def _prepared(self, information: Any) -> Any:
+    def _prepared(self, information: Information) -> Any:
         """From the form that users give."""
         return information
 
-    def _information(self, Hs: Any, count: Any) -> Any:
+    def _information(self, Hs: Gains, count: Scalar) -> Any:
         """In the first `count` steps."""
         return Steps.of(Hs, count, Hs.shape[np.ndim(count)])
 
-    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+    def _repeated_information(self, H: Gains, count: Scalar, most: int) -> Any:
         """In `count` steps, at most `most`, that all have this H."""
         room = history.capacity_for(most)
         return Steps.of(None if H is None else checks.namespace(H).broadcast_to(H, (room, *H.shape)), count, room)
 
-    def _information_in(self, stats: Any) -> Any:
+    def _information_in(self, stats: Statistics) -> Any:
         return stats._steps
 
-    def _source(self, information: Any, means: bool = True) -> Source:
+    def _source(self, information: Information, means: bool = True) -> Source:
         """`means` says whether the posterior means will be needed."""
         return NestedSource(self, information)
 
@@ -239,14 +241,14 @@ class Model(Extensible, abc.ABC):
         """One that is faster than drawing step by step."""
         return None
 
-    def _blank_memory(self, H: Any) -> Any:
+    def _blank_memory(self, H: Gains) -> Any:
         return None
 
     def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: Any) -> tuple[jax.Array, Any]:
         """One simulated y, and the memory that the next step needs."""
         return self.sample_reading(key, hypothesis, x, H), None
 
-    def _sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, Any]:
+    def _sample_statistics(self, key: Key, hypothesis: Array, information: Information) -> tuple[Array, Any]:
         """Each step has its own key, so longer runs extend shorter ones."""
         x_key, key = jax.random.split(key)
         x, H = self.sample_prior(x_key, hypothesis), information.at(0)
@@ -260,8 +262,8 @@ class Model(Extensible, abc.ABC):
         return x, GeneralStatistics(information.count, ys, information)
 
     def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
-        """1, with the slope in H of the log likelihood."""
-        return _no_slope(steps.Hs, jnp.ones(()))
+        """1, with the gradient in H of the log likelihood."""
+        return _no_gradient(steps.Hs, jnp.ones(()))
 
     @property
     def _loss(self) -> Any:
@@ -286,13 +288,13 @@ def squared_error(estimate: PyTree, x: PyTree) -> jax.Array:
 
 
 @jax.custom_jvp
-def _no_slope(Hs: Gains, one: jax.Array) -> jax.Array:
+def _no_gradient(Hs: Gains, one: jax.Array) -> jax.Array:
     return one
 
 
-@_no_slope.defjvp
-def _refuse_slope(primals: Any, tangents: Any) -> Any:
-    raise InputError("This model has no likelihood, so its cost has no slope in H. Use a GeneralModel.")
+@_no_gradient.defjvp
+def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
+    raise InputError("This model has no likelihood, so its cost has no gradient in H. Use a GeneralModel.")
 
 
 def check_model(model: Any, name: str = "model") -> None:

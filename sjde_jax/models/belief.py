@@ -43,10 +43,10 @@ class Posteriors(Protocol):
     @property
     def mmse(self) -> PerHypothesis: ...
 
-    def best_estimate(self, shares: PerHypothesis) -> Any:
+    def best_estimate(self, shares: PerHypothesis) -> Array:
         """Lemma 1: the estimate of least expected loss under the posteriors mixed in proportion to `shares`."""
 
-    def expected_losses(self, estimate: Any) -> PerHypothesis:
+    def expected_losses(self, estimate: PyTree) -> PerHypothesis:
         """The posterior expected loss of `estimate` under each hypothesis: one column of Δ."""
 
 
@@ -57,7 +57,7 @@ class Moments(NamedTuple):
     means: PerHypothesis  # None where only separated costs are wanted
     mmse: PerHypothesis
 
-    def best_estimate(self, shares: PerHypothesis) -> Any:
+    def best_estimate(self, shares: PerHypothesis) -> Array:
         weighted = total(times(shares if len(shares) == 2 else shares[:, None], self.means))
         return weighted / total(shares) if namespace(weighted) is np else _ratio(weighted, total(shares))
 
@@ -66,7 +66,7 @@ class Moments(NamedTuple):
         distance = squared_norm(self.means[1] - self.means[0]) ** 0.5
         return self._replace(means=namespace(distance).stack([0 * distance, distance])[:, None])
 
-    def expected_losses(self, estimate: Any) -> PerHypothesis:
+    def expected_losses(self, estimate: Array) -> PerHypothesis:
         if len(self.mmse) == 2:
             return [self.mmse[k] + squared_norm(self.means[k] - estimate) for k in (0, 1)]
         return self.mmse + squared_norm(self.means - estimate, 1)
@@ -74,13 +74,13 @@ class Moments(NamedTuple):
 
 @jax.custom_jvp
 def _ratio(numerator: Array, denominator: Array) -> Array:
-    """JAX's own slope would square a tiny denominator."""
+    """JAX's own gradient would square a tiny denominator."""
     return numerator / denominator
 
 
 @_ratio.defjvp
 @quietly()
-def _ratio_slope(primals: Any, tangents: Any) -> Any:
+def _ratio_gradient(primals: PyTree, tangents: PyTree) -> Any:
     ratio = _ratio(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
@@ -88,8 +88,8 @@ def _ratio_slope(primals: Any, tangents: Any) -> Any:
 class Pinned(NamedTuple):
     """Fixed estimates, in the posteriors' coordinates."""
 
-    mask: Any  # [J]
-    values: Any  # [J, N]
+    mask: Array  # [J]
+    values: Array  # [J, N]
 
 
 class Evidence(NamedTuple):
@@ -107,7 +107,7 @@ class Draws(NamedTuple):
 
     posteriors: Any
     pinned: Pinned | None = None
-    weight: Any = None  # of each draw, if they do not come from the hypotheses in equal shares
+    weight: Array | None = None  # of each draw, if they do not come from the hypotheses in equal shares
     # Where the posteriors may be approximate, the rule is scored against the truth instead.
     truth: Any = None
 
@@ -133,4 +133,4 @@ class Source(Protocol):
     def floats_per_draw(self) -> int:
         """Working memory, for sizing blocks."""
 
-    def draws(self, density: Any, noise: Any, sign: int) -> Draws: ...
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws: ...

@@ -12,7 +12,7 @@ from sjde_jax._core.arrays import is_concrete, namespace, padded, to_device
 from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Array, Gains, PyTree
+from sjde_jax._core.types import Array, ArrayLike, Gains, PyTree, Scalar
 
 MAX_STEPS = 10**6
 
@@ -26,7 +26,7 @@ class Steps:
     capacity: int = static()
 
     @classmethod
-    def of(cls, Hs: Any, count: Any, length: int) -> "Steps":
+    def of(cls, Hs: Gains, count: Scalar, length: int) -> "Steps":
         room = capacity_for(length)
         return cls(padded(Hs, room, axis=np.ndim(count)), namespace(count).asarray(count, np.int32), room)
 
@@ -45,7 +45,7 @@ def capacity_for(steps: int) -> int:
 class GeneralStatistics:
     """The statistics of a model that keeps its steps: `information` and the number of steps, `time`."""
 
-    time: Any
+    time: Array
     _ys: Any  # None until the shapes are known
     _steps: Steps  # those that were not missing
 
@@ -73,7 +73,7 @@ def _present(ys: Array, count: Array) -> Array:
     return ~xp.isnan(ys).all(tuple(range(1, ys.ndim))) & (xp.arange(len(ys)) < count)
 
 
-def gathered(ys: Any, Hs: Any, count: Any, least_room: int = 1) -> GeneralStatistics:
+def gathered(ys: Any, Hs: Gains, count: Any, least_room: int = 1) -> GeneralStatistics:
     """The statistics of the first `count` steps, with the missing ones moved out of the way."""
     xp, room = namespace(ys, Hs, count), capacity_for(max(len(ys), least_room))
     kept = _present(ys, count)
@@ -82,7 +82,7 @@ def gathered(ys: Any, Hs: Any, count: Any, least_room: int = 1) -> GeneralStatis
     return GeneralStatistics(xp.asarray(count, np.int32), ys, Steps(Hs, kept.sum(dtype=np.int32), room))
 
 
-def check_H(name: str, H: Any, steps: int | None = None) -> Any:
+def check_H(name: str, H: ArrayLike | None, steps: int | None = None) -> Any:
     if H is None:
         return None
     array = checks.as_numbers(name, H, allow_complex=True)

@@ -47,10 +47,10 @@ class NestedSource:
         model, key = self.model, as_keys(fold(seed, hypothesis))
         if self.steps is None:
             return Draws(model._revealed(model.sample_prior(key, hypothesis)), model._pinned)
-        # The rule is held fixed, so a slope in H comes only from how likely H makes the data.
+        # The rule is held fixed, so a gradient in H comes only from how likely H makes the data.
         x, stats = model._sample_statistics(key, hypothesis, lax.stop_gradient(self.steps))
         evidence, weight = model._evidence(stats), model._likelihood_ratio(stats._ys, self.steps, x)
         return Draws(evidence.posteriors, evidence.pinned, weight, Truth(hypothesis, x, evidence.detail, model._loss))
 
-    def draws(self, density: Any, noise: Array, sign: int) -> Draws:
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         return jax.vmap(self.draw, (None, 0))(density, noise)

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import rounded
+from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import Points, mean_and_stderr
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
 from sjde_jax.planning.results import History
@@ -217,7 +218,7 @@ def with_optax(optimizer: "optax.GradientTransformation", evaluate: Evaluate, st
         step = evaluate(np.asarray(theta, float))
         return step.loss, step.gradient
 
-    def both(theta: Any) -> Any:
+    def both(theta: Array) -> Array:
         return jax.pure_callback(
             lambda x: jax.tree.map(lambda v, like: np.asarray(v, like.dtype), value_and_gradient(x), shapes),
             shapes,

@@ -12,6 +12,7 @@ import numpy as np
 from sjde_jax._core.arrays import quietly, rounded
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.types import Array, Seed
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.cost.experiment import Experiment
@@ -27,7 +28,7 @@ _MEANS_EFFORT = 2**-5
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
-    seed: Any
+    seed: Seed
     model: Model
     information: Any  # with a first axis over paths if `num_paths`
     sampling: Sampling
@@ -42,7 +43,7 @@ class Evaluator:
     def grown(self, growth: float) -> "Evaluator":
         return self.changed(sampling=self._sampling(growth))
 
-    def fresh_seed(self) -> Any:
+    def fresh_seed(self) -> Array:
         return fold(self.seed, next(self.numbers))
 
     def _sampling(self, growth: float) -> Sampling:

@@ -1,17 +1,16 @@
 """The procedure that meets targets with the fewest samples."""
 
 import itertools
-from typing import Any, cast
+from typing import Annotated, cast
 
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import DesignLike
+from sjde_jax._core.types import ArrayLike, DesignLike, Key
 from sjde_jax.cost.draws import default_draws
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
@@ -32,15 +31,15 @@ _PATHS, _PATHS_EFFORT = 2048, 2**-6  # of a random design
 
 
 def plan(
-    key: Array,
+    key: Key,
     model: Model,
     targets: Targets,
-    design: Any = None,
+    design: DesignLike = None,
     max_time: int = 1000,
     *,
     stop_on: str = "design",
-    looks: Any = None,
-    time_weights: Any = None,
+    looks: Annotated[ArrayLike, "looks"] | None = None,
+    time_weights: Annotated[ArrayLike, "J"] | None = None,
     num_draws: int | None = None,
     num_paths: int | None = None,
     progress: bool = True,
@@ -101,7 +100,7 @@ def plan(
 
 
 def plan_for_time(
-    key: Array, model: Model, targets: Targets, design: DesignLike, time: int, num_draws: int | None
+    key: Key, model: Model, targets: Targets, design: DesignLike, time: int, num_draws: int | None
 ) -> Plan:
     """`tune` at the information of `time` steps, with the procedure that stops there."""
     known = as_design(design, model, checks.as_count("time", time, most=MAX_TIME))
@@ -118,7 +117,7 @@ def with_gains(schedule: Schedule, model: Model, design: Design, sets_clock: boo
     return schedule._replace(gains=rounded(PlannedGains.of(model, design, sets_clock)))
 
 
-def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
+def as_time_weights(time_weights: ArrayLike | None, model: Model) -> np.ndarray:
     count = model.num_hypotheses
     given = (
         np.ones(count)
@@ -130,7 +129,7 @@ def as_time_weights(time_weights: Any, model: Model) -> np.ndarray:
     return given.astype(float) / given.sum()
 
 
-def as_schedule(looks: Any, max_time: int) -> Schedule:
+def as_schedule(looks: ArrayLike | None, max_time: int) -> Schedule:
     if looks is None:
         return Schedule(np.asarray(max_time, np.int32))
     times = np.atleast_1d(

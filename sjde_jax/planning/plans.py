@@ -1,9 +1,8 @@
 """What `plan` returns: a procedure that carries all that it needs."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
@@ -11,7 +10,7 @@ from sjde_jax._core.arrays import to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import DesignLike, Key
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
 from sjde_jax.models import inputs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.bound import lower_bound
@@ -57,14 +56,14 @@ class Plan(Tuned):
     alpha: float
     mean_time: float
     mean_time_stderr: float
-    mean_time_by_hypothesis: Any = None
-    mean_time_by_hypothesis_stderr: Any = None
+    mean_time_by_hypothesis: Array | None = None
+    mean_time_by_hypothesis_stderr: Array | None = None
     stop_on: str = static(default="design")
     max_time: int = static(default=1000)
-    time_weights: Any = None
+    time_weights: Array | None = None
     model: Model | None = None
     rule: Rule | None = None
-    _H: Any = None
+    _H: Array | None = None
     _function: Any = static(default=None)
     _seed: Any = None
 
@@ -75,21 +74,19 @@ class Plan(Tuned):
             raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
         return self.model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
 
-    def _design(self, design: Any) -> Any:
+    def _design(self, design: DesignLike) -> Any:
         return design if design is not None else self._H if self._function is None else self._function
 
-    def run(self, ys: Any, Hs: Any = None) -> RunResult:
+    def run(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> RunResult:
         """Stops, decides and estimates on recorded data, as `sj.run` does. It works under `jit` and `vmap`.
 
         Args:
             ys: [T, M], one row per step. NaN is a missing reading.
             Hs: the H of each step, or one for all. By default that of the plan, if its design is known.
         """
-        return run_rule(
-            self._seed, *self._procedure(), ys, self._known_H(Hs, np.shape(ys)[0] if Hs is None and np.ndim(ys) else 0)
-        )
+        return run_rule(self._seed, *self._procedure(), ys, self._known_H(Hs, _length(ys) if Hs is None else 0))
 
-    def _known_H(self, Hs: Any, steps: int) -> Any:
+    def _known_H(self, Hs: Gains, steps: int) -> Any:
         if Hs is not None or self._H is None:
             return Hs
         if not inputs.is_stacked(self._procedure()[0], self._H):
@@ -102,10 +99,10 @@ class Plan(Tuned):
 
     def simulate(
         self,
-        key: Array,
+        key: Key,
         num_trials: int = 10_000,
         *,
-        design: Any = None,
+        design: DesignLike = None,
         truth: Model | None = None,
         mesh: Mesh | None = None,
         progress: bool = True,
@@ -137,6 +134,10 @@ class Plan(Tuned):
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
         columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)]]
+
+
+def _length(series: Any) -> int:
+    return np.shape(series)[0] if np.ndim(series) else 0
 
 
 def start_from(earlier: Plan | None, bounds: Bounds, model: Model) -> Start:

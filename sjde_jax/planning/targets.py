@@ -1,13 +1,14 @@
 """Target operating points, and their form as linear bounds."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.types import ArrayLike
 from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.decision.weights import Weights, unchecked
 
@@ -39,7 +40,11 @@ class Targets:
     estimation_costs: np.ndarray
 
     def __init__(
-        self, error: Any = None, mse: Any = None, mse_if_correct: Any = None, estimation_costs: Any = None
+        self,
+        error: Annotated[ArrayLike, "J"] | None = None,
+        mse: Annotated[ArrayLike, "J"] | None = None,
+        mse_if_correct: Annotated[ArrayLike, "J"] | None = None,
+        estimation_costs: Annotated[ArrayLike, "J J"] | None = None,
     ) -> None:
         given = zip(KINDS, (error, mse, mse_if_correct, estimation_costs), strict=True)
         assign(self, **{kind: _as_limits(kind, value) for kind, value in given})

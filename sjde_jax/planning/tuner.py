@@ -3,9 +3,8 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jax import Array
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
@@ -14,7 +13,7 @@ from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed
-from sjde_jax._core.types import PyTree
+from sjde_jax._core.types import ArrayLike, Key, PyTree
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models import contract, inputs
@@ -35,10 +34,10 @@ _DRAWS = 2**16
 
 
 def tune(
-    key: Array,
+    key: Key,
     model: Model,
     targets: Targets,
-    information: Any,
+    information: ArrayLike,
     minimize: Weights | None = None,
     *,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -86,7 +85,7 @@ def tune(
 
 @contextlib.contextmanager
 def searching(
-    key: Array,
+    key: Key,
     model: Model,
     targets: Targets,
     others: PyTree,

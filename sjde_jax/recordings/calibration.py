@@ -1,16 +1,16 @@
 """Makes a plan's bounds hold on the recordings' source, whether or not the model is right."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from jax import Array
 from scipy import special
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import ArrayLike, Key
 from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.targets import KINDS, Bounds
@@ -25,7 +25,15 @@ _CAUTIONS = 0.6 * np.sinh(np.r_[np.linspace(3.4, 0, 60), np.linspace(0, -2.3, 37
 _MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given."
 
 
-def calibrate(key: Array, plan: Plan, ys: Any, Hs: Any, labels: Any, confidence: float = 0.95, x: Any = None) -> Plan:
+def calibrate(
+    key: Key,
+    plan: Plan,
+    ys: Annotated[ArrayLike, "trials T M"],
+    Hs: Annotated[ArrayLike, "trials T M N"] | None,
+    labels: Any,
+    confidence: float = 0.95,
+    x: Annotated[ArrayLike, "trials N"] | None = None,
+) -> Plan:
     """Makes a plan more cautious or bolder, so that its bounds hold on new trials from the same source.
 
     Rules are tested from the most cautious on, for as long as every bound's upper confidence limit stays within it.

@@ -1,7 +1,7 @@
 """A Gaussian model from labelled trials, by restricted maximum likelihood. Each trial has its own x."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, triangle_of
 from sjde_jax._core.pytree import assign
+from sjde_jax._core.types import ArrayLike
 from sjde_jax.models import inputs
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.recordings.labelled import Labelled, as_labelled, as_records, in_order, label_names, numbered
@@ -21,7 +22,13 @@ _TRIALS_PER_PARAMETER = 5  # with fewer, a full covariance is shrunk
 
 
 def fit(
-    ys: Any, Hs: Any, labels: Any, *, zero_means: bool = False, diagonal: bool = False, noise: str = "scalar"
+    ys: Annotated[ArrayLike, "trials T M"],
+    Hs: Annotated[ArrayLike, "trials T M N"],
+    labels: Any,
+    *,
+    zero_means: bool = False,
+    diagonal: bool = False,
+    noise: str = "scalar",
 ) -> LinearGaussian:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
@@ -75,7 +82,7 @@ def fit(
     return assign(model, labels=known)
 
 
-def _as_trials(records: list[np.ndarray], Hs: Any, numbers: np.ndarray) -> Labelled:
+def _as_trials(records: list[np.ndarray], Hs: ArrayLike, numbers: np.ndarray) -> Labelled:
     """The number of parameters is read from H."""
     if Hs is None:
         raise InputError("Hs is missing. Give the H of every step, or 1.0 if x is read directly.")

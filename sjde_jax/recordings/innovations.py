@@ -17,7 +17,7 @@ _WEAKEST_DIRECTION = 1e-3  # against the strongest, among those that count as al
 
 
 @quietly()
-def innovation_figures(model: Any, trials: Labelled) -> dict[str, tuple[float, float, float]]:
+def innovation_figures(model: Model, trials: Labelled) -> dict[str, tuple[float, float, float]]:
     """For each figure: what the model expects, what was found, and its standard error from the spread over trials."""
     count, steps, readings = trials.ys.shape
     most = max(

@@ -11,7 +11,9 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import padded
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
+from sjde_jax._core.types import Array, ArrayLike, Gains
 from sjde_jax.models import contract, inputs
+from sjde_jax.models.base import Model
 
 MAX_NUMBERS = 2**28  # in the readings, and in H, once the trials are padded to one length
 
@@ -108,12 +110,12 @@ def as_labelled(
     longest, template = int(lengths.max()), np.zeros((max(given), *records[0].shape[1:]))
     _check_size("ys", len(records) * longest * records[0][0].size)
 
-    def shared(Hs: Any, steps: int) -> tuple[Any, Any]:
+    def shared(Hs: Gains, steps: int) -> tuple[Any, Any]:
         ys, Hs = check(template[:steps], Hs)
         return ys, None if Hs is None else Hs[None, :longest]
 
     def own() -> tuple[Any, Any]:
-        def one(k: int, H: Any) -> Any:
+        def one(k: int, H: Gains) -> Any:
             with contextlib.suppress(InputError):
                 return check(records[k], H)
             return check(records[k], H[: given[k]] if np.ndim(H) else H)
@@ -150,13 +152,13 @@ def _check_size(name: str, numbers: int) -> None:
         )
 
 
-def for_model(model: Any, ys: Any, Hs: Any, labels: Any, most_steps: int) -> Labelled:
+def for_model(model: Model, ys: Array, Hs: Gains, labels: Any, most_steps: int) -> Labelled:
     records = as_records(ys)
     numbers = numbered(label_names(labels, len(records)), contract.labels(model), model.num_hypotheses)
     return as_labelled(records, Hs, numbers, functools.partial(inputs.as_series, model), most_steps)
 
 
-def as_truths(x: Any, model: Any, count: int) -> np.ndarray | None:
+def as_truths(x: ArrayLike, model: Model, count: int) -> np.ndarray | None:
     if x is None:
         return None
     x = checks.as_numbers("x", x, allow_complex=contract.traits(model).is_complex)

@@ -1,7 +1,7 @@
 """What a plan does on labelled recordings, beside what it predicted."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.models import contract
 from sjde_jax.planning.plans import Plan
@@ -90,7 +90,13 @@ class Replay(Study):
         ]
 
 
-def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
+def replay(
+    plan: Plan,
+    ys: Annotated[ArrayLike, "trials T M"],
+    Hs: Annotated[ArrayLike, "trials T M N"] | None,
+    labels: Any,
+    x: Annotated[ArrayLike, "trials N"] | None = None,
+) -> Replay:
     """Runs a plan on all the trials at once, and warns if they contradict it. Print the result to compare the two.
 
     Args:
@@ -137,7 +143,7 @@ def replay(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any = None) -> Replay:
     return Replay(**fields, alpha=np.asarray(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
 
 
-def trials_for(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None]:
+def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None]:
     checks.as_instance("plan", plan, Plan, "the result of sj.plan, sj.calibrate or sj.load_tuned")
     model = plan._procedure()[0]
     Hs = plan._known_H(None, plan.max_time if Hs is None and plan._H is not None else 0) if Hs is None else Hs
@@ -145,7 +151,7 @@ def trials_for(plan: Plan, ys: Any, Hs: Any, labels: Any, x: Any) -> tuple[Label
     return trials, as_truths(x, model, len(trials.ys))
 
 
-def upper_limit(events: Any, count: Any, confidence: float) -> np.ndarray:
+def upper_limit(events: Array, count: Scalar, confidence: float) -> np.ndarray:
     """Clopper and Pearson's, for a probability."""
     return np.where(events < count, special.betaincinv(events + 1, np.maximum(count - events, 1), confidence), 1.0)
 

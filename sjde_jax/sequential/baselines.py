@@ -1,14 +1,12 @@
 """What one would use instead of SJDE. Pass any of these as `rule=` to `simulate`."""
 
-from typing import Any
-
 import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed, fold
-from sjde_jax._core.types import Array, Key
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key
 from sjde_jax.cost.draws import Sampling, default_draws
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model
@@ -29,8 +27,8 @@ def calibrate_sprt(
     key: Key,
     model: Model,
     weights: Weights,
-    cost: Any,
-    design: Any = None,
+    cost: ArrayLike,
+    design: DesignLike = None,
     num_trials: int = 10_000,
     max_time: int = 1000,
     *,
@@ -59,7 +57,7 @@ def calibrate_sprt(
 
 
 def best_fixed_sample(
-    key: Key, model: Model, weights: Weights, alpha: Any, design: Any = None, max_time: int = 1000
+    key: Key, model: Model, weights: Weights, alpha: ArrayLike, design: DesignLike = None, max_time: int = 1000
 ) -> FixedSample:
     """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha."""
     check_problem(model, weights)

@@ -13,7 +13,7 @@ from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import fold
-from sjde_jax._core.types import Array, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Scalar, Seed
 from sjde_jax.cost.draws import REPLICATES, Sampling, default_draws, search_effort
 from sjde_jax.cost.estimate import cost_of
 from sjde_jax.cost.experiment import Experiment
@@ -23,6 +23,7 @@ from sjde_jax.cost.table import CostTable, check_table, read_table
 from sjde_jax.decision.weights import Weights, combined_cost, form_of
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.history import Information
 from sjde_jax.models.information import as_given
 from sjde_jax.sequential.designs import Design, DrawnPaths, KnownDesign
 
@@ -32,7 +33,7 @@ _DRAWS = 2**31 - 1  # far from the numbers of paths
 _table_cost = portable(lambda table, model, root: read_table_at(table, model, root))
 
 
-def read_table_at(table: CostTable, model: Any, root: Any) -> Any:
+def read_table_at(table: CostTable, model: Model, root: Array) -> Array:
     return read_table(table, as_given(model, root))
 
 
@@ -50,7 +51,7 @@ class Criterion:
 
     @classmethod
     def of(
-        cls, model: Model, weights: Weights, sampling: Sampling, confidence: Any = None, table: Any = None
+        cls, model: Model, weights: Weights, sampling: Sampling, confidence: float | None = None, table: Any = None
     ) -> "Criterion":
         if table is not None:
             check_table(table, model, weights)
@@ -61,13 +62,13 @@ class Criterion:
             margin = float(stdtrit(REPLICATES - 1, checks.as_level("confidence", confidence)))
         return cls(model, weights, margin, table, sampling, form_of(model, weights.b))
 
-    def cost(self, seed: Any, information: Any) -> tuple[Any, Any]:
+    def cost(self, seed: Seed, information: Information) -> tuple[Array, Array]:
         """C and its standard error."""
         if not (traits := contract.traits(self.model)).has_cheap_draws:
             # This estimate is rough. With the model's own seed, the stop at least does not depend on the key.
             seed = np.array([_DRAWS, traits.seed], np.uint32)
 
-        def online() -> tuple[Any, Any]:
+        def online() -> tuple[Array, Array]:
             scoring = Scoring.for_cost(self.form)
             cost = cost_of(seed, self.model, self.weights, information, self.sampling, scoring, self.rule_weights)
             return cost.value, cost.stderr
@@ -81,7 +82,7 @@ class Criterion:
         _, found = while_loop(lambda s: s[0], lambda s: (jnp.array(False), online()), (jnp.isnan(read[0]), read), jnp)
         return select(self.table._matches(self.model, self.weights), found, (np.nan, np.nan))
 
-    def costs(self, seeds: Any, informations: Any) -> np.ndarray:
+    def costs(self, seeds: Seed, informations: Information) -> np.ndarray:
         """[2, paths]: `cost` for concrete paths, each with its own draws."""
         found, weights = np.full((2, len(seeds)), np.nan), to_host(self.weights)
         if self.table is not None:
@@ -95,10 +96,10 @@ class Criterion:
                 found[:, unknown] = mean_and_stderr(combined_cost(weights, *points[:2]).reshape(len(unknown), -1).T)
         return found
 
-    def passes(self, cost: Any, alpha: Any) -> Any:
+    def passes(self, cost: Any, alpha: Scalar) -> Any:
         return cost[0] + namespace(self.margin, cost).where(self.margin > 0, self.margin * cost[1], 0) <= alpha
 
-    def known_time(self, seed: Any, design: KnownDesign, alpha: float) -> tuple[Any, Any]:
+    def known_time(self, seed: Seed, design: KnownDesign, alpha: float) -> tuple[Array, Array]:
         """The stopping time of a known design, and whether it comes by max_time."""
 
         def cost_at(t: Any, _: Any) -> Any:
@@ -119,7 +120,7 @@ class Criterion:
         return np.where(np.isnan(cost[0]), -1, times), reached
 
 
-def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
+def _table_costs(table: CostTable, model: Model, roots: Array) -> Array:
     chunks = in_blocks(len(roots), 1024)
     return np.concatenate(jax.device_get([_read_many(table, model, roots[chunk]) for chunk in chunks]), 1)[
         :, : len(roots)
@@ -129,11 +130,13 @@ def _table_costs(table: CostTable, model: Model, roots: Any) -> Any:
 _read_many = jax.jit(jax.vmap(read_table_at, (None, None, 0)))
 
 
-def as_alpha(alpha: Any) -> Any:
+def as_alpha(alpha: ArrayLike) -> Any:
     return checks.as_floats(checks.non_negative("alpha", checks.as_scalar("alpha", alpha)))
 
 
-def quick_floor(seed: Any, model: Model, weights: Weights, information: Any = None) -> tuple[Any, Any]:
+def quick_floor(
+    seed: Seed, model: Model, weights: Weights, information: Information | None = None
+) -> tuple[Array, Array]:
     if not contract.traits(model).has_floor:
         return np.zeros(()), np.zeros(())
     sampling, scoring = (
@@ -144,11 +147,11 @@ def quick_floor(seed: Any, model: Model, weights: Weights, information: Any = No
     return floor.value, floor.stderr
 
 
-def is_below_floor(alpha: Any, floor: Any) -> Any:
+def is_below_floor(alpha: Scalar, floor: Any) -> Array:
     return alpha < floor[0] - 3 * floor[1]
 
 
-def refuse_below_floor(seed: Any, model: Model, weights: Weights, design: Design, alphas: np.ndarray) -> None:
+def refuse_below_floor(seed: Seed, model: Model, weights: Weights, design: Design, alphas: np.ndarray) -> None:
     floor = quick_floor(seed, model, weights, design.span(model))
     if is_below_floor(alphas.min(), floor):
         raise BelowFloorError(

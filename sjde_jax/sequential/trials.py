@@ -18,7 +18,6 @@ from sjde_jax._core.arrays import namespace, padded, rounded, to_host
 from sjde_jax._core.cores import meanwhile, one_blas_thread, side_by_side, usable_cores
 from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
 from sjde_jax._core.linalg import computed_once
-from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
@@ -94,7 +93,7 @@ class Trials:
             seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
             models = [self.procedure.model] + ([] if self.truth is None else [self.truth])
             drawn = (design.paths(model, seeds) for design, model in zip(self.designs, models, strict=False))
-            tape = [xp.moveaxis(rounded(Hs), 0, -1).copy() for Hs in drawn]
+            tape = [rounded(Hs) for Hs in drawn]
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
         return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
@@ -104,8 +103,8 @@ class Trials:
         (start, count, prepared, gains, Hs), own = epoch, paths.own
         if prepared is None:
             xp = namespace(tape)
-            steps = xp.minimum(start + np.arange(self.room), len(tape[0]) - 1)
-            drawn = [computed_once(take_paths(one[steps], own.path_of_H)) for one in tape]
+            steps = xp.minimum(start + np.arange(self.room), tape[0].shape[1] - 1)[:, None]
+            drawn = [computed_once(xp.moveaxis(one[own.path_of_H, steps], 1, -1).copy()) for one in tape]
             Hs = drawn[0], drawn[-1]
             progress = paths.state.progress
             if paths.state.due is None:  # then all are at the same time, and can share what depends on that

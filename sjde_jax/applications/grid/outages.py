@@ -1,13 +1,14 @@
 """One hypothesis for normal operation and one for each line outage."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import real_dtype
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.types import ArrayLike
 from sjde_jax.applications.grid.meters import flow_sums, line_index, meter_names, readings
 from sjde_jax.applications.grid.network import Network, network_from_tables
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
@@ -47,10 +48,10 @@ def outage_problem(
     meters: Any = "all",
     lines: Any = None,
     *,
-    noise_var: Any = 1e-4,
+    noise_var: ArrayLike = 1e-4,
     load_std: float = 0.1,
-    means: Any = None,
-    covs: Any = None,
+    means: Annotated[ArrayLike, "J N"] | None = None,
+    covs: Annotated[ArrayLike, "J N N"] | None = None,
     max_memory_gib: float = 8,
 ) -> OutageProblem:
     """Builds the hypotheses for single-line outages.

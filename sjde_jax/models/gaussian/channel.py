@@ -22,6 +22,7 @@ from sjde_jax._core.linalg import (
     squared_norm,
 )
 from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models.belief import Moments, Pinned
 
 _MAY_SQUARE = 1e6  # below this SNR, float64 has the digits to form I + B B', which is several times as fast
@@ -34,10 +35,10 @@ class Channel:
     If `diagonal`, the maps hold only their diagonals.
     """
 
-    centres: Any  # E[z]
-    colour: Any  # standard normals -> z - centre
-    whiten: Any  # z - centre -> residual
-    gain: Any  # residual -> posterior mean - prior mean
+    centres: Array  # E[z]
+    colour: Array  # standard normals -> z - centre
+    whiten: Array  # z - centre -> residual
+    gain: Array  # residual -> posterior mean - prior mean
     means: Any  # prior means, measured from the model's origin
     log_det: Any  # log det of colour
     mmse: Any
@@ -46,15 +47,15 @@ class Channel:
     covs: Any = None  # of the posteriors
     rules_out: Any = None  # [J, J], for unlimited data: whether data from H_i rule out H_k
 
-    def apply(self, maps: Any, columns: Any) -> Any:
-        """maps [..., rows, K] times columns [..., K, lanes]."""
+    def apply(self, maps: Array, columns: Array) -> Array:
+        """maps [..., rows, K] times columns [..., K, draws]."""
         return maps[..., None] * columns if self.diagonal else product(maps, columns)
 
-    def compose(self, outer: Any, inner: Any) -> Any:
+    def compose(self, outer: Array, inner: Array) -> Array:
         return outer * inner if self.diagonal else matmul(outer, inner)
 
-    def beliefs(self, reference: Any, deviations: Any, means: bool = True) -> Moments:
-        """The posteriors at z = reference [..., M] + deviations [..., M, lanes]; batch axes join the lanes."""
+    def beliefs(self, reference: Array, deviations: Array, means: bool = True) -> Moments:
+        """The posteriors at z = reference [..., M] + deviations [..., M, draws]; batch axes join the draws."""
         xp = namespace(self, deviations)
         offsets = self.apply(self.whiten, (reference[..., None, :] - self.centres)[..., None])
         shared = deviations if deviations.ndim == 2 else deviations[..., None, :, :]
@@ -66,7 +67,7 @@ class Channel:
         points = xp.moveaxis(points, (-3, -2), (0, 1)) if means else None
         return Moments(xp.moveaxis(log_evidence, -2, 0), points, xp.moveaxis(self.mmse[..., None], -2, 0))
 
-    def belief(self, z: Any) -> Moments:
+    def belief(self, z: Array) -> Moments:
         return Moments(*(x[..., 0] for x in self.beliefs(z, np.zeros((len(z), 1), z.dtype))))
 
     def for_draws(self) -> "Channel":
@@ -75,10 +76,10 @@ class Channel:
         if self.means.dtype.kind != "c":
             return lean
 
-        def vector(v: Any) -> Any:
+        def vector(v: Array) -> Array:
             return xp.concatenate([v.real, v.imag], -1)
 
-        def matrix(m: Any) -> Any:
+        def matrix(m: Array) -> Any:
             return (
                 xp.concatenate([m.real, m.real], -1)
                 if self.diagonal
@@ -97,14 +98,14 @@ class Channel:
         )
 
 
-def product(maps: Any, columns: Any) -> Any:
+def product(maps: Array, columns: Array) -> Array:
     """`matmul` for columns that are draws."""
     if columns.ndim == 2 and maps.ndim > 2:
         return matmul(maps.reshape(-1, maps.shape[-1]), columns).reshape(*maps.shape[:-1], -1)
     return matmul(maps, columns)
 
 
-def dense_channel(G: Any, roots: Any, centres: Any, means: Any, covs: Any = None) -> Channel:
+def dense_channel(G: Any, roots: Any, centres: Array, means: Array, covs: Any = None) -> Channel:
     """The channel for G [..., J or 1, M, N] and priors with covariances `covs` = roots_i roots_i'."""
     spreads = matmul(G, roots)
     xp, (rows, size), dtype = namespace(spreads), spreads.shape[-2:], spreads.dtype
@@ -120,21 +121,21 @@ def dense_channel(G: Any, roots: Any, centres: Any, means: Any, covs: Any = None
         rest = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
         maps = adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(rest), rest)
     if not is_concrete(covs):
-        maps = _with_slopes_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
+        maps = _with_gradients_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
     colour, whiten, gain, posterior = maps
     log_det, mmse = xp.log(diagonal(colour).real).sum(-1), diagonal(posterior).real.sum(-1)
     return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior)
 
 
 @jax.custom_jvp
-def _with_slopes_beyond_the_roots(maps: Any, G: Any, remainder: Any) -> Any:
-    """A root has no slope where a variance is zero, but the channel has. `remainder` is zero, with the lost slope."""
+def _with_gradients_beyond_the_roots(maps: Array, G: Array, remainder: Array) -> Any:
+    """A root has no gradient where a variance is zero, but the channel has. `remainder` is zero, and has it."""
     return maps
 
 
-@_with_slopes_beyond_the_roots.defjvp
+@_with_gradients_beyond_the_roots.defjvp
 @quietly()
-def _add_slopes(primals: Any, tangents: Any) -> Any:
+def _add_gradients(primals: PyTree, tangents: PyTree) -> Any:
     maps, G, _ = primals
     (colour, whiten, gain, _), change = maps, (tangents[2] + adjoint(tangents[2])) / 2
     seen = matmul(whiten, G)
@@ -149,7 +150,7 @@ def _add_slopes(primals: Any, tangents: Any) -> Any:
     return maps, jax.tree.map(jnp.add, tangents[0], more)
 
 
-def diagonal_channel(g: Any, variances: Any, means: Any) -> Channel:
+def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:
     """The channel for G = diag(g) and diagonal priors: Proposition 2."""
     xp, g = namespace(g, variances), g[..., None, :]
     variances = xp.where(variances >= 0, variances, xp.nan)

@@ -1,15 +1,16 @@
 """The independent LQG model: Proposition 2."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import safe_sqrt
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.types import Array, ArrayLike
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel, diagonal_channel
 from sjde_jax.models.gaussian.limit import diagonal_limit
@@ -36,10 +37,10 @@ class IndependentGaussian(GaussianModel):
 
     def __init__(
         self,
-        means: Any,
-        variances: Any,
-        noise_var: Any = 1.0,
-        fixed_estimates: Any = None,
+        means: Annotated[ArrayLike, "J N"],
+        variances: Annotated[ArrayLike, "J N"],
+        noise_var: ArrayLike = 1.0,
+        fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         is_complex: bool | None = None,
     ) -> None:
@@ -72,13 +73,13 @@ class IndependentGaussian(GaussianModel):
         H = checks.as_numbers(name, required(name, H), allow_complex=self.is_complex)
         return self._as_floats(self._as_diagonal(name, H, () if steps is None else (steps,)))
 
-    def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
+    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
         y = steps.as_vector("y", self._as_readings("y", y))
         checks.with_shape("y", y, (self.num_params,), "one reading per parameter, NaN where it is missing")
         H = self._as_diagonal("H", self._as_readings("H", required("H", H)))
         return self._as_floats(y), self._check_H("H", steps.blank_missing(H, y))
 
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, Any]:
+    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
         ys, size = steps.as_rows("ys", self._as_readings("ys", ys)), self.num_params
         checks.with_shape("ys", ys, (len(ys), size), "one reading per step and parameter, NaN where it is missing")
         Hs = self._as_readings("Hs", required("Hs", Hs))
@@ -87,13 +88,13 @@ class IndependentGaussian(GaussianModel):
         Hs = self._as_diagonal("Hs", Hs, (len(ys),))
         return self._as_floats(ys), self._check_H("Hs", steps.blank_missing(Hs, ys), len(ys))
 
-    def _check_information(self, information: Any) -> Any:
+    def _check_information(self, information: ArrayLike) -> Any:
         return self._as_levels("information (u)", information)
 
-    def _factor(self, G: Any, noiseless: bool) -> Channel:
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
         return (diagonal_limit if noiseless else diagonal_channel)(G, self.variances, self._centred_means)
 
-    def _prior_roots(self, continuous: bool) -> Any:
+    def _prior_roots(self, continuous: bool) -> Array:
         return safe_sqrt(self.variances)
 
     def _fingerprint(self) -> Any:

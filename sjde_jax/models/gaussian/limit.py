@@ -11,22 +11,23 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient, vmap
 from sjde_jax._core.linalg import (
     abs_squared,
+    gradient_only,
     matmul,
     pseudo_inverse,
     safe_divide,
     safe_sqrt,
-    slope_only,
     subspace_tolerance,
 )
+from sjde_jax._core.types import Array
 from sjde_jax.models.gaussian.channel import Channel
 
 
-def _without_rounding(sums: Any, sizes: Any) -> Any:
-    """Zeroes sums that are rounding beside the `sizes` of their terms, and keeps their slopes."""
-    return namespace(sums).where(abs(sums) > 12 * np.finfo(real_dtype()).eps * sizes, sums, slope_only(sums))
+def _without_rounding(sums: Array, sizes: Array) -> Array:
+    """Zeroes sums that are rounding beside the `sizes` of their terms, and keeps their gradients."""
+    return namespace(sums).where(abs(sums) > 12 * np.finfo(real_dtype()).eps * sizes, sums, gradient_only(sums))
 
 
-def dense_limit(G: Any, roots: Any, centres: Any, means: Any, sizes: Any = None) -> Channel:
+def dense_limit(G: Array, roots: Array, centres: Array, means: Array, sizes: Array | None = None) -> Channel:
     """The noiseless channel; arguments as for `dense_channel`. `sizes` [M] are those of the terms in the centres."""
     xp = namespace(G, roots, centres)
     sizes = matmul(abs(G), abs(means)[..., None]).max((0, 2)) if sizes is None else sizes
@@ -44,8 +45,8 @@ def dense_limit(G: Any, roots: Any, centres: Any, means: Any, sizes: Any = None)
     directions = matmul(bases, np.cos(np.arange(bases.shape[2]) ** 2 + 0.5).astype(bases.dtype))
     blur = ((4 * np.finfo(real_dtype()).eps * sizes * units) ** 2).sum()
 
-    def is_apart(basis: Any, centre: Any, rank: Any) -> Any:
-        def leaves(vectors: Any, blur: Any = 0) -> Any:
+    def is_apart(basis: Array, centre: Array, rank: Array) -> Array:
+        def leaves(vectors: Array, blur: Any = 0) -> Array:
             outside = vectors - matmul(matmul(vectors, basis.conj()), basis.T)
             return abs_squared(outside).sum(1) > (4 * subspace_tolerance()) ** 2 * abs_squared(vectors).sum(1) + blur
 
@@ -56,7 +57,7 @@ def dense_limit(G: Any, roots: Any, centres: Any, means: Any, sizes: Any = None)
     return Channel(centres, spreads, whiten, roots, means, log_det, mmse, False, rules_out=rules_out)
 
 
-def diagonal_limit(g: Any, variances: Any, means: Any) -> Channel:
+def diagonal_limit(g: Array, variances: Array, means: Array) -> Channel:
     """The noiseless channel; arguments as for `diagonal_channel`."""
     xp, seen, deviations = namespace(g, variances), g > 0, safe_sqrt(variances)
     colour, centres = xp.where(seen, deviations, 0), xp.where(seen, means, 0)

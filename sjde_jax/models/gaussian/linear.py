@@ -1,15 +1,16 @@
 """The general LQG model: Proposition 1."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import jax
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, quietly, stop_gradient
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import diagonal, matmul, safe_divide
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.types import Array, ArrayLike, Gains
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
 from sjde_jax.models.gaussian.limit import dense_limit
@@ -41,21 +42,21 @@ class LinearGaussian(GaussianModel):
 
     def __init__(
         self,
-        means: Any,
-        covs: Any,
-        noise_var: Any = 1.0,
-        fixed_estimates: Any = None,
+        means: Annotated[ArrayLike, "J N"],
+        covs: Annotated[ArrayLike, "J N N"],
+        noise_var: ArrayLike = 1.0,
+        fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         is_complex: bool | None = None,
     ) -> None:
         self._set_means(means, fixed_estimates, is_complex, covs, noise_var)
         assign(self, covs=self._as_covs(covs), noise_var=noise.as_noise(noise_var, self.is_complex))
 
-    def matrix(self, H: Any) -> Any:
+    def matrix(self, H: Gains) -> Any:
         """The [M, N] matrix of the step that H describes, written with `jax.numpy`."""
         return H
 
-    def _matrices(self, name: str, H: Any) -> Any:
+    def _matrices(self, name: str, H: ArrayLike | None) -> Any:
         if self.H_shape is None:
             return required(name, H)
         H, function = checks.as_numbers(name, required(name, H), allow_complex=True), self.matrix
@@ -67,7 +68,7 @@ class LinearGaussian(GaussianModel):
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
         return self._check_matrix(name, self._matrices(name, H), steps)
 
-    def _check_matrix(self, name: str, H: Any, steps: int | None = None) -> Any:
+    def _check_matrix(self, name: str, H: ArrayLike | None, steps: int | None = None) -> Any:
         H = checks.as_numbers(name, H, allow_complex=self.is_complex)
         lead, size = () if steps is None else (steps,), self.num_params
         if H.shape == (*lead, size) or (H.shape == lead and size == 1):
@@ -76,7 +77,7 @@ class LinearGaussian(GaussianModel):
         meaning = "one row per reading (as many as noise_var has) and one column per parameter"
         return self._as_floats(checks.with_shape(name, H, (*lead, rows, size), meaning))
 
-    def _check_step(self, y: Any, H: Any) -> tuple[Any, Any]:
+    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
         y = steps.as_vector("y", self._as_readings("y", y))
         H = self._as_readings("H", self._matrices("H", H))
         if self.num_params == 1 and H.shape == y.shape:
@@ -84,7 +85,7 @@ class LinearGaussian(GaussianModel):
         H = self._check_matrix("H", steps.blank_missing(H, y))
         return self._as_floats(checks.with_shape("y", y, H.shape[:1], "one reading per row of H")), H
 
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, Any]:
+    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
         ys = steps.as_rows("ys", self._as_readings("ys", ys))
         Hs = self._as_readings("Hs", self._matrices("Hs", Hs))
         (count, rows), size = ys.shape, self.num_params
@@ -99,15 +100,15 @@ class LinearGaussian(GaussianModel):
             )
         return self._as_floats(ys), self._check_matrix("Hs", steps.blank_missing(Hs, ys), count)
 
-    def _check_information(self, information: Any) -> Any:
+    def _check_information(self, information: ArrayLike) -> Any:
         name, size = "information (U)", self.num_params
         return self._as_floats(checks.as_psd_matrix(name, information, size, allow_complex=self.is_complex))
 
-    def _full_information(self) -> Any:
+    def _full_information(self) -> Array:
         spread = stop_gradient(diagonal(self.covs).real.sum(0) + abs(self._centred_means).max(0) ** 2)
         return self._as_floats(namespace(spread).diag(safe_divide(1, spread) ** 0.5))
 
-    def _factor(self, G: Any, noiseless: bool) -> Channel:
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
         means = self._centred_means
         parts = G[..., None, :, :], self._prior_roots(noiseless), matmul(means, G.mT), means
         return dense_limit(*parts) if noiseless else dense_channel(*parts, self.covs)

@@ -11,6 +11,7 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, real_dtype
 from sjde_jax._core.linalg import computed_once, matmul, solve_lower
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.sources import mirror_along
 
@@ -28,14 +29,14 @@ class LowRankSource:
     probes: Any  # [(R + 1) J, M]: each hypothesis's directions V, and then each one's centre
     stretches: Any  # [J, R]: of the directions, less 1
     shrinks: Any  # [R, J]: what whitening changes the squared length by, per unit of each
-    crossings: Any  # [J, (R + 1) J, R + 1]: each probe times a hypothesis's directions and its mirror
+    crossings: Array  # [J, (R + 1) J, R + 1]: each probe times a hypothesis's directions and its mirror
     offsets: Any  # [J, R, J]: V_j' (centre_i - centre_j)
     constants: Any  # [J, J]: -|centre_i - centre_j|² / 2 - log det_j
     mirrors: Any  # [J, M]
     leanings: Any  # [J, R]: V_i' mirror_i
     mmse: Any
     gains: Any  # [J N, M], or None: posterior means = gains (z - centre_j) + prior means
-    mean_terms: Any  # [J, J N, R + 2]: the gains times a hypothesis's directions, its mirror and the centres' gap
+    mean_terms: PyTree  # [J, J N, R + 2]: the gains times a hypothesis's directions, its mirror and the centres' gap
     signs = (1,)
 
     @property
@@ -52,7 +53,7 @@ class LowRankSource:
     def floats_per_draw(self) -> int:
         return 2 * len(self.probes) + 8 * self.num_hypotheses + (0 if self.gains is None else 3 * len(self.gains))
 
-    def draws(self, density: Any, noise: Any, sign: int) -> Draws:
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         """z - centre is the noise plus a few directions, so the large products serve every hypothesis's draws."""
         xp, (count, rank) = namespace(noise), self.stretches.shape
         products = matmul(self.probes, noise).reshape(rank + 1, count, -1)

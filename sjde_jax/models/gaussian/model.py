@@ -1,7 +1,8 @@
 """What the Gaussian models share. Each reads a signal, which is linear in x, through gains and Gaussian noise."""
 
 import abc
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,8 @@ from sjde_jax._core.arrays import (
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import assign, pytree, replace
-from sjde_jax._core.types import Array, Key
-from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
+from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
+from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
 from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel
@@ -32,6 +33,7 @@ from sjde_jax.models.gaussian.pair import pair_source
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
 from sjde_jax.models.gaussian.statistics import GaussianStatistics
+from sjde_jax.models.history import Information
 
 _LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
 _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
@@ -50,7 +52,13 @@ class GaussianModel(Model):
     _rounding: Array  # [2, J, N]: what float32 dropped from the means and the fixed estimates
     __needs_jax__ = False
 
-    def _set_means(self, means: Any, fixed_estimates: Any, is_complex: bool | None, *others: Any) -> None:
+    def _set_means(
+        self,
+        means: ArrayLike,
+        fixed_estimates: Mapping[int, ArrayLike] | None,
+        is_complex: bool | None,
+        *others: ArrayLike | None,
+    ) -> None:
         if is_complex is None:
             is_complex = any(map(_is_complex, jax.tree.leaves((means, others))))
         means = checks.as_floats(checks.as_numbers("means", means, allow_complex=is_complex), is_complex)
@@ -77,7 +85,7 @@ class GaussianModel(Model):
             )
         return list(value)
 
-    def _as_covs(self, covs: Any) -> Array:
+    def _as_covs(self, covs: ArrayLike) -> Array:
         matrices = [
             checks.as_psd_matrix(f"covs[{j}]", cov, self.num_params, allow_complex=self.is_complex)
             for j, cov in enumerate(self._per_hypothesis("covs", covs))
@@ -99,16 +107,16 @@ class GaussianModel(Model):
     def _as_floats(self, value: Any) -> Any:
         return checks.as_floats(value, self.is_complex)
 
-    def _as_readings(self, name: str, y: Any) -> Any:
+    def _as_readings(self, name: str, y: ArrayLike) -> Any:
         return checks.as_numbers(name, y, allow_complex=self.is_complex, allow_nan=True)
 
-    def _check_stats(self, stats: Any) -> Any:
+    def _check_stats(self, stats: Statistics) -> Any:
         blank = self._start(None, 0)
         if type(stats) is not type(blank) or stats._roots.shape != blank._roots.shape:
             raise InputError("stats were not made by a model of this kind and size. Start from model.init().")
         return stats
 
-    def _with_room(self, stats: Any, H: Any) -> Any:
+    def _with_room(self, stats: Statistics, H: Gains) -> Array:
         return stats
 
     @property
@@ -148,18 +156,18 @@ class GaussianModel(Model):
         """Whether each reading is of one coordinate of the signal, with noise of its own."""
 
     @abc.abstractmethod
-    def _factor(self, G: Any, noiseless: bool) -> Channel:
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
         """The channel for z = G signal + noise."""
 
-    def _prior_roots(self, continuous: bool) -> Any:
+    def _prior_roots(self, continuous: bool) -> Array:
         """A_i with A_i A_i' = covs_i. Ask for `continuous` ones where draws, not only results, are made from them."""
         return adjoint(psd_root(self.covs, continuous))
 
-    def _gains(self, H: Any) -> Any:
+    def _gains(self, H: Gains) -> Any:
         """The map from the signal to a step's readings."""
         return H
 
-    def _signal(self, hypothesis: Any, centred: Any) -> Any:
+    def _signal(self, hypothesis: Any, centred: Array) -> Array:
         """The signal of the columns x, with both measured from their origins."""
         return centred
 
@@ -168,11 +176,11 @@ class GaussianModel(Model):
         return stop_gradient(self.means[0])
 
     @property
-    def _signal_origin(self) -> Any:
+    def _signal_origin(self) -> Array:
         return self._origin
 
     @property
-    def _centred_means(self) -> Any:
+    def _centred_means(self) -> Array:
         """The means measured from the origin, right even when they share a large offset."""
         return (self.means - self._origin) + stop_gradient(self._rounding[0])
 
@@ -187,19 +195,19 @@ class GaussianModel(Model):
         """The statistics of no data."""
         return self._start(None, 0)
 
-    def _start(self, H: Any, capacity: int) -> GaussianStatistics:
+    def _start(self, H: Gains, capacity: int) -> GaussianStatistics:
         return _blank(self)
 
     def _blank(self) -> GaussianStatistics:
         return GaussianStatistics._empty(self._signal_origin, self._is_diagonal)
 
-    def _whitened(self, values: Any, observed: Any) -> Any:
+    def _whitened(self, values: Any, observed: Array | None) -> Array:
         """Gains or readings with the missing ones zeroed, and independent noise of size `_deviation`."""
         if self._is_diagonal:
             return values if observed is None else namespace(observed, values).where(observed, values, 0)
         return noise.whiten(self.noise_var, observed, values)
 
-    def _absorb(self, stats: GaussianStatistics, ys: Any, Hs: Any, count: Any) -> GaussianStatistics:
+    def _absorb(self, stats: GaussianStatistics, ys: Array, Hs: Gains, count: Scalar) -> GaussianStatistics:
         xp, gains = namespace(self, ys, Hs), self._gains(Hs)
         observed = None if xp is np and not np.isnan(ys).any() else ~xp.isnan(ys)
         if self._is_diagonal:
@@ -210,20 +218,20 @@ class GaussianModel(Model):
         rows, residuals = (self._whitened(x, observed) for x in (gains, (ys - matmul(gains, stats._origin))[..., None]))
         return stats._add(rows.reshape(-1, rows.shape[-1]), residuals.reshape(-1), count)
 
-    def _update(self, stats: GaussianStatistics, y: Any, H: Any) -> GaussianStatistics:
+    def _update(self, stats: GaussianStatistics, y: Array, H: Gains) -> GaussianStatistics:
         return self._absorb(stats, y[None], None if H is None else H[None], 1)
 
-    def _gather(self, ys: Any, Hs: Any, count: Any, room: int = 1) -> GaussianStatistics:
+    def _gather(self, ys: Any, Hs: Gains, count: Scalar, room: int = 1) -> GaussianStatistics:
         if is_concrete(count):
             ys, Hs = ys[: int(count)], None if Hs is None else Hs[: int(count)]
         return _gather(self, ys, Hs, count)
 
-    def information(self, Hs: Any) -> Array:
+    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Array:
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
         Hs = self._check_H("Hs", Hs, steps.count("Hs", Hs))
         return to_device(_summed_information(self, Hs))
 
-    def _rows(self, Hs: Any, count: Any) -> Any:
+    def _rows(self, Hs: Gains, count: Scalar) -> Array:
         """The whitened gains of the first `count` steps, one below another. Any axes of `count` are batches."""
         xp, rows = namespace(self, Hs, count), self._whitened(self._gains(Hs), None)
         count = namespace(count).asarray(count)
@@ -231,30 +239,30 @@ class GaussianModel(Model):
         rows = xp.where(trailing(kept, rows.ndim - kept.ndim), rows, 0)
         return rows.reshape(*count.shape, -1, rows.shape[-1])
 
-    def _squared(self, rows: Any) -> Any:
+    def _squared(self, rows: Array) -> Array:
         """The information in rows, or in a root given as rows, in the form that users give."""
         return abs_squared(rows).sum(-2) if self._is_diagonal else matmul(adjoint(rows), rows)
 
     def _given(self, root: Array) -> Array:
         return root * root if self._is_diagonal else self._squared(root)
 
-    def _prepared(self, information: Any) -> Any:
+    def _prepared(self, information: Information) -> Array:
         return safe_sqrt(information) if self._is_diagonal else psd_root(information, triangular=True)
 
-    def _information(self, Hs: Any, count: Any) -> Any:
+    def _information(self, Hs: Gains, count: Scalar) -> Array:
         rows = self._rows(Hs, count)
         return safe_sqrt(self._squared(rows)) if self._is_diagonal else triangle_of(rows)
 
-    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+    def _repeated_information(self, H: Gains, count: Scalar, most: int) -> Array:
         return self._scaled(self._information(H[None], 1), count)
 
-    def _scaled(self, information: Any, count: Any) -> Any:
+    def _scaled(self, information: Information, count: Scalar) -> Array:
         return trailing(safe_sqrt(1.0 * namespace(count).asarray(count)), information.ndim) * information
 
-    def _information_in(self, stats: GaussianStatistics) -> Any:
+    def _information_in(self, stats: GaussianStatistics) -> Array:
         return stats._reduced(stats._origin)[0]
 
-    def _full_information(self) -> Any:
+    def _full_information(self) -> Array:
         """Information that covers every direction that the model can observe."""
         return np.ones(len(self._signal_origin)) if self._is_diagonal else np.eye(len(self._signal_origin))
 
@@ -265,7 +273,7 @@ class GaussianModel(Model):
         """Of the noise that whitening leaves."""
         return self.noise_var**0.5 if self._is_diagonal or self.noise_var.ndim == 0 else 1.0
 
-    def _channel(self, information: Any, noiseless: bool = False) -> Channel:
+    def _channel(self, information: Information, noiseless: bool = False) -> Channel:
         channel = self._factor(information / self._deviation, noiseless)
         # Over a batch of information, what does not depend on it is repeated.
         batch, shared = channel.mmse.shape[:-1], (channel.means, self._centred_pinned)
@@ -294,7 +302,7 @@ class GaussianModel(Model):
         moments, _, origin, covs, _ = self._evidence(stats)
         return Posterior(moments.means + origin, covs, moments.mmse, moments.log_evidence)
 
-    def infer(self, ys: jax.Array, Hs: Any, seen: jax.Array) -> Posterior:
+    def infer(self, ys: jax.Array, Hs: Gains, seen: jax.Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
 
     def _review(self, stats: GaussianStatistics) -> None:
@@ -314,7 +322,7 @@ class GaussianModel(Model):
                 "jax_enable_x64."
             )
 
-    def _source(self, information: Any, means: bool = True) -> Source:
+    def _source(self, information: Information, means: bool = True) -> Source:
         channel = self._channel(information).for_draws()
         return pair_source(channel, means) if self.num_hypotheses == 2 else many_source(channel, means)
 
@@ -322,7 +330,7 @@ class GaussianModel(Model):
         information = self._full_information() if information is None else information
         return many_source(self._channel(information, noiseless=True).for_draws(), True)
 
-    def _centred_prior(self, hypothesis: Any, roots: Any, normals: Any) -> Any:
+    def _centred_prior(self, hypothesis: Array, roots: Array, normals: Array) -> Any:
         """Draws of x as columns, measured from the origin. Roots with two axes are diagonal."""
         spread = roots[hypothesis][:, None] * normals if roots.ndim == 2 else matmul(roots[hypothesis], normals)
         return self._centred_means[hypothesis][:, None] + spread
@@ -334,10 +342,10 @@ class GaussianModel(Model):
         roots = self._prior_roots(True)
         return self._origin + self._centred_prior(hypothesis, roots, self._normals(key, roots.shape[-1]))[:, 0]
 
-    def _reading(self, H: Any) -> Any:
+    def _reading(self, H: Gains) -> Any:
         return jax.ShapeDtypeStruct(self._gains(H).shape[:1], rounded(np.zeros(0, self.means.dtype)).dtype)
 
-    def _read(self, gains: Any, columns: Any) -> Any:
+    def _read(self, gains: Array, columns: Array) -> Any:
         return gains[..., None] * columns if self._is_diagonal else matmul(gains, columns)
 
     def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
@@ -345,14 +353,16 @@ class GaussianModel(Model):
 
     def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: None) -> tuple[jax.Array, None]:
         signal = self._signal(hypothesis, (x - self._origin)[:, None]) + self._signal_origin[:, None]
-        return noise.add_noise(key, self.noise_var, self._read(self._gains(H), signal)[:, 0]), None
+        return jnp.asarray(noise.add_noise(key, self.noise_var, self._read(self._gains(H), signal)[:, 0])), None
 
-    def _sample_z(self, key: Key, hypothesis: Any, centred: Array, information: Any) -> Array:
+    def _sample_z(self, key: Key, hypothesis: Array, centred: Array, information: Information) -> Array:
         """The statistic with unit noise, for a column x measured from the origin."""
         signal = self._read(information / self._deviation, self._signal(hypothesis, centred))
         return (signal + self._normals(key, len(signal)))[:, 0]
 
-    def _sample_statistics(self, key: Key, hypothesis: Any, information: Any) -> tuple[Array, GaussianStatistics]:
+    def _sample_statistics(
+        self, key: Key, hypothesis: Array, information: Information
+    ) -> tuple[Array, GaussianStatistics]:
         x_key, noise_key = jax.random.split(key)
         roots = self._prior_roots(True)
         centred = self._centred_prior(hypothesis, roots, self._normals(x_key, roots.shape[-1]))
@@ -360,7 +370,7 @@ class GaussianModel(Model):
         rows, z = (information[None], z[None]) if self._is_diagonal else (information, z)
         return self._origin + centred[:, 0], self._blank()._add(rows, z, self._time_of(information))
 
-    def _time_of(self, information: Any) -> Any:
+    def _time_of(self, information: Information) -> Any:
         return 0
 
     def _fingerprint(self) -> Any:
@@ -381,11 +391,11 @@ _gather = portable(
 )
 
 
-def _blur(z: Any) -> Any:
+def _blur(z: Array) -> Array:
     """About how far rounding has moved a statistic that was gathered in JAX's precision."""
     return 4 * np.finfo(real_dtype()).eps * abs(z).max()
 
 
-def _is_complex(leaf: Any) -> bool:
+def _is_complex(leaf: Array) -> bool:
     kinds = np.ravel(getattr(leaf, "dtypes", getattr(leaf, "dtype", ())))
     return isinstance(leaf, complex) or any(getattr(kind, "kind", "") == "c" for kind in kinds)

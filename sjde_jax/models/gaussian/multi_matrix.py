@@ -1,15 +1,16 @@
 """One known measurement matrix per hypothesis: Proposition 3."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, stop_gradient, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared, matmul, triangle_of
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.models.belief import Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
@@ -17,6 +18,7 @@ from sjde_jax.models.gaussian.limit import dense_limit
 from sjde_jax.models.gaussian.low_rank import LEAST_HYPOTHESES, LEAST_READINGS, low_rank_source
 from sjde_jax.models.gaussian.model import GaussianModel
 from sjde_jax.models.gaussian.statistics import MultiMatrixStatistics
+from sjde_jax.models.history import Information
 
 
 @pytree
@@ -45,15 +47,15 @@ class MultiMatrixGaussian(GaussianModel):
 
     def __init__(
         self,
-        matrices: Any,
-        means: Any,
-        covs: Any = None,
-        noise_var: Any = 1.0,
-        fixed_estimates: Any = None,
+        matrices: Annotated[ArrayLike, "J M N"],
+        means: Annotated[ArrayLike, "J N"],
+        covs: Annotated[ArrayLike, "J N N"] | None = None,
+        noise_var: ArrayLike = 1.0,
+        fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         is_complex: bool | None = None,
-        offsets: Any = None,
-        cov_roots: Any = None,
+        offsets: Annotated[ArrayLike, "J M"] | None = None,
+        cov_roots: Annotated[ArrayLike, "J N K"] | None = None,
     ) -> None:
         self._set_means(means, fixed_estimates, is_complex, matrices, covs, noise_var, offsets, cov_roots)
         matrices = checks.as_numbers("matrices", matrices, allow_complex=self.is_complex)
@@ -82,25 +84,25 @@ class MultiMatrixGaussian(GaussianModel):
     def num_readings(self) -> int:
         return self.matrices.shape[-2]
 
-    def information(self, Hs: Any) -> Any:
+    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Any:
         raise InputError("MultiMatrixGaussian takes no H. Its information is the number of steps, t.")
 
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> None:
         if H is not None:
             raise InputError(f"{name} was given, but MultiMatrixGaussian holds its own matrices. Pass None.")
 
-    def _check_step(self, y: Any, H: Any) -> tuple[Any, None]:
+    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, None]:
         self._check_H("H", H)
         y = steps.as_vector("y", self._as_readings("y", y))
         return self._as_floats(checks.with_shape("y", y, (self.num_readings,), "one reading per matrix row")), None
 
-    def _check_series(self, ys: Any, Hs: Any) -> tuple[Any, None]:
+    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, None]:
         self._check_H("Hs", Hs)
         ys = steps.as_rows("ys", self._as_readings("ys", ys))
         checks.with_shape("ys", ys, (len(ys), self.num_readings), "one reading per step and matrix row")
         return self._as_floats(ys), None
 
-    def _check_information(self, information: Any) -> Any:
+    def _check_information(self, information: ArrayLike) -> Any:
         name, size = "information (t)", self.num_readings
         value = checks.as_numbers(name, information, allow_complex=self.is_complex and not self._is_diagonal)
         if not self._is_diagonal and value.shape == (size, size):
@@ -114,10 +116,10 @@ class MultiMatrixGaussian(GaussianModel):
         return self.noise_var.ndim < 2
 
     @property
-    def _signal_origin(self) -> Any:
+    def _signal_origin(self) -> Array:
         return stop_gradient(matmul(self.matrices[0], self._origin) + self.offsets[0])
 
-    def _signal(self, hypothesis: Any, centred: Any) -> Any:
+    def _signal(self, hypothesis: Any, centred: Array) -> Array:
         matrices, offsets = self.matrices[hypothesis], self.offsets[hypothesis]
         changes, shifts = matrices - stop_gradient(self.matrices[0]), offsets - stop_gradient(self.offsets[0])
         return matmul(matrices, centred) + (matmul(changes, self._origin) + shifts)[..., None]
@@ -125,21 +127,21 @@ class MultiMatrixGaussian(GaussianModel):
     def _signal_map(self) -> tuple[Array, Array]:
         return self.matrices, self._signal(slice(None), np.zeros((self.num_params, 1)))[..., 0]
 
-    def _gains(self, H: Any) -> Any:
+    def _gains(self, H: Gains) -> Any:
         size = self.num_readings
         return np.ones(size) if self._is_diagonal else np.eye(size, dtype=self.means.dtype)
 
-    def _information(self, Hs: Any, count: Any) -> Any:
+    def _information(self, Hs: Gains, count: Scalar) -> Array:
         return self._repeated_information(None, count, 0)
 
-    def _repeated_information(self, H: Any, count: Any, most: int) -> Any:
+    def _repeated_information(self, H: Gains, count: Scalar, most: int) -> Array:
         one = self._whitened(self._gains(None), None)
         return self._scaled(one if self._is_diagonal else triangle_of(one), count)
 
-    def _prepared(self, information: Any) -> Any:
+    def _prepared(self, information: Information) -> Array:
         return super()._prepared(information) if information.ndim else self._information(None, information)
 
-    def _time_of(self, information: Any) -> Any:
+    def _time_of(self, information: Information) -> Array:
         levels = information**2 if self._is_diagonal else abs_squared(information).sum(0)
         return namespace(levels).round((levels / self._blank()._per_step).max())
 
@@ -153,12 +155,12 @@ class MultiMatrixGaussian(GaussianModel):
             _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
         )
 
-    def _parts(self, G: Any, noiseless: bool) -> tuple[Any, Any, Any, Any]:
+    def _parts(self, G: Array, noiseless: bool) -> tuple[Array, Array, Array, Array]:
         means, G = self._centred_means, G[..., None, :] if self._is_diagonal else G[..., None, :, :]
         matrices, centres = (self._read(G, x) for x in (self.matrices, self._signal(slice(None), means[..., None])))
         return matrices, self._prior_roots(noiseless), centres[..., 0], means
 
-    def _source(self, information: Any, means: bool = True) -> Source:
+    def _source(self, information: Information, means: bool = True) -> Source:
         is_large = self.num_hypotheses >= LEAST_HYPOTHESES and self.num_readings >= LEAST_READINGS
         is_plain = not self.is_complex and self._pinned is None and information.ndim == 2 - self._is_diagonal
         if is_large and is_plain and namespace(self, information) is np:
@@ -167,7 +169,7 @@ class MultiMatrixGaussian(GaussianModel):
                 return found
         return super()._source(information, means)
 
-    def _factor(self, G: Any, noiseless: bool) -> Channel:
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
         parts = self._parts(G, noiseless)
         if not noiseless:
             return dense_channel(*parts, self.covs)

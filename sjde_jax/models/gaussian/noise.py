@@ -1,18 +1,16 @@
 """Gaussian noise given as one variance, one variance per channel, or a covariance."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jax import Array
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, real_dtype, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import adjoint, matmul, psd_root, solve_lower
+from sjde_jax._core.types import Array, ArrayLike, Key
 
 
-def as_noise(noise_var: Any, is_complex: bool, channels: int | None = None) -> Array:
+def as_noise(noise_var: ArrayLike, is_complex: bool, channels: int | None = None) -> Array:
     noise = checks.as_numbers("noise_var", noise_var, allow_complex=is_complex)
     noise = noise if noise.ndim == 2 else checks.as_numbers("noise_var", noise)
     if noise.ndim > 2 or 0 in noise.shape or (noise.ndim and channels not in (None, len(noise))):
@@ -30,7 +28,7 @@ def as_noise(noise_var: Any, is_complex: bool, channels: int | None = None) -> A
     return to_device(checks.as_floats(noise, is_complex))
 
 
-def whiten(noise: Any, observed: Any, rows: Any) -> Any:
+def whiten(noise: Array, observed: Array | None, rows: Array) -> Array:
     """`rows` [..., M, K] scaled to unit noise, with those not `observed` zeroed. A scalar variance is left in."""
     xp = namespace(noise, observed, rows)
     rows = rows if observed is None else xp.where(observed[..., None], rows, 0)
@@ -41,10 +39,10 @@ def whiten(noise: Any, observed: Any, rows: Any) -> Any:
     return solve_lower(_lower_root(noise), rows)
 
 
-def _lower_root(noise: Any) -> Any:
+def _lower_root(noise: Array) -> Array:
     return np.linalg.cholesky(noise) if namespace(noise) is np else adjoint(psd_root(noise, triangular=True))
 
 
-def add_noise(key: Array, noise: Any, signal: Array) -> Array:
+def add_noise(key: Key, noise: Array, signal: Array) -> Array:
     unit = jax.random.normal(key, signal.shape, signal.dtype)
     return signal + (matmul(_lower_root(noise), unit) if noise.ndim == 2 else noise**0.5 * unit)

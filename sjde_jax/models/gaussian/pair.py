@@ -17,6 +17,7 @@ from sjde_jax._core.linalg import (
     squared_norm,
 )
 from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel, product
 from sjde_jax.models.gaussian.sources import mirror_along, pulled_back, reflect
@@ -29,29 +30,29 @@ DIAGONALISED_FROM = 24  # dimensions; with fewer a dense product is as fast
 class _Affine(NamedTuple):
     """Maps normals to matrix normals + offset. A dense matrix has the mirror folded in; a diagonal one cannot."""
 
-    matrix: Any
-    offset: Any
+    matrix: Array
+    offset: Array
 
-    def vectors(self, normals: Any, mirrored: Any, sign: int) -> Any:
+    def vectors(self, normals: Array, mirrored: Array, sign: int) -> Array:
         linear = self.matrix[:, None] * mirrored if self.matrix.ndim == 1 else product(self.matrix, normals)
         return self.offset[:, None] + linear if sign > 0 else self.offset[:, None] - linear
 
-    def squared_length(self, normals: Any, mirrored: Any, sign: int) -> Any:
+    def squared_length(self, normals: Array, mirrored: Array, sign: int) -> Array:
         return squared_norm(self.vectors(normals, mirrored, sign))
 
 
 class _Diagonalised(NamedTuple):
-    """A map whose matrix is diagonal in value, though not in slope."""
+    """A map whose matrix is diagonal in value, though not in gradient."""
 
-    matrix: Any
-    offset: Any
+    matrix: Array
+    offset: Array
 
-    def squared_length(self, normals: Any, mirrored: Any, sign: int) -> Any:
+    def squared_length(self, normals: Array, mirrored: Array, sign: int) -> Array:
         return squared_norm(self.offset[:, None] + sign * _diagonal_product(self.matrix, mirrored))
 
 
 @jax.custom_jvp
-def _diagonal_product(matrix: Any, columns: Any) -> Any:
+def _diagonal_product(matrix: Array, columns: Array) -> Array:
     return diagonal(matrix)[:, None] * columns
 
 
@@ -61,20 +62,20 @@ _diagonal_product.defjvp(lambda primals, tangents: jax.jvp(matmul, primals, tang
 class _Expanded(NamedTuple):
     """The squared length of a diagonal map of the mirrored normals, multiplied out into products with four rows."""
 
-    squares: Any
-    rows: Any
-    constant: Any
+    squares: Array
+    rows: Array
+    constant: Array
 
     @staticmethod
-    def of(scales: Any, offset: Any, mirror: Any) -> "_Expanded":
-        def mirrored(row: Any) -> Any:
+    def of(scales: Array, offset: Array, mirror: Array) -> "_Expanded":
+        def mirrored(row: Array) -> Array:
             return reflect(mirror, row[..., None])[..., 0]
 
         pulled = scales**2 * mirror
         rows = [mirror, -2 * (pulled + mirrored(pulled)), 2 * mirrored(scales * offset)]
         return _Expanded(scales[..., None, :] ** 2, np.stack(rows, -2), squared_norm(offset, -1))
 
-    def squared_length(self, normals: Any, mirrored: Any, sign: int) -> Any:
+    def squared_length(self, normals: Array, mirrored: Array, sign: int) -> Array:
         rows = matmul(self.rows, normals)
         return matmul(self.squares, normals * normals)[0] + rows[0] * rows[1] + sign * rows[2] + self.constant
 
@@ -86,9 +87,9 @@ class _Split(NamedTuple):
     would cancel at high SNR.
     """
 
-    across: Any
-    rows: Any  # along the offset; and a row that is zero but carries the slope of the offset's direction
-    along: Any
+    across: Array
+    rows: Array  # along the offset; and a row that is zero but carries the gradient of the offset's direction
+    along: Array
 
     @staticmethod
     def of(affine: _Affine) -> "_Split":
@@ -99,7 +100,7 @@ class _Split(NamedTuple):
         rows = namespace(row).concatenate([row, 2 * matmul(offset - along * direction, across)], -2)
         return _Split(across, rows, along[..., 0, 0])
 
-    def squared_length(self, normals: Any, mirrored: Any, sign: int) -> Any:
+    def squared_length(self, normals: Array, mirrored: Array, sign: int) -> Array:
         rows = matmul(self.rows, normals)
         return (matmul(self.across, normals) ** 2).sum(0) + (self.along + sign * rows[0]) ** 2 + sign * rows[1]
 
@@ -107,12 +108,12 @@ class _Split(NamedTuple):
 class _Maps(NamedTuple):
     """From standard normals under each hypothesis."""
 
-    half: Any  # +1/2 under H_0, -1/2 under H_1
-    log_det: Any
-    misfit: Any  # the rival's residual
-    gap: Any  # between the posterior means; only its length matters, unless an estimate is fixed
+    half: Array  # +1/2 under H_0, -1/2 under H_1
+    log_det: Array
+    misfit: PyTree  # the rival's residual
+    gap: PyTree  # between the posterior means; only its length matters, unless an estimate is fixed
     means: list[_Affine] | None
-    mirror: Any  # None if every map has it folded in
+    mirror: PyTree  # None if every map has it folded in
 
 
 @pytree
@@ -134,7 +135,7 @@ class PairSource:
     def means(self) -> bool:
         return self.maps.gap is not None or self.maps.means is not None
 
-    def draws(self, density: Any, noise: Any, sign: int) -> Draws:
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         # XLA does not vectorise a loop into which it has fused a dynamic slice, so the slices are stored first.
         xp, maps = namespace(noise), jax.tree.map(computed_once, take(self.maps, density))
         given = noise, None if maps.mirror is None else reflect(maps.mirror, noise), sign
@@ -147,7 +148,7 @@ class PairSource:
         return Draws(Moments([xp.zeros_like(log_odds), log_odds], points, self.channel.mmse), self.channel.pinned)
 
 
-def _rotations(colour: Any) -> tuple[Any, Any]:
+def _rotations(colour: Array) -> tuple[Array, Array]:
     """The singular vectors of each hypothesis's map. One is the other's inverse, so it has the same, exchanged."""
     xp, first = namespace(colour), colour[..., 0, :, :]
     if xp is np and np.isfinite(colour).all() and (colour**2).sum((-2, -1)).prod(-1).max() < _MAY_SQUARE:
@@ -171,10 +172,10 @@ def pair_source(channel: Channel, means: bool) -> PairSource:
     if rotates:  # the two covariances are diagonalised together, with the rotations held fixed
         left, right = _rotations(colour)
         colour, offset = matmul(matmul(left.mT, colour), right.mT), pulled_back(channel, left, offset)
-        own_gain, rival_gain = (matmul(x, right.mT) if means else None for x in (own_gain, rival_gain))
+        own_gain, rival_gain = matmul(own_gain, right.mT), matmul(rival_gain, right.mT) if means else None
     mirror = mirror_along(pulled_back(channel, colour, offset))
 
-    def affine(matrix: Any, offset: Any, length_only: bool = False) -> Any:
+    def affine(matrix: Any, offset: Array, length_only: bool = False) -> Any:
         offset = xp.broadcast_to(offset, matrix.shape[: matrix.ndim - is_dense])
         mapping = _Affine(reflect(mirror, matrix.mT).mT if is_dense else matrix, offset)
         return _Split.of(mapping) if length_only and is_dense and size > SHORT_AXIS else mapping

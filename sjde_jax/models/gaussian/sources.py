@@ -5,28 +5,29 @@ from typing import Any, NamedTuple
 from sjde_jax._core.arrays import namespace, stop_gradient, take
 from sjde_jax._core.linalg import log_sum_exp, matmul
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
 from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel
 
 _RULED_OUT = 1e20  # a finite stand-in for a log evidence of minus infinity
 
 
-def mirror_along(slope: Any) -> Any:
-    """The unit normal of a mirror that turns the first coordinate along `slope`. Sobol points are most even there."""
-    xp = namespace(slope)
-    first = (xp.arange(slope.shape[-1]) == 0).astype(slope.dtype)
+def mirror_along(gradient: Array) -> Array:
+    """The unit normal of a mirror that turns the first coordinate, where points are most even, along `gradient`."""
+    xp = namespace(gradient)
+    first = (xp.arange(gradient.shape[-1]) == 0).astype(gradient.dtype)
     # The two odd constants move the places where a mirror must jump away from every symmetric problem.
-    slope = (slope + 0.037 * first) / stop_gradient(1 + abs(slope).max(-1, keepdims=True))
-    slope = slope / xp.sqrt(xp.maximum((slope * slope).sum(-1, keepdims=True), 1e-12))
-    normal = slope + xp.where(slope[..., :1] > -0.83, first, -first)
+    gradient = (gradient + 0.037 * first) / stop_gradient(1 + abs(gradient).max(-1, keepdims=True))
+    gradient = gradient / xp.sqrt(xp.maximum((gradient * gradient).sum(-1, keepdims=True), 1e-12))
+    normal = gradient + xp.where(gradient[..., :1] > -0.83, first, -first)
     return normal / xp.sqrt((normal * normal).sum(-1, keepdims=True))
 
 
-def reflect(normal: Any, columns: Any) -> Any:
+def reflect(normal: Array, columns: Array) -> Any:
     return columns - 2 * normal[..., None] * matmul(normal[..., None, :], columns)
 
 
-def pulled_back(channel: Channel, maps: Any, vectors: Any) -> Any:
+def pulled_back(channel: Channel, maps: Array, vectors: Array) -> Array:
     """The transposed maps times the vectors."""
     return maps * vectors if channel.diagonal else matmul(vectors[..., None, :], maps)[..., 0, :]
 
@@ -35,8 +36,8 @@ class Densities(NamedTuple):
     """Gaussians to draw from: z = centres[base] + shift + colour mirror(normals)."""
 
     base: Any
-    shift: Any
-    colour: Any
+    shift: Array
+    colour: Array
     mirror: Any
 
 
@@ -45,8 +46,8 @@ class Tilts(NamedTuple):
 
     base: Any
     rival: Any
-    power: Any
-    log_integral: Any
+    power: Array
+    log_integral: Array
 
 
 @pytree
@@ -76,7 +77,7 @@ class ManySource:
         sizes = self.channel.centres.shape[-1] + self.means * self.channel.means.shape[-1]
         return self.num_hypotheses * (2 * sizes + 8) + 2 * self.num_densities
 
-    def posteriors(self, base: Any, deviations: Any) -> Moments:
+    def posteriors(self, base: Array, deviations: Array) -> Moments:
         channel = self.channel
         found = channel.beliefs(channel.centres[base], deviations, self.means)
         if channel.rules_out is None:
@@ -84,7 +85,7 @@ class ManySource:
         log_evidence = namespace(found).where(channel.rules_out[base][:, None], -_RULED_OUT, found.log_evidence)
         return found._replace(log_evidence=log_evidence)
 
-    def draws(self, density: Any, noise: Any, sign: int) -> Draws:
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         base, shift, colour, mirror = take(self.densities, density)
         found = self.posteriors(base, shift[:, None] + self.channel.apply(colour, reflect(mirror, noise)))
         if self.tilts is None:
@@ -103,8 +104,8 @@ def many_source(channel: Channel, means: bool) -> ManySource:
     offsets = channel.apply(channel.whiten, centres.mT[..., None, :, :] - centres[..., None])  # [rival, M, own]
     distances = (offsets * offsets).sum(-2) / 2 + channel.log_det[..., None]
     nearest = xp.argmin(xp.where(xp.eye(count, dtype=bool), xp.inf, distances), -2)
-    slopes = channel.apply(channel.whiten if channel.diagonal else channel.whiten.mT, offsets)
-    slopes = xp.take_along_axis(slopes, nearest[..., None, None, :], -3)[..., 0, :, :].mT
-    mirrors = mirror_along(pulled_back(channel, channel.colour, slopes))
+    gradients = channel.apply(channel.whiten if channel.diagonal else channel.whiten.mT, offsets)
+    gradients = xp.take_along_axis(gradients, nearest[..., None, None, :], -3)[..., 0, :, :].mT
+    mirrors = mirror_along(pulled_back(channel, channel.colour, gradients))
     bases = xp.broadcast_to(xp.arange(count), nearest.shape)
     return ManySource(channel, Densities(bases, xp.zeros_like(centres), channel.colour, mirrors), means)

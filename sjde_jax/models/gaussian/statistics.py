@@ -10,14 +10,15 @@ import numpy as np
 from sjde_jax._core.arrays import cond, is_concrete, namespace, quietly, repeat, to_device
 from sjde_jax._core.linalg import abs_squared, absorb, adjoint, matmul, safe_divide, safe_sqrt
 from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.types import Array
 
 _LEVELS, _STEPS_PER_MERGE = 3, 256
 
 
-def fuse(root: Any, z: Any, rows: Any, ys: Any, diagonal: bool) -> tuple[Any, Any]:
-    """R and z [..., S, lanes] after more readings: rows [..., K, S] with ys [..., K, lanes].
+def fuse(root: Array, z: Any, rows: Array, ys: Any, diagonal: bool) -> tuple[Any, Any]:
+    """R and z [..., S, draws] after more readings: rows [..., K, S] with ys [..., K, draws].
 
-    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, lanes]. Without z, it gives only R.
+    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, draws]. Without z, it gives only R.
     """
     if not diagonal:
         return absorb(root, rows, z, ys)
@@ -35,17 +36,17 @@ class GaussianStatistics:
     factor would be mostly rounded away. Outside `jit` they are kept in float64.
     """
 
-    time: Any
-    _origin: Any
-    _roots: Any  # [level, S, S] or [level, S]
-    _zs: Any  # [level, S, 1]
+    time: Array
+    _origin: Array
+    _roots: Array  # [level, S, S] or [level, S]
+    _zs: Array  # [level, S, 1]
     _diagonal: bool = static()
 
     @classmethod
     def _empty(cls, origin: Any, diagonal: bool, **more: Any) -> Any:
         size, zs = len(origin), np.zeros((_LEVELS, len(origin), 1), origin.dtype)
         roots = zs[..., 0].real if diagonal else np.zeros((_LEVELS, size, size), origin.dtype)
-        return cls(np.int32(0), origin, roots, zs, diagonal, **more)
+        return cls(np.zeros((), np.int32), origin, roots, zs, diagonal, **more)
 
     def _products(self) -> tuple[Any, Any]:
         """U and v of the signal."""
@@ -76,8 +77,8 @@ class GaussianStatistics:
     def information(self) -> Any:
         return self.u if self._diagonal else to_device(self._products()[0])
 
-    def _add(self, rows: Any, ys: Any, steps: Any = 1) -> Any:
-        """Takes in readings as `fuse` does, without the axis of lanes."""
+    def _add(self, rows: Array, ys: Array, steps: Any = 1) -> Any:
+        """Takes in readings as `fuse` does, without the axis of draws."""
         xp = namespace(self, rows, ys, steps)
         time, held = xp.asarray(self.time + steps, np.int32), (xp.asarray(self._roots), xp.asarray(self._zs))
 
@@ -88,7 +89,7 @@ class GaussianStatistics:
                 )
             return tuple(x.at[level].set(v) for x, v in zip(held, values, strict=True))
 
-        def merge(level: Any, held: Any) -> Any:
+        def merge(level: Array, held: Any) -> Any:
             def merged() -> Any:
                 lower = (x[level][None] if self._diagonal else x[level] for x in held)
                 fused = fuse(held[0][level + 1], held[1][level + 1], *lower, self._diagonal)  # type: ignore[call-arg]
@@ -100,7 +101,7 @@ class GaussianStatistics:
         roots, zs = repeat(_LEVELS - 1, merge, held, xp)
         return replace(self, time=time, _roots=roots, _zs=zs)
 
-    def _reduced(self, origin: Any) -> tuple[Any, Any]:
+    def _reduced(self, origin: Array) -> tuple[Any, Any]:
         """R and z with z = R (signal - origin) + noise."""
         roots, zs, shift = self._roots, self._zs, origin - self._origin
         if self._diagonal:
@@ -114,9 +115,9 @@ class GaussianStatistics:
 class MultiMatrixStatistics(GaussianStatistics):
     """The statistics of `MultiMatrixGaussian`: `U` [J, N, N], `v` [J, N], `information` and `time`."""
 
-    _matrices: Any
-    _precisions: Any  # of each channel, where the noise differs between independent channels
-    _per_step: Any  # the diagonal of the information in one whole step
+    _matrices: Array
+    _precisions: Array  # of each channel, where the noise differs between independent channels
+    _per_step: Array  # the diagonal of the information in one whole step
 
     @property
     def information(self) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.types import Array
 from sjde_jax.models.nested import Truth
 
 TRUSTED_SAMPLE_SIZE = 32
@@ -14,7 +15,7 @@ _IN_CONTENTION = 20  # log evidence below the best
 _NAN_ADVICE = "Make log_likelihood finite, or -inf, for every x that the priors allow."
 
 
-def contending_size(log_evidence: Any, sizes: Any) -> Any:
+def contending_size(log_evidence: Array, sizes: Array) -> Any:
     """The least effective sample size among the hypotheses that matter."""
     return namespace(sizes).where(log_evidence > log_evidence.max() - _IN_CONTENTION, sizes, np.inf).min()
 

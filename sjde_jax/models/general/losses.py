@@ -71,8 +71,8 @@ class ParticlePosteriors:
 
         def step(_: Any, state: tuple) -> tuple:
             estimate, stride, last_sign, best, least = state
-            value, slope = jax.value_and_grad(risk)(estimate)
-            sign = jnp.sign(jnp.nan_to_num(slope))
+            value, gradient = jax.value_and_grad(risk)(estimate)
+            sign = jnp.sign(jnp.nan_to_num(gradient))
             stride = stride * jnp.where(sign * last_sign < 0, 0.5, 1.2)
             best, least = jnp.where(value < least, estimate, best), jnp.fmin(value, least)
             return estimate - stride * sign, stride, jnp.where(sign * last_sign < 0, 0, sign), best, least

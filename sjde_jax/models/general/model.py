@@ -1,7 +1,7 @@
 """Theorem 1 in general: any prior, any observation model, any loss."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from sjde_jax._core.arrays import is_concrete, to_device, trailing
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, static
-from sjde_jax._core.types import Gains
+from sjde_jax._core.types import ArrayLike, Gains, PyTree
 from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
 from sjde_jax.models.general import diagnostics
@@ -22,7 +22,7 @@ from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.particles import Particles, sample_posterior
 from sjde_jax.models.general.priors import OneOf, Prior
-from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Steps
+from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 
 _OUTLIER_LOG_LIKELIHOOD, _OUTLIER_PER_READING = 200, 8  # what 20 deviations and four times the noise would cost
@@ -40,7 +40,7 @@ class GeneralModel(Model):
     Args:
         priors: one per hypothesis, each with `sample(key, sample_shape)` and `log_prob(x)`.
         observe: (key, x, H) -> y, one step for x of shape [N].
-        log_likelihood: (y, x, H) -> a scalar, for one step. For a slope in H, keep the terms that depend on H.
+        log_likelihood: (y, x, H) -> a scalar, for one step. For a gradient in H, keep the terms that depend on H.
         loss: "squared", "absolute", or a differentiable (estimate, x) -> a scalar of at least 0.
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         memory: for noise that is correlated in time. Both functions then take a last argument, `past`, whose `ys` and
@@ -67,7 +67,7 @@ class GeneralModel(Model):
         observe: Callable[..., Any],
         log_likelihood: Callable[..., Any],
         loss: str | Callable[[Array, Array], Any] = "squared",
-        fixed_estimates: Any = None,
+        fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         memory: int = 0,
         num_particles: int = 256,
@@ -99,7 +99,7 @@ class GeneralModel(Model):
 
     @classmethod
     def from_function(
-        cls, priors: Sequence[Any], f: Callable[[Array, Any], Any], noise: Any, *, ar: Any = (), **options: Any
+        cls, priors: Sequence[Any], f: Callable[[Array, Any], Any], noise: Any, *, ar: ArrayLike = (), **options: Any
     ) -> "GeneralModel":
         """The model y_t = f(x, H_t) + w_t, with w_t = sum_k ar[k] w_(t-1-k) + e_t from rest, and e_t ~ `noise`.
 
@@ -138,7 +138,7 @@ class GeneralModel(Model):
     def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
         return self._observe(key, hypothesis, x, H, self._blank_memory(H))[0]
 
-    def infer(self, ys: Array, Hs: Any, seen: Array) -> Posterior:
+    def infer(self, ys: Array, Hs: Gains, seen: Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
 
     def _particles(self, stats: GeneralStatistics) -> Particles:
@@ -187,16 +187,16 @@ class GeneralModel(Model):
         particles = jnp.broadcast_to(x[None, :, None], (self.num_hypotheses, len(x), 1))
         return self._posteriors(particles, log_densities - _PER_DIMENSION * excess)
 
-    def _limit_source(self, information: Any) -> NestedSource:
+    def _limit_source(self, information: Information) -> NestedSource:
         return NestedSource(self, None)
 
-    def _reading(self, H: Any) -> Any:
+    def _reading(self, H: Gains) -> Any:
         return self._observation.reading(H)
 
     def _observe(self, key: Array, hypothesis: Any, x: Array, H: Any, memory: Any) -> tuple[Array, Any]:
         return self._observation.observe(key, x, H, memory)
 
-    def _blank_memory(self, H: Any) -> Any:
+    def _blank_memory(self, H: Gains) -> Any:
         return self._observation.blank_past(H)
 
     def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
@@ -240,13 +240,13 @@ def _moments(particles: Array, log_evidence: Array) -> Moments:
 
 
 @jax.custom_jvp
-def _data_only(tree: Any) -> Any:
+def _data_only(tree: PyTree) -> Any:
     return tree
 
 
 @_data_only.defjvp
-def _refuse_slope(primals: Any, tangents: Any) -> Any:
-    raise InputError("A GeneralModel's posterior has no slope in H or y; only its cost has. Use a Gaussian model.")
+def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
+    raise InputError("A GeneralModel's posterior has no gradient in H or y; only its cost has. Use a Gaussian model.")
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:

@@ -10,9 +10,10 @@ from jax import Array, lax
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.linalg import computed_once, slope_only
+from sjde_jax._core.linalg import computed_once, gradient_only
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import ANY_KEY
+from sjde_jax._core.types import Gains, Key
 from sjde_jax.models.general.priors import Prior, log_density
 from sjde_jax.models.history import Steps
 
@@ -25,7 +26,7 @@ class Past:
     Hs: Any
     count: Array
 
-    def after(self, y: Array, H: Any) -> "Past":
+    def after(self, y: Array, H: Gains) -> "Past":
         ys, Hs = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), (y, H), (self.ys, self.Hs))
         return Past(ys, Hs, jnp.minimum(self.count + 1, len(ys)))
 
@@ -36,32 +37,32 @@ class Observation:
             checks.as_instance(name, function, Callable, "a function written with jax.numpy")  # type: ignore[arg-type]
         self._observe, self._log_likelihood, self._memory, self._size = observe, log_likelihood, memory, size
 
-    def reading(self, H: Any) -> Any:
+    def reading(self, H: Gains) -> Array:
         """The shape and type of one y."""
 
-        def observe(key: Array, H: Any) -> Array:
+        def observe(key: Array, H: Gains) -> Array:
             return self._draw(key, jnp.zeros(self._size), H, self._past_like(jnp.zeros(()), H))
 
         return jax.eval_shape(observe, ANY_KEY, rounded(H))
 
-    def _draw(self, key: Array, x: Array, H: Any, past: Past | None) -> Array:
+    def _draw(self, key: Key, x: Array, H: Gains, past: Past | None) -> Array:
         y = self._observe(key, x, H, *([past] if self._memory else []))
         return jnp.asarray(y, complex if jnp.iscomplexobj(y) else float)
 
-    def _past_like(self, y: Any, H: Any) -> Past | None:
+    def _past_like(self, y: Array, H: Any) -> Past | None:
         if not self._memory:
             return None
         Hs = None if H is None else jnp.broadcast_to(H, (self._memory, *H.shape))
         return Past(jnp.zeros((self._memory, *y.shape), y.dtype), Hs, jnp.int32(0))
 
-    def blank_past(self, H: Any) -> Past | None:
+    def blank_past(self, H: Gains) -> Past | None:
         return self._past_like(self.reading(H), H) if self._memory else None
 
-    def observe(self, key: Array, x: Array, H: Any, past: Past | None) -> tuple[Array, Past | None]:
+    def observe(self, key: Array, x: Array, H: Gains, past: Past | None) -> tuple[Array, Past | None]:
         y = self._draw(key, x, H, past)
         return y, past and past.after(y, H)
 
-    def _one(self, y: Array, H: Any, past: Any, x: Array) -> Array:
+    def _one(self, y: Array, H: Gains, past: Past | None, x: Array) -> Array:
         value = jnp.asarray(self._log_likelihood(y, x, H, *([past] if self._memory else [])))
         if value.shape not in ((), (1,)) or jnp.iscomplexobj(value):
             raise InputError(
@@ -70,7 +71,7 @@ class Observation:
             )
         return value.reshape(()).astype(float)
 
-    def log_likelihood(self, ys: Any, steps: Steps, particles: Array) -> Array:
+    def log_likelihood(self, ys: Array, steps: Steps, particles: Array) -> Array:
         """Of all steps, for particles [N, P]; NaN if the buffer has overflowed."""
         total = jnp.zeros(particles.shape[1])
         if ys is None:
@@ -85,7 +86,7 @@ class Observation:
         total = lax.fori_loop(jnp.int32(0), count, add, (total, self.blank_past(steps.at(0))))[0]
         return jnp.where(steps.count > steps.capacity, jnp.nan, total)
 
-    def worst_shortfall(self, key: Array, ys: Array, steps: Steps, particles: Array) -> Array:
+    def worst_shortfall(self, key: Key, ys: Array, steps: Steps, particles: Array) -> Array:
         """How far any step's log likelihood, for the particle that suits it best, is below a simulated reading's."""
 
         def compare(t: Array, state: tuple[Array, Past | None]) -> tuple[Array, Past | None]:
@@ -99,17 +100,17 @@ class Observation:
         return lax.fori_loop(jnp.int32(0), count, compare, (jnp.zeros(()), self.blank_past(steps.at(0))))[0]
 
     def likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
-        """1, with the slope in H of the log likelihood of x."""
+        """1, with the gradient in H of the log likelihood of x."""
         Hs = steps.Hs
         if Hs is None:
             return jnp.ones(())
 
-        def add(past: Any, t: Array) -> tuple[Any, Array]:
-            at = jnp.minimum(t, jnp.maximum(steps.count - 1, 0))  # the padding may have no finite slope
+        def add(past: Past | None, t: Array) -> tuple[Any, Array]:
+            at = jnp.minimum(t, jnp.maximum(steps.count - 1, 0))  # the padding may have no finite gradient
             value = self._one(ys[at], Hs[at], past, x)
             return past and past.after(ys[at], Hs[at]), jnp.where((t < steps.count) & jnp.isfinite(value), value, 0)
 
-        return jnp.exp(slope_only(lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()))
+        return jnp.exp(gradient_only(lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()))
 
 
 def additive_noise(f: Callable[[Array, Any], Any], noise: Any, ar: list[float]) -> tuple[Callable, Callable]:
@@ -117,19 +118,19 @@ def additive_noise(f: Callable[[Array, Any], Any], noise: Any, ar: list[float]) 
     checks.as_instance("f", f, Callable, "a function (x, H) -> the noiseless reading")  # type: ignore[arg-type]
     is_scalar = Prior("noise", noise).is_scalar
 
-    def expected(x: Array, H: Any, past: Any) -> Array:
+    def expected(x: Array, H: Gains, past: Any) -> Array:
         mean = jnp.asarray(f(x, H))
         for k, coefficient in enumerate(ar):
             earlier = past.ys[k] - f(x, None if past.Hs is None else past.Hs[k])
             mean = mean + jnp.where(k < past.count, coefficient * earlier, 0)
         return mean
 
-    def observe(key: Array, x: Array, H: Any, past: Any = None) -> Array:
+    def observe(key: Array, x: Array, H: Gains, past: Past | None = None) -> Array:
         mean = expected(x, H, past)
         innovation = noise.sample(key, mean.shape if is_scalar else ())
         return mean + checks.with_shape("A draw of noise", innovation, mean.shape, "noise that fits f(x, H)")
 
-    def log_likelihood(y: Array, x: Array, H: Any, past: Any = None) -> Array:
+    def log_likelihood(y: Array, x: Array, H: Gains, past: Past | None = None) -> Array:
         return log_density(noise, y - expected(x, H, past))
 
     return observe, log_likelihood

@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 
 from sjde_jax._core.arrays import any_in_batch
 from sjde_jax._core.linalg import matmul, safe_divide
+from sjde_jax._core.types import Key
 from sjde_jax.models.general.priors import OneOf
 
 MAX_STAGES = 64
@@ -37,7 +38,7 @@ class Particles(NamedTuple):
 
 
 def sample_posterior(
-    key: Array, prior: OneOf, log_likelihood: Callable[[Array], Array], size: int, moves: int
+    key: Key, prior: OneOf, log_likelihood: Callable[[Array], Array], size: int, moves: int
 ) -> Particles:
     """`log_likelihood` maps [N, P] to [P]. Under `vmap` over data with one key, the random numbers are shared."""
 
@@ -99,14 +100,14 @@ def _next_step(log_likelihood: Array, remaining: Array) -> Array:
     return remaining * jnp.exp(lax.fori_loop(0, 8, halve, jnp.zeros_like(remaining) - 31.875))
 
 
-def _systematic_resample(key: Array, log_weights: Array) -> Array:
+def _systematic_resample(key: Key, log_weights: Array) -> Array:
     size = len(log_weights)
     totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
     ends = jnp.ceil(totals / totals[-1] * size - jax.random.uniform(key)).astype(jnp.int32)
     return jnp.minimum(jnp.cumsum(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop")), size - 1)
 
 
-def _metropolis(key: Array, cloud: Cloud, weigh: Callable, power: Array, is_global: Array) -> tuple[Cloud, Array]:
+def _metropolis(key: Key, cloud: Cloud, weigh: Callable, power: Array, is_global: Array) -> tuple[Cloud, Array]:
     """One move of every particle, and whether the likelihood gave NaN."""
     proposal_key, accept_key = jax.random.split(key)
     x, log_correction = lax.cond(is_global, _fitted_proposal, _difference_proposal, proposal_key, cloud.x)
@@ -117,7 +118,7 @@ def _metropolis(key: Array, cloud: Cloud, weigh: Callable, power: Array, is_glob
     return moved, jnp.isnan(new.log_likelihood).any()
 
 
-def _fitted_proposal(key: Array, x: Array) -> tuple[Array, Array]:
+def _fitted_proposal(key: Key, x: Array) -> tuple[Array, Array]:
     """Fresh draws from a Gaussian fitted to the cloud: nearly exact where the posterior has one round peak."""
     size, count = x.shape
     mean = x[:, :1] + (x - x[:, :1]).mean(1, keepdims=True)  # exact in a coordinate that is constant
@@ -130,7 +131,7 @@ def _fitted_proposal(key: Array, x: Array) -> tuple[Array, Array]:
     return mean + scale * matmul(root, normals), ((normals**2).sum(0) - (matmul(inverse, standard) ** 2).sum(0)) / 2
 
 
-def _difference_proposal(key: Array, x: Array) -> tuple[Array, Array]:
+def _difference_proposal(key: Key, x: Array) -> tuple[Array, Array]:
     """Steps along differences between other particles: whole ones hop between peaks, short ones stay within one."""
     count = x.shape[1]
     first_key, second_key, length_key = jax.random.split(key, 3)

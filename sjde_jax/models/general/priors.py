@@ -11,15 +11,16 @@ from jax import Array, lax
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import ArrayLike, Key
 
 
 class PointMass:
     """The prior under which x is known."""
 
-    def __init__(self, x: Any) -> None:
+    def __init__(self, x: ArrayLike) -> None:
         self.x = to_device(checks.as_floats(checks.as_numbers("x", x)))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.broadcast_to(self.x, (*sample_shape, *self.x.shape))
 
     def log_prob(self, x: Array) -> Array:
@@ -64,14 +65,14 @@ class Prior:
         self.is_scalar = not self._shape
         self.size = math.prod(self._shape)
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         return jnp.asarray(self._distribution.sample(key, (count,)), float).reshape(count, self.size)
 
     def log_prob(self, x: Array) -> Array:
         result = jnp.asarray(log_density(self._distribution, x.reshape(self._shape)), float)
         return jnp.where(jnp.isnan(result), -jnp.inf, result)
 
-    def dimension(self, key: Array) -> Array:
+    def dimension(self, key: Key) -> Array:
         """How many coordinates vary continuously. With x known, a prior of lower dimension that allows it wins."""
         ordered = jnp.sort(self.sample(key, 256), 0)
         return ((ordered[1:] == ordered[:-1]).mean(0) < 0.5).sum()
@@ -83,7 +84,7 @@ class OneOf:
     def __init__(self, priors: list[Prior], hypothesis: Array) -> None:
         self._priors, self._hypothesis = priors, hypothesis
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Key, count: int) -> Array:
         return lax.switch(self._hypothesis, [partial(prior.sample, count=count) for prior in self._priors], key)
 
     def log_probs(self, columns: Array) -> Array:

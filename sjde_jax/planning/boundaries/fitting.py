@@ -246,6 +246,12 @@ class Fitter:
         strictness = _STRICTNESS * (tolerance <= _FINE)
         return min(self.ascents[-1].steps, key=lambda step: step.residual + strictness * max(step.violation, 0)).found
 
+    def refitted(self, theta: np.ndarray) -> Fit:
+        """With a new table, for multipliers that have moved far from those of the last."""
+        self._family = self._regression
+        self._family = functools.partial(self._shifted, self.at(theta))
+        return self.at(theta)
+
     def refine(self, start: Fit, uppers: np.ndarray) -> Fit:
         """`uppers` are what the ratios of `start` have been found to be at most. They are brought to 1."""
         spare = (uppers / start.ratios).clip(1 / _MOST_CORRECTION, _MOST_CORRECTION**4) - 1

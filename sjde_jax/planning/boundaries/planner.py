@@ -25,12 +25,14 @@ from sjde_jax.sequential.trials import Reporter, Simulation
 FINENESS, _COSTLY_FINENESS = 100, 16  # epochs in the typical time
 _VERDICTS, _FALSE_VERDICTS = 3, 0.01  # all of them together call a broken bound met at most this often
 _SPARE_STDERRS = 1.7  # of the difference between two sets of paths, beyond a verdict's own limit
+_TIGHT_SPARE_STDERRS = 0.7  # with little room, a margin costs more than a second verdict
 _USUAL_MARGIN = 5.5  # standard errors that those come to
 _PILOT_SHARE = 0.7  # of a verdict's trials, for correcting a boundary before it
 _FRESH_GROWTH = 10  # the most fresh trials in one set, over those for training
 _TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
-_DRIFT = 0.001  # between the training paths and fresh ones, as the boundary is corrected
+_TIGHT_GROWTH = 3  # of the fresh trials where there is little room
+_DRIFT = 0.0003  # between the training paths and fresh ones, as the boundary is corrected
 _LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
 _TYPICAL_PATHS = 15
 _CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
@@ -102,6 +104,9 @@ def _certified(setting: Setting, start: Start) -> Solution:
     count = _fresh_trials(setting, first)
     tried = functools.partial(_tried, setting, simulation, report)
     trial = tried(int(_PILOT_SHARE * count), first, _PILOT_SHARE)
+    if setting.has_control:  # the margins are most of the room, and they are far smaller near the answer
+        count *= _TIGHT_GROWTH
+        trial = tried(count, fitter.refitted(fitter.refine(trial.fit, trial.upper).theta))
     tried = functools.partial(tried, count)
     limit = _verdict_stderrs(len(setting.time_weights))
     for attempt in range(_VERDICTS):
@@ -159,7 +164,8 @@ def _tried(
 
     cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample, is_fresh=True))
     certificate = Certificate.of(setting.search.bounds, weights, cost)
-    stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + _SPARE_STDERRS * (1 + share) ** 0.5
+    spare = _TIGHT_SPARE_STDERRS if setting.has_control else _SPARE_STDERRS
+    stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + spare * (1 + share) ** 0.5
     return _Trial(fit, certificate, tally, stderrs * certificate.stderrs)
 
 

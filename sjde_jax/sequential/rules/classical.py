@@ -9,7 +9,7 @@ from sjde_jax._core.arrays import is_concrete, namespace
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import pick
 from sjde_jax._core.pytree import assign, pytree, replace, static
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.types import Array, ArrayLike, PyTree
 from sjde_jax.decision.decide import all_reported, by_likelihood
 from sjde_jax.decision.weights import Weights, detection_only
 from sjde_jax.models import contract
@@ -69,7 +69,7 @@ class GLRT(SJDE):
             raise InputError("Every hypothesis can fit any data equally well, so GLRT ties. Use GLRT(use_prior=True).")
         return super()._criterion(model, weights, design)
 
-    def decide(self, state: Any, belief: Belief) -> tuple[Any, Any]:
+    def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
         scores, fits = cast(LinearFilter, belief._context.filter).best_fits(belief._stats, self.use_prior)
         fitted = Moments(scores - self.threshold * (np.arange(len(scores)) > 0), fits, 0 * scores)
         evidence = belief._evidence._replace(posteriors=fitted)
@@ -88,10 +88,10 @@ class SPRT(Rule):
     `max_time` they decide as `ML` does. Lists of thresholds are run at once, like several alphas.
     """
 
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = checks.as_numbers("lower", lower), checks.as_numbers("upper", upper)
         checks.with_shape("upper", upper, lower.shape, "as many as there are lower thresholds")
         as_levels("upper - lower", upper - lower)
@@ -106,12 +106,12 @@ class SPRT(Rule):
     def _levels(self, alpha: Array | None) -> Array:
         return beside(alpha, np.arange(self.lower.size).reshape(self.lower.shape))
 
-    def _at(self, level: Any) -> "SPRT":
+    def _at(self, level: Array) -> "SPRT":
         index = namespace(level).asarray(level).astype(np.int32)
         return replace(self, lower=self.lower.reshape(-1)[index], upper=self.upper.reshape(-1)[index])
 
     @for_many_paths
-    def step(self, state: Any, time: Any, belief: Belief) -> tuple[Any, Any]:
+    def step(self, state: PyTree, time: Any, belief: Belief) -> tuple[Array, Array]:
         log_ratio = belief.log_evidence[1] - belief.log_evidence[0]
         return state, ~((self.lower < log_ratio) & (log_ratio < self.upper))
 
