@@ -33,7 +33,10 @@ class Filter(Protocol):
         """y in the filter's own form."""
 
     def strength(self, gains: PyTree) -> Array:
-        """[D, P]: positive figures that add up over steps, and differ between designs that differ in effect."""
+        """[D, P]: positive figures that add up over steps, and differ between designs that differ in effect.
+
+        Stored plans hold them, so they are part of the file format.
+        """
 
     def prepare(self, of_design: PyTree, gains: PyTree, for_many: bool) -> tuple[PyTree, PyTree]:
         """The design's part after these steps, and the factors for `update`. `for_many` paths they repay more work."""

@@ -32,6 +32,7 @@ _TRIALS, _SEARCH = range(2)  # the seed's branches
 _PILOT_PATHS, _SEARCHED_PATHS = 16, 2**12
 # Floats over all steps: a few hundredths of a second. A larger study is likely to be repeated, which repays compiling.
 _NUMPY_WORK = 2**25
+_SEARCH_WORK = 2**7  # a search on each path costs far more than its steps, so compiling those gains little
 _GUESSED_TIME = 32  # of a rule that nothing is known of
 
 
@@ -151,7 +152,12 @@ def _tallies(
         steps = min(len(times), setting.mean_time) if isinstance(design, KnownDesign) else setting.mean_time
         work = setting.num_trials * model.num_hypotheses * steps * size_of(procedure, design, 0).working
         simulation = Simulation(
-            procedure, design, times, truth=truth, mesh=as_mesh(setting.mesh), is_small=work < _NUMPY_WORK
+            procedure,
+            design,
+            times,
+            truth=truth,
+            mesh=as_mesh(setting.mesh),
+            is_small=work < _NUMPY_WORK * (1 if search is None else _SEARCH_WORK),
         )
         job, share = (
             replace(simulation.job_for(fold(seed, _TRIALS)), due=due),

@@ -182,7 +182,7 @@ class Simulation:
 
         def batch(first: int) -> Batch:
             wanted = int(np.clip(count - first, 0, each))
-            times = due and padded(due(path_seeds(fold(job.seed, _DESIGN), first, max(wanted, 1))), room)
+            times = due and padded(due(path_seeds(fold(np.asarray(job.seed), _DESIGN), first, max(wanted, 1))), room)
             return Batch(np.array(first, np.int32), np.array(wanted, np.int32), times)
 
         firsts = range(0, count, each * devices)

@@ -27,17 +27,18 @@ from sjde_jax.sequential.tally import Tally
 from sjde_jax.sequential.trials import Simulation, Trials, size_of
 
 TYPICAL_PER_KNOT = 200  # the first knot lies this far below the typical time, where stopping is beyond doubt
-_TRAINING_PATHS = 40_000
+_TRAINING_PATHS = 2**15
 _TRAINING_WORK = 2**30  # floats over all epochs
 _LEAST_TRIALS = 256
-_ROUGH_PATHS = 2**13  # on which the search first comes near
+_ROUGH_PATHS = 2**12  # on which the search first comes near
+_COSTLY_PATHS = 2**12  # the most for a model whose posteriors are sampled
 _REPEATS = 4  # trials on each path of a random design, since drawing one costs as much as following several
 _NUMPY_WORK = 2**31
 _CONTROL_GROWTH = 16  # of the draws from which a verdict knows the fixed sample's figures
 _NEVER = -1e30  # a continuation value below every risk
 _LONGEST_PATHS = 256
 _WASTE = 0.001  # the share of the time that may go on bounds that are slack
-_JITTER, _MOST_JITTER = 0.25, 0.02  # of a standard error on the training paths: how far refitting alone moves a figure
+_JITTER, _MOST_JITTER = 0.25, 0.05  # of a standard error on the training paths: how far refitting alone moves a figure
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
 _MOST_CORRECTION = 2.0  # by which fresh paths may loosen an aim; they may tighten it far more
 _STRICTNESS = 4  # a broken bound costs another verdict, and a slack one only a little time
@@ -122,7 +123,7 @@ class Setting:
     def training_trials(self) -> int:
         evaluator, count = self.search.evaluator, len(self.time_weights)
         if not contract.traits(evaluator.model).has_cheap_draws:
-            return min(evaluator.sampling.num_draws // 2, _ROUGH_PATHS // count)
+            return min(evaluator.sampling.num_draws // 2, _COSTLY_PATHS // count)
         return max(int(min(_TRAINING_WORK / self.work / len(self.times), _TRAINING_PATHS / count)), _LEAST_TRIALS)
 
     def weights(self, theta: np.ndarray) -> Weights:
@@ -235,9 +236,11 @@ class Fitter:
     ) -> Fit:
         """The fit whose ratios come nearest to 1 once they are raised by a share to `spare`."""
 
+        share = _JITTER if tolerance <= _FINE else 1.0  # a figure that will be measured again need not be closer
+
         def evaluate(theta: np.ndarray) -> Step:
             fit = known if known is not None and theta is known.theta else self.at(theta)
-            barrier, jitter = _WASTE * fit.mean_time / len(theta), (_JITTER * fit.stderrs).clip(0, _MOST_JITTER)
+            barrier, jitter = _WASTE * fit.mean_time / len(theta), (share * fit.stderrs).clip(0, _MOST_JITTER)
             ratios = fit.ratios * (1 + spare(fit))
             return Step(theta, -fit.mean_time - multipliers(theta) @ (ratios - 1), ratios, barrier, np.inf, jitter, fit)
 
