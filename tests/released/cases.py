@@ -74,7 +74,7 @@ def _rows(key, n):
 _POINTS, _READINGS = sj.LinearGaussian([-0.4, 0.4], 0), {"stop_on": "readings"}
 _STACKED = np.random.RandomState(0).normal(size=(40, 1, 3))
 GENERAL = sj.GeneralModel.from_function([Normal(-1), Normal(1)], lambda x, H: x * H, Normal(0), num_particles=64)
-# The arguments of `plan` behind each file in v2/plans.
+# The arguments of `plan` behind each file in v2/plans and v3/plans.
 PLANS = {
     "points": (_POINTS, sj.Targets([0.05, 0.02]), 1.0, 60, _READINGS),
     "long": (sj.LinearGaussian([-0.1, 0.1], 0), sj.Targets([0.1, 0.05]), 1.0, 300, _READINGS),

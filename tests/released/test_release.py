@@ -13,7 +13,7 @@ from tests.released import cases
 
 pytestmark = pytest.mark.compile_bound
 FOLDER = ROOT / "tests" / "released"
-V1, V2 = FOLDER / "v1", FOLDER / "v2"
+V1, V2, V3 = FOLDER / "v1", FOLDER / "v2", FOLDER / "v3"
 
 
 def stored(path):
@@ -73,10 +73,12 @@ def test_a_plan_of_version_2_runs_as_it_did():
     assert [[int(result.time), int(result.decision)] for result in results] == stored(V2 / "runs.json")
 
 
-@pytest.mark.parametrize("name", cases.PLANS)
-def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(name, tmp_path):
-    model, expected = cases.PLANS[name][0], stored(V2 / "plan_runs.json")[name]
-    sj.save(tmp_path / "again.json", sj.load_tuned(V2 / "plans" / f"{name}.json", model))
+@pytest.mark.parametrize(
+    ("version", "name"), [(folder.name, name) for folder in (V2, V3) for name in stored(folder / "plan_runs.json")]
+)
+def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(version, name, tmp_path):
+    model, expected = cases.PLANS[name][0], stored(FOLDER / version / "plan_runs.json")[name]
+    sj.save(tmp_path / "again.json", sj.load_tuned(FOLDER / version / "plans" / f"{name}.json", model))
     plan = sj.load_tuned(tmp_path / "again.json", model)
     results = [plan.run(*record) for record in cases.records(name)]
     assert [[int(r.time), int(r.decision), r.status] for r in results] == [run[:3] for run in expected]
