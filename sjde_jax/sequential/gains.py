@@ -14,7 +14,7 @@ _HUGE = 1e30  # stands for no limit, within float32
 _SAME_PACE = 1e-4  # closer than this, the difference is rounding
 _PILOT_PATHS, _PILOT_STEPS = 2048, 128
 # The pilot paths' range is widened by a factor and by a power of itself, so that few paths of the design leave it.
-_WIDENING, _WIDENING_POWER = 1.05, 0.12
+_WIDENING, _WIDENING_POWER = 1.05, 0.06
 
 
 @pytree

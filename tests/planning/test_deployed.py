@@ -113,13 +113,14 @@ def test_the_isotonic_regression_is_scipys():
     np.testing.assert_allclose(_decreasing(values, weights), expected)
 
 
-def test_a_start_saves_steps_and_finds_as_good_a_plan():
+def test_a_start_begins_near_the_answer_and_finds_as_good_a_plan():
     def plan(**options):
         return sj.plan(KEY, sj.LinearGaussian([0, 0.31], 0), sj.Targets([0.02, 0.1]), 2.0, 160, **READINGS, **options)
 
     cold, warm = plan(), plan(start=planned())
     assert warm.met
-    assert np.sum(warm.history.stage == 0) < np.sum(cold.history.stage == 0)
+    np.testing.assert_allclose(warm.history.multipliers[0], planned().weights.a * np.array([0.02, 0.1]), rtol=1e-3)
+    assert warm.history.residual[0] < cold.history.residual[0]
     assert warm.mean_time == pytest.approx(cold.mean_time, rel=0.015)
     with pytest.raises(sj.InputError, match="start has 2 hypotheses"):
         sj.plan(KEY, sj.LinearGaussian([0, 1, 2], 0), sj.Targets(0.1), 1.0, start=warm)
