@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -74,18 +74,6 @@ def side_by_side(function: Callable[[S], T], items: Sequence[S], keeps_precision
     for future in futures:
         future.result()
     return [results[k] for k in range(len(items))]
-
-
-@contextlib.contextmanager
-def meanwhile(work: Callable[[], object], is_wanted: bool) -> Iterator[None]:
-    """Does optional work on a spare core, if there is one, and waits for it at the end."""
-    if not (is_wanted and usable_cores() > 1 and _precision_reaches_threads()):
-        yield
-        return
-    with ThreadPoolExecutor(1, thread_name_prefix="sjde") as helper:
-        done = helper.submit(work)
-        yield
-        done.result()
 
 
 def _precision_reaches_threads() -> bool:

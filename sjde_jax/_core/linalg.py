@@ -61,6 +61,9 @@ def squared_norm(x: Any, axis: int = 0) -> Any:
     """The sum of |x|² over an axis. Short sums are written out, which XLA fuses and vectorises."""
     if x.shape[axis] <= SHORT_AXIS and namespace(x) is jnp:
         return functools.reduce(operator.add, map(abs_squared, jnp.unstack(x, axis=axis)))
+    if namespace(x) is np and x.dtype.kind == "f":  # with no array of the squares
+        terms = np.moveaxis(x, axis, 0)
+        return np.einsum("k...,k...->...", terms, terms)
     return abs_squared(x).sum(axis)
 
 

@@ -27,7 +27,11 @@ def only_path(tree: T) -> T:
 
 def for_each_path(tree: T, count: int) -> T:
     """With the shared values repeated."""
-    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (*leaf.shape[:-1], count)), tree)
+
+    def repeated(leaf: Array) -> Array:
+        return leaf if leaf.shape[-1] == count else namespace(leaf).broadcast_to(leaf, (*leaf.shape[:-1], count))
+
+    return jax.tree.map(repeated, tree)
 
 
 def take_paths(tree: T, index: Array) -> T:

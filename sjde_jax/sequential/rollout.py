@@ -21,9 +21,9 @@ from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.paths import for_each_path, take_paths
 from sjde_jax._core.types import Array, PyTree
 
-# Paths in a block, which takes a step together, and in a pool, which takes it before any path takes the next. A block
-# stays in a CPU's caches. A large pool shares each epoch's fixed cost among the many paths that last that long.
-_NUMPY_BLOCK, _NUMPY_POOL = 2**13, 2**17
+# Paths in a pool, which takes a step before any path takes the next. A large one shares each epoch's fixed cost among
+# the many paths that last that long. JAX works through a pool in blocks, which stay in a CPU's caches.
+_NUMPY_POOL = 2**17
 _CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**12, 2**18, 2**25
 _ACCELERATOR_BLOCK, _ACCELERATOR_POOL = 2**18, 2**20
 _POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
@@ -93,7 +93,7 @@ class NumpyDriver:
         return to_host(shared) if self._is_double else rounded(shared)
 
     def pool_size(self, size: Size) -> int:
-        return count_within(_POOL_SHARE * budget_floats(), size.kept, _NUMPY_POOL)
+        return count_within(_POOL_SHARE * budget_floats(), size.kept + size.working / 2, _NUMPY_POOL)
 
     @all_numpy()
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
@@ -103,28 +103,21 @@ class NumpyDriver:
     def roll_out(
         self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
     ) -> PyTree:
-        job, width, reports = self.place(job), count_within(block_floats(), size.working, _NUMPY_BLOCK), None
+        job, reports = self.place(job), None
         paths, tape, wanted = job.start(self.place(givens[0]), count)
-        paths = for_each_path(paths, count), np.arange(count)
-        ranges = [slice(first, min(first + width, wanted)) for first in range(0, int(wanted), width)]
-        blocks = [jax.tree.map(lambda x, at=at: x[..., at], paths) for at in ranges]
+        numbers = np.arange(wanted)
+        paths = take_paths(paths, numbers)
         for epoch in epochs:
-            survivors = []
-            for paths, numbers in blocks:
-                paths, going, due, report = job.advance(tape, epoch, paths)
-                if len(some := np.flatnonzero(due if due.ndim == 1 else due.any(0))):
-                    found, due = report(some), due[..., some]
-                    reports = reports or jax.tree.map(lambda x, due=due: _blank(x, due, count, np), found)
-                    jax.tree.map(functools.partial(_write, numbers[some], due), reports, found)
-                kept = for_each_path(paths, len(numbers)), numbers
-                survivors += [kept] if going.all() else [_taken(kept, np.flatnonzero(going))] if going.any() else []
-            if (observer and observer(epoch, reports)) or not (blocks := _merged(survivors, width)):
+            paths, going, due, report = job.advance(tape, epoch, for_each_path(paths, len(numbers)))
+            if len(some := np.flatnonzero(due if due.ndim == 1 else due.any(0))):
+                found, due = report(some), due[..., some]
+                reports = reports or jax.tree.map(lambda x, due=due: _blank(x, due, count, np), found)
+                jax.tree.map(functools.partial(_write, numbers[some], due), reports, found)
+            if (observer and observer(epoch, reports)) or not going.any():
                 break
+            if not going.all():
+                paths, numbers = take_paths((paths, numbers), np.flatnonzero(going))
         return reports
-
-
-def _taken(tree: PyTree, index: np.ndarray) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.take(index, -1, mode="clip"), tree)
 
 
 def _blank(like: Array, due: Array, count: int, xp: PyTree) -> Array:
@@ -133,17 +126,6 @@ def _blank(like: Array, due: Array, count: int, xp: PyTree) -> Array:
 
 def _write(numbers: np.ndarray, due: np.ndarray, reports: np.ndarray, found: np.ndarray) -> None:
     reports[..., numbers] = found if due.ndim == 1 else np.where(due, found, reports[..., numbers])
-
-
-def _merged(blocks: list[PyTree], width: int) -> list[PyTree]:
-    """Neighbours that have shrunk are joined, since each block costs as many calls as a full one."""
-    groups, room = list[list[PyTree]](), 0
-    for block in blocks:
-        if len(block[1]) > room:
-            groups, room = [*groups, []], width
-        groups[-1].append(block)
-        room -= len(block[1])
-    return [jax.tree.map(lambda *x: np.concatenate(x, -1), *group) if group[1:] else group[0] for group in groups]
 
 
 class _Pool(NamedTuple):

@@ -4,10 +4,9 @@ Every random number is fixed by the seed, the trial, the hypothesis and the step
 the memory budget nor the devices change what a trial does.
 """
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, padded, rounded, to_host
-from sjde_jax._core.cores import meanwhile, one_blas_thread, side_by_side, usable_cores
+from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
 from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.pytree import pytree, replace, static
@@ -31,7 +30,7 @@ from sjde_jax.sequential.step import Prepared, Procedure
 from sjde_jax.sequential.tally import Labels, Tally, count_by_truth, num_groups, sums_of
 
 _DATA, _STRATA, _DESIGN = range(3)  # the seed's branches
-_LEAST_SHARED_POOL = 2**13  # paths; fewer are not worth another thread's calls
+_LEAST_SHARED_POOL = 2**15  # paths; with fewer, threads only fight over Python's lock
 
 Job = TypeVar("Job", bound="Trials")
 Reporter = Callable[[Procedure, Ending], PyTree]
@@ -202,11 +201,6 @@ class Simulation:
         reports = self.driver.roll_out(pool.job, batches, self.size, self._epochs, pool.size, observer)
         return reports, batches[0] if self.driver.mesh is None else jax.tree.map(lambda *x: np.stack(x), *batches)
 
-    def each(self, function: Callable[[PyTree], PyTree], items: list[PyTree]) -> list[PyTree]:
-        """`map`, on every core where that is safe."""
-        with one_blas_thread(self._has_threads):
-            return side_by_side(function, items) if self._has_threads else list(map(function, items))
-
     def tally(
         self, job: Trials, count: int, tick: Callable[[int], object], due: Callable[[Seed], Array] | None = None
     ) -> Tally:
@@ -216,16 +210,9 @@ class Simulation:
             return Tally(self.driver.apply(_tallied(pool.job, int(job.max_time)), pool.job, (reports, batches))[1])
 
         pools = self.pools(job, count, due)
-        tallies = self.each(one, pools) if due is None else map(one, pools)  # a search has threads of its own
-        return functools.reduce(operator.add, tallies)
-
-    @contextlib.contextmanager
-    def compiling(self, job: Trials) -> Iterator[None]:
-        """Compiles the job's programs on another core meanwhile, by rolling out one trial."""
-        with meanwhile(
-            lambda: self.tally(job, 1, lambda _: None), self._has_threads and isinstance(self.driver, JaxDriver)
-        ):
-            yield
+        is_shared = self._has_threads and due is None  # a search has threads of its own
+        with one_blas_thread(self._has_threads):
+            return functools.reduce(operator.add, side_by_side(one, pools) if is_shared else map(one, pools))
 
     def job_for(self, seed: Seed, **changes: PyTree) -> Trials:
         """With other weights or another rule."""

@@ -170,7 +170,7 @@ class KalmanFilter:
         return self._whitened(ys[0] - baseline, observed)
 
     def signal_through(self, gains: Array, signal: Array) -> Array:
-        return gains * signal if self.model._is_diagonal else product(gains, signal)
+        return gains * signal if gains.ndim == 2 else product(gains, signal)
 
     def strength(self, gains: Array) -> Array:
         """The diagonal of the information, its trace, and its size along the probes."""
@@ -187,7 +187,7 @@ class KalmanFilter:
         if self.matrices is None or self.offsets is None:
             return gains[:, None], xp.zeros((len(gains), 1, 1), gains.dtype)
         maps = xp.concatenate([self.matrices, self.offsets[..., None]], -1)[..., None]
-        if self.model._is_diagonal:
+        if gains.ndim == 2:
             both = gains[:, None, None] * maps.swapaxes(0, 1)
         else:
             both = product(maps.swapaxes(1, 2), gains[:, None])
@@ -213,7 +213,9 @@ class KalmanFilter:
         if isinstance(factors, Rows):
             return _row_by_row(factors, means, reading)
         innovations = product(factors.whiten, reading)
-        innovations = computed_once(innovations - product(factors.predict, means.value) - factors.centres)
+        innovations -= product(factors.predict, means.value)  # in place, for NumPy's sake
+        innovations -= factors.centres
+        innovations = computed_once(innovations)
         return means.plus(product(factors.gains, innovations)), innovations
 
     def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:

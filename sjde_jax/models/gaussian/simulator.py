@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, vmap
-from sjde_jax._core.linalg import computed_once, matmul, squared_norm
+from sjde_jax._core.linalg import adjoint, computed_once, matmul, squared_norm
 from sjde_jax._core.paths import inner
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.quantile import to_normal
@@ -18,6 +18,8 @@ from sjde_jax.models.gaussian.sources import mirror_along, reflect
 
 _LONG = 1e3  # a length at which `mirror_along` follows a line faithfully
 _MOST_EVEN = 4  # dimensions that are stratified; a group has too few trials to fill more
+# A direction of the readings is left out if its signal is this small, both beside the noise and beside the largest.
+_SILENT_SNR, _SILENT_SHARE = 1e-9, 1e-12
 _PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
 
 
@@ -32,6 +34,7 @@ class GaussianSimulator:
     filter: KalmanFilter
     roots: Array  # of the priors, continuous in the model so that nearby problems keep common draws
     mirrors: Array  # [J, K]: each turns the first normal towards the nearest other mean, from where errors come
+    readout: Array | None  # [R, S]: one step's gains, if a model with no H needs fewer readings than it has
     pools_steps: bool = static()
 
     @classmethod
@@ -40,7 +43,8 @@ class GaussianSimulator:
         distances = np.array([squared_norm(means - mean, 1) for mean in means]) + np.diag([np.inf] * len(means))
         gaps = means[distances.argmin(1)] - means
         lines = (roots * gaps if roots.ndim == 2 else matmul(gaps.conj()[:, None], roots)[:, 0]).real
-        return cls(filter, roots, mirror_along(_LONG * lines / (abs(lines).max() or 1)), pools_steps)
+        mirrors = mirror_along(_LONG * lines / (abs(lines).max() or 1))
+        return cls(filter, roots, mirrors, _readout(filter), pools_steps)
 
     def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
         xp, filter, is_complex = namespace(self, seeds), self.filter, self.filter.model.is_complex
@@ -59,6 +63,8 @@ class GaussianSimulator:
         return Hidden(x.swapaxes(0, 1), signal, seeds)
 
     def gains(self, Hs: Gains, count: Array) -> Array:
+        if self.readout is not None:
+            return self.readout[..., None] * count.astype(self.mirrors.dtype) ** 0.5
         if not self.pools_steps:
             return self.filter.gains(Hs, None, count)
         xp, model = namespace(self, Hs, count), self.filter.model
@@ -99,3 +105,16 @@ class GaussianSimulator:
             return filter.reading_with(factors, means, hypothesis, unit)
 
         return draw
+
+
+def _readout(filter: KalmanFilter) -> Array | None:
+    """Redundant meters, such as a grid's injections beside its flows, add directions that hold only noise."""
+    if filter.matrices is None or filter.offsets is None or filter.tracks_information:
+        return None
+    whiten = filter.gains(None, None, np.ones(1))[..., 0]
+    whiten = np.diag(whiten) if whiten.ndim == 1 else whiten
+    centres = filter.matrices @ filter.prior_means[..., None] + filter.offsets[..., None]
+    signals = whiten @ np.hstack([*(filter.matrices @ filter.prior_roots), *centres])
+    powers, directions = np.linalg.eigh(signals @ adjoint(signals))
+    is_heard = powers >= min(_SILENT_SNR, _SILENT_SHARE * powers.max())
+    return None if is_heard.all() else adjoint(directions[:, is_heard]) @ whiten

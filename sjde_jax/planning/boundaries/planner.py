@@ -98,8 +98,7 @@ def _certified(setting: Setting, start: Start) -> Solution:
     traits, steps = contract.traits(setting.search.evaluator.model), setting.typical_epochs
     simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * steps)
     report = count_by_posterior if traits.has_exact_posteriors else count_by_truth
-    with simulation.compiling(replace(simulation.job, report=report)):
-        fitter = Fitter(setting, start.boundary_theta)
+    fitter = Fitter(setting, start.boundary_theta)
     first = fitter.at(fitter.fit.theta)
     count = _fresh_trials(setting, first)
     tried = functools.partial(_tried, setting, simulation, report)

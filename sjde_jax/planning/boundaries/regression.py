@@ -51,7 +51,7 @@ def regress(
     if limit is None:
         starts = [(driver.apply(copied, None, part.whole)[0], part.last) for part in parts]
     else:
-        starts = training.simulation.each(lambda part: part.stops_under(limit), parts)
+        starts = [part.stops_under(limit) for part in parts]
     states = [driver.apply(_stopped, candidate, stops)[0] for stops, _ in starts]
     rows = [prior._replace(mass=0 * prior.mass) for prior in priors]
     for epoch in reversed(range(min(max(last for _, last in starts) + 1, len(gaps)))):

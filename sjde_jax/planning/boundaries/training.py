@@ -138,16 +138,13 @@ class Training:
         pools = simulation.pools(job.as_a(_Recorded, report=_posteriors), count)
         floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
         epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
-        self.parts: list[Part] = simulation.each(lambda pool: Part(self, pool, epochs_kept), pools)
+        self.parts = [Part(self, pool, epochs_kept) for pool in pools]
 
     def tally(self, candidate: Candidate, stops: list[Stops] | None = None) -> Tally:
         """Where the candidate stops, or at the stops given."""
-
-        def one(k: int) -> Tally:
-            own = self.parts[k].stops_under(candidate)[0] if stops is None else stops[k]
-            return Tally(self.driver.apply(_tally, candidate, (own, self.parts[k].labels))[1])
-
-        return functools.reduce(operator.add, self.simulation.each(one, list(range(len(self.parts)))))
+        stops = stops or [part.stops_under(candidate)[0] for part in self.parts]
+        labelled = zip(stops, (part.labels for part in self.parts), strict=True)
+        return functools.reduce(operator.add, (Tally(self.driver.apply(_tally, candidate, one)[1]) for one in labelled))
 
 
 def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
