@@ -1,4 +1,6 @@
 import re
+import sys
+import tomllib
 
 from tests.problems import ROOT
 
@@ -33,3 +35,12 @@ def test_only_the_models_know_what_kind_a_model_is():
     sources = [path for path in (ROOT / "sjde_jax").rglob("*.py") if "models" not in path.relative_to(ROOT).parts]
     assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == []
     assert private.search("model._loss")
+
+
+def test_what_a_module_imports_as_it_loads_is_a_declared_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    names = [re.match(r"[\w-]+", line)[0].removeprefix("python-").replace("-", "_") for line in project["dependencies"]]
+    known = {"sjde_jax", *names, *sys.stdlib_module_names}
+    for path in (ROOT / "sjde_jax").rglob("*.py"):
+        imported = re.findall(r"^(?:import (\w+)|from (\w+)[\w.]* import )", path.read_text("utf-8"), re.MULTILINE)
+        assert {"".join(either) for either in imported} <= known, path

@@ -32,6 +32,9 @@ class Filter(Protocol):
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         """y in the filter's own form."""
 
+    def is_blank(self, Hs: Gains, observed: Array) -> Array | bool:
+        """[P]: whether one step's H was left empty for a missing reading, and so says nothing of the gains."""
+
     def strength(self, gains: PyTree) -> Array:
         """[D, P]: positive figures that add up over steps, and differ between designs that differ in effect.
 

@@ -46,6 +46,9 @@ class HistoryFilter:
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         return ys
 
+    def is_blank(self, Hs: Gains, observed: Array) -> bool:
+        return False
+
     def strength(self, gains: Stack) -> Array:
         """Nothing is known of what H means, so these are its own entries, with each sign apart."""
         Hs, xp = gains.Hs, namespace(gains)

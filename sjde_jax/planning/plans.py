@@ -14,7 +14,7 @@ from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
 from sjde_jax.models import inputs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.bound import lower_bound
-from sjde_jax.planning.boundaries.fitting import TYPICAL_PER_KNOT
+from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
 from sjde_jax.planning.on_the_design import Start
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.targets import Bounds
@@ -110,9 +110,7 @@ class Plan(Tuned):
         """Runs whole trials, as `sj.simulate` does. A stored plan for a random design needs that `design` again."""
         model, weights, alpha, rule = self._procedure()
         arguments = key, model, weights, alpha, self._design(design), num_trials, self.max_time, rule, truth, mesh
-        is_on_plan = design is None or rule._schedule.gains is None or not rule._schedule.gains.sets_clock
-        is_on_plan = is_on_plan and (design is None or isinstance(rule, Boundary))
-        return run_study(Setting(*arguments, progress, self.time_weights, float(self.mean_time), is_on_plan))[0]
+        return run_study(Setting(*arguments, progress, self.time_weights, float(self.mean_time), design is None))[0]
 
     def lower_bound(
         self, key: Key, *, design: DesignLike = None, progress: bool = True, mesh: Mesh | None = None

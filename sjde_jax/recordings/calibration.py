@@ -75,7 +75,7 @@ def calibrate(
         )
     plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
     runs, best = run_all(plan, trials, levels), None
-    if runs.off_plan.any():  # the new rule is for these gains, whatever the plan was made for
+    if runs.have_other_gains:  # the new rule is for these gains, whatever the plan was made for
         plan = replace(plan, rule=replace(plan.rule, schedule=plan._procedure()[3]._schedule.for_any_gains()))
     for k in range(len(levels)):
         fields = measured(plan, trials, at_level(runs, k), x)

@@ -27,7 +27,6 @@ _SURPRISE = 1e-3  # the chance of a warning about error rates when the model is 
 _STDERRS = 4.5  # a figure contradicts the model if it is off by this many standard errors,
 _TOLERATED = 0.1  # and by this share
 _TOLERATED_CORRELATION = 0.05
-_STRAY_SHARE = 0.01  # of a random design's own paths may leave its planned range
 _MOST_CELLS = 2**18
 
 
@@ -181,7 +180,7 @@ def measured(plan: Plan, trials: Labelled, runs: Runs, x: np.ndarray | None) -> 
 def _flagged(runs: Runs) -> Iterator[str]:
     if runs.outlier.any():
         yield f"In {runs.outlier.sum()} of the trials, first in trial {runs.outlier.argmax()}: {OUTLIER}"
-    if runs.off_plan.mean() > _STRAY_SHARE:
+    if runs.have_other_gains:
         yield f"In {runs.off_plan.sum()} of the trials: {OFF_PLAN}"
 
 

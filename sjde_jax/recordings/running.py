@@ -27,6 +27,7 @@ from sjde_jax.sequential.trials import size_of
 _LADDER_DRAWS = 2**12  # for each of the many costs behind a ladder of alphas
 _NUMPY_WORK = 2**32  # floats over all steps; more would take NumPy longer than the compiling
 _MOST_COMPILED_TRIALS = 2**10  # in a pool; recordings are few, and each spare place holds a whole record
+_STRAY_SHARE = 0.01  # of a random design's own paths may leave its planned range
 
 
 class Runs(NamedTuple):
@@ -39,6 +40,11 @@ class Runs(NamedTuple):
     estimate: Array
     off_plan: Array
     outlier: Array
+
+    @property
+    def have_other_gains(self) -> bool:
+        """Than the plan was made for."""
+        return bool(self.off_plan.mean(-1).max() > _STRAY_SHARE)
 
 
 class _Batch(NamedTuple):

@@ -38,6 +38,14 @@ class Progress(NamedTuple):
     strength: PyTree  # of the gains, per step; None unless a plan expects some
     of_design: PyTree  # the filter's
 
+    def after(self, steps: Array, seen: Array, strength: Array | None, of_design: PyTree) -> "Progress":
+        """`seen` and `strength` are the totals of these further steps."""
+        time, real = self.time + steps, self.seen.dtype
+        if strength is not None:
+            surplus = strength - steps.astype(real) * self.strength
+            strength = (self.strength + surplus / namespace(time).maximum(time, 1)).astype(self.strength.dtype)
+        return Progress(time, self.seen + seen.astype(real), strength, of_design)
+
 
 class State(NamedTuple):
     progress: Progress
@@ -126,25 +134,25 @@ class Procedure:
         progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
         return State(progress, of_readings, with_paths_axis(self.rule.init()), None)
 
-    def prepare(
-        self, progress: Progress, gains: PyTree, count: Array, observed: Array | None = None, for_many: bool = False
-    ) -> Prepared:
-        """For `count` steps with these gains. `observed` marks the readings of a single step that are not missing."""
-        xp, time, strength = namespace(progress, gains), progress.time + count, progress.strength
-        steps = count.astype(progress.seen.dtype)
-        share = steps if observed is None else observed.reshape(-1, observed.shape[-1]).mean(0, dtype=steps.dtype)
-        if self.gains is not None:
-            added = self.filter.strength(gains)
-            added = added if observed is None else xp.where(share < 1, self.gains.usual(time), added)
-            strength = (strength + (added - steps * strength) / xp.maximum(time, 1)).astype(strength.dtype)
+    def prepare(self, progress: Progress, gains: PyTree, count: Array, for_many: bool = False) -> Prepared:
+        """For `count` steps with these gains, and no reading missing."""
+        strength = None if self.gains is None else self.filter.strength(gains)
         of_design, factors = self.filter.prepare(progress.of_design, gains, for_many)
-        return Prepared(Progress(time, progress.seen + share, strength, of_design), factors)
+        return Prepared(progress.after(count, count, strength, of_design), factors)
 
     def take_in(self, state: State, ys: Array, Hs: Gains, observed: Array | None) -> tuple[Prepared, Array]:
-        """What `step` needs of one recorded step, [1, ..., P]."""
-        one = namespace(state, ys).ones(1, np.int32)
-        prepared = self.prepare(state.progress, self.filter.gains(Hs, observed, one), one, observed)
-        return prepared, self.filter.reading(ys, Hs, observed)
+        """What `step` needs of one recorded step, [1, ..., P]. `observed` marks the readings that are not missing."""
+        xp, progress, strength = namespace(state, ys), state.progress, None
+        one = xp.ones(1, np.int32)
+        gains, reading = self.filter.gains(Hs, observed, one), self.filter.reading(ys, Hs, observed)
+        if observed is None:
+            return self.prepare(progress, gains, one), reading
+        share = observed.reshape(-1, observed.shape[-1]).mean(0, dtype=progress.seen.dtype)
+        if self.gains is not None:
+            given, usual = self.filter.strength(self.filter.gains(Hs, None, one)), self.gains.usual(progress.time + one)
+            strength = xp.where(self.filter.is_blank(Hs, observed), usual, given)
+        of_design, factors = self.filter.prepare(progress.of_design, gains, False)
+        return Prepared(progress.after(one, share, strength, of_design), factors), reading
 
     def observe(self, state: State, prepared: Prepared, reading: Array) -> State:
         of_readings = self.filter.update(prepared.factors, state.of_readings, reading)

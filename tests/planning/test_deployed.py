@@ -61,6 +61,16 @@ def test_other_gains_are_flagged_and_equivalent_ones_are_not(tmp_path):
         sj.replay(plan, np.zeros((8, 160, 1)), 1.0, np.arange(8) % 2)
 
 
+def test_other_gains_are_flagged_beside_a_dead_channel_and_a_blank_H_is_not():
+    plan = sj.plan(KEY, POINTS, sj.Targets(0.1), np.ones((3, 1)), 80, **READINGS)
+    ys, Hs = np.tile([0.3, 0.3, np.nan], (80, 1)), np.ones((80, 3, 1))
+    run = jax.jit(plan.run)
+    assert run(ys, Hs / 2).off_plan
+    assert not run(ys, Hs).off_plan
+    blank = plan.run(ys, np.where(np.isnan(ys)[..., None], np.nan, Hs))
+    assert (blank.off_plan, blank.time) == (False, run(ys, Hs).time)
+
+
 def test_the_papers_plan_is_off_only_if_it_cannot_make_up_for_the_gains():
     plan, ys = sj.plan(KEY, POINTS, sj.Targets([0.02, 0.1]), 2.0, 160), np.zeros((160, 1))
     assert not plan.run(ys, 1.0).off_plan
@@ -73,6 +83,10 @@ def test_a_random_design_flags_paths_of_another_size_only():
     run, Hs = jax.jit(jax.vmap(plan.run)), rng.normal(size=(2000, 30, 1, 3))
     assert run(Hs.sum(-1) + rng.normal(size=(2000, 30, 1)), Hs).off_plan.mean() < 0.003
     assert run(np.zeros((2000, 30, 1)), Hs / 2).off_plan.mean() > 0.9
+    # One stray path among the recordings does not make a calibrated plan accept any gains.
+    labels, Hs[0] = np.arange(2000) % 2, 30 * Hs[0]
+    ys = (1 - 2 * labels)[:, None, None] * Hs.sum(-1) + rng.normal(size=(2000, 30, 1))
+    assert jax.jit(sj.calibrate(KEY, plan, ys, Hs, labels).run)(ys[0], Hs[0]).off_plan
 
 
 @pytest.mark.parametrize("targets", [sj.Targets([0.1, 0.05]), sj.Targets(0.2, mse=0.01)], ids=["errors", "mse"])
@@ -107,7 +121,6 @@ def test_a_stopping_region_has_no_islands():
 
 
 def test_the_isotonic_regression_is_scipys():
-
     values, weights = np.random.default_rng(0).uniform(size=(2, 5, 12))
     expected = [isotonic_regression(v, weights=w, increasing=False).x for v, w in zip(values, weights, strict=True)]
     np.testing.assert_allclose(_decreasing(values, weights), expected)

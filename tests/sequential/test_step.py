@@ -8,7 +8,10 @@ import pytest
 from scipy.stats import kstest, norm
 
 import sjde_jax as sj
+from sjde_jax._core.arrays import to_host
 from sjde_jax._core.seeds import as_fast_keys, fold, normals
+from sjde_jax.models import contract
+from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.sequential import simulation
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, Normal, assert_same_tree, assert_within, paper, random_rows, scaled
@@ -118,6 +121,22 @@ def test_drivers_and_budgets_give_the_same_trials(design, monkeypatch):
     monkeypatch.setattr(simulation, "_NUMPY_WORK", 0)
     assert_same_tree(in_small_pools, expected)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-6), study(), expected)
+
+
+@pytest.mark.parametrize("unit", [1, 1j], ids=["real", "complex"])
+def test_redundant_meters_are_simulated_as_a_truth_that_draws_them_all(unit):
+    rng = np.random.default_rng(0)
+    mixing, noise = rng.normal(size=(6, 2)) + unit * rng.normal(size=(6, 2)), 6 * np.eye(6) + 3
+    offsets = [np.zeros(6), rng.normal(size=6)]
+    model = sj.MultiMatrixGaussian(mixing @ rng.normal(size=(2, 2, 2)), [[0, 1], [1, 0]], 0.3, noise, offsets=offsets)
+    filter = to_host(contract.filter_of(model, 2, tracks_information=False, watches=False))
+    assert GaussianSimulator.of(filter, True).readout.shape == (3, 6)
+    ours, whole = (
+        sj.simulate(KEY, model, DETECT, None, num_trials=20_000, rule=sj.baselines.FixedSample(2), truth=truth)
+        for truth in (None, model)
+    )
+    assert_within(ours.error_probs, whole.error_probs, ours.error_probs_stderr, whole.error_probs_stderr)
+    assert_within(ours.mse, whole.mse, ours.mse_stderr, whole.mse_stderr)
 
 
 def test_the_numbered_normals_are_normal_and_independent():

@@ -29,6 +29,7 @@ from sjde_jax._core.linalg import (
 )
 from sjde_jax._core.paths import inner, product
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.belief import Evidence, Moments, Pinned
 from sjde_jax.models.filtering import FilterState
@@ -45,20 +46,6 @@ _SHARP_VARIANCE = 4  # from this s² on, the plain update of A would lose digits
 _UNOBSERVED_ROUNDINGS = 100  # a direction whose variance has fallen by less than this was never observed
 _PROBES = 3
 _PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
-
-
-class Total(NamedTuple):
-    """A running sum. In a long run float32 would round the terms away, so what it loses is kept (Kahan)."""
-
-    value: Array
-    lost: Array | None
-
-    def plus(self, term: Array) -> "Total":
-        if self.lost is None:
-            return Total(self.value + term, None)
-        term = term + self.lost
-        value = self.value + term
-        return Total(value, term - (value - self.value))
 
 
 class Spread(NamedTuple):
@@ -171,6 +158,12 @@ class KalmanFilter:
 
     def signal_through(self, gains: Array, signal: Array) -> Array:
         return gains * signal if gains.ndim == 2 else product(gains, signal)
+
+    def is_blank(self, Hs: Gains, observed: Array) -> Array | bool:
+        if Hs is None:
+            return False
+        is_zero = (Hs[0] == 0).reshape(Hs.shape[1], -1, Hs.shape[-1]).all(1)
+        return (is_zero & ~observed[0]).any(0)
 
     def strength(self, gains: Array) -> Array:
         """The diagonal of the information, its trace, and its size along the probes."""

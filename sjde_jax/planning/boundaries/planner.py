@@ -1,6 +1,7 @@
 """Fits a boundary, corrects it on fresh paths, and has others certify the very rule that users will run."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -11,7 +12,8 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
 from sjde_jax.models import contract
-from sjde_jax.planning.boundaries.fitting import Fit, Fitter, Setting
+from sjde_jax.planning.boundaries.fitting import UNDEFINED_RATIO, Fit, Fitter, Fresh
+from sjde_jax.planning.boundaries.setting import Setting
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import history_of
 from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time
@@ -20,7 +22,7 @@ from sjde_jax.planning.search import Search
 from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth, num_groups
-from sjde_jax.sequential.trials import Reporter, Simulation
+from sjde_jax.sequential.trials import Simulation
 
 FINENESS, _COSTLY_FINENESS = 100, 16  # epochs in the typical time
 _VERDICTS, _FALSE_VERDICTS = 3, 0.01  # all of them together call a broken bound met at most this often
@@ -28,12 +30,16 @@ _SPARE_STDERRS = 1.7  # of the difference between two sets of paths, beyond a ve
 _TIGHT_SPARE_STDERRS = 0.7  # with little room, a margin costs more than a second verdict
 _USUAL_MARGIN = 5.5  # standard errors that those come to
 _PILOT_SHARE = 0.5  # of a verdict's trials, for correcting a boundary before it
+_ROUGH_PILOT_SHARE = 1 / 8  # the same for a first correction, where there is little room
+_TOP_UP_SHARE = 0.5  # of a verdict's trials, added where it misses so narrowly that they would probably settle it
+_MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 _FRESH_GROWTH = 10  # the most fresh trials in one set, over those for training
 _TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no more than this share of the time
 _FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
 _TIGHT_GROWTH = 3  # of the fresh trials where there is little room
 _DRIFT = 0.0003  # between the training paths and fresh ones, as the boundary is corrected
 _LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
+_LEAST_EXCESS = 0.1  # with little room, a tiny excess takes a large lift
 _TYPICAL_PATHS = 15
 _CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
 _ROUGHNESS = 8  # of the typical time, which only sets scales
@@ -46,12 +52,16 @@ class _Trial(NamedTuple):
 
     fit: Fit
     certificate: Certificate
-    tally: Tally
-    margins: np.ndarray  # by which each ratio should be below 1, for a verdict to find it met
+    tallies: tuple[Tally, ...]  # the rule's, and with a control the fixed sample's on the same paths
+    fresh: Fresh
+
+    def with_spare(self, stderrs: float) -> Fresh:
+        spare = _DRIFT + stderrs * np.nan_to_num(self.certificate.stderrs)
+        return self.fresh._replace(margins=self.fresh.margins + spare)
 
     @property
     def upper(self) -> np.ndarray:
-        return np.nan_to_num(self.certificate.ratios + self.margins, nan=3)
+        return self.fresh.ratios + self.fresh.margins
 
 
 def setting_of(
@@ -95,41 +105,41 @@ def on_the_readings(
 
 
 def _certified(setting: Setting, start: Start) -> Solution:
-    traits, steps = contract.traits(setting.search.evaluator.model), setting.typical_epochs
-    simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * steps)
-    report = count_by_posterior if traits.has_exact_posteriors else count_by_truth
+    simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * setting.typical_epochs)
     fitter = Fitter(setting, start.boundary_theta)
-    first = fitter.at(fitter.fit.theta)
-    count = _fresh_trials(setting, first)
-    tried = functools.partial(_tried, setting, simulation, report)
-    trial = tried(int(_PILOT_SHARE * count), first, _PILOT_SHARE)
-    if setting.has_control:  # the margins are most of the room, and they are far smaller near the answer
-        count *= _TIGHT_GROWTH
-        trial = tried(count, fitter.refitted(fitter.refine(trial.fit, trial.upper).theta))
-    tried = functools.partial(tried, count)
-    limit = _verdict_stderrs(len(setting.time_weights))
-    for attempt in range(_VERDICTS):
-        if attempt < _VERDICTS - 1:
-            fit = fitter.refine(trial.fit, trial.upper + attempt * trial.certificate.stderrs + _DRIFT)
-        else:
-            fit = _made_safe(trial, lambda theta: tried(fitter.at(theta)))
-        trial = tried(fit)
-        if trial.certificate.worst(limit) <= 1:
-            break
-    bounds, candidate = setting.search.bounds, trial.fit.candidate
-    outcome, reason = verdict_on(bounds, trial.certificate, limit)
+    fit = fitter.at(fitter.fit.theta)
+    tried = functools.partial(_tried, setting, simulation, _fresh_trials(setting, fit))
+    if setting.has_control:
+        fit = fitter.refine(fit, tried(fit, _ROUGH_PILOT_SHARE).fresh, refits=True)
+    trial = _corrected_until_met(fitter, tried, tried(fit, _PILOT_SHARE))
+    bounds, candidate, tally = setting.search.bounds, trial.fit.candidate, trial.tallies[0]
+    outcome, reason = verdict_on(bounds, trial.certificate, _verdict_stderrs(len(setting.time_weights)))
     history = history_of(fitter.ascents)
     tuned = Tuned(outcome, reason, candidate.weights, trial.certificate.cost, np.nan, np.nan, bounds.targets, history)
-    return Solution(
-        tuned, candidate.rule, np.nan, *trial.tally.time(), float(trial.tally.time(setting.time_weights)[1])
-    )
+    return Solution(tuned, candidate.rule, np.nan, *tally.time(), float(tally.time(setting.time_weights)[1]))
+
+
+def _corrected_until_met(fitter: Fitter, tried: Callable[..., _Trial], trial: _Trial) -> _Trial:
+    """The last verdict. Each is of a rule corrected by the trial before, or of the same rule on more paths."""
+    limit, may_top_up = _verdict_stderrs(len(trial.fit.candidate.weights.a)), False
+    for attempt in range(_VERDICTS):
+        if may_top_up and trial.certificate.worst(limit / (1 + _TOP_UP_SHARE) ** 0.5) <= 1:
+            trial, may_top_up = tried(trial.fit, _TOP_UP_SHARE, trial.tallies), False
+        elif attempt < _VERDICTS - 1:
+            trial = tried(fitter.refine(trial.fit, trial.with_spare(attempt)))
+            may_top_up = trial.fresh.excess is None  # more paths would leave a control's own error as it is
+        else:
+            trial = tried(_made_safe(trial, lambda theta: tried(fitter.at(theta))))
+        if trial.certificate.worst(limit) <= 1:
+            break
+    return trial
 
 
 def _made_safe(trial: _Trial, tried: Callable[[np.ndarray], _Trial]) -> Fit:
     """Where the search has failed, a slower rule is still far better than none. These trials are no verdicts."""
     for lift in _LIFTS:
-        excess = np.log(trial.upper.clip(1, 3))
-        trial = tried(trial.fit.theta + excess + lift * excess.max())
+        excess = np.log(trial.upper.clip(1, UNDEFINED_RATIO))
+        trial = tried(trial.fit.theta + excess + lift * max(excess.max(), _LEAST_EXCESS))
         if trial.upper.max() <= 1:
             break
     return trial.fit
@@ -144,28 +154,35 @@ def _fresh_trials(setting: Setting, fit: Fit) -> int:
     steps = np.searchsorted(setting.times, fit.mean_time) + 2 + setting.has_control * len(setting.times)
     if not contract.traits(evaluator.model).has_cheap_draws:
         return 2 * evaluator.sampling.num_draws
-    cost_of_margins = _USUAL_MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, 0.3) / fit.mean_time
+    cost_of_margins = _USUAL_MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, _MOST_STDERR) / fit.mean_time
     wanted = count * (cost_of_margins / _TIME_FOR_MARGINS) ** 2
-    return int(max(min(wanted, _FRESH_WORK / setting.work / steps, _FRESH_GROWTH * count), 2 * count))
+    trials = int(max(min(wanted, _FRESH_WORK / setting.work / steps, _FRESH_GROWTH * count), 2 * count))
+    return _TIGHT_GROWTH * trials if setting.has_control else trials
 
 
 def _tried(
-    setting: Setting, simulation: Simulation, report: Reporter, count: int, fit: Fit, share: float = 1
+    setting: Setting, simulation: Simulation, count: int, fit: Fit, share: float = 1, earlier: tuple[Tally, ...] = ()
 ) -> _Trial:
-    """`share` is that of a verdict's trials which these are."""
+    """On a share of a verdict's `count` trials, pooled with any earlier tallies of the same fit."""
     evaluator, weights = setting.search.evaluator, fit.candidate.weights
-    job = replace(setting.job(simulation, fit.candidate), report=report)
-    tally = simulation.tally(job, count, lambda _: evaluator.tick())
-
-    def fixed_sample() -> Tally:
-        never_stops = replace(job.procedure, rule=setting.candidate(weights).rule)
-        return simulation.tally(replace(job, procedure=never_stops), count, lambda _: evaluator.tick())
-
-    cost = _with_unseen_errors(setting, fit, setting.cost(tally, weights, fixed_sample, is_fresh=True))
+    report = count_by_posterior if contract.traits(evaluator.model).has_exact_posteriors else count_by_truth
+    jobs = [replace(setting.job(simulation, fit.candidate), report=report)]
+    if setting.has_control:
+        never_stops = replace(jobs[0].procedure, rule=setting.candidate(weights).rule)
+        jobs.append(replace(jobs[0], procedure=never_stops))
+    tallies = tuple(simulation.tally(job, int(share * count), lambda _: evaluator.tick()) for job in jobs)
+    tallies = tuple(map(operator.add, earlier, tallies)) if earlier else tallies
+    cost = _with_unseen_errors(setting, fit, setting.cost(tallies[0], weights, lambda: tallies[1], is_fresh=True))
+    share += bool(earlier)
     certificate = Certificate.of(setting.search.bounds, weights, cost)
     spare = _TIGHT_SPARE_STDERRS if setting.has_control else _SPARE_STDERRS
     stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + spare * (1 + share) ** 0.5
-    return _Trial(fit, certificate, tally, stderrs * certificate.stderrs)
+    ratios = np.nan_to_num(certificate.ratios, nan=UNDEFINED_RATIO)
+    margins, excess = np.nan_to_num(stderrs * certificate.stderrs), None
+    if setting.has_control:
+        stopped, fixed = (setting.ratios(tally.points(), weights) for tally in tallies)
+        excess = np.nan_to_num(stopped - fixed)
+    return _Trial(fit, certificate, tallies, Fresh(ratios, margins, excess))
 
 
 def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost) -> Cost:

@@ -74,7 +74,8 @@ class Boundary(PlannedRule):
     def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
         if self.looks is not None:
             return np.asarray(self.looks)
-        return np.asarray(self.times) if is_on_plan and not np.any(self.caution) else np.arange(1, max_time + 1)
+        keeps_pace = is_on_plan or self.schedule.gains is None or not self.schedule.gains.sets_clock
+        return np.asarray(self.times) if keeps_pace and not np.any(self.caution) else np.arange(1, max_time + 1)
 
     def features(self, log_evidence: Array, verdict: Verdict) -> Features:
         xp, count, axes = namespace(self, log_evidence), len(self.prices), verdict.decision.ndim
