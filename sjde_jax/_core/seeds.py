@@ -33,7 +33,10 @@ def fold(seed: Seed, number: Scalar) -> Array:
         left, right = seed[..., 0], seed[..., 1] ^ _mix(xp.asarray(number).astype(np.uint32))
         for constant in (0x9E3779B9, 0x3C6EF372, 0xDAA66D2B):
             left, right = right, left ^ _mix(right + np.uint32(constant))
-        return xp.stack([left, right], -1)
+        if xp is np:
+            return np.stack([left, right], -1)
+        # XLA does not vectorise a kernel that stacks.
+        return xp.where(trailing(np.arange(2), left.ndim).T == 0, left[..., None], right[..., None])
 
 
 def _mix(word: Array) -> Array:

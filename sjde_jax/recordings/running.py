@@ -9,7 +9,7 @@ from sjde_jax._core.arrays import namespace, padded, stacked, take
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import pytree, replace
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models import contract, information
 from sjde_jax.models.history import capacity_for
@@ -62,6 +62,10 @@ class _Batch(NamedTuple):
 class _Records:
     procedure: Procedure
     example: Gains
+    window: int = static(default=0)
+
+    def moved_on(self, tape: _Batch, epoch: Epoch, going: Array) -> _Batch:
+        return tape
 
     def start(self, batch: _Batch, size: int) -> tuple[Paths, _Batch, Array]:
         own = namespace(batch).arange(size), batch.lengths, np.zeros(1, bool)

@@ -83,8 +83,8 @@ class RandomDesign(Design):
     num_steps: int = static()  # that the function is asked for
     as_keys: Callable[[Seed], Key] = static()
 
-    def paths(self, model: Model, seeds: Seed) -> Array:
-        """[paths, max_time, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
+    def paths(self, model: Model, seeds: Seed, steps: slice | Array = slice(None)) -> Array:
+        """[paths, steps, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
         draw = jax.vmap(lambda key: jax.numpy.asarray(self.function.value(key, self.num_steps)))
         Hs: Array
         if is_concrete(seeds):
@@ -92,9 +92,9 @@ class RandomDesign(Design):
             Hs = np.concatenate(jax.device_get([draw(self.as_keys(seeds[row])) for row in rows]))[: len(seeds)]
         else:
             Hs = draw(self.as_keys(seeds))
-        Hs = Hs[:, : self.max_time]
-        checked = inputs.as_H(model, _NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * self.max_time)
-        return checked.reshape(len(Hs), self.max_time, *checked.shape[1:])
+        Hs = Hs[:, : self.max_time][:, steps]
+        checked = inputs.as_H(model, _NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * Hs.shape[1])
+        return checked.reshape(*Hs.shape[:2], *checked.shape[1:])
 
     @property
     def floats_per_path(self) -> int:

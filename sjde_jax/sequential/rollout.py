@@ -53,6 +53,13 @@ class Job(Protocol):
 
     def advance(self, tape: PyTree, epoch: PyTree, paths: PyTree) -> Advanced: ...
 
+    @property
+    def window(self) -> int:
+        """For how many epochs a tape lasts, or 0 if for all. Only the JAX driver is given such a job."""
+
+    def moved_on(self, tape: PyTree, epoch: PyTree, going: Array) -> PyTree:
+        """The tape from this epoch on, for the paths with these numbers. Negative ones stand for none."""
+
 
 class Size(NamedTuple):
     """Floats for one path."""
@@ -171,10 +178,12 @@ class JaxDriver:
         most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
         pool: PyTree = None
         job, width = (self.place(job), count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS)))
-        for epoch in epochs:
+        for k, epoch in enumerate(epochs):
             if pool is None:
                 given = rounded(givens[0] if self.mesh is None else stacked(givens))
                 pool = self._call(_program, _open, (job, epoch), given, count=count, width=width)[0]
+            elif job.window and k % job.window == 0:
+                pool = self._call(_program_in_place, _move_on, (job, epoch), pool)[0]
             pool, going = self._call(_program_in_place, _advance, (job, epoch), pool, width=width)
             if (observer and observer(epoch, pool.reports)) or not int(going):
                 break
@@ -203,6 +212,11 @@ def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> 
     _, _, due, found = jax.eval_shape(_block, job, tape, epoch, jax.tree.map(lambda x: x[..., :width], paths))
     reports, numbers = jax.tree.map(lambda x: _blank(x, due, count, jnp), found), jnp.arange(room, dtype=np.int32)
     return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), jnp.int32(wanted), reports, tape), None
+
+
+def _move_on(shared: tuple[Job, PyTree], pool: _Pool) -> tuple[_Pool, None]:
+    (job, epoch), is_used = shared, jnp.arange(len(pool.numbers)) < pool.used
+    return pool._replace(tape=job.moved_on(pool.tape, epoch, jnp.where(is_used, pool.numbers, -1))), None
 
 
 def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:

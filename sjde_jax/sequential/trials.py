@@ -13,10 +13,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import namespace, padded, rounded, to_host
+from sjde_jax._core.arrays import namespace, padded, to_host
 from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
 from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
-from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
@@ -28,6 +27,7 @@ from sjde_jax.sequential.paths import Ending, Epoch, Epochs, Paths, advance
 from sjde_jax.sequential.rollout import Advanced, Driver, JaxDriver, NumpyDriver, Observer, Size
 from sjde_jax.sequential.step import Prepared, Procedure
 from sjde_jax.sequential.tally import Labels, Tally, count_by_truth, num_groups, sums_of
+from sjde_jax.sequential.tapes import Sources, Tape, window_for
 
 _DATA, _STRATA, _DESIGN = range(3)  # the seed's branches
 _LEAST_SHARED_POOL = 2**15  # paths; with fewer, threads only fight over Python's lock
@@ -63,6 +63,7 @@ class Trials:
     report: Reporter = static()
     repeats: int = static()  # trials on each path of a random design
     room: int = static()  # for the steps of an epoch
+    window: int = static()  # the steps of a random design that are drawn at a time; 0 for all
 
     def as_a(self, kind: type[Job], **changes: PyTree) -> Job:
         """The same trials as a job that does more with them."""
@@ -90,20 +91,24 @@ class Trials:
         places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
         if self.designs:
             seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
-            models = [self.procedure.model] + ([] if self.truth is None else [self.truth])
-            drawn = (design.paths(model, seeds) for design, model in zip(self.designs, models, strict=False))
-            tape = [rounded(Hs) for Hs in drawn]
+            tape = Tape.of(self._sources, seeds, self.window or self.designs[0].max_time)
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
         return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
+
+    @property
+    def _sources(self) -> Sources:
+        models = [self.procedure.model] + ([] if self.truth is None else [self.truth])
+        return list(zip(self.designs, models, strict=False))
+
+    def moved_on(self, tape: Tape, epoch: Epoch, going: Array) -> Tape:
+        return tape.moved_on(self._sources, epoch.start, going // (self.procedure.model.num_hypotheses * self.repeats))
 
     def read(self, tape: PyTree, epoch: Epoch, paths: Paths) -> tuple[Paths, PyTree, Prepared, Array]:
         """The paths, the gains, and what the step takes."""
         (start, count, prepared, gains, Hs), own = epoch, paths.own
         if prepared is None:
-            xp = namespace(tape)
-            steps = xp.minimum(start + np.arange(self.room), tape[0].shape[1] - 1)[:, None]
-            drawn = [computed_once(xp.moveaxis(one[own.path_of_H, steps], 1, -1).copy()) for one in tape]
+            xp, drawn = namespace(tape.Hs), tape.read(own.path_of_H, start, self.room)
             Hs = drawn[0], drawn[-1]
             progress = paths.state.progress
             if paths.state.due is None:  # then all are at the same time, and can share what depends on that
@@ -153,6 +158,7 @@ class Simulation:
         needs_steps = is_random or traits.keeps_steps or truth is not None
         designs, room = (design, true_design), room if needs_steps else 0
         self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver)
+        is_windowed = is_random and room == 1 and not is_numpy and window_for(design.max_time) < design.max_time
         self.job = Trials(
             procedure=procedure,
             simulator=simulator,
@@ -165,8 +171,9 @@ class Simulation:
             report=count_by_truth,
             repeats=repeats if is_random else 1,
             room=room,
+            window=window_for(design.max_time) if is_windowed else 0,
         )
-        tape = sum(one.floats_per_path for one in self.job.designs)
+        tape = sum(self.job.window * np.size(one.example) or one.floats_per_path for one in self.job.designs)
         self.size = size_of(procedure, design, tape / model.num_hypotheses / repeats)
 
     def pools(self, job: Trials, count: int, due: Callable[[Seed], Array] | None = None) -> list["Pool"]:

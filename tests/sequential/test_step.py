@@ -105,11 +105,16 @@ def test_the_papers_rule_works_through_its_own_step():
     )
 
 
+def wandering_rows(key, num_steps):
+    """So faint that many paths outlast two of the windows in which a compiled rollout draws them."""
+    return 0.04 * random_rows(key, num_steps).cumsum(0)
+
+
 @pytest.mark.core
-@pytest.mark.parametrize("design", [np.eye(3), random_rows], ids=["known", "random"])
+@pytest.mark.parametrize("design", [np.eye(3), wandering_rows], ids=["known", "random"])
 def test_drivers_and_budgets_give_the_same_trials(design, monkeypatch):
     def study():
-        return sj.simulate(KEY, MODEL, WEIGHTS, None, design, 700, 12, rule=sj.baselines.SPRT([-2, -4], [3, 4]))
+        return sj.simulate(KEY, MODEL, WEIGHTS, None, design, 700, 41, rule=sj.baselines.SPRT([-2, -4], [3, 4]))
 
     monkeypatch.setattr(simulation, "_NUMPY_WORK", np.inf)
     expected = study()
@@ -120,6 +125,7 @@ def test_drivers_and_budgets_give_the_same_trials(design, monkeypatch):
         sj.set_memory_budget(None)
     monkeypatch.setattr(simulation, "_NUMPY_WORK", 0)
     assert_same_tree(in_small_pools, expected)
+    assert not callable(design) or expected.truncated_share.min() > 0.05
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-6), study(), expected)
 
 

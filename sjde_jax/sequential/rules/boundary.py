@@ -108,8 +108,9 @@ class Boundary(PlannedRule):
         xp, (_, cells, knots) = namespace(self, features), self.table.shape
         table, cell = xp.asarray(self.table).ravel(), xp.maximum(epoch, 0) * cells + features.cell
         index = cell * knots + features.knot
-        low, high = (computed_once(take_paths(table, at)) for at in (index, index + 1))
-        slope = computed_once(take_paths(xp.asarray(self.slopes).ravel(), cell))
+        entries = take_paths(table, index), take_paths(table, index + 1), take_paths(xp.ravel(self.slopes), cell)
+        # Stacked, they get a kernel of their own, which leaves the arithmetic around them free to vectorise.
+        low, high, slope = entries if xp is np else computed_once(xp.stack(entries))
         return low + features.fraction * (high - low) + slope * features.estimation_risk
 
     def stops(self, epoch: Scalar, features: Features) -> Array:
