@@ -32,7 +32,6 @@ _MOST_STEPS, _REFITS = 20, 3
 # against stopping, and on the table of this share of its time.
 _DEEP_RISK, _DEEP_STEPS, _DEEP_TIME = 6.0, 0.4, 0.7
 _FIRST_SLOPES = {True: 0.8, False: 0.5}  # of the log of an error, and of a loss, against the log of its multiplier
-_ESTIMATION_SHARE = 0.4  # of an error bound's first multiplier
 _THRESHOLD_SHARE = 1 / 8  # of the typical time, over J; the multipliers' scale makes up for any other choice
 # What early stops add to a fixed sample's figures falls as these powers of the multipliers, as measured. A table that
 # is not fitted again takes no account of the dearer errors ahead, so it waits longer than it need.
@@ -76,8 +75,7 @@ class Fitter:
         is_error, traits = search.bounds.are("error"), contract.traits(search.evaluator.model)
         self._method = Broyden(-np.diag([_FIRST_SLOPES[flag] for flag in is_error]))
         self.ascents, self._is_pruned = list[Ascent](), False
-        if start is None:
-            start = np.log(setting.typical / len(is_error) * np.where(is_error, 1, _ESTIMATION_SHARE))
+        start = setting.first_theta if start is None else start
         count, hypotheses = setting.training_trials, len(setting.time_weights)
         rough = min(count, max(_ROUGH_PATHS // hypotheses, LEAST_TRIALS))
         simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)

@@ -15,7 +15,7 @@ from sjde_jax.models import contract
 from sjde_jax.planning.boundaries.fitting import UNDEFINED_RATIO, Fit, Fitter, Fresh
 from sjde_jax.planning.boundaries.setting import Setting
 from sjde_jax.planning.certificate import Certificate, verdict_on
-from sjde_jax.planning.dual import history_of
+from sjde_jax.planning.dual import history_of, multipliers
 from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import Search
@@ -76,7 +76,10 @@ def setting_of(
     is_cheap = contract.traits(model).has_cheap_draws
     has_control = is_cheap and known is design and typical > _TIGHT * design.max_time
     fineness = FINENESS if is_cheap else _COSTLY_FINENESS
-    return Setting(search, design, schedule, time_weights, typical, fineness, has_control), optimum.searched_scale
+    setting = Setting(
+        search, design, schedule, time_weights, typical, multipliers(optimum.theta), fineness, has_control
+    )
+    return setting, optimum.searched_scale
 
 
 @quietly()

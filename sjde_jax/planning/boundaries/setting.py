@@ -29,6 +29,7 @@ LEAST_TRIALS = 256
 _RISK_HEADROOM = 4  # the search may raise the usual weights, and the knots must still reach their risks
 _WIDENING, _MOST_WIDENING = 4, 20  # of the gaps between epochs, with the square of the time
 _TIME_SHARE = 1 / 3  # of a fixed sample's time, which stopping on the readings usually takes
+_LEAST_SHARE, _ESTIMATION_SHARE = 0.1, 0.4  # of an even share, for the first multiplier of an error and of a loss
 _TRAINING_PATHS = 2**15
 _TRAINING_WORK = 2**30  # floats over all epochs
 _COSTLY_PATHS = 2**12  # the most for a model whose posteriors are sampled
@@ -57,6 +58,7 @@ class Setting:
     schedule: Schedule
     time_weights: np.ndarray
     typical: float  # about the time of a fixed sample, which sets the size of everything else
+    shares: np.ndarray  # of the bounds' multipliers in that fixed sample
     fineness: float
     # With next to no time to spare, figures are measured against the fixed sample's, which are known far better.
     has_control: bool = False
@@ -68,6 +70,13 @@ class Setting:
     @functools.cached_property
     def _usual_weights(self) -> Weights:
         return self.weights(np.log(np.full(len(self.search.bounds.limits), self.typical)))
+
+    @property
+    def first_theta(self) -> np.ndarray:
+        """Errors are priced about as in the fixed sample, and all their multipliers come to about the mean time."""
+        is_error, even = self.search.bounds.are("error"), 1 / len(self.shares)
+        shares = np.where(is_error, self.shares + _LEAST_SHARE * even, _ESTIMATION_SHARE * even / _TIME_SHARE)
+        return np.log(shares * self.typical * (1 if self.has_control else _TIME_SHARE))
 
     @functools.cached_property
     def blank(self) -> Boundary:
