@@ -41,6 +41,12 @@ def lax_ranks():
     yield from _with_setting("jax_numpy_rank_promotion", "allow")
 
 
+@pytest.fixture
+def optimised():
+    """For a test that computes much, in a module that is `compile_bound`."""
+    yield from _with_setting("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compile_each_module_afresh(request):
     jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))

@@ -76,9 +76,8 @@ def setting_of(
     is_cheap = contract.traits(model).has_cheap_draws
     has_control = is_cheap and known is design and typical > _TIGHT * design.max_time
     fineness = FINENESS if is_cheap else _COSTLY_FINENESS
-    setting = Setting(
-        search, design, schedule, time_weights, typical, multipliers(optimum.theta), fineness, has_control
-    )
+    shares = multipliers(optimum.theta)
+    setting = Setting(search, design, schedule, time_weights, typical, shares, fineness, has_control)
     return setting, optimum.searched_scale
 
 
