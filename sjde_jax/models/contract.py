@@ -14,7 +14,7 @@ from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
-from sjde_jax.models.history import Information, Steps
+from sjde_jax.models.history import Information
 from sjde_jax.models.stepwise import StepwiseSimulator
 
 
@@ -49,10 +49,6 @@ def review(model: Model, stats: Statistics) -> None:
 def error_loss(model: Model) -> float:
     """About the loss of a wrong decision, where even the priors' means say so. An unseen error may cost this much."""
     return model._error_loss()
-
-
-def floats_per_posterior(model: Model, steps: Steps) -> int:
-    return model._floats_per_posterior(steps)
 
 
 def source(
