@@ -31,7 +31,7 @@ gpu: $(VENV)/.dev
 # The core tests on one JAX release, or on the newest that PYTHON can install: make compat JAX=0.7.2
 compat:
 	$(PYTHON) -m venv .venv-jax$(JAX)
-	.venv-jax$(JAX)/bin/python -m pip install --quiet --upgrade -e ".[test]" $(if $(JAX),jax==$(JAX) jaxlib==$(JAX),jax jaxlib)
+	.venv-jax$(JAX)/bin/python -m pip install --quiet --no-compile --upgrade -e ".[test]" $(if $(JAX),jax==$(JAX) jaxlib==$(JAX),jax jaxlib)
 	.venv-jax$(JAX)/bin/python -c "import jax; print('JAX', jax.__version__)"
 	.venv-jax$(JAX)/bin/python -m pytest -m core -p no:cacheprovider
 
@@ -41,5 +41,5 @@ $(VENV)/.core: pyproject.toml
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet -e ".[dev,docs]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev,docs]"
 	touch $@

@@ -44,7 +44,9 @@ def lax_ranks():
 @pytest.fixture
 def optimised():
     """For a test that computes much, in a module that is `compile_bound`."""
-    yield from _with_setting("jax_disable_most_optimizations", False)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

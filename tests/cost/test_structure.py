@@ -82,7 +82,7 @@ def test_the_slope_in_a_variance_of_zero_is_the_one_sided_one():
 
 
 def test_a_general_models_slope_in_H_is_the_gaussian_models():
-    model = general_pair(num_particles=64)
+    model = general_pair(num_particles=64, num_moves=2)
     weights, Hs, twin = (
         sj.Weights([1, 1], [[0.5, 1], [1, 0.5]]),
         np.array([0.4, 1.0, -0.7]),

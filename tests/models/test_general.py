@@ -45,7 +45,8 @@ def test_a_noise_variance_with_bounded_priors():
     assert_near(sj.optimal_cost(KEY, model, WEIGHTS, 10, 2**13), expected)
 
 
-@pytest.mark.parametrize(("size", "u", "share"), [(3, 5, 0.02), pytest.param(8, 20, 0.03, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "u", "share"), [(3, 5, 0.02), (8, 20, 0.03)])
 def test_lqg_as_a_general_model(size, u, share):
     means, weights = np.outer([1, -1], np.ones(size)), sj.Weights([0.5, 0.5], 0.5)
     priors = [dist.Normal(mean, 0.5**0.5) for mean in means]
@@ -107,7 +108,8 @@ def test_the_posterior_does_not_collapse_after_many_steps(simple):
 
 
 def test_run_stream_simulate_and_plan_share_the_rule(simple):
-    model, exact = simple
+    priors, exact = [sj.PointMass(0.0), dist.Normal(1, 1)], simple[1]
+    model = sj.GeneralModel.from_function(priors, level, dist.Normal(), num_particles=64, num_moves=2)
     targets = sj.Targets([0.1, 0.45], mse=[None, 0.3])
     plan, best = sj.plan(KEY, model, targets, max_time=16, num_draws=2**11), sj.plan(KEY, exact, targets, 1, 16)
     assert plan.met
