@@ -36,13 +36,13 @@ class Tape(NamedTuple):
     Hs: list[Array]  # [paths, window, ...], for each source
 
     @classmethod
-    def of(cls, sources: Sources, seeds: Seed, window: int) -> "Tape":
-        """With the first window."""
+    def of(cls, sources: Sources, seeds: Seed, wanted: Array, window: int) -> "Tape":
+        """With the first window, for at least the first `wanted` paths."""
         if window == sources[0][0].max_time:
             return cls(seeds, [rounded(design.paths(model, seeds)) for design, model in sources])
         shapes = jax.eval_shape(lambda: [design.paths(model, seeds, slice(window)) for design, model in sources])
         blank = cls(seeds, [jnp.zeros(Hs.shape, Hs.dtype) for Hs in shapes])
-        return blank._drawn(sources, jnp.arange(len(seeds)), len(seeds), slice(window))
+        return blank._drawn(sources, jnp.arange(len(seeds)), wanted, slice(window))
 
     def moved_on(self, sources: Sources, start: Array, going: Array) -> "Tape":
         """With the window from `start` on, for the paths with these numbers. Negative ones stand for none."""
@@ -51,7 +51,7 @@ class Tape(NamedTuple):
         steps = jnp.minimum(start + np.arange(window), sources[0][0].max_time - 1)
         return self._drawn(sources, jnp.flatnonzero(is_needed, size=count), is_needed.sum(), steps)
 
-    def _drawn(self, sources: Sources, paths: jax.Array, count: int | jax.Array, steps: slice | Array) -> "Tape":
+    def _drawn(self, sources: Sources, paths: jax.Array, count: Array, steps: slice | Array) -> "Tape":
         """For the first `count` of these paths, a block at a time."""
         width = count_within(block_floats(), sources[0][0].floats_per_path, len(paths) / _LEAST_BLOCKS)
 
@@ -60,7 +60,7 @@ class Tape(NamedTuple):
             drawn = (design.paths(model, self.seeds[some], steps) for design, model in sources)
             return [tape.at[some].set(Hs) for tape, Hs in zip(tapes, drawn, strict=True)]
 
-        return self._replace(Hs=lax.fori_loop(0, -(-count // width), draw, self.Hs))
+        return self._replace(Hs=lax.fori_loop(0, -(-jnp.int32(count) // width), draw, self.Hs))
 
     def read(self, paths: Array, start: Array, room: int) -> list[Array]:
         """[room, ..., P] for each source."""

@@ -91,7 +91,8 @@ class Trials:
         places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
         if self.designs:
             seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
-            tape = Tape.of(self._sources, seeds, self.window or self.designs[0].max_time)
+            wanted = -(-batch.trials // self.repeats)
+            tape = Tape.of(self._sources, seeds, wanted, self.window or self.designs[0].max_time)
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
         return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
