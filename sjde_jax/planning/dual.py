@@ -37,6 +37,7 @@ _STALLED_STEPS, _PROGRESS = 3, 0.8  # so many steps without the residual falling
 _ROUNDING = 1e-7
 # Broyden's method trusts its linear model only so far, in logs, and keeps a flat direction from sending it away.
 _MOST_EXCESS, _MOST_SURPRISE, _LEAST_SLOPE = 0.7, 0.3, 0.01
+_FAR_FROM_BINDING = 0.3  # as a ratio
 _DAMPINGS = np.r_[0, np.geomspace(1e-3, 1e3, 41)]
 _WIDER, _NARROWER, _LEAST_RADIUS = 1.3, 0.6, 2e-3
 
@@ -147,30 +148,41 @@ class Broyden:
         self.jacobian, self.radius = jacobian, 1.0
 
     def __call__(self, evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
-        here, radius, last_move = evaluate(start), self.radius, 0 * start
+        here, radii, last_move = evaluate(start), np.full(len(start), self.radius), 0 * start
         yield here
-        while radius > _LEAST_RADIUS:  # `ascend` bounds the steps
-            move = self._move(here, radius)
+        while radii.max() > _LEAST_RADIUS:  # `ascend` bounds the steps
+            move = self._move(here, radii)
             there = evaluate(here.theta + move)
             self._learn(here, there)
-            has_overshot = move @ last_move < 0 and there.residual >= _PROGRESS * here.residual
-            radius = _NARROWER * min(radius, 2 * abs(move).max()) if has_overshot else min(_WIDER * radius, 1.0)
+            # Each multiplier has a radius of its own, or one whose bound is at a cliff would hold up all the others.
+            has_overshot = (move * last_move < 0) & (there.residual >= _PROGRESS * here.residual)
+            narrower = np.maximum(_NARROWER * np.minimum(radii, 2 * abs(move).max()), _LEAST_RADIUS)
+            radii = np.where(has_overshot, narrower, np.minimum(_WIDER * radii, 1.0))
             here, last_move = there, move
             yield here
 
-    def _move(self, here: Step, radius: float) -> np.ndarray:
-        """Newton's step for log(ratios + slack) = 0, damped until it fits the radius (Levenberg)."""
+    def _move(self, here: Step, radii: np.ndarray) -> np.ndarray:
+        """Newton's step for log(ratios + slack) = 0, damped until it fits the radii (Levenberg and Marquardt)."""
         total, unit = here.ratios + here.barrier / multipliers(here.theta), np.eye(len(here.theta))
         share = (here.ratios / total)[:, None]
         jacobian, excess = share * self.jacobian - (1 - share) * unit, np.log(total).clip(-_MOST_EXCESS, _MOST_EXCESS)
-        moves = (np.linalg.solve(damping * unit - jacobian, excess) for damping in _DAMPINGS)
-        return next((move for move in moves if abs(move).max() <= radius), excess.clip(-radius, radius))
+        # A bound that is far from binding tells nothing of the Jacobian, and its multiplier just falls.
+        is_near = total > _FAR_FROM_BINDING
+        move, near = excess.clip(-radii, radii), np.ix_(is_near, is_near)
+        for damping in _DAMPINGS:
+            trial = np.linalg.solve((damping * unit / radii - jacobian)[near], excess[is_near])
+            if np.all(abs(trial) <= radii[is_near]):
+                move[is_near] = trial
+                break
+        return move
 
     def _learn(self, here: Step, there: Step) -> None:
         """The dual is concave, so whatever the noise says, raising multipliers must lower their ratios on the whole."""
         move, scale = there.theta - here.theta, np.sqrt(multipliers(there.theta) * there.ratios)[:, None]
         surprise = (np.log(there.ratios / here.ratios) - self.jacobian @ move).clip(-_MOST_SURPRISE, _MOST_SURPRISE)
-        jacobian = self.jacobian + np.outer(surprise, move) / (move @ move + np.max(here.jitter) ** 2 + 1e-12)
+        # A multiplier can do little to a bound whose own is far larger, however far it has moved.
+        blamed = np.minimum(scale.T / scale, 1) ** 4 * move
+        jacobian = self.jacobian + (surprise / (blamed @ move + np.max(here.jitter) ** 2 + 1e-12))[:, None] * blamed
         hessian = scale * jacobian / scale.T
         slopes, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         self.jacobian = jacobian - (axes * np.maximum(slopes + _LEAST_SLOPE, 0)) @ axes.T / scale * scale.T

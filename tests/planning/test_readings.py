@@ -8,6 +8,7 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.planning.boundaries.fitting import Fitter
+from sjde_jax.planning.dual import Broyden, Step, ascend
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
 
@@ -74,6 +75,26 @@ def test_every_kind_of_model_target_and_design_holds_and_beats_the_papers_rule(n
     assert_holds(plan, plan.simulate(OTHER_KEY, 8000))
     assert papers.met
     assert plan.mean_time < 0.9 * papers.mean_time
+
+
+def test_the_lower_bound_is_close_where_the_mse_sets_the_time():
+    plan = sj.plan(KEY, paper()[0], sj.Targets([0.01, 0.05], mse=0.3), random_rows, 40, num_paths=256)
+    bound = plan.lower_bound(OTHER_KEY)
+    assert 0.85 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
+
+
+def test_slack_bounds_do_not_hold_up_the_search_for_a_sensitive_pair():
+    """Two errors trade sharply against each other, and fall slowly together. Sixteen others are far from binding."""
+    rng, answer = np.random.default_rng(0), np.array([1.5, 1.6])
+
+    def evaluate(theta):
+        gaps = theta[:2] - answer
+        pair = np.exp(-0.3 * gaps.mean() - 2 * (gaps - gaps[::-1]) + 0.01 * rng.normal(size=2))
+        return Step(theta, 0.0, np.r_[pair, 0.01 * np.exp(rng.normal(size=16))], 1e-3, np.inf, 0.01)
+
+    last = ascend(evaluate, np.r_[3.0, 2.8, np.zeros(16)], Broyden(-0.8 * np.eye(18)), 20, 0.01).steps[-1]
+    np.testing.assert_allclose(last.theta[:2], answer, atol=0.15)
+    assert last.theta[2:].max() < -2
 
 
 def test_a_general_model_gets_a_threshold_that_beats_any_fixed_sample():

@@ -15,7 +15,6 @@ from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.setting import LEAST_TRIALS, Setting
 from sjde_jax.planning.boundaries.training import Candidate, Training
 from sjde_jax.planning.dual import Ascent, Broyden, Step, ascend, multipliers
-from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.tally import Tally
 
 UNDEFINED_RATIO = 3  # stands for the ratio of a bound on a hypothesis that is never decided, so that its weight rises
@@ -26,11 +25,12 @@ _JITTER, _MOST_JITTER = 0.25, 0.05  # of a standard error on the training paths:
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
 _MOST_LOOSENING, _MOST_TIGHTENING = 2, 16  # of an aim, by what fresh paths show
 _STRICTNESS = 4  # a broken bound costs another verdict, and a slack one only a little time
-_ROUGH, _NEAR, _FINE, _FORECAST = 0.03, 0.025, 0.002, 0.0002  # tolerances, as shares of a bound
+_ROUGH, _NEAR, FINE, _FORECAST = 0.03, 0.025, 0.002, 0.0002  # tolerances, as shares of a bound
 _MOST_STEPS, _REFITS = 20, 3
 # A path need not be followed beyond where it would stop with its risk so many times as high, with so many steps
 # against stopping, and on the table of this share of its time.
 _DEEP_RISK, _DEEP_STEPS, _DEEP_TIME = 6.0, 0.4, 0.7
+_NEAR_FACTOR = 1.3  # on the prices of estimates; beyond it, runs may need more time than that leaves them
 _FIRST_SLOPES = {True: 0.8, False: 0.5}  # of the log of an error, and of a loss, against the log of its multiplier
 _THRESHOLD_SHARE = 1 / 8  # of the typical time, over J; the multipliers' scale makes up for any other choice
 # What early stops add to a fixed sample's figures falls as these powers of the multipliers, as measured. A table that
@@ -58,12 +58,14 @@ class Fresh(NamedTuple):
     excess: np.ndarray | None  # of the ratios over the fixed sample's on the same paths, where that is the control
 
 
-def _wary(rule: Boundary, prices_estimates: bool) -> Boundary:
+def _wary(candidate: Candidate) -> Candidate:
     """A rule that goes on wherever that of any nearby weights might."""
+    rule = candidate.rule
     table, gaps = rule.table, np.diff(rule.times, append=rule.times[-1])[:, None, None]
-    if prices_estimates:  # which set a time, not a level of risk
+    if candidate.weights.b.any():  # estimates set a time, not a level of risk
         table = np.minimum(table, table[np.searchsorted(rule.times, _DEEP_TIME * rule.times - 1)])
-    return rounded(replace(rule, prices=_DEEP_RISK * rule.prices, table=table - _DEEP_STEPS * gaps))
+    rule = replace(rule, prices=_DEEP_RISK * rule.prices, table=table - _DEEP_STEPS * gaps)
+    return replace(candidate, rule=rounded(rule))
 
 
 class Fitter:
@@ -81,12 +83,12 @@ class Fitter:
         simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)
         self.training = Training(simulation, setting.job(simulation, None), rough, setting.times)
         self._rows = regression.first_guess(setting.blank, setting.typical)
-        self._limit: Candidate | None = None
+        self._last: Candidate | None = None
         self._family = self._regression if traits.has_cheap_draws else self._threshold
         self.fit = self.solve(lambda _: 0, _ROUGH, start)
         if count > rough:
-            self._is_pruned = not setting.has_control
-            job = setting.job(simulation, self._limit if self._is_pruned else None)
+            self._is_pruned = not (setting.has_control or keeps_values)
+            job = setting.job(simulation, _wary(self.fit.candidate) if self._is_pruned else None)
             self.training = Training(simulation, job, count, setting.times)
             self.fit = self.solve(lambda fit: fit.stderrs.clip(0, _NEAR), _NEAR, self.fit.theta, _REFITS)
         if traits.has_cheap_draws:
@@ -116,7 +118,7 @@ class Fitter:
     ) -> Fit:
         """The fit whose ratios come nearest to 1 once they are raised by a share to `spare`."""
 
-        share = _JITTER if tolerance <= _FINE else 1.0  # a figure that will be measured again need not be closer
+        share = _JITTER if tolerance <= FINE else 1.0  # a figure that will be measured again need not be closer
 
         def evaluate(theta: np.ndarray) -> Step:
             fit = known if known is not None and theta is known.theta else self.at(theta)
@@ -126,8 +128,12 @@ class Fitter:
 
         self._method.radius = 1.0 if tolerance >= _ROUGH else _LATER_RADIUS
         self.ascents.append(ascend(evaluate, start, self._method, most_steps, tolerance))
-        strictness = _STRICTNESS * (tolerance <= _FINE)
-        return min(self.ascents[-1].steps, key=lambda step: step.residual + strictness * max(step.violation, 0)).found
+        steps = self.ascents[-1].steps
+        if tolerance > FINE:
+            return min(steps, key=lambda step: step.residual).found
+        # A table that is shifted far is no longer the best for its multipliers, so the time itself decides.
+        price = _STRICTNESS * max(multipliers(start).sum(), steps[0].found.mean_time)
+        return min(steps, key=lambda step: step.found.mean_time + price * max(step.violation, 0)).found
 
     def refine(self, start: Fit, fresh: Fresh, refits: bool = False) -> Fit:
         """Brings the ratios that fresh paths have found for `start` to 1, less their margins.
@@ -137,7 +143,7 @@ class Fitter:
         shares = multipliers(start.theta) / multipliers(start.theta).sum()
         if fresh.excess is None or shares @ fresh.excess > _RESOLVED_STDERRS * shares @ start.stderrs:
             spare = ((fresh.ratios + fresh.margins) / start.ratios).clip(1 / _MOST_LOOSENING, _MOST_TIGHTENING) - 1
-            return self.solve(lambda _: spare, _FINE, start.theta, known=start)
+            return self.solve(lambda _: spare, FINE, start.theta, known=start)
         theta = self._forecast(start, fresh, shares * (_REFITTED_POWER if refits else _SHIFTED_POWER))
         if refits:
             self._family = self._regression
@@ -163,11 +169,14 @@ class Fitter:
         return min(self.ascents[-1].steps, key=lambda step: step.residual).theta
 
     def _regression(self, weights: Weights) -> tuple[Candidate, Tally]:
-        candidate, limit = self._setting.candidate(weights), None if self._is_pruned else self._limit
+        candidate, last, limit = self._setting.candidate(weights), self._last, None
+        is_near = last is not None and np.all(weights.b <= _NEAR_FACTOR * last.weights.b)
+        if last is not None and is_near and not (self._is_pruned or self._keeps_values):
+            limit = _wary(last)
         self._rows, stops = regression.regress(self.training, candidate, self._rows, limit)
         rows = self._rows if self._keeps_values else regression.without_islands(candidate.rule, self._rows)
         candidate = replace(candidate, rule=regression.with_rows(candidate.rule, rows))
-        self._limit = replace(candidate, rule=_wary(candidate.rule, bool(weights.b.any())))
+        self._last = candidate
         return candidate, self.training.tally(candidate, stops)
 
     def _threshold(self, weights: Weights) -> tuple[Candidate, Tally]:

@@ -12,7 +12,7 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
 from sjde_jax.models import contract
-from sjde_jax.planning.boundaries.fitting import UNDEFINED_RATIO, Fit, Fitter, Fresh
+from sjde_jax.planning.boundaries.fitting import FINE, UNDEFINED_RATIO, Fit, Fitter, Fresh
 from sjde_jax.planning.boundaries.setting import Setting
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import history_of, multipliers
@@ -35,11 +35,11 @@ _TOP_UP_SHARE = 0.5  # of a verdict's trials, added where it misses so narrowly 
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 _FRESH_GROWTH = 10  # the most fresh trials in one set, over those for training
 _TIME_FOR_MARGINS = 0.011  # fresh paths are added until the margins cost no more than this share of the time
-_FRESH_WORK = 2**31  # floats over all steps of one set of fresh paths
+_FRESH_WORK = 2**33  # floats over all steps of one set of fresh paths
 _TIGHT_GROWTH = 3  # of the fresh trials where there is little room
 _DRIFT = 0.0003  # between the training paths and fresh ones, as the boundary is corrected
 _LIFTS = (0.5, 1, 2, 4, 8, 16)  # of all the multipliers together, as multiples of the worst excess
-_LEAST_EXCESS = 0.1  # with little room, a tiny excess takes a large lift
+_LEAST_TIGHT_EXCESS = 0.1  # with little room, a tiny excess takes a large lift
 _TYPICAL_PATHS = 15
 _CLEARLY_FASTER = {True: 0.85, False: 0.7}  # than a fixed sample whose size is roughly known, by whether the design is
 _ROUGHNESS = 8  # of the typical time, which only sets scales
@@ -55,8 +55,10 @@ class _Trial(NamedTuple):
     tallies: tuple[Tally, ...]  # the rule's, and with a control the fixed sample's on the same paths
     fresh: Fresh
 
-    def with_spare(self, stderrs: float) -> Fresh:
-        spare = _DRIFT + stderrs * np.nan_to_num(self.certificate.stderrs)
+    def with_spare(self, misses: int) -> Fresh:
+        """Each verdict that has missed widens the margins, by enough that a search does not take it as reached."""
+        tolerance = FINE if self.fresh.excess is None else 0
+        spare = _DRIFT + tolerance / 2 + misses * (tolerance + np.nan_to_num(self.certificate.stderrs))
         return self.fresh._replace(margins=self.fresh.margins + spare)
 
     @property
@@ -139,9 +141,10 @@ def _corrected_until_met(fitter: Fitter, tried: Callable[..., _Trial], trial: _T
 
 def _made_safe(trial: _Trial, tried: Callable[[np.ndarray], _Trial]) -> Fit:
     """Where the search has failed, a slower rule is still far better than none. These trials are no verdicts."""
+    least = 0 if trial.fresh.excess is None else _LEAST_TIGHT_EXCESS
     for lift in _LIFTS:
         excess = np.log(trial.upper.clip(1, UNDEFINED_RATIO))
-        trial = tried(trial.fit.theta + excess + lift * max(excess.max(), _LEAST_EXCESS))
+        trial = tried(trial.fit.theta + excess + lift * max(excess.max(), least))
         if trial.upper.max() <= 1:
             break
     return trial.fit
@@ -158,8 +161,8 @@ def _fresh_trials(setting: Setting, fit: Fit) -> int:
         return 2 * evaluator.sampling.num_draws
     cost_of_margins = _USUAL_MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, _MOST_STDERR) / fit.mean_time
     wanted = count * (cost_of_margins / _TIME_FOR_MARGINS) ** 2
-    trials = int(max(min(wanted, _FRESH_WORK / setting.work / steps, _FRESH_GROWTH * count), 2 * count))
-    return _TIGHT_GROWTH * trials if setting.has_control else trials
+    wanted = min(wanted, _FRESH_GROWTH * count) * (_TIGHT_GROWTH if setting.has_control else 1)
+    return int(max(min(wanted, _FRESH_WORK / setting.work / steps), 2 * count))
 
 
 def _tried(

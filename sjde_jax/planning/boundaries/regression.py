@@ -20,6 +20,7 @@ from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Features
 _PRIOR_PATHS = 1.0  # that a knot's value from the last fit counts as
 _SMOOTHING_PATHS = 4.0  # that its value at the epoch before counts as
 _SLOPE_SHRINKAGE = 0.01
+_MOST_SLOPE = 30.0  # on a random design s also tells how much is left to learn, which can be worth far more than s
 _SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is from 0; keeps a constant s harmless
 
 
@@ -125,7 +126,7 @@ def _solved(sums: np.ndarray, centre: np.ndarray, prior: Row) -> Row:
         gram[:, -1, -1] += (1 + _SLOPE_SHRINKAGE) * with_s[2].sum(1)
         right[:, -1] = with_s[3].sum(1)
     fit = np.linalg.solve(gram, right[..., None])[..., 0]
-    return Row(fit[:, :-1], fit[:, -1].clip(-1, 1), centre, on_hats(ones, firsts))
+    return Row(fit[:, :-1], fit[:, -1].clip(-_MOST_SLOPE, _MOST_SLOPE), centre, on_hats(ones, firsts))
 
 
 class _State(NamedTuple):

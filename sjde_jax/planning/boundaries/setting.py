@@ -29,7 +29,7 @@ LEAST_TRIALS = 256
 _RISK_HEADROOM = 4  # the search may raise the usual weights, and the knots must still reach their risks
 _WIDENING, _MOST_WIDENING = 4, 20  # of the gaps between epochs, with the square of the time
 _TIME_SHARE = 1 / 3  # of a fixed sample's time, which stopping on the readings usually takes
-_LEAST_SHARE, _ESTIMATION_SHARE = 0.1, 0.4  # of an even share, for the first multiplier of an error and of a loss
+_LEAST_SHARE, _ESTIMATION_SHARE = 0.1, 0.4  # the least first shares of an error and of a loss, over an even one
 _TRAINING_PATHS = 2**15
 _TRAINING_WORK = 2**30  # floats over all epochs
 _COSTLY_PATHS = 2**12  # the most for a model whose posteriors are sampled
@@ -73,10 +73,11 @@ class Setting:
 
     @property
     def first_theta(self) -> np.ndarray:
-        """Errors are priced about as in the fixed sample, and all their multipliers come to about the mean time."""
-        is_error, even = self.search.bounds.are("error"), 1 / len(self.shares)
-        shares = np.where(is_error, self.shares + _LEAST_SHARE * even, _ESTIMATION_SHARE * even / _TIME_SHARE)
-        return np.log(shares * self.typical * (1 if self.has_control else _TIME_SHARE))
+        """With about the fixed sample's shares. Those of the errors come to about the mean time."""
+        even, time = 1 / len(self.shares), self.typical * (1 if self.has_control else _TIME_SHARE)
+        errors = time * (self.shares + _LEAST_SHARE * even)
+        losses = self.typical * np.maximum(self.shares, _ESTIMATION_SHARE * even)
+        return np.log(np.where(self.search.bounds.are("error"), errors, losses))
 
     @functools.cached_property
     def blank(self) -> Boundary:
