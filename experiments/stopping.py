@@ -108,6 +108,14 @@ def compare(key: jax.Array, trials: int, *problem: Any) -> dict[str, Any]:
     return {name: (*map(float, pair), seconds.get(name)) for name, pair in figures.items()}
 
 
+def described(mean_time: float, stderr: float, seconds: float | None) -> str:
+    """A fixed time is exact, and shows no error."""
+    if np.isnan(mean_time):
+        return "misses the targets"
+    text = f"{mean_time:.2f} ± {stderr:.2g}" if stderr else f"{mean_time:g}"
+    return text + (f" (planned in {seconds:.0f} s)" if seconds else "")
+
+
 def main() -> None:
     parser = common.parser(__doc__, 10_000, 500, "trials for two hypotheses; larger problems get fewer")
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS), metavar="NAME")
@@ -116,15 +124,7 @@ def main() -> None:
     rows = []
     for name, ax in zip(options.only, np.ravel(axes), strict=False):
         figures = compare(key, options.size, *PROBLEMS[name]())
-        print(
-            name,
-            *(
-                f"  {rule}: {x:.2f} ± {e:.2f}" + (f" (planned in {s:.0f} s)" if s else "")
-                for rule, (x, e, s) in figures.items()
-            ),
-            sep="\n",
-            flush=True,
-        )
+        print(name, *(f"  {rule}: {described(*figure)}" for rule, figure in figures.items()), sep="\n", flush=True)
         times, stderrs, _ = zip(*figures.values(), strict=True)
         drawn = ax.barh(
             list(figures), np.nan_to_num(times), xerr=2 * np.nan_to_num(stderrs), color=["0.7", "0.7", "C0", "C1", "C2"]
