@@ -81,8 +81,8 @@ def to_device(tree: PyTree) -> Any:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Broadcasting and NaN are both meant in the package's formulas, whatever the user's settings."""
-    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+    """Broadcasting, mixed types and NaN are all meant in the package's formulas, whatever the user's settings."""
+    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 

@@ -124,8 +124,8 @@ def as_key(key: Any) -> Key:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if shape == (2,) and dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
+    if shape in ((2,), (4,)) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     raise InputError(f"key must be one JAX PRNG key, but is {key!r:.60}. Make one with jax.random.key(seed).")
 
 

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from sjde_jax._core.devices import is_on_cpu
 S = TypeVar("S")
 T = TypeVar("T")
 _MOST_THREADS = 32
+_blas_lock, _blas_limits = threading.Lock(), dict[int, Any]()
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -80,9 +82,25 @@ def _precision_reaches_threads() -> bool:
     return _helpers().submit(real_dtype).result() == real_dtype()
 
 
-def one_blas_thread(is_wanted: bool = True) -> Any:
-    """After a small product, BLAS's threads spin on the cores that other work needs."""
-    return _blas().limit(limits=1) if is_wanted else contextlib.nullcontext()
+@contextlib.contextmanager
+def one_blas_thread(is_wanted: bool = True) -> Iterator[None]:
+    """After a small product, BLAS's threads spin on the cores that other work needs.
+
+    Some builds keep one limit for the process, and some one for each thread. So each thread that leaves restores what
+    the first to come found.
+    """
+    thread = threading.get_ident()
+    if not is_wanted or thread in _blas_limits:
+        yield
+        return
+    with _blas_lock:
+        own = _blas().limit(limits=1)
+        _blas_limits[thread] = next(iter(_blas_limits.values()), own)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop(thread).restore_original_limits()
 
 
 @functools.cache

@@ -13,5 +13,5 @@ def progress_bar(total: int | None, label: str, enabled: bool, unit: str = "it")
         warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then uses a text bar, which is fine
         from tqdm.auto import tqdm
 
-    shown = enabled and ("ipykernel" in sys.modules or sys.stderr.isatty())
+    shown = enabled and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
     return tqdm(total=total, desc=label, unit=unit, disable=not shown, delay=_DELAY, leave=False)
