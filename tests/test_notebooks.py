@@ -3,9 +3,10 @@ import pytest
 from tests.problems import ROOT
 
 nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-# The general model's notebook repeats the code of docs/general.md, which always runs.
+# These show what pages in docs/ do, whose code always runs.
+REPEATS = ("3_your_own_model", "4_radio", "5_grid", "8_design_by_gradient")
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("own_model" in path.stem))
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in REPEATS))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

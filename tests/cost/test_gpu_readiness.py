@@ -168,7 +168,7 @@ def test_the_checks_can_fail():
 
 @pytest.mark.parametrize(
     "function",
-    [functools.partial(value, mesh=sj.device_mesh()), jax.grad(value, (2, 3))],
+    [functools.partial(value, mesh=sj.device_mesh()), pytest.param(jax.grad(value, (2, 3)), marks=pytest.mark.slow)],
     ids=["value on a mesh", "gradient"],
 )
 def test_a_300_by_300_grid_keeps_to_the_default_budget(function):
@@ -176,7 +176,6 @@ def test_a_300_by_300_grid_keeps_to_the_default_budget(function):
     assert gib(jax.jit(grid).trace(*axes)) < sj.memory_budget() == 1
 
 
-@pytest.mark.core
 def test_batches_taken_in_turns_give_each_points_own_value_and_slope():
     both = jax.value_and_grad(value, 3)
     grid, prices, informations = on_a_grid(both, 3)

@@ -32,6 +32,7 @@ def test_shift_in_mean_with_gamma_priors():
         assert_near(sj.optimal_cost(KEY, model, WEIGHTS, t, 2**12), expected)
 
 
+@pytest.mark.slow
 def test_a_noise_variance_with_bounded_priors():
     model = sj.GeneralModel(
         [dist.Uniform(0.1, 1), dist.Uniform(1.3, 1.7)],
