@@ -7,8 +7,10 @@ from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, portable, to_device
+from sjde_jax._core.derivatives import first_order_only
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import ArrayLike, Key, Seed
 from sjde_jax.cost.draws import SAMPLERS, Sampling, as_draws
@@ -21,6 +23,10 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.history import Information
 
 _REVEALED_EFFORT = 2**6  # with x revealed, a draw needs no sampled posterior
+_SECOND_ORDER = (
+    "The cost has no second derivatives here: each draw's risk has a kink where the decision changes, which they would "
+    "miss. Take differences of jax.grad with one key, or differentiate sj.smoothed_operating_point in the weights."
+)
 _summarise = portable(lambda points, weights, *, draws, cross_terms: summarise(points, weights, draws, cross_terms))
 _fields = portable(lambda points, weights, *, draws: point_fields(spoilt_if_invalid(points, weights), draws)[0])
 
@@ -39,8 +45,9 @@ def optimal_cost(
 ) -> Cost:
     """Estimates C = sum_i E_i[min_j r_j], the least combined cost that any rule achieves at this information.
 
-    `value` is differentiable in the weights; for Gaussian models also in the priors, the noise and positive definite
-    information; and for a `GeneralModel` in H. The other fields count decisions, so their gradient is zero; see
+    `value` is differentiable in the weights; for Gaussian models also in the priors, the noise, the H behind the
+    information and positive definite information itself; and for a `GeneralModel` in H.
+    The other fields count decisions, so their gradient is zero; see
     `smoothed_operating_point`. For Gaussian models, error probabilities are resolved down to 1e-15 and beyond.
 
     Args:
@@ -150,4 +157,4 @@ def cost_of(
     cost = _summarise(points, weights, draws=draws, cross_terms=scoring.cross_terms)
     if not contract.traits(model).has_exact_posteriors and is_concrete(cost) and np.isnan(cost.value):
         raise InputError("Some simulated data gave a NaN loss. Make the loss finite for every x that the priors allow.")
-    return cost
+    return replace(cost, value=first_order_only(cost.value, (model, weights, information), _SECOND_ORDER))

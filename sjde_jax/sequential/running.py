@@ -24,11 +24,12 @@ from sjde_jax._core.arrays import (
 )
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.cores import is_direct
+from sjde_jax._core.derivatives import differentiated_as
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.paths import only_path, with_paths_axis
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
-from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar, Seed
+from sjde_jax._core.types import Array, ArrayLike, Gains, Key, PyTree, Scalar, Seed
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.decide import prefers_error
 from sjde_jax.decision.weights import Weights, check_problem
@@ -141,16 +142,31 @@ def run_rule(
     check_problem(model, weights)
     ys, Hs = inputs.as_series(model, ys, Hs)
     procedure = as_procedure(seed, model, weights, alpha, rule, len(ys))
-    if stops_on_cost(rule):
+    result = differentiated_as(_result_of, _up_to_its_stop, procedure, ys, Hs)
+    if is_concrete(result):
+        contract.review(model, information.statistics_of(model, ys, Hs, int(result.time)))
+        warn_of(result, rule._trusts_weights)
+    return result
+
+
+def _result_of(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:
+    if stops_on_cost(procedure.rule):
         on_cost = _OnCost(procedure)
         due, cost = on_cost.search(ys, Hs)
         result = on_cost.reported(_follow(procedure, ys, Hs, due), cost)
     else:
         result = _follow(procedure, ys, Hs, None)
-    if is_concrete(result):
-        contract.review(model, information.statistics_of(model, ys, Hs, int(result.time)))
-        warn_of(result, rule._trusts_weights)
     return to_device(replace(result, _memory=()))
+
+
+def _up_to_its_stop(result: RunResult, procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:
+    """The same result with its time held fixed, by a loop that `grad` accepts."""
+    is_on_cost = stops_on_cost(procedure.rule)
+    found = _scanned(procedure, ys, Hs, result.time, _NEVER if is_on_cost else None)
+    if is_on_cost:
+        on_cost = _OnCost(procedure)
+        found = on_cost.reported(found, on_cost.cost(information.statistics_of(procedure.model, ys, Hs, result.time)))
+    return replace(result, estimate=found.estimate, cost=found.cost, floor=found.floor)
 
 
 def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule) -> Stream:
@@ -304,6 +320,16 @@ def _on_record(
         return is_open(carried[1]) if xp is np else any_in_batch(is_open(carried[1]))
 
     return while_loop(goes_on, step, (result._memory.progress.time[0], result), xp)[1]
+
+
+@compiled
+def _scanned(procedure: Procedure, ys: Array, Hs: Gains, time: Array, due: Scalar | None) -> RunResult:
+    def step(last: RunResult, item: PyTree) -> tuple[RunResult, None]:
+        t, y, H = item
+        # A later reading counts as missing, or a fill value there would spoil the gradient.
+        return select(t < time, _after(procedure, last, jnp.where(t < time, y, np.nan), H, due), last), None
+
+    return jax.lax.scan(step, _blank(procedure, ys, Hs), (jnp.arange(len(ys)), ys, Hs))[0]
 
 
 def _blank(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import norm
 
 import sjde_jax as sj
-from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper
 
 pytestmark = pytest.mark.compile_bound
 RNG = np.random.default_rng(0)
@@ -76,3 +76,28 @@ def test_smoothed_slopes_match_closed_forms():
     expected = -norm.pdf(z) / spread * np.array([1 / a0, (1 - z / spread) / 2])
     assert_within(slopes.mean(1), expected, slopes.std(1, ddof=1) / 4, rounding=temperature**4 * np.abs(expected))
     assert np.all(slopes.std(1) < 0.02 * np.abs(expected))
+
+
+@pytest.mark.parametrize(
+    "rows", [[[0.3, 0.6, 1], [0.7, 1.4, -1]], [[0, 1, 0], [0, 0, 1]], [[1, 1.001, 0], [0, 0, 0]]], ids=str
+)
+def test_the_gradient_in_H_where_the_information_loses_rank(rows):
+    H = np.array(rows, float)[:, None]
+    nudges = 0.02 * np.eye(H.size).reshape(-1, *H.shape)
+    differences = [(cost_of_rows(H + nudge) - cost_of_rows(H - nudge)) / 0.04 for nudge in nudges]
+    np.testing.assert_allclose(jax.grad(cost_of_rows)(H).ravel(), differences, atol=2e-3)
+
+
+def cost_of_rows(H):
+    model, weights = paper()
+    return sj.optimal_cost(KEY, model, weights, model.information(H), 2**18).value
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("place", [0, 1])
+def test_second_derivatives_of_the_cost_are_refused(place):
+    def cost(a, u):
+        return sj.optimal_cost(KEY, sj.IndependentGaussian([0, 1], 0), sj.Weights([a, 1]), u, 2**10).value
+
+    with pytest.raises(sj.InputError, match="no second derivatives"):
+        jax.eval_shape(jax.hessian(jax.jit(cost), place), 1.0, 4.0)
