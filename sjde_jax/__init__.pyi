@@ -35,6 +35,8 @@ from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
+from .planning.boundaries.prices import Prices as Prices
+from .planning.differentiating import Gradient as Gradient
 from .planning.planner import plan as plan
 from .planning.plans import LowerBound as LowerBound
 from .planning.plans import Plan as Plan

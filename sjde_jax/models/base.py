@@ -12,6 +12,7 @@ from jax import lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, to_device
+from sjde_jax._core.closures import values_of
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
@@ -22,6 +23,7 @@ from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
 from sjde_jax.models.filtering import Filter, Simulator
 from sjde_jax.models.history import GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
+from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import HistoryFilter
 
 Statistics: TypeAlias = PyTree  # the model's own, which only it reads
@@ -264,6 +266,15 @@ class Model(Extensible, abc.ABC):
     def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
         """1, with the gradient in H of the log likelihood."""
         return _no_gradient(steps.Hs, jnp.ones(()))
+
+    def _held(self, H: Gains) -> "Model":
+        """Itself, or if `grad` is tracing it, the values behind it. `H` is an example of one step's."""
+        return values_of(self)
+
+    def _score(self) -> Score:
+        raise InputError(
+            "This model has no likelihood, so its plan has a gradient in the targets only. Use a GeneralModel."
+        )
 
     @property
     def _loss(self) -> Any:

@@ -15,6 +15,7 @@ from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
 from sjde_jax.models.history import Information
+from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import StepwiseSimulator
 
 
@@ -49,6 +50,16 @@ def review(model: Model, stats: Statistics) -> None:
 def error_loss(model: Model) -> float:
     """About the loss of a wrong decision, where even the priors' means say so. An unseen error may cost this much."""
     return model._error_loss()
+
+
+def held(model: Model, H: Gains) -> Model:
+    """The very same model, unless `grad` is tracing it; then the values behind it. `H` is an example of one step's."""
+    return model._held(H)
+
+
+def score(model: Model) -> Score:
+    """Raises if the model has no likelihood."""
+    return model._score()
 
 
 def source(

@@ -11,7 +11,7 @@ from sjde_jax._core.arrays import namespace, select, take, trailing
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import as_keys, fold
-from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, Key, PyTree, Scalar, Seed
 from sjde_jax.models.belief import Evidence, Pinned, Posteriors
 from sjde_jax.models.filtering import Filter, FilterState, Strata
 from sjde_jax.models.history import GeneralStatistics, Steps
@@ -91,6 +91,22 @@ class Hidden(NamedTuple):
     memory: PyTree
 
 
+def prior_key(seed: Seed) -> Key:
+    return as_keys(fold(seed, 0))
+
+
+def first_memory(truth: "Model", H: Gains) -> PyTree:
+    return truth._blank_memory(H)
+
+
+def draw_step(
+    truth: "Model", seed: Seed, time: Scalar, hypothesis: Array, x: Array, H: Gains, memory: PyTree
+) -> tuple[Array, PyTree]:
+    """One path's reading after `time` steps, and the memory that the next needs."""
+    key = jax.random.fold_in(as_keys(fold(seed, 1)), jnp.asarray(time))
+    return truth._observe(key, hypothesis, jnp.asarray(x if truth._traits.is_complex else x.real), H, memory)
+
+
 @pytree
 class StepwiseSimulator:
     """Draws each step with its own key, so longer runs extend shorter ones."""
@@ -107,8 +123,8 @@ class StepwiseSimulator:
 
     def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
         def one(hypothesis: Array, seed: Seed) -> Hidden:
-            x = self.truth.sample_prior(as_keys(fold(seed, 0)), hypothesis)
-            return Hidden(x - self.origin, hypothesis, fold(seed, 1), self.truth._blank_memory(H))
+            x = self.truth.sample_prior(prior_key(seed), hypothesis)
+            return Hidden(x - self.origin, hypothesis, seed, first_memory(self.truth, H))
 
         hypotheses = jnp.arange(len(seeds), dtype=jnp.int32)
         return jax.vmap(jax.vmap(one, (0, 0), -1), (None, 1), -1)(hypotheses, seeds)
@@ -121,11 +137,10 @@ class StepwiseSimulator:
     ) -> tuple[Hidden, Array]:
         def one(hidden: Hidden, true_Hs: Gains, own_count: Array) -> tuple[Hidden, Array]:
             x = jnp.asarray(hidden.x + self.origin)
-            x = x if self.truth._traits.is_complex else x.real
 
             def step(k: jax.Array, state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-                key = jax.random.fold_in(as_keys(hidden.seeds), start + k)
-                y, memory = self.truth._observe(key, hidden.hypothesis, x, take(true_Hs, k), state[1])
+                H = take(true_Hs, k)
+                y, memory = draw_step(self.truth, hidden.seeds, start + k, hidden.hypothesis, x, H, state[1])
                 ys = jnp.asarray(state[0]).at[k].set(y.reshape(self.reading.shape).astype(self.reading.dtype))
                 return ys, select(k < own_count, memory, state[1])
 

@@ -8,6 +8,8 @@ from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device
+from sjde_jax._core.closures import values_of
+from sjde_jax._core.derivatives import traced_leaves, without_derivatives
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, DesignLike, Key
@@ -15,18 +17,23 @@ from sjde_jax.cost.draws import default_draws
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.planning import on_the_design
-from sjde_jax.planning.boundaries.planner import on_the_readings
+from sjde_jax.planning.boundaries.gradient import Terms
+from sjde_jax.planning.boundaries.planner import certified, on_the_readings, setting_of
+from sjde_jax.planning.boundaries.prices import Fitted
+from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
 from sjde_jax.planning.on_the_design import Solution
-from sjde_jax.planning.plans import Plan, start_from
+from sjde_jax.planning.plans import NO_GRADIENT, Plan, start_from
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
 from sjde_jax.sequential.designs import MAX_TIME, Design, KnownDesign, RandomDesign, StackedDesign, as_design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.rules.boundary import Boundary
 
 STOPPING = ("design", "readings")
 MAX_LOOKS = 10_000
+_WITHOUT_GRADIENT = ("mean_time_by_hypothesis", "weights", "achieved", "model", "rule", "_H")
 _PATHS, _PATHS_EFFORT = 2048, 2**-6  # of a random design
 
 
@@ -48,6 +55,9 @@ def plan(
 ) -> Plan:
     """Finds the procedure that meets the targets with the fewest samples on average.
 
+    With stop_on="readings", `jax.grad` of the plan's `mean_time` works in the model, the targets and the design, and in
+    whatever their functions close over. It does not work under `jit` or `vmap`.
+
     Args:
         key, model, targets: as for `tune`.
         design, max_time: as for `simulate`.
@@ -68,7 +78,11 @@ def plan(
     """
     check_model(model)
     stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)
+    given_model, given_targets, given_design = model, targets, design
+    model, targets, start = values_of(model), values_of(targets), values_of(start)
+    design = held_design(design, checks.as_count("max_time", max_time, most=MAX_TIME))
     checked = as_design(design, model, max_time)
+    model = contract.held(given_model, checked.example)
     schedule = as_schedule(looks, checked.max_time)
     if looks is not None:
         checked = (
@@ -76,6 +90,11 @@ def plan(
             if callable(design)
             else checked.until(int(schedule.max_time))
         )
+    is_moving = model is not given_model or design is not given_design
+    is_traced = is_moving or targets is not given_targets
+    if is_traced and stop_on == "design":
+        raise InputError(f"This plan would follow the paper's rule. {NO_GRADIENT}")
+    terms = terms_of(given_model, given_design, model, checked) if is_moving else None
     count = (
         default_draws(model, _PATHS, _PATHS_EFFORT)
         if num_paths is None
@@ -96,7 +115,22 @@ def plan(
             solution = as_in_the_paper()
         else:
             solution = on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
-        return _as_plan(solution, search, checked, design, stop_on, time_weights)
+        found = basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
+        if not is_traced:
+            return found
+        if found.met and not isinstance(found.rule, Boundary):  # a boundary is then as fast, and has the gradient
+            solution = certified(setting_of(search, checked, schedule, time_weights, first)[0], first)
+            basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
+        return _with_gradient(found, basis._fitted(None, mesh), given_targets, terms, search)
+
+
+def _with_gradient(found: Plan, fitted: Fitted, targets: Targets, terms: Terms | None, search: Search) -> Plan:
+    evaluator, fitted = search.evaluator, fitted._replace(mean_time=found.mean_time)
+    times = mean_times(evaluator.fresh_seed(), fitted, targets, terms, fitted.trials(), evaluator.tick)[0]
+    others = {name: getattr(found, name) for name in _WITHOUT_GRADIENT}
+    message = "Of a plan's fields, only mean_time has a gradient. To weigh the hypotheses, give time_weights."
+    others = without_derivatives(others, traced_leaves((targets, terms)), message)
+    return replace(found, mean_time=times.mean(), **others)
 
 
 def plan_for_time(

@@ -6,15 +6,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import to_host
+from sjde_jax._core.arrays import rounded, to_host
+from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
 from sjde_jax.models import inputs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.bound import lower_bound
+from sjde_jax.planning.boundaries.prices import Fitted, Prices, measured_multipliers, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
+from sjde_jax.planning.differentiating import Gradient, gradient_of
 from sjde_jax.planning.on_the_design import Start
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.targets import Bounds
@@ -28,6 +33,10 @@ from sjde_jax.sequential.running import Stream, run_rule, stream_rule
 from sjde_jax.sequential.simulation import Setting, run_study
 from sjde_jax.sequential.study import Study
 
+NO_GRADIENT = (
+    "Its time is a whole number of steps on each path of H, and has no gradient. Plan with stop_on='readings', or "
+    "differentiate sj.optimal_cost at the plan's weights."
+)
 _LEAST_SHARE = 1e-3  # of the largest multiplier
 
 
@@ -128,10 +137,45 @@ class Plan(Tuned):
             start = start_from(self, search.bounds, model)
             return LowerBound(*lower_bound(search, checked, schedule, to_host(self.time_weights), start))
 
+    def prices(
+        self, key: Key, num_trials: int | None = None, *, design: DesignLike = None, mesh: Mesh | None = None
+    ) -> Prices:
+        """What each bound costs: the samples that loosening it would save. The plan must stop on the readings."""
+        fitted = self._fitted(design, mesh)
+        return prices_of(fitted, measured_multipliers(as_seed(key), fitted, _as_trials(num_trials, fitted)))
+
+    def gradient(
+        self,
+        key: Key,
+        num_trials: int | None = None,
+        *,
+        design: DesignLike = None,
+        mesh: Mesh | None = None,
+        progress: bool = True,
+    ) -> Gradient:
+        """What `jax.grad` of `mean_time` gives for the model and the design, with standard errors."""
+        fitted = self._fitted(design, mesh)
+        with progress_bar(None, "gradient", progress, " pools") as bar:
+            return gradient_of(as_seed(key), fitted, self._design(design), _as_trials(num_trials, fitted), bar.update)
+
+    def _fitted(self, design: DesignLike, mesh: Mesh | None) -> Fitted:
+        if not self.met:
+            raise InputError(f"This plan does not meet its targets, so its mean time has no gradient: {self.reason}")
+        model, weights, _, rule = self._procedure()
+        if not isinstance(rule, Boundary):
+            raise InputError(f"This plan's rule is the paper's. {NO_GRADIENT}")
+        checked, bounds = as_design(self._design(design), model, self.max_time), Bounds(self.targets, len(weights.a))
+        weights, rule, achieved = rounded((weights, rule, self.achieved))
+        return Fitted(model, weights, rule, checked, bounds, achieved, float(self.mean_time), as_mesh(mesh))
+
     def _tables(self) -> list[list[list[str]]]:
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
         columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)]]
+
+
+def _as_trials(num_trials: int | None, fitted: Fitted) -> int:
+    return fitted.trials() if num_trials is None else checks.as_count("num_trials", num_trials, least=1024, most=2**30)
 
 
 def _length(series: Any) -> int:

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sjde_jax._core import checks
+from sjde_jax._core.closures import values_of
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
-from sjde_jax._core.types import ArrayLike
+from sjde_jax._core.types import Array, ArrayLike
 from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.decision.weights import Weights, unchecked
 
@@ -47,15 +50,23 @@ class Targets:
         estimation_costs: Annotated[ArrayLike, "J J"] | None = None,
     ) -> None:
         given = zip(KINDS, (error, mse, mse_if_correct, estimation_costs), strict=True)
-        assign(self, **{kind: _as_limits(kind, value) for kind, value in given})
-        if np.any(np.isfinite(self.error) & (self.error > 1)):
-            raise InputError(f"error = {error} exceeds 1. Give probabilities, not percentages.")
-        if not any(np.isfinite(getattr(self, kind)).any() for kind in KINDS):
+        assign(self, **{kind: _as_traceable_limits(kind, value) for kind, value in given})
+        known = values_of(self)
+        if np.any(np.isfinite(known.error) & (np.asarray(known.error) > 1)):
+            raise InputError(f"error = {values_of(error)} exceeds 1. Give probabilities, not percentages.")
+        if not any(np.isfinite(getattr(known, kind)).any() for kind in KINDS):
             raise InputError("Targets holds no bound. Give at least one, such as error=[0.01, 0.05].")
 
 
+def _as_traceable_limits(name: str, value: Any) -> Any:
+    limits = _as_limits(name, values_of(value))
+    if checks.is_concrete(value):
+        return limits
+    return jnp.asarray(jax.tree.map(lambda x: np.inf if x is None else x, value, is_leaf=lambda x: x is None), float)
+
+
 def _as_limits(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, Mapping | str) or not checks.is_concrete(value):
+    if isinstance(value, Mapping | str):
         raise InputError(f"{name} must be a plain number or a list of them, with None for no bound.")
     if np.ma.is_masked(value):
         raise InputError(f"{name} is masked. Write None for no bound.")
@@ -97,6 +108,11 @@ class Bounds:
                 limits.append(given[index])
         self.limits = np.array(limits)
         self.names = [kind + "".join(f"[{k}]" for k in index) for kind, index in self.entries]
+
+    def limits_in(self, targets: Targets) -> Array:
+        """The same limits, from targets that may be traced."""
+        given = {kind: jnp.asarray(getattr(targets, kind)) for kind in KINDS}
+        return jnp.stack([given[kind][index[: given[kind].ndim]] for kind, index in self.entries])
 
     def are(self, kind: str) -> np.ndarray:
         return np.array([entry[0] == kind for entry in self.entries])

@@ -94,9 +94,10 @@ def searching(
     label: str,
     progress: bool,
 ) -> Iterator[Search]:
-    if not checks.is_concrete(key, model, others):
+    if not checks.is_concrete(key, model, targets, others):
         raise InputError(
-            "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep."
+            "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep. For a "
+            "gradient, differentiate sj.optimal_cost at the tuned weights, or a plan that stops on the readings."
         )
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, _DRAWS, search_effort(model))
     if num_draws is None and contract.traits(model).has_cheap_draws and bounds.are("error").all():

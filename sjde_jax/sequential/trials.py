@@ -90,12 +90,15 @@ class Trials:
         hidden = jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], size), hidden)
         places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
         if self.designs:
-            seeds = path_seeds(fold(self.seed, _DESIGN), batch.first // self.repeats, len(trials) // self.repeats)
-            wanted = -(-batch.trials // self.repeats)
+            seeds, wanted = self.design_seeds(trials[:: self.repeats]), -(-batch.trials // self.repeats)
             tape = Tape.of(self._sources, seeds, wanted, self.window or self.designs[0].max_time)
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
         return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
+
+    def design_seeds(self, trials: Array) -> Seed:
+        """Of these trials' paths of H."""
+        return fold(fold(self.seed, _DESIGN), trials // self.repeats)
 
     @property
     def _sources(self) -> Sources:

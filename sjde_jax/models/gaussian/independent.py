@@ -97,6 +97,10 @@ class IndependentGaussian(GaussianModel):
     def _prior_roots(self, continuous: bool) -> Array:
         return safe_sqrt(self.variances)
 
+    @property
+    def _prior_covs(self) -> Array:
+        return self.variances
+
     def _fingerprint(self) -> Any:
         return [*super()._fingerprint(), self.variances]
 

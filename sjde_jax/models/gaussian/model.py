@@ -30,6 +30,7 @@ from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
+from sjde_jax.models.gaussian.score import GaussianScore
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
 from sjde_jax.models.gaussian.statistics import GaussianStatistics
@@ -163,6 +164,11 @@ class GaussianModel(Model):
         """A_i with A_i A_i' = covs_i. Ask for `continuous` ones where draws, not only results, are made from them."""
         return adjoint(psd_root(self.covs, continuous))
 
+    @property
+    def _prior_covs(self) -> Array:
+        """For independent coordinates, only the diagonals."""
+        return self.covs
+
     def _gains(self, H: Gains) -> Any:
         """The map from the signal to a step's readings."""
         return H
@@ -286,6 +292,9 @@ class GaussianModel(Model):
 
     def _simulator(self, filter: Any, most_steps: int) -> GaussianSimulator:
         return GaussianSimulator.of(filter, most_steps > 1)
+
+    def _score(self) -> GaussianScore:
+        return GaussianScore(self)
 
     def _error_loss(self) -> float:
         return float(abs_squared(to_host(self)._centred_means).sum(1).max())

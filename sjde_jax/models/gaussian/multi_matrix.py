@@ -8,7 +8,7 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, stop_gradient, to_device
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.linalg import abs_squared, matmul, triangle_of
+from sjde_jax._core.linalg import abs_squared, adjoint, matmul, triangle_of
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.models.belief import Source
@@ -178,6 +178,10 @@ class MultiMatrixGaussian(GaussianModel):
 
     def _prior_roots(self, continuous: bool) -> Any:
         return self.cov_roots if self.covs is None else super()._prior_roots(continuous)
+
+    @property
+    def _prior_covs(self) -> Array:
+        return matmul(self.cov_roots, adjoint(self._prior_roots(False))) if self.covs is None else self.covs
 
     def _fingerprint(self) -> Any:
         return [*super()._fingerprint(), self.covs, self.matrices, self.offsets, self.cov_roots]

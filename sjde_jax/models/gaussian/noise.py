@@ -6,7 +6,7 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import namespace, real_dtype, to_device
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.linalg import adjoint, matmul, psd_root, solve_lower
+from sjde_jax._core.linalg import adjoint, diagonal, matmul, psd_root, solve_lower
 from sjde_jax._core.types import Array, ArrayLike, Key
 
 
@@ -41,6 +41,13 @@ def whiten(noise: Array, observed: Array | None, rows: Array) -> Array:
 
 def _lower_root(noise: Array) -> Array:
     return np.linalg.cholesky(noise) if namespace(noise) is np else adjoint(psd_root(noise, triangular=True))
+
+
+def log_det(noise: Array, channels: int) -> Array:
+    xp = namespace(noise)
+    if noise.ndim == 2:
+        return 2 * xp.log(diagonal(_lower_root(noise)).real).sum()
+    return xp.log(noise).sum() * (1 if noise.ndim else channels)
 
 
 def add_noise(key: Key, noise: Array, signal: Array) -> Array:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, to_device, trailing
+from sjde_jax._core.arrays import is_concrete, rounded, to_device, trailing
+from sjde_jax._core.closures import closes_over_tracers, frozen, values_of
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
-from sjde_jax._core.pytree import Opaque, assign, pytree, static
+from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
+from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import ArrayLike, Gains, PyTree
 from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
@@ -22,6 +24,7 @@ from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.particles import Particles, sample_posterior
 from sjde_jax.models.general.priors import OneOf, Prior
+from sjde_jax.models.general.score import GeneralScore
 from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 
@@ -141,12 +144,20 @@ class GeneralModel(Model):
     def infer(self, ys: Array, Hs: Gains, seen: Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
 
+    @property
+    def _key(self) -> Array:
+        """The same whatever JAX's default generator is, since the rule must not change with it."""
+        return jax.random.key(self.seed, impl="threefry2x32")
+
     def _particles(self, stats: GeneralStatistics) -> Particles:
         """Under each hypothesis, on the first axis."""
         log_likelihood = functools.partial(self._observation.log_likelihood, *_data_only((stats._ys, stats._steps)))
 
         def under(hypothesis: Array) -> Particles:
-            key, prior = jax.random.fold_in(jax.random.key(self.seed), hypothesis), OneOf(self._priors, hypothesis)
+            key, prior = (
+                jax.random.fold_in(self._key, hypothesis),
+                OneOf(self._priors, hypothesis),
+            )
             return sample_posterior(key, prior, log_likelihood, self.num_particles, self.num_moves)
 
         return lax.map(under, jnp.arange(self.num_hypotheses))
@@ -175,7 +186,10 @@ class GeneralModel(Model):
     def _has_outlier(self, stats: GeneralStatistics, particles: Array) -> Array:
         if stats._ys is None:
             return jnp.asarray(False)
-        columns, key = particles.swapaxes(0, 1).reshape(self.num_params, -1), jax.random.key(self.seed)
+        columns, key = (
+            particles.swapaxes(0, 1).reshape(self.num_params, -1),
+            self._key,
+        )
         shortfall = self._observation.worst_shortfall(key, *lax.stop_gradient((stats._ys, stats._steps, columns)))
         return shortfall > _OUTLIER_LOG_LIKELIHOOD + _OUTLIER_PER_READING * stats._ys[0].size
 
@@ -201,6 +215,23 @@ class GeneralModel(Model):
 
     def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
         return self._observation.likelihood_ratio(ys, steps, x)
+
+    def _held(self, H: Gains) -> "GeneralModel":
+        priors, observation, loss = self._parts.value
+
+        def everything(key: Array, H: Gains) -> PyTree:
+            x, past = self.sample_prior(key, 0), self._blank_memory(H)
+            log_likelihood = observation.of_step(observation.observe(key, x, H, past)[0], H, past, x)
+            return log_likelihood, [prior.log_prob(x) for prior in priors], loss(x, x)
+
+        if not closes_over_tracers(everything, ANY_KEY, rounded(H)):
+            return values_of(self)
+        loss = loss if loss in LOSSES.values() else frozen(loss)
+        parts = [prior.frozen() for prior in priors], observation.frozen(), loss
+        return replace(values_of(self), _parts=Opaque(parts))
+
+    def _score(self) -> GeneralScore:
+        return GeneralScore(self)
 
     def _fingerprint(self) -> Any:
         draws = [prior.sample(jax.random.key(0), 2) for prior in self._priors]

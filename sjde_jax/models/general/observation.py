@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded
+from sjde_jax._core.closures import frozen
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import computed_once, gradient_only
 from sjde_jax._core.pytree import pytree
@@ -37,6 +38,9 @@ class Observation:
             checks.as_instance(name, function, Callable, "a function written with jax.numpy")  # type: ignore[arg-type]
         self._observe, self._log_likelihood, self._memory, self._size = observe, log_likelihood, memory, size
 
+    def frozen(self) -> "Observation":
+        return Observation(frozen(self._observe), frozen(self._log_likelihood), self._memory, self._size)
+
     def reading(self, H: Gains) -> Array:
         """The shape and type of one y."""
 
@@ -62,7 +66,7 @@ class Observation:
         y = self._draw(key, x, H, past)
         return y, past and past.after(y, H)
 
-    def _one(self, y: Array, H: Gains, past: Past | None, x: Array) -> Array:
+    def of_step(self, y: Array, H: Gains, past: Past | None, x: Array) -> Array:
         value = jnp.asarray(self._log_likelihood(y, x, H, *([past] if self._memory else [])))
         if value.shape not in ((), (1,)) or jnp.iscomplexobj(value):
             raise InputError(
@@ -80,7 +84,8 @@ class Observation:
         def add(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             total, past = state
             y, H = jax.tree.map(lambda v: computed_once(v) if v.dtype.kind == "f" else v, (ys[t], steps.at(t)))
-            return total + jax.vmap(self._one, (None, None, None, 1))(y, H, past, particles), past and past.after(y, H)
+            added = jax.vmap(self.of_step, (None, None, None, 1))(y, H, past, particles)
+            return total + added, past and past.after(y, H)
 
         count = jnp.minimum(steps.count, steps.capacity)
         total = lax.fori_loop(jnp.int32(0), count, add, (total, self.blank_past(steps.at(0))))[0]
@@ -91,9 +96,9 @@ class Observation:
 
         def compare(t: Array, state: tuple[Array, Past | None]) -> tuple[Array, Past | None]:
             (worst, past), y, H = state, ys[t], steps.at(t)
-            found = jax.vmap(self._one, (None, None, None, 1))(y, H, past, particles)
+            found = jax.vmap(self.of_step, (None, None, None, 1))(y, H, past, particles)
             best = particles[:, found.argmax()]
-            usual = self._one(self._draw(jax.random.fold_in(key, t), best, H, past), H, past, best)
+            usual = self.of_step(self._draw(jax.random.fold_in(key, t), best, H, past), H, past, best)
             return jnp.fmax(worst, usual - found.max()), past and past.after(y, H)
 
         count = jnp.minimum(steps.count, steps.capacity)
@@ -107,7 +112,7 @@ class Observation:
 
         def add(past: Past | None, t: Array) -> tuple[Any, Array]:
             at = jnp.minimum(t, jnp.maximum(steps.count - 1, 0))  # the padding may have no finite gradient
-            value = self._one(ys[at], Hs[at], past, x)
+            value = self.of_step(ys[at], Hs[at], past, x)
             return past and past.after(ys[at], Hs[at]), jnp.where((t < steps.count) & jnp.isfinite(value), value, 0)
 
         return jnp.exp(gradient_only(lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()))

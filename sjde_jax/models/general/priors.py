@@ -10,7 +10,9 @@ from jax import Array, lax
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_device
+from sjde_jax._core.closures import frozen
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, Key
 
 
@@ -72,6 +74,16 @@ class Prior:
         result = jnp.asarray(log_density(self._distribution, x.reshape(self._shape)), float)
         return jnp.where(jnp.isnan(result), -jnp.inf, result)
 
+    def frozen(self) -> "Prior":
+        return replace(self, sample=frozen(self.sample), log_prob=frozen(self.log_prob))
+
+    def moving_draw(self, key: Key) -> tuple[Array, Array]:
+        """A draw that moves with the prior's parameters where it can, and a log density for what it cannot show."""
+        x = self.sample(key, 1)[0]
+        if not getattr(self._distribution, "has_rsample", True):
+            return lax.stop_gradient(x), self.log_prob(lax.stop_gradient(x))
+        return x, jnp.where(self.dimension(jax.random.key(0)) == 0, self.log_prob(x), 0)
+
     def dimension(self, key: Key) -> Array:
         """How many coordinates vary continuously. With x known, a prior of lower dimension that allows it wins."""
         ordered = jnp.sort(self.sample(key, 256), 0)
@@ -85,7 +97,14 @@ class OneOf:
         self._priors, self._hypothesis = priors, hypothesis
 
     def sample(self, key: Key, count: int) -> Array:
-        return lax.switch(self._hypothesis, [partial(prior.sample, count=count) for prior in self._priors], key)
+        return lax.switch(self._hypothesis, [partial(_sample, prior, count) for prior in self._priors], key)
+
+    def moving_draw(self, key: Key) -> tuple[Array, Array]:
+        return lax.switch(self._hypothesis, [prior.moving_draw for prior in self._priors], key)
 
     def log_probs(self, columns: Array) -> Array:
         return lax.switch(self._hypothesis, [jax.vmap(prior.log_prob, 1) for prior in self._priors], columns)
+
+
+def _sample(prior: Prior, count: int, key: Key) -> Array:
+    return prior.sample(key, count)

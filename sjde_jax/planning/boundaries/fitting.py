@@ -13,6 +13,7 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.models import contract
 from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.setting import LEAST_TRIALS, Setting
+from sjde_jax.planning.boundaries.shifting import shifted
 from sjde_jax.planning.boundaries.training import Candidate, Training
 from sjde_jax.planning.dual import Ascent, Broyden, Step, ascend, multipliers
 from sjde_jax.sequential.tally import Tally
@@ -187,15 +188,7 @@ class Fitter:
         return candidate, self.training.tally(candidate)
 
     def _shifted(self, fitted: Fit, weights: Weights) -> tuple[Candidate, Tally]:
-        """A fitted table for nearby weights, without the noise of a new fit. Errors' prices move it by themselves."""
-        rule, count, times = fitted.candidate.rule, len(fitted.losses), self._setting.times
-        old, new, cells = fitted.candidate.weights.b.diagonal(), weights.b.diagonal(), rule.table.shape[1]
-
-        def by_cell(values: np.ndarray) -> np.ndarray:
-            return np.repeat(values, cells // count) if cells >= count else values.mean(keepdims=True)
-
-        saving = count * fitted.losses / fitted.mean_time * (new - old)  # by one more step, since a loss falls as 1 / t
-        table = rule.table - (np.diff(times, append=times[-1])[:, None] * by_cell(saving))[..., None]
-        slopes = rule.slopes * by_cell(np.where(new > 0, old / new, 1))  # s grows with b, which is no news
-        candidate = self._setting.candidate(weights, rounded(replace(rule, table=table, slopes=slopes)))
+        old = fitted.candidate
+        rule = shifted(old.rule, old.weights, weights, fitted.losses, fitted.mean_time)
+        candidate = self._setting.candidate(weights, rule)
         return candidate, self.training.tally(candidate)

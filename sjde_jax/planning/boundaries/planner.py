@@ -100,7 +100,7 @@ def on_the_readings(
         return paper()
     if fixed_time == schedule.next_look(1) and paper().tuned.met and paper().times.max() == fixed_time:
         return paper()
-    boundary = _certified(setting, start)
+    boundary = certified(setting, start)
     mean_time = boundary.times @ time_weights if boundary.tuned.met else np.inf
     if mean_time < _CLEARLY_FASTER[isinstance(design, KnownDesign)] * fixed_time:
         return boundary
@@ -108,7 +108,8 @@ def on_the_readings(
     return paper() if is_proof or (paper().tuned.met and paper().times @ time_weights <= mean_time) else boundary
 
 
-def _certified(setting: Setting, start: Start) -> Solution:
+@quietly()
+def certified(setting: Setting, start: Start) -> Solution:
     simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * setting.typical_epochs)
     fitter = Fitter(setting, start.boundary_theta)
     fit = fitter.at(fitter.fit.theta)

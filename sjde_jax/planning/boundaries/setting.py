@@ -34,7 +34,7 @@ _TRAINING_PATHS = 2**15
 _TRAINING_WORK = 2**30  # floats over all epochs
 _COSTLY_PATHS = 2**12  # the most for a model whose posteriors are sampled
 _REPEATS = 4  # trials on each path of a random design, since drawing one costs as much as following several
-_NUMPY_WORK = 2**33  # floats over all steps; NumPy does that much in about the time that compiling would take
+NUMPY_WORK = 2**33  # floats over all steps; NumPy does that much in about the time that compiling would take
 _CONTROL_GROWTH = 16  # of the draws from which a verdict knows the fixed sample's figures
 _LONGEST_PATHS = 256  # of a random design, for the figures of a fixed sample
 _NEVER = -1e30  # a continuation value below every risk
@@ -121,7 +121,7 @@ class Setting:
 
     def simulation(self, trial_steps: float, always_pools: bool = False) -> Simulation:
         """For so many steps of trials in all."""
-        mesh, is_small = self.search.evaluator.sampling.mesh, trial_steps * self.work < _NUMPY_WORK
+        mesh, is_small = self.search.evaluator.sampling.mesh, trial_steps * self.work < NUMPY_WORK
         repeats = _REPEATS if isinstance(self.design, RandomDesign) else 1
         options = {"mesh": mesh, "is_small": is_small, "repeats": repeats, "always_pools": always_pools}
         return Simulation(self.procedure, self.design, self.times, **options)

@@ -1,0 +1,47 @@
+"""What the gradient of a plan asks of a model. The readings of a path, and what the rule made of them, are held fixed.
+
+The path's share of a cost is the sum over i of p_i(readings) (c_i + b_i loss_i). A model gives terms whose gradient is
+
+    sum_i on_density_i ∇ log p_i(readings) + on_loss_i ∇ loss_i.
+
+Their values mean nothing. Where the posteriors are not exact, x is one of the things that the path has drawn.
+"""
+
+from typing import NamedTuple, Protocol
+
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax.models.filtering import FilterState
+
+
+class Ended(NamedTuple):
+    """One path, at its stop."""
+
+    hypothesis: Array
+    seed: Seed  # from which its x and its readings were drawn
+    x: Array
+    other_x: PyTree  # another hypothesis's draw
+    decision: Array
+    estimate: Array
+    posterior: PyTree  # from `Score.posterior_in`
+    on_density: PyTree  # [J]
+    on_loss: PyTree  # [J]
+
+
+class Score(Protocol):
+    """A pytree that holds the model. Its terms are for one path."""
+
+    @property
+    def memory(self) -> int:
+        """On how many earlier steps' H a reading depends."""
+
+    @property
+    def floats_per_path(self) -> int: ...
+
+    def posterior_in(self, state: FilterState) -> PyTree:
+        """What the terms need of the posteriors, with the paths last."""
+
+    def of_step(self, ended: Ended, y: Array, Hs: Gains, memory: PyTree) -> tuple[Array, PyTree]:
+        """One step's term, and figures to add up over the steps. `Hs` are the step's own and then the earlier ones."""
+
+    def of_prior(self, ended: Ended, sums: PyTree) -> Array:
+        """The term of the priors and of the fixed estimates."""

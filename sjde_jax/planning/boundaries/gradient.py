@@ -1,0 +1,207 @@
+"""The gradient of a plan's mean time in its model and its design, by the envelope theorem.
+
+The multipliers are held fixed, and so is the rule, as a function of the readings. One rollout finds where paths stop.
+Their readings are then drawn again from the same seeds, and scored a step at a time, so memory does not grow with time.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from sjde_jax._core.arrays import is_concrete, rounded
+from sjde_jax._core.closures import hoisted, values_of
+from sjde_jax._core.devices import block_floats, count_within, is_on_cpu
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax.cost.draws import REPLICATES
+from sjde_jax.decision.weights import Weights
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model
+from sjde_jax.models.score import Ended
+from sjde_jax.models.stepwise import draw_step, first_memory
+from sjde_jax.planning.boundaries.prices import Fitted
+from sjde_jax.sequential.designs import Design
+from sjde_jax.sequential.paths import Ending
+from sjde_jax.sequential.rollout import Kernel
+from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.tally import count_by_posterior, count_by_truth
+from sjde_jax.sequential.trials import Batch, Simulation, Trials
+
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**14  # paths; a block takes as many steps as its longest
+_EPOCHS = 128  # a table is padded to a multiple of so many rows
+_COPIES = 16  # of a path's posterior and of its H, while they are differentiated
+
+
+class Terms(NamedTuple):
+    """Whatever is being differentiated is among the leaves."""
+
+    gains: Partial  # a path's seed -> its H [steps or 1, ...]
+    of_step: Partial
+    of_prior: Partial
+
+    @classmethod
+    def of(cls, model: Model, gains: Partial, held: Model, design: Design) -> "Terms":
+        """`model` and `gains` may be traced, and `held` and `design` are their values."""
+        score, seed, count = contract.score(model), np.zeros(2, np.uint32), model.num_hypotheses
+        of_step, of_prior = Partial(type(score).of_step, score), Partial(type(score).of_prior, score)
+        if contract.traits(model).has_exact_posteriors:
+            return cls(gains, of_step, of_prior)
+        x, shares, H, first = rounded((np.zeros(model.num_params), np.zeros(count), design.example, np.int32(0)))
+        ended, memory = Ended(first, seed, x, x, first, x, None, shares, shares), first_memory(held, H)
+        y = jax.eval_shape(draw_step, held, seed, 0, ended.hypothesis, x, H, memory)[0]
+        step = ended, y, None if H is None else np.stack([H] * (1 + score.memory)), memory
+        return cls(gains, hoisted(of_step, *step), hoisted(of_prior, ended, jax.eval_shape(of_step, *step)[1]))
+
+
+def replicates(
+    seed: Seed, fitted: Fitted, weights: Weights, terms: Terms, trials: int, tick: Callable[[], object]
+) -> tuple[list[Array], list[np.ndarray]]:
+    """The traced leaves of the terms, and independent estimates of the gradient in each. `weights` are in steps."""
+    leaves, model, design = jax.tree.leaves(terms), fitted.model, fitted.design
+    places = tuple(k for k, leaf in enumerate(leaves) if not is_concrete(leaf) and leaf.dtype.kind in "fc")
+    every_step = np.arange(1, design.max_time + 1)
+    epochs = fitted.rule._times(design.max_time, True) if contract.traits(model).keeps_steps else every_step
+    # With a truth, the readings are drawn as they are, not as a statistic that another model would not find sufficient.
+    procedure = replace(fitted.procedure, rule=_padded(fitted.rule))
+    simulation = Simulation(procedure, design, epochs, truth=(model, design), mesh=fitted.mesh)
+    score = contract.score(model)
+    simulation.size = simulation.size._replace(kept=simulation.size.kept + score.floats_per_path)
+    job = replace(simulation.job_for(seed), report=_stops)
+    floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
+    width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)
+    shared, parts = simulation.driver.place((job, values_of(terms), weights)), []
+    for pool in simulation.pools(job, trials):
+        parts.append(simulation.driver.apply(_kernel(places, width), shared, simulation.roll_out(pool))[1])
+        tick()
+    values, gradients = jax.tree.map(lambda *sums: functools.reduce(operator.add, sums) * REPLICATES / trials, *parts)
+    if not all(np.isfinite(one).all() for one in (values, *gradients)):
+        raise InputError(
+            "The mean time has no gradient here: the likelihood is not smooth, as with noise that is bounded. Take "
+            "differences of plans instead, or use a noise whose density is positive everywhere."
+        )
+    return [leaves[k] for k in places], gradients
+
+
+def _padded(rule: Boundary) -> Boundary:
+    """With its last epoch repeated, so that the plans along a descent share their compiled programs."""
+    rows = np.minimum(np.arange(-(-len(rule.times) // _EPOCHS) * _EPOCHS), len(rule.times) - 1)
+    times = rule.times[rows]
+    return replace(rule, times=times, table=rule.table[rows], slopes=rule.slopes[rows])
+
+
+class _Stops(NamedTuple):
+    ended: Ended  # without its weights
+    time: jax.Array
+    probs: PyTree  # [J, P], how much each path counts towards each hypothesis
+    losses: Array
+
+
+def _stops(procedure: Procedure, ending: Ending) -> _Stops:
+    (belief, state, _, own), model = ending, procedure.model
+    decision, estimate = procedure.decide(state.memory, belief)
+    if contract.traits(model).has_exact_posteriors:
+        report = count_by_posterior(procedure, ending)
+        probs = report.probs
+    else:
+        report = count_by_truth(procedure, ending)
+        probs = jax.nn.one_hot(own.hypothesis, model.num_hypotheses, axis=0)
+    x, posterior = own.hidden.x + belief._evidence.origin[:, None], contract.score(model).posterior_in(belief._stats)
+    ended = Ended(own.hypothesis, own.hidden.seeds, x, None, decision, estimate, posterior, None, None)
+    return _Stops(ended, jnp.asarray(state.progress.time), probs, report.figures["loss"])
+
+
+def _weighted(stops: _Stops, weights: Weights, time_weights: Array, is_wanted: PyTree) -> Ended:
+    """Each cost is measured from its hypothesis's mean, which adds nothing to the gradient but takes out much noise."""
+    ended, count = stops.ended, len(time_weights)
+    probs, b = jnp.where(is_wanted, stops.probs, 0), weights.b[:, ended.decision]
+    is_wrong = np.arange(count)[:, None] != ended.decision
+    costs = time_weights[:, None] * stops.time + weights.a[:, None] * is_wrong + b * stops.losses
+    means = (probs * costs).sum(1, keepdims=True) / jnp.maximum(probs.sum(1, keepdims=True), 1)
+    return ended._replace(
+        other_x=jnp.roll(jnp.asarray(ended.x), -1, -1), on_density=probs * (costs - means), on_loss=probs * b
+    )
+
+
+@functools.cache
+def _kernel(places: tuple[int, ...], width: int) -> Kernel:
+    def sums(shared: tuple[Trials, Terms, Weights], arrays: tuple[_Stops, Batch]) -> tuple[None, PyTree]:
+        (job, terms, weights), (stops, batch) = shared, arrays
+        count, size = len(weights.a), len(stops.time)
+        leaves, structure = jax.tree.flatten(terms)
+        moving, is_wanted = [leaves[k] for k in places], job.labels(batch, size).is_wanted
+        ended = _weighted(stops, weights, cast(Boundary, job.procedure.rule).time_weights, is_wanted)
+
+        def terms_at(moving: list[Array]) -> Terms:
+            changed = dict(zip(places, moving, strict=True))
+            return jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+        def of_replicate(paths: jax.Array) -> PyTree:
+            times = jnp.where(paths < batch.trials * count, stops.time[paths], 0)
+            order = jnp.argsort(-times)
+
+            def add_block(k: jax.Array, so_far: PyTree) -> PyTree:
+                at = lax.dynamic_slice_in_dim(order, k * width, width)
+                some, is_real = jnp.where(times[at] > 0, paths[at], 0), times[at] > 0
+                block = _scaled(jax.tree.map(lambda x: jnp.moveaxis(x[..., some], -1, 0), ended), is_real)
+                seeds = job.design_seeds(batch.first + some // count) if job.designs else job.seed[None]
+                return jax.tree.map(jnp.add, so_far, _of_block(job, terms_at, moving, block, times[at], seeds))
+
+            blocks = -(-(times > 0).sum() // width)
+            return lax.fori_loop(0, blocks, add_block, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)))
+
+        length = -(-size // (REPLICATES * width)) * width + count * width
+        ranks, hypotheses = np.divmod(np.arange(length), count)
+        trials = ranks * REPLICATES + jnp.arange(REPLICATES)[:, None]
+        return None, lax.map(of_replicate, trials * count + hypotheses)
+
+    return sums
+
+
+def _scaled(ended: Ended, factors: Array) -> Ended:
+    return ended._replace(on_density=ended.on_density * factors[:, None], on_loss=ended.on_loss * factors[:, None])
+
+
+def _of_block(
+    job: Trials, terms_at: Callable[[PyTree], Terms], moving: PyTree, ended: Ended, times: jax.Array, seeds: Seed
+) -> tuple[Array, PyTree]:
+    """The sum of the terms of some paths, which lie on the first axis, and its gradient."""
+    model, count = job.procedure.model, len(times)
+    Hs, through_gains = jax.vjp(lambda moving: jax.vmap(terms_at(moving).gains)(seeds), moving)
+    lags = np.arange(1 + contract.score(model).memory)
+
+    def for_each(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), tree)
+
+    def of_step(t: jax.Array, memory: PyTree) -> tuple[PyTree, PyTree]:
+        steps = None if Hs is None else jnp.clip(t - lags, 0, Hs.shape[1] - 1)
+        recent, is_on = None if Hs is None else Hs[:, steps], t < times
+        draw = jax.vmap(draw_step, (None, 0, None, 0, 0, 0, 0))
+        H = None if recent is None else for_each(recent[:, 0])
+        y, next_memory = draw(model, ended.seed, t, ended.hypothesis, ended.x, H, memory)
+
+        def total(moving: PyTree, recent: Gains) -> tuple[Array, PyTree]:
+            values, sums = jax.vmap(terms_at(moving).of_step)(_scaled(ended, is_on), y, for_each(recent), memory)
+            return values.sum(), jax.tree.map(lambda x: jnp.where(is_on, x.T, 0).T, sums)
+
+        (value, sums), (gradient, in_recent) = jax.value_and_grad(total, (0, 1), has_aux=True)(moving, recent)
+        return (value, sums, gradient), (steps, in_recent, next_memory)
+
+    def add_step(t: jax.Array, state: PyTree) -> PyTree:
+        so_far, in_Hs, memory = state
+        found, (steps, in_recent, memory) = of_step(t, memory)
+        return jax.tree.map(jnp.add, so_far, found), None if Hs is None else in_Hs.at[:, steps].add(in_recent), memory
+
+    memory = jax.vmap(lambda _, H: first_memory(model, H))(times, None if Hs is None else for_each(Hs[:, 0]))
+    zeros = jax.tree.map(jnp.zeros_like, (jax.eval_shape(of_step, jnp.int32(0), memory)[0], Hs))
+    (value, sums, gradient), in_Hs, _ = lax.fori_loop(jnp.int32(0), times.max(), add_step, (*zeros, memory))
+    of_prior = jax.value_and_grad(lambda moving: jax.vmap(terms_at(moving).of_prior)(ended, sums).sum())(moving)
+    return jax.tree.map(lambda *x: sum(x), (value, gradient), of_prior, (0, through_gains(in_Hs)[0]))

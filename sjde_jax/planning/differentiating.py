@@ -1,0 +1,109 @@
+"""A plan under `jax.grad`. The search runs on the values behind the tracers, and the gradient is attached to it."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import is_concrete, rounded, to_host
+from sjde_jax._core.closures import closes_over_tracers, frozen, hoisted, values_of
+from sjde_jax._core.derivatives import first_order_only, with_gradients
+from sjde_jax._core.errors import warn
+from sjde_jax._core.pytree import Opaque, replace
+from sjde_jax._core.seeds import ANY_KEY, fold
+from sjde_jax._core.types import Array, DesignLike, Gains, PyTree, Seed
+from sjde_jax.cost.draws import REPLICATES
+from sjde_jax.models import inputs
+from sjde_jax.models.base import Model
+from sjde_jax.planning.boundaries.gradient import Terms, replicates
+from sjde_jax.planning.boundaries.prices import Fitted, measured_multipliers, prices_of
+from sjde_jax.planning.targets import Targets
+from sjde_jax.sequential.designs import Design, RandomDesign
+
+_MULTIPLIERS, _PATHS = range(2)  # the seed's branches
+_ROUGH = 0.2  # a relative standard error
+_SECOND_ORDER = "A plan's mean time has no second derivatives here. Take differences of its gradient instead."
+
+
+class Gradient(NamedTuple):
+    """The gradient of a plan's mean time, shaped like the model and like the design, with its standard errors.
+
+    `design` is None for a design that is a function, or for a model that takes no H.
+    """
+
+    model: Model
+    model_stderr: Model
+    design: Array | None
+    design_stderr: Array | None
+
+
+def held_design(design: DesignLike, max_time: int) -> DesignLike:
+    """The very same object, unless it is traced."""
+    if not callable(design):
+        return values_of(design)
+    with contextlib.suppress(TypeError, jax.errors.JAXIndexError):  # `as_design` says what is wrong with it
+        if closes_over_tracers(lambda key: design(key, max_time), ANY_KEY):
+            return frozen(design)
+    return design
+
+
+def terms_of(model: Model, design: DesignLike, held_model: Model, held: Design) -> Terms:
+    """For a model and a design as the user gave them, of which the last two arguments are the values."""
+    seed = np.zeros(2, np.uint32)
+    if isinstance(held, RandomDesign):
+        gains = hoisted(Partial(_drawn_path, replace(held, function=Opaque(design)), model), seed)
+    elif callable(design):
+        Hs = inputs.as_H(model, "design", design(jax.random.key(0), held.max_time), held.max_time)
+        gains = Partial(_known_path, Hs)
+    else:
+        H, is_stacked = inputs.as_known_design(model, design, held.max_time)
+        gains = Partial(_known_path, None if H is None else H[: held.max_time] if is_stacked else H[None])
+    return Terms.of(model, gains, held_model, held)
+
+
+def _drawn_path(design: RandomDesign, model: Model, seed: Seed) -> Array:
+    return design.paths(model, seed[None])[0]
+
+
+def _known_path(Hs: Gains, seed: Seed) -> Gains:
+    return Hs
+
+
+def mean_times(
+    seed: Seed, fitted: Fitted, targets: Targets, terms: Terms | None, trials: int, tick: Callable[[], object]
+) -> tuple[Array, float]:
+    """The mean time once for each independent estimate of its gradient, and the relative error that those share."""
+    multipliers = measured_multipliers(fold(seed, _MULTIPLIERS), fitted, trials)
+    if multipliers.relative_error > _ROUGH:
+        warn(f"This gradient's scale is known only to {multipliers.relative_error:.0%}. Raise num_draws or num_trials.")
+    traced, gradients = list[Array](), list[np.ndarray]()
+    if not is_concrete(targets):
+        traced.append(fitted.bounds.limits_in(targets))
+        gradients.append(np.tile(-prices_of(fitted, multipliers).values, (REPLICATES, 1)))
+    if terms is not None and multipliers.values.any():
+        in_steps = rounded(fitted.bounds.directions().weights(multipliers.values))
+        leaves, found = replicates(fold(seed, _PATHS), fitted, in_steps, terms, trials // 2, tick)
+        traced, gradients = traced + leaves, gradients + found
+    times = with_gradients(np.full(REPLICATES, fitted.mean_time), traced, gradients)
+    return first_order_only(times, traced, _SECOND_ORDER), multipliers.relative_error
+
+
+def gradient_of(seed: Seed, fitted: Fitted, design: DesignLike, trials: int, tick: Callable[[], object]) -> Gradient:
+    def times(model: Model, H: Gains) -> tuple[Array, float]:
+        terms = terms_of(model, design if H is None else H, fitted.model, fitted.design)
+        return mean_times(seed, fitted, fitted.bounds.targets, terms, trials, tick)
+
+    H = None if design is None or callable(design) else rounded(checks.as_numbers("design", design, allow_complex=True))
+    found, share = jax.jacrev(times, (0, 1), has_aux=True)(fitted.model, H)
+
+    def mean(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x.mean(0), to_host(tree))
+
+    def stderr(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: np.hypot(x.std(0, ddof=1) / len(x) ** 0.5, share * abs(x.mean(0))), to_host(tree))
+
+    return Gradient(mean(found[0]), stderr(found[0]), mean(found[1]), stderr(found[1]))
