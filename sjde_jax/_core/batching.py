@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.devices import count_within, map_in_batches
+from sjde_jax._core.pytree import with_leaves
 from sjde_jax._core.types import PyTree
 
 _call = Primitive("within_budget")
@@ -51,18 +52,15 @@ def _shapes(*avals: Any, function: Any, **_: Any) -> list[Any]:
     return jax.make_jaxpr(function)(*avals).out_avals
 
 
-def _with(leaves: Any, places: list[int], values: Any) -> list[Any]:
-    changed = dict(zip(places, values, strict=True))
-    return [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
-
-
 def _batched(leaves: Any, axes: Any, *, function: Any, used: float, floats: float) -> tuple[list[Any], list[int]]:
     places = [k for k, axis in enumerate(axes) if axis is not None]
-    leaves = _with(leaves, places, [jnp.moveaxis(leaves[k], axes[k], 0) for k in places])
+    leaves = with_leaves(leaves, places, [jnp.moveaxis(leaves[k], axes[k], 0) for k in places])
     batch = count_within(floats, used, len(leaves[places[0]]))
 
     def in_turns(*leaves: Any) -> list[Any]:
-        return map_in_batches(lambda items: function(*_with(leaves, places, items)), [leaves[k] for k in places], batch)
+        return map_in_batches(
+            lambda items: function(*with_leaves(leaves, places, items)), [leaves[k] for k in places], batch
+        )
 
     outputs = _bind(in_turns, leaves, batch * used, floats)
     return outputs, [0] * len(outputs)
@@ -73,7 +71,9 @@ def _jvp(leaves: Any, tangents: PyTree, *, function: Any, used: float, floats: f
 
     def gradients(*both: Any) -> list[Any]:
         moving = [both[k] for k in places]
-        return jax.jvp(lambda *values: function(*_with(both[:count], places, values)), moving, list(both[count:]))[1]
+        return jax.jvp(
+            lambda *values: function(*with_leaves(both[:count], places, values)), moving, list(both[count:])
+        )[1]
 
     outputs = _call.bind(*leaves, function=function, used=used, floats=floats)
     return outputs, _bind(gradients, [*leaves, *(tangents[k] for k in places)], used, floats)
@@ -85,12 +85,12 @@ def _transposed(cotangents: Any, *leaves: Any, function: Any, used: float, float
     avals = [leaves[k].aval for k in places]
 
     def pulled(*both: Any) -> list[Any]:
-        fixed = _with([None] * count, known, both[: len(known)])
+        fixed = with_leaves([None] * count, known, both[: len(known)])
         zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in avals]
-        return list(jax.vjp(lambda *x: function(*_with(fixed, places, x)), *zeros)[1](list(both[len(known) :])))
+        return list(jax.vjp(lambda *x: function(*with_leaves(fixed, places, x)), *zeros)[1](list(both[len(known) :])))
 
     given = [*(leaves[k] for k in known), *map(ad.instantiate_zeros, cotangents)]
-    return _with([None] * count, places, _bind(pulled, given, used, floats))
+    return with_leaves([None] * count, places, _bind(pulled, given, used, floats))
 
 
 _call.def_impl(_run)

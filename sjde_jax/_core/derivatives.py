@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching
 
 from sjde_jax._core.arrays import is_concrete, quietly
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.pytree import with_leaves
 from sjde_jax._core.types import Array, PyTree
 
 T = TypeVar("T")
@@ -56,8 +57,7 @@ def differentiated_as(function: Callable[..., T], twin: Callable[..., T], *argum
     places = [k for k, leaf in enumerate(leaves) if not is_concrete(leaf)]
 
     def arguments_with(values: Sequence[Array]) -> PyTree:
-        changed = dict(zip(places, values, strict=True))
-        return jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, with_leaves(leaves, places, values))
 
     call = jax.custom_jvp(lambda *values: function(*arguments_with(values)))
 
@@ -66,7 +66,7 @@ def differentiated_as(function: Callable[..., T], twin: Callable[..., T], *argum
         moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
 
         def smooth(values: dict[int, Array]) -> T:
-            return twin(result, *arguments_with([values.get(k, primal) for k, primal in enumerate(primals)]))
+            return twin(result, *arguments_with(with_leaves(primals, values, values.values())))
 
         return result, jax.jvp(smooth, ({k: primals[k] for k in moving},), (moving,))[1]
 
@@ -99,9 +99,8 @@ def without_derivatives(tree: T, inputs: Sequence[Array], message: str) -> T:
 
     depending = jax.custom_jvp(lambda _: floats)
     depending.defjvp(derivatives)
-    for k, leaf in zip(places, depending(sum(one.real.sum() for one in inputs)), strict=True):
-        leaves[k] = leaf
-    return jax.tree.unflatten(structure, leaves)
+    guarded = depending(sum(one.real.sum() for one in inputs))
+    return jax.tree.unflatten(structure, with_leaves(leaves, places, guarded))
 
 
 def _transposed(cotangent: PyTree, tangent: PyTree, *, like: PyTree, message: str) -> list[None]:

@@ -1,6 +1,7 @@
 """Immutable pytrees whose constructors may check their arguments."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -23,6 +24,12 @@ def assign(instance: T, **fields: Any) -> T:
 def replace(instance: T, **fields: Any) -> T:
     """A copy with some fields changed, without the constructor's checks."""
     return assign(object.__new__(type(instance)), **{**vars(instance), **fields})
+
+
+def with_leaves(leaves: Iterable[Any], places: Iterable[int], values: Iterable[Any]) -> list[Any]:
+    """A copy of the leaves, with these values in these places."""
+    changed = dict(zip(places, values, strict=True))
+    return [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
 
 
 class Opaque:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from sjde_jax._core.arrays import namespace, real_dtype, repeat
 from sjde_jax._core.devices import on_each_device
 from sjde_jax._core.seeds import fold
+from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, PyTree, Scalar, Seed
 from sjde_jax.cost.draws import noise_blocks
 from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
@@ -76,13 +77,7 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
         found = repeat(length, add_block, (zeros, label_of(run * length)), xp)[0]
         return xp.stack([by_replicate(part, replicates) for part in found])
 
-    def add_run(k: Array, state: PyTree) -> Any:
-        """Kahan's summation."""
-        term = run_sums(first + k) + state[1]
-        total = state[0] + term
-        return total, term - (total - state[0])
-
-    return repeat(runs, add_run, (blank, blank), xp)[0]
+    return repeat(runs, lambda k, total: total.plus(run_sums(first + k)), Total(blank, blank), xp).value
 
 
 def traced_sums(

@@ -154,10 +154,7 @@ class GeneralModel(Model):
         log_likelihood = functools.partial(self._observation.log_likelihood, *_data_only((stats._ys, stats._steps)))
 
         def under(hypothesis: Array) -> Particles:
-            key, prior = (
-                jax.random.fold_in(self._key, hypothesis),
-                OneOf(self._priors, hypothesis),
-            )
+            key, prior = jax.random.fold_in(self._key, hypothesis), OneOf(self._priors, hypothesis)
             return sample_posterior(key, prior, log_likelihood, self.num_particles, self.num_moves)
 
         return lax.map(under, jnp.arange(self.num_hypotheses))
@@ -186,11 +183,8 @@ class GeneralModel(Model):
     def _has_outlier(self, stats: GeneralStatistics, particles: Array) -> Array:
         if stats._ys is None:
             return jnp.asarray(False)
-        columns, key = (
-            particles.swapaxes(0, 1).reshape(self.num_params, -1),
-            self._key,
-        )
-        shortfall = self._observation.worst_shortfall(key, *lax.stop_gradient((stats._ys, stats._steps, columns)))
+        columns = particles.swapaxes(0, 1).reshape(self.num_params, -1)
+        shortfall = self._observation.worst_shortfall(self._key, *lax.stop_gradient((stats._ys, stats._steps, columns)))
         return shortfall > _OUTLIER_LOG_LIKELIHOOD + _OUTLIER_PER_READING * stats._ys[0].size
 
     def _revealed(self, x: Array) -> Posteriors:

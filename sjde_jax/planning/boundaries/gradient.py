@@ -19,7 +19,7 @@ from sjde_jax._core.arrays import is_concrete, rounded
 from sjde_jax._core.closures import hoisted, values_of
 from sjde_jax._core.devices import block_floats, count_within, is_on_cpu
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import replace
+from sjde_jax._core.pytree import replace, with_leaves
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.decision.weights import Weights
@@ -141,8 +141,7 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
         ended = _weighted(stops, weights, cast(Boundary, job.procedure.rule).time_weights, is_wanted)
 
         def terms_at(moving: list[Array]) -> Terms:
-            changed = dict(zip(places, moving, strict=True))
-            return jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(structure, with_leaves(leaves, places, moving))
 
         def of_replicate(paths: jax.Array) -> PyTree:
             times = jnp.where(paths < batch.trials * count, stops.time[paths], 0)
