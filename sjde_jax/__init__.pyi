@@ -53,9 +53,9 @@ from .sequential.result import RunResult as RunResult
 from .sequential.rules.base import Rule as Rule
 from .sequential.rules.sjde import SJDE as SJDE
 from .sequential.running import run as run
-from .sequential.running import stream as stream
 from .sequential.simulation import simulate as simulate
 from .sequential.simulation import stopping_time as stopping_time
+from .sequential.streaming import stream as stream
 from .sequential.study import Study as Study
 
 __version__: str

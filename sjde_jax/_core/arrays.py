@@ -7,7 +7,6 @@ Compiling takes seconds, and most of the algebra here takes microseconds. So for
 import contextlib
 import contextvars
 import functools
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -95,32 +94,6 @@ def all_numpy() -> Iterator[None]:
             yield
     finally:
         _IS_ALL_NUMPY.reset(token)
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for the package's formulas. Keyword-only parameters are static."""
-
-    @functools.wraps(function)
-    def lenient(*arguments: Any, **named: Any) -> Any:
-        with quietly():
-            return function(*arguments, **named)
-
-    parameters = inspect.signature(function).parameters.values()
-    return jax.jit(lenient, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY], **options)
-
-
-def portable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Runs `function` in float64 NumPy, unless an argument is traced or says that it `__needs_jax__`."""
-    program = compiled(function)
-
-    def call(*arguments: Any, **named: Any) -> Any:
-        if not is_concrete(arguments) or any(getattr(argument, "__needs_jax__", False) for argument in arguments):
-            result = program(*arguments, **named)
-            return to_host(result) if is_concrete(result) else result
-        with quietly():
-            return function(*to_host(arguments), **named)
-
-    return call
 
 
 def stop_gradient(tree: PyTree) -> Any:

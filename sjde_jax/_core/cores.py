@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
-from sjde_jax._core.arrays import compiled, is_concrete, real_dtype
+from sjde_jax._core.arrays import is_concrete, real_dtype
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.devices import is_on_cpu
 
 S = TypeVar("S")

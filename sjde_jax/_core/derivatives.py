@@ -71,7 +71,11 @@ def differentiated_as(function: Callable[..., T], twin: Callable[..., T], *argum
         return result, jax.jvp(smooth, ({k: primals[k] for k in moving},), (moving,))[1]
 
     call.defjvp(derivative, symbolic_zeros=True)
-    return call(*(leaves[k] for k in places)) if places else function(*arguments)
+    if not places:
+        return function(*arguments)
+    # JAX enters this context for the derivative alone, and would then trace the function a second time.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return call(*(leaves[k] for k in places))
 
 
 def with_gradients(values: Array, inputs: Sequence[Array], gradients: Sequence[Array]) -> Array:

@@ -1,5 +1,6 @@
 """The memory budget, and how work is spread over devices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import real_dtype, take
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, PyTree
 
 _AXIS = "work"
@@ -76,7 +78,15 @@ def as_mesh(mesh: Mesh | None) -> Mesh | None:
     if mesh is None:
         return None
     checks.as_instance("mesh", mesh, Mesh, "sj.device_mesh() or another jax.sharding.Mesh")
-    return device_mesh(mesh.devices)
+    context = jax.sharding.get_abstract_mesh()
+    if context.empty:
+        return device_mesh(mesh.devices)
+    if context.manual_axes or context.size != mesh.size:
+        raise InputError(
+            "mesh differs from the one that jax.set_mesh or shard_map has put in force, and JAX allows no second one. "
+            "Leave mesh out, or make this call outside."
+        )
+    return Mesh(mesh.devices.reshape(context.axis_sizes), context.axis_names, context.axis_types)
 
 
 def on_each_device(function: Callable[[Any, Any], Any], shared: PyTree, items: PyTree, mesh: Mesh | None) -> Any:
@@ -84,11 +94,10 @@ def on_each_device(function: Callable[[Any, Any], Any], shared: PyTree, items: P
     if mesh is None:
         return function(shared, items)
 
-    def local(shared: PyTree, items: PyTree) -> Any:
-        return lax.all_gather(function(shared, items), _AXIS, tiled=True)
+    def local(shared: PyTree, items: PyTree, axes: tuple[str, ...]) -> tuple[None, PyTree]:
+        return None, lax.all_gather(function(shared, items), axes, tiled=True)
 
-    specs = (PartitionSpec(), PartitionSpec(_AXIS))
-    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(shared, items)
+    return _on_mesh(local, shared, items, mesh)[1]
 
 
 def on_own_arrays(
@@ -101,14 +110,27 @@ def on_own_arrays(
     if mesh is None:
         return function(shared, arrays)
 
-    def local(shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+    def local(shared: PyTree, arrays: PyTree, axes: tuple[str, ...]) -> tuple[PyTree, PyTree]:
         arrays, sums = function(shared, take(arrays, 0))
-        return jax.tree.map(lambda leaf: leaf[None], arrays), lax.psum(sums, _AXIS)
+        return jax.tree.map(lambda leaf: leaf[None], arrays), lax.psum(sums, axes)
 
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    return jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=(split, whole), check_vma=False)(
-        shared, arrays
+    return _on_mesh(local, shared, arrays, mesh)
+
+
+def _on_mesh(local: Callable[..., Any], shared: PyTree, items: PyTree, mesh: Mesh) -> tuple[PyTree, PyTree]:
+    """`local` gives results that are divided as the items are, and results that all the devices share."""
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    if mesh.explicit_axes:
+        along = PartitionSpec(mesh.explicit_axes)
+        items = jax.sharding.reshard(items, NamedSharding(mesh, along))
+    mapped = jax.shard_map(
+        functools.partial(local, axes=mesh.axis_names),
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=(split, whole),
+        check_vma=False,
     )
+    return mapped(shared, items)
 
 
 def map_in_batches(function: Callable[[Any], Any], items: PyTree, batch: int) -> Any:

@@ -20,7 +20,6 @@ from sjde_jax._core.arrays import is_concrete, namespace, padded, real_dtype, re
 from sjde_jax._core.types import Array, Scalar
 
 SHORT_AXIS = 8
-_LEAST_TURNED_PIVOT = 0.2  # of a root with unit columns; the noise in a gradient grows as its inverse
 _ROWS_PER_SUM = 512  # longer sums lose float32 digits
 
 
@@ -222,18 +221,7 @@ def psd_root(matrix: Array, triangular: bool = False) -> Array:
     rest, rows = repeat(size, eliminate, (symmetric, xp.zeros_like(symmetric)), xp)
     defect = xp.maximum(xp.abs(rest) / size, xp.abs(scaled - adjoint(scaled))).max((-2, -1), keepdims=True)
     root = xp.where(defect <= 2 * asymmetry_tolerance(size), rows * scale, xp.nan)
-    return _as_triangle(root) if triangular else root
-
-
-def _as_triangle(root: jax.Array) -> Array:
-    """Q' root. Q turns ever faster as the rank is lost, to no effect on the square, so it is then held fixed."""
-    if is_concrete(root):
-        return triangle_of(root)
-    fixed, zeros = stop_gradient(root), jnp.zeros(root.shape[-2:], root.dtype)
-    pivots = abs(safe_divide(fixed, jnp.sqrt(abs_squared(fixed).sum(-2, keepdims=True)))).max(-1)
-    is_near_a_loss = (pivots.min(-1) < _LEAST_TURNED_PIVOT)[..., None, None]
-    triangle, turned = absorb(zeros, jnp.where(is_near_a_loss, fixed, root), zeros, root)
-    return stop_gradient(triangle) + gradient_only(turned)
+    return triangle_of(root) if triangular else root
 
 
 def fixed_svd(matrix: Any) -> tuple[Any, Any, Any]:

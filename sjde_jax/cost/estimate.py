@@ -6,7 +6,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, portable, to_device
+from sjde_jax._core.arrays import is_concrete, namespace, to_device
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.derivatives import first_order_only
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError

@@ -4,7 +4,6 @@ Set-up runs in NumPy. On a CPU so does the kernel, where compiling would take lo
 all callers share one compiled kernel, in which the number of draws is not fixed.
 """
 
-import functools
 import itertools
 from typing import Any
 
@@ -12,17 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import (
-    compiled,
-    is_concrete,
-    known_values,
-    quietly,
-    rounded,
-    stacked,
-    stop_gradient,
-    take,
-    to_host,
-)
+from sjde_jax._core.arrays import is_concrete, known_values, quietly, rounded, stacked, stop_gradient, take, to_host
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.cores import in_threads, is_direct, usable_cores, with_wide_vectors
 from sjde_jax._core.devices import (
     block_floats,
@@ -41,7 +31,7 @@ from sjde_jax.cost.kernel import Layout, Share, runs_of, sums
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Parameters, Scoring
 from sjde_jax.cost.stored import StoredDraws
-from sjde_jax.cost.traced import tilted_means, traced_points
+from sjde_jax.cost.traced import Recipe, tilted_means, traced_points
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
@@ -54,6 +44,7 @@ _LEAST_HOST_WIDTH = 2**9  # with fewer, NumPy's calls would cost more than their
 _FLOATS_PER_THREAD = 2**23  # some milliseconds of work; less would not repay the hand-over
 _PATHS_PER_CALL = 256
 _PILOT_DRAWS = 2**12
+_PILOT_WORK = 2**16  # for each draw; a larger model's floor takes too long to set up
 _PATH_BLOCK = 128
 
 _kernel = with_wide_vectors(sums)
@@ -76,21 +67,33 @@ def rule_points(
     and the weight gradient is the operating point, which needs no backward pass.
     """
     parameters = weights if scoring.is_soft else stop_gradient(weights), temperature
-    how = {"unlimited": unlimited, "prepared": prepared}
-    build = functools.partial(contract.source, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
+    recipe, traits = Recipe(sampling, scoring, unlimited, prepared), contract.traits(model)
     if is_known := is_concrete(model, information):
-        source = build(model, information)
+        source = recipe.source((model, information))
         is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
         if is_eager and is_concrete(seed, parameters) and not scoring.is_soft:
             experiment = Experiment(seed, source, sampling, warns=is_concrete(weights))
             return experiment.points(parameters[0], scoring), sampling.draws_used(source)
         given = rounded(source)
     else:
-        source, given = jax.eval_shape(build, model, information), (model, information)
-    if contract.traits(model).runs_in_numpy and (known := known_values((model, information, weights))):
-        pilot = source if is_known else build(*known[:2])
-        sampling = sampling._replace(may_tilt=_may_be_rare(pilot, to_host(known[2]), scoring))
-    return traced_points(seed, given, parameters, sampling, scoring, **how), sampling.draws_used(source)
+        source, given = jax.eval_shape(recipe.source, (model, information)), (model, information)
+    for_gradient = recipe
+    if traits.runs_in_numpy and (known := known_values((model, information, weights))):
+        pilot = source if is_known else recipe.source(known[:2])
+        for_gradient = recipe = recipe.tilting(_may_be_rare(pilot, to_host(known[2]), scoring))
+    elif traits.runs_in_numpy and not scoring.is_soft and is_concrete(model, weights):
+        for_gradient = recipe.tilting(_rare_errors_may_matter(model, to_host(weights), scoring))
+    if not (prepared or unlimited or traits.keeps_steps or is_concrete(information)):
+        for_gradient = for_gradient._replace(lifted=True)
+    return traced_points(seed, given, parameters, recipe, for_gradient), sampling.draws_used(source)
+
+
+def _rare_errors_may_matter(model: Model, weights: Weights, scoring: Scoring) -> bool:
+    """To the cost, at some information. It is never below its floor, so an error far rarer than that cannot."""
+    if not tilts.prices_right_decisions_too(weights) or not contract.traits(model).work_per_draw < _PILOT_WORK:
+        return True
+    limit = contract.source(model, None, means=True, unlimited=True)
+    return _may_be_rare(limit, weights, Scoring.for_cost(scoring.form))
 
 
 def _may_be_rare(source: Source, weights: Weights, scoring: Scoring) -> bool:

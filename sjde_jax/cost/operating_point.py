@@ -153,8 +153,10 @@ def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> 
 
 def spoilt_if_invalid(points: Points, weights: Weights) -> Points:
     xp = namespace(points, weights)
-    factor = xp.where(are_valid(weights) & ~xp.isnan(points[0].sum() + points[1].sum()), 1, np.nan)
-    return Points(points[0] * factor, points[1] * factor, points.tilted)
+    factor = xp.where(are_valid(weights), 1, np.nan)
+    # Added, so that a gradient does not wait for the points. Whatever made them NaN does the same to it.
+    term = xp.where(xp.isnan(points[0].sum() + points[1].sum()), np.nan, 0)
+    return Points(points[0] * factor + term, points[1] * factor + term, points.tilted)
 
 
 def summarise(

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import compiled, rounded
+from sjde_jax._core.arrays import rounded
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.cores import in_threads, usable_cores
 from sjde_jax._core.devices import budget_floats, is_on_cpu
 from sjde_jax._core.hypotheses import stack

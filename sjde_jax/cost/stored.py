@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import compiled, namespace, quietly, rounded, take
+from sjde_jax._core.arrays import namespace, quietly, rounded, take
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.devices import (
     block_floats,
     budget_floats,

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, portable, real_dtype, to_device, to_host
+from sjde_jax._core.arrays import is_concrete, namespace, real_dtype, to_device, to_host
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.progress import progress_bar

@@ -50,6 +50,11 @@ def rare_rows(sums: Array, weights: Weights, scoring: Scoring, margin: float = 1
     return matters | (scoring.resolves_errors & (error_probs(probs) < margin * RARE_ERROR))
 
 
+def prices_right_decisions_too(weights: Weights) -> bool:
+    """Whether the cost keeps pace with what a wrong decision's estimate loses, whatever the information."""
+    return bool(np.all(_RARE_SHARE * weights.b.max(1) <= weights.b.diagonal() / 4))
+
+
 def tilted(source: Any, weights: Weights, form: str, rows: Array | None = None) -> ManySource:
     """The source with tilts added: from every hypothesis, or on the host from `rows` to the rivals that matter."""
     plain, count = many_source(source.channel, source.means), source.num_hypotheses

@@ -1,15 +1,18 @@
 """The operating point inside a user's `jit`, `vmap` or `grad`."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from sjde_jax._core.arrays import any_in_batch, compiled, select
+from sjde_jax._core.arrays import any_in_batch, select
 from sjde_jax._core.batching import within_budget
+from sjde_jax._core.compiling import compiled
+from sjde_jax._core.derivatives import differentiated_as
 from sjde_jax._core.devices import block_floats, budget_floats, is_on_cpu
-from sjde_jax._core.types import Array, Seed
+from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.kernel import Layout, traced_sums
@@ -57,31 +60,38 @@ def _source_points(
     return Points.of(jax.lax.cond(any_in_batch(is_rare), with_tilts, lambda: plain), jnp.full(count, is_rare, float))
 
 
-def _points(
-    seed: Seed,
-    given: Any,
-    parameters: Parameters,
-    *,
-    sampling: Sampling,
-    scoring: Scoring,
-    floats: int,
-    unlimited: bool,
-    prepared: bool,
-) -> Points:
-    """`given` is a source, or a model and its information."""
+class Recipe(NamedTuple):
+    """What is compiled into an estimate. The flags are those of `contract.source`."""
 
-    def build(given: Any) -> Source:
+    sampling: Sampling
+    scoring: Scoring
+    unlimited: bool
+    prepared: bool
+    lifted: bool = False
+
+    def source(self, given: PyTree) -> Source:
+        """`given` is a source, or a model and its information."""
         if not isinstance(given, tuple):
             return given
-        return contract.source(*given, means=scoring.cross_terms, unlimited=unlimited, prepared=prepared)
+        flags = {"unlimited": self.unlimited, "prepared": self.prepared, "lifted": self.lifted}
+        return contract.source(given[0], given[1], means=self.scoring.cross_terms, **flags)
 
-    def estimate(seed: Seed, given: Any, parameters: Parameters) -> Points:
-        return _source_points(seed, build(given), parameters, sampling, scoring, floats)
+    def tilting(self, may_tilt: bool) -> "Recipe":
+        return self._replace(sampling=self.sampling._replace(may_tilt=may_tilt))
+
+
+@compiled
+def _points(seed: Seed, given: PyTree, parameters: Parameters, *, recipe: Recipe, floats: int) -> Points:
+    sampling = recipe.sampling
+
+    def estimate(seed: Seed, given: PyTree, parameters: Parameters) -> Points:
+        return _source_points(seed, recipe.source(given), parameters, sampling, recipe.scoring, floats)
 
     if sampling.mesh is not None:  # `within_budget` hides the devices' program, so JAX is shown the mesh here
-        seed = jax.lax.with_sharding_constraint(seed, NamedSharding(sampling.mesh, PartitionSpec()))
+        place = jax.sharding.reshard if sampling.mesh.explicit_axes else jax.lax.with_sharding_constraint
+        seed = place(seed, NamedSharding(sampling.mesh, PartitionSpec()))
     keeps_steps = isinstance(given, tuple) and contract.traits(given[0]).keeps_steps
-    shapes = build(given) if keeps_steps else jax.eval_shape(build, given)
+    shapes = recipe.source(given) if keeps_steps else jax.eval_shape(recipe.source, given)
     most = sampling.width(shapes, floats) * shapes.floats_per_draw
     width = sampling.replicates * sampling.block(shapes, sampling.width(shapes, floats))
     used = width * shapes.floats_per_draw + _SET_UP_COPIES * sum(x.size for x in jax.tree.leaves(shapes))
@@ -89,11 +99,16 @@ def _points(
     return within_budget(estimate, (seed, given, parameters), used, most if is_on_cpu() else floats)
 
 
-_program = compiled(_points)
-
-
-def traced_points(
-    seed: Seed, given: Any, parameters: Parameters, sampling: Sampling, scoring: Scoring, **how: Any
+@compiled
+def _program(
+    seed: Seed, given: PyTree, parameters: Parameters, *, recipe: Recipe, for_gradient: Recipe, floats: int
 ) -> Points:
+    points = functools.partial(_points, recipe=recipe, floats=floats)
+    if for_gradient == recipe:
+        return points(seed, given, parameters)
+    return differentiated_as(points, lambda _, *same: points(*same, recipe=for_gradient), seed, given, parameters)
+
+
+def traced_points(seed: Seed, given: PyTree, parameters: Parameters, recipe: Recipe, for_gradient: Recipe) -> Points:
     floats = min(block_floats(), budget_floats() // _COPIES_IN_A_GRADIENT)
-    return _program(seed, given, parameters, sampling=sampling, scoring=scoring, floats=floats, **how)
+    return _program(seed, given, parameters, recipe=recipe, for_gradient=for_gradient, floats=floats)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, portable, to_device, trailing
+from sjde_jax._core.arrays import namespace, to_device, trailing
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.hypotheses import each, largest, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array

@@ -11,12 +11,14 @@ import numpy as np
 from jax import lax
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import compiled, is_concrete, portable, quietly, rounded, to_device
+from sjde_jax._core.arrays import is_concrete, quietly, rounded, to_device
 from sjde_jax._core.closures import values_of
+from sjde_jax._core.compiling import compiled, portable
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
+from sjde_jax._core.sharding import wherever_sharded
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, PyTree, Scalar
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
@@ -102,7 +104,8 @@ class Model(Extensible, abc.ABC):
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
         if is_concrete(hypothesis):
             checks.as_count("hypothesis", hypothesis, least=0, most=self.num_hypotheses - 1)
-        return _sample_statistics(self, checks.as_key(key), hypothesis, self._check_information(information))
+        key, information = checks.as_key(key), self._check_information(information)
+        return wherever_sharded(_sample_statistics, self, key, hypothesis, information)
 
     def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Any:
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
@@ -216,6 +219,10 @@ class Model(Extensible, abc.ABC):
     def _prepared(self, information: Information) -> Any:
         """From the form that users give."""
         return information
+
+    def _lifted(self, information: Information) -> Any:
+        """The same, moved as little as gives the cost a derivative in every direction of the information."""
+        return self._prepared(information)
 
     def _information(self, Hs: Gains, count: Scalar) -> Any:
         """In the first `count` steps."""

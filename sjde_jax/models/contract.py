@@ -8,7 +8,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import portable, to_host
+from sjde_jax._core.arrays import to_host
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.base import Model, Statistics, Traits
@@ -63,15 +64,25 @@ def score(model: Model) -> Score:
 
 
 def source(
-    model: Model, information: Information | None, *, means: bool, unlimited: bool = False, prepared: bool = True
+    model: Model,
+    information: Information | None,
+    *,
+    means: bool,
+    unlimited: bool = False,
+    prepared: bool = True,
+    lifted: bool = False,
 ) -> Source:
-    """Draws for the cost: at this information, or if `unlimited`, at that repeated without end."""
+    """Draws for the cost: at this information, or if `unlimited`, at that repeated without end.
+
+    Information that is not yet `prepared` may be `lifted`, for the sake of a gradient in it.
+    """
     build = _portable_source if model._traits.runs_in_numpy else _source
-    return build(model, information, means=means, unlimited=unlimited, prepared=prepared)
+    return build(model, information, means=means, unlimited=unlimited, prepared=prepared, lifted=lifted)
 
 
-def _source(model: Model, information: PyTree, *, means: bool, unlimited: bool, prepared: bool) -> PyTree:
-    information = information if prepared or information is None else model._prepared(information)
+def _source(model: Model, information: PyTree, *, means: bool, unlimited: bool, prepared: bool, lifted: bool) -> PyTree:
+    if not (prepared or information is None):
+        information = model._lifted(information) if lifted else model._prepared(information)
     return model._limit_source(information) if unlimited else model._source(information, means)
 
 

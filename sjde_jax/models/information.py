@@ -1,6 +1,7 @@
 """What a design tells, in the form that the cost takes: a root of U or u, or the steps themselves."""
 
-from sjde_jax._core.arrays import namespace, portable, quietly, to_host
+from sjde_jax._core.arrays import namespace, quietly, to_host
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.linalg import diagonal, psd_root
 from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.models.base import Model, Statistics

@@ -29,8 +29,9 @@ from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.running import Stream, run_rule, stream_rule
+from sjde_jax.sequential.running import run_rule
 from sjde_jax.sequential.simulation import Setting, run_study
+from sjde_jax.sequential.streaming import Stream, stream_rule
 from sjde_jax.sequential.study import Study
 
 NO_GRADIENT = (

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, portable, quietly, select, take, to_host, while_loop
+from sjde_jax._core.arrays import is_concrete, namespace, quietly, select, take, to_host, while_loop
 from sjde_jax._core.bracket import Estimate, first_time
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static

@@ -1,11 +1,38 @@
 """Where a procedure stands."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from sjde_jax._core.arrays import is_concrete, to_device
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
+
+NO_FLOOR = -1.0
+
+
+class _NaNIfNoFloor:
+    """A field that reads as NaN where it holds `NO_FLOOR`. A NaN in the leaves would trip `jax_debug_nans`."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: "RunResult", value: Array) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: "RunResult | None", kind: type) -> Any:
+        if result is None:
+            return self
+        held = vars(result)[self._name]
+        if not isinstance(held, jax.Array | np.ndarray | np.floating):
+            return held
+        if not is_concrete(held):
+            return jnp.where(held < 0, np.nan, held)
+        return to_device(np.where(np.asarray(held) < 0, np.nan, held))
 
 
 @pytree
@@ -59,6 +86,9 @@ class RunResult(Tabular):
         )
         return [[["status", "time", "decision", "estimate", "cost"], [*cells, with_error(self, "cost")]]]
 
+
+for _name in ("floor", "floor_stderr"):
+    setattr(RunResult, _name, _NaNIfNoFloor(_name))
 
 OFF_PLAN = "The gains H are not those that the plan was made for, so its error rates and MSE may not hold."
 OUTLIER = "A reading is far beyond what any hypothesis explains, and may have set the decision."

@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import all_numpy, compiled, padded, rounded, stacked, to_host
+from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, to_host
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
 from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.paths import for_each_path, take_paths

@@ -4,14 +4,17 @@ With Sigma_i = A A' and B = G_i A, the covariance of z is I + B B' = L L'. It is
 factors of [I; B'] give L without squaring. Nothing needs an inverse of Sigma or U.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from sjde_jax._core.arrays import is_concrete, namespace, quietly, real_dtype
+from sjde_jax._core.arrays import is_concrete, namespace, quietly, real_dtype, stop_gradient
+from sjde_jax._core.compiling import compiled
 from sjde_jax._core.linalg import (
     abs_squared,
     absorb,
@@ -105,8 +108,16 @@ def product(maps: Array, columns: Array) -> Array:
     return matmul(maps, columns)
 
 
-def dense_channel(G: Any, roots: Any, centres: Array, means: Array, covs: Any = None) -> Channel:
+def dense_channel(G: Array, roots: Array, centres: Array, means: Array, covs: Array) -> Channel:
     """The channel for G [..., J or 1, M, N] and priors with covariances `covs` = roots_i roots_i'."""
+    is_traced = not is_concrete(G, covs)
+    colour, whiten, gain, posterior = _smooth_maps(G, covs, stop_gradient(roots)) if is_traced else _maps(G, roots)
+    log_det, mmse = namespace(colour).log(diagonal(colour).real).sum(-1), diagonal(posterior).real.sum(-1)
+    return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior)
+
+
+def _maps(G: Array, roots: Array) -> tuple[Array, Array, Array, Array]:
+    """A channel's colour, whiten, gain and covs."""
     spreads = matmul(G, roots)
     xp, (rows, size), dtype = namespace(spreads), spreads.shape[-2:], spreads.dtype
     unit = xp.eye(rows, dtype=dtype)
@@ -114,40 +125,46 @@ def dense_channel(G: Any, roots: Any, centres: Array, means: Array, covs: Any = 
         lower = np.linalg.cholesky(unit + matmul(spreads, adjoint(spreads)))
         whiten = solve_lower(lower, unit)
         gain = matmul(roots, adjoint(matmul(whiten, spreads)))
-        maps = lower, whiten, gain, matmul(roots, adjoint(roots)) - matmul(gain, adjoint(gain))
-    else:
-        # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
-        r, gain = absorb(unit, adjoint(spreads), xp.zeros((rows, roots.shape[-2]), dtype), adjoint(roots))
-        rest = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
-        maps = adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(rest), rest)
-    if not is_concrete(covs):
-        maps = _with_gradients_beyond_the_roots(maps, G, covs - matmul(roots, adjoint(roots)))
-    colour, whiten, gain, posterior = maps
-    log_det, mmse = xp.log(diagonal(colour).real).sum(-1), diagonal(posterior).real.sum(-1)
-    return Channel(centres, colour, whiten, gain, means, log_det, mmse, False, None, posterior)
+        return lower, whiten, gain, matmul(roots, adjoint(roots)) - matmul(gain, adjoint(gain))
+    # Carried through the QR of [I; B'], the columns of A' come out as the gain, with no cancellation.
+    r, gain = absorb(unit, adjoint(spreads), xp.zeros((rows, roots.shape[-2]), dtype), adjoint(roots))
+    rest = solve_lower(adjoint(absorb(xp.eye(size, dtype=dtype), spreads)[0]), adjoint(roots))
+    return adjoint(r), solve_lower(adjoint(r), unit), adjoint(gain), matmul(adjoint(rest), rest)
+
+
+_compiled_maps = compiled(_maps)
 
 
 @jax.custom_jvp
-def _with_gradients_beyond_the_roots(maps: Array, G: Array, remainder: Array) -> Any:
-    """A root has no gradient where a variance is zero, but the channel has. `remainder` is zero, and has it."""
-    return maps
+def _smooth_maps(G: Array, covs: Array, roots: Array) -> tuple[Array, Array, Array, Array]:
+    """Differentiated in closed form: a root has no derivative where a variance is zero, and loops compile slowly."""
+    return _compiled_maps(G, roots)
 
 
-@_with_gradients_beyond_the_roots.defjvp
+@functools.partial(_smooth_maps.defjvp, symbolic_zeros=True)
 @quietly()
-def _add_gradients(primals: PyTree, tangents: PyTree) -> Any:
-    maps, G, _ = primals
-    (colour, whiten, gain, _), change = maps, (tangents[2] + adjoint(tangents[2])) / 2
-    seen = matmul(whiten, G)
-    spread, kept = matmul(change, adjoint(seen)), jnp.eye(G.shape[-1]) - matmul(gain, seen)
-    half = matmul(seen, spread) * (jnp.tri(seen.shape[-2]) - jnp.eye(seen.shape[-2]) / 2)
-    more = (
-        matmul(colour, half),
-        -matmul(half, whiten),
-        spread - matmul(gain, adjoint(half)),
-        matmul(matmul(kept, change), adjoint(kept)),
-    )
-    return maps, jax.tree.map(jnp.add, tangents[0], more)
+def _changes_of_maps(primals: PyTree, tangents: PyTree) -> PyTree:
+    (G, covs, _), (of_G, of_covs, _) = primals, tangents
+    colour, whiten, gain, posterior = maps = _smooth_maps(*primals)
+    # The change in the covariance of the residuals, in their covariance with x, and in the posterior's.
+    of_spread, of_cross, of_posterior = jnp.zeros_like(colour), jnp.zeros_like(gain), jnp.zeros_like(posterior)
+    if not isinstance(of_G, SymbolicZero):
+        moved = matmul(whiten, of_G)
+        of_spread += 2 * _hermitian(matmul(moved, gain))
+        of_cross += matmul(covs, adjoint(moved))
+        of_posterior -= 2 * _hermitian(matmul(gain, matmul(moved, posterior)))
+    if not isinstance(of_covs, SymbolicZero):
+        seen, of_covs = matmul(whiten, G), _hermitian(of_covs)
+        cross, kept = matmul(of_covs, adjoint(seen)), jnp.eye(G.shape[-1]) - matmul(gain, seen)
+        of_spread += matmul(seen, cross)
+        of_cross += cross
+        of_posterior += matmul(matmul(kept, of_covs), adjoint(kept))
+    half = of_spread * (jnp.tri(colour.shape[-1]) - jnp.eye(colour.shape[-1]) / 2)
+    return maps, (matmul(colour, half), -matmul(half, whiten), of_cross - matmul(gain, adjoint(half)), of_posterior)
+
+
+def _hermitian(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) / 2
 
 
 def diagonal_channel(g: Array, variances: Array, means: Array) -> Channel:

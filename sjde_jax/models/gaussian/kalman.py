@@ -14,13 +14,14 @@ import chex
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, scan, stop_gradient, take
+from sjde_jax._core.arrays import namespace, real_dtype, scan, stop_gradient, take
 from sjde_jax._core.hypotheses import largest, total
 from sjde_jax._core.linalg import (
     abs_squared,
     adjoint,
     computed_once,
     fixed_svd,
+    gradient_only,
     matmul,
     pseudo_inverse,
     safe_divide,
@@ -99,19 +100,21 @@ class KalmanFilter:
     matrices: Array | None  # [J, S, N], from x to the signal; None if they are the same thing
     offsets: Array | None  # [J, S]
     probes: Array  # [_PROBES, S], directions along which `strength` is measured
+    lifts: Array | None  # [N], where the priors may be differentiated
     is_compensated: bool = static()
     tracks_information: bool = static()
     watches: bool = static()
 
     @classmethod
-    def of(cls, model: "GaussianModel", **options: bool) -> "KalmanFilter":
+    def of(cls, model: "GaussianModel", has_traced_priors: bool, **options: bool) -> "KalmanFilter":
         xp, roots, means = namespace(model), model._prior_roots(False), model._centred_means
         matrices, offsets = model._signal_map()
         variances = abs_squared(roots) if roots.ndim == 2 else abs_squared(roots).sum(-1)
         sizes = stop_gradient((variances + abs_squared(means)).sum(0)) ** 0.5
+        lifts = np.finfo(real_dtype()).eps * xp.where(sizes > 0, sizes, 1) if has_traced_priors else None
         sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
         generic = np.cos(np.outer(np.arange(_PROBES), np.arange(1, len(sizes) + 1) ** 2))
-        return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, **options)
+        return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
 
     @property
     def _half(self) -> float:
@@ -136,7 +139,14 @@ class KalmanFilter:
         return self.prior_means.dtype
 
     def _first_roots(self) -> Array:
-        return self.prior_roots
+        """A root has no derivative where a variance is zero. More columns, too small to matter, then carry it."""
+        roots, covs = self.prior_roots, self.model._prior_covs
+        if self.lifts is None:
+            return roots
+        is_singular = (roots == 0).all(-2).any(-1)[:, None, None]
+        beyond = gradient_only(covs - matmul(roots, adjoint(roots))) / (2 * self.lifts)
+        xp = namespace(roots)
+        return xp.concatenate([roots, is_singular * (xp.diag(self.lifts) + beyond)], -1)
 
     def _whitened(self, values: Array, observed: Array | None) -> Array:
         """For one step's gains or readings, as the model has them but with the paths last."""
@@ -327,7 +337,7 @@ class IndependentFilter(KalmanFilter):
     """Each coordinate has a filter of its own, so a step's readings are taken in at once."""
 
     def _first_roots(self) -> Array:
-        return self.prior_roots**2
+        return self.model._prior_covs
 
     def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows]:
         xp, variances = namespace(self, of_design, gains), of_design.roots

@@ -12,7 +12,6 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import (
     is_concrete,
     namespace,
-    portable,
     real_dtype,
     rounded,
     stop_gradient,
@@ -20,20 +19,23 @@ from sjde_jax._core.arrays import (
     to_host,
     trailing,
 )
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_sqrt, triangle_of
+from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_divide, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import assign, pytree, replace
+from sjde_jax._core.roots import as_root_of, lifted, lifted_vector
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
 from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
 from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian.changes import with_changes
 from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
 from sjde_jax.models.gaussian.score import GaussianScore
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
-from sjde_jax.models.gaussian.statistics import GaussianStatistics
+from sjde_jax.models.gaussian.statistics import Changes, GaussianStatistics
 from sjde_jax.models.history import Information
 
 _LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
@@ -162,7 +164,10 @@ class GaussianModel(Model):
 
     def _prior_roots(self, continuous: bool) -> Array:
         """A_i with A_i A_i' = covs_i. Ask for `continuous` ones where draws, not only results, are made from them."""
-        return adjoint(psd_root(self.covs, continuous))
+        roots = psd_root(self.covs, continuous)
+        if continuous and not is_concrete(roots):
+            roots = as_root_of(self.covs, roots, safe_divide(1, diagonal(self.covs).real) ** 0.5)
+        return adjoint(roots)
 
     @property
     def _prior_covs(self) -> Array:
@@ -253,7 +258,28 @@ class GaussianModel(Model):
         return root * root if self._is_diagonal else self._squared(root)
 
     def _prepared(self, information: Information) -> Array:
-        return safe_sqrt(information) if self._is_diagonal else psd_root(information, triangular=True)
+        if self._is_diagonal:
+            return safe_sqrt(information)
+        return self._as_root_of(information, psd_root(stop_gradient(information), triangular=True))
+
+    def _lifted(self, information: Information) -> Array:
+        sizes = self._signal_sizes()
+        if self._is_diagonal:
+            return lifted_vector(information, sizes)
+        return as_root_of(information, lifted(psd_root(stop_gradient(information), triangular=True), sizes), sizes)
+
+    def _as_root_of(self, information: Information, root: Array) -> Array:
+        return root if is_concrete(information) else as_root_of(information, root, self._signal_sizes())
+
+    def _signal_sizes(self) -> Array:
+        """About how far each coordinate of the signal varies, within and between hypotheses, in noise deviations."""
+        covs, means, (matrices, _) = self._prior_covs, self._centred_means, self._signal_map()
+        if matrices is None:
+            variances = covs if covs.ndim == 2 else diagonal(covs)
+        else:
+            variances = (matmul(matrices, covs) * matrices.conj()).sum(-1)
+        squares = variances.real + abs_squared(self._signal(slice(None), means[..., None])[..., 0])
+        return stop_gradient(squares.max(0) ** 0.5 / self._deviation)
 
     def _information(self, Hs: Gains, count: Scalar) -> Array:
         rows = self._rows(Hs, count)
@@ -266,7 +292,12 @@ class GaussianModel(Model):
         return trailing(safe_sqrt(1.0 * namespace(count).asarray(count)), information.ndim) * information
 
     def _information_in(self, stats: GaussianStatistics) -> Array:
-        return stats._reduced(stats._origin)[0]
+        root = stats._reduced(stats._origin)[0]
+        if stats._changes is None or is_concrete(stats):
+            return root
+        if self._is_diagonal:
+            return root + safe_divide(stats._changes.U, 2 * root)
+        return self._as_root_of(stats._changes.U, root)
 
     def _full_information(self) -> Array:
         """Information that covers every direction that the model can observe."""
@@ -288,7 +319,8 @@ class GaussianModel(Model):
 
     def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> KalmanFilter:
         is_compensated = watches or max_time > _LONG_RUN
-        return _filter(self, is_compensated=is_compensated, tracks_information=tracks_information, watches=watches)
+        options = {"is_compensated": is_compensated, "tracks_information": tracks_information, "watches": watches}
+        return _filter(self, has_traced_priors=not is_concrete(getattr(self, "covs", None)), **options)
 
     def _simulator(self, filter: Any, most_steps: int) -> GaussianSimulator:
         return GaussianSimulator.of(filter, most_steps > 1)
@@ -305,7 +337,12 @@ class GaussianModel(Model):
         if namespace(z) is jnp:  # compiled code cannot warn, and a wrong answer must not pass
             z = jnp.where(_blur(z) > 10 * _BLUR, jnp.nan, z)
         channel = self._channel(root)
-        return Evidence(channel.belief(z), channel.pinned, self._origin, channel.covs)
+        moments, covs = channel.belief(z), channel.covs
+        if stats._changes is not None and not is_concrete(stats):
+            U, v = stats._changes.moved(self._signal_origin - stats._origin)
+            changes = Changes(U / self._deviation**2, v / self._deviation**2)
+            moments, covs = with_changes(moments, channel, root / self._deviation, z, changes)
+        return Evidence(moments, channel.pinned, self._origin, covs)
 
     def _posterior(self, stats: GaussianStatistics) -> Posterior:
         moments, _, origin, covs, _ = self._evidence(stats)
@@ -387,9 +424,12 @@ class GaussianModel(Model):
 
 
 @portable
-def _filter(model: GaussianModel, *, is_compensated: bool, tracks_information: bool, watches: bool) -> KalmanFilter:
+def _filter(
+    model: GaussianModel, *, has_traced_priors: bool, is_compensated: bool, tracks_information: bool, watches: bool
+) -> KalmanFilter:
     kind = IndependentFilter if model._H_ndim == 1 else KalmanFilter
-    return kind.of(model, is_compensated=is_compensated, tracks_information=tracks_information, watches=watches)
+    options = {"is_compensated": is_compensated, "tracks_information": tracks_information, "watches": watches}
+    return kind.of(model, has_traced_priors, **options)
 
 
 _blank = portable(lambda model: model._blank())

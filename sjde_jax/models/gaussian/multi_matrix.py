@@ -10,6 +10,7 @@ from sjde_jax._core.arrays import namespace, stop_gradient, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared, adjoint, matmul, triangle_of
 from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.roots import lifted_vector
 from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.models.belief import Source
 from sjde_jax.models.gaussian import noise, steps
@@ -141,6 +142,13 @@ class MultiMatrixGaussian(GaussianModel):
     def _prepared(self, information: Information) -> Array:
         return super()._prepared(information) if information.ndim else self._information(None, information)
 
+    def _lifted(self, information: Information) -> Array:
+        if information.ndim:
+            return super()._lifted(information)
+        one = self._information(None, 1)
+        per_step = (abs(one * self._signal_sizes())).max()
+        return lifted_vector(information[None], per_step[None])[0] * one
+
     def _time_of(self, information: Information) -> Array:
         levels = information**2 if self._is_diagonal else abs_squared(information).sum(0)
         return namespace(levels).round((levels / self._blank()._per_step).max())
@@ -150,6 +158,7 @@ class MultiMatrixGaussian(GaussianModel):
         return MultiMatrixStatistics._empty(
             self._signal_origin,
             self._is_diagonal,
+            has_gains=False,
             _matrices=self.matrices,
             _precisions=1 / self.noise_var if self.noise_var.ndim == 1 else np.ones(self.num_readings),
             _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
@@ -172,7 +181,7 @@ class MultiMatrixGaussian(GaussianModel):
     def _factor(self, G: Array, noiseless: bool) -> Channel:
         parts = self._parts(G, noiseless)
         if not noiseless:
-            return dense_channel(*parts, self.covs)
+            return dense_channel(*parts, self._prior_covs)
         # Here the origin does not cancel, so its rounding counts.
         return dense_limit(*parts, matmul(abs(parts[0]), abs(self.means)[..., None]).max((0, 2)))
 

@@ -3,29 +3,47 @@
 The origin lies near the prior means, so that a large common offset cancels early. A diagonal R is held as a vector.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sjde_jax._core.arrays import cond, is_concrete, namespace, quietly, repeat, to_device
-from sjde_jax._core.linalg import abs_squared, absorb, adjoint, matmul, safe_divide, safe_sqrt
+from sjde_jax._core.arrays import cond, is_concrete, namespace, quietly, repeat, stop_gradient, to_device
+from sjde_jax._core.linalg import abs_squared, absorb, adjoint, diagonal, gradient_only, matmul, safe_divide, safe_sqrt
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array
 
 _LEVELS, _STEPS_PER_MERGE = 3, 256
 
 
-def fuse(root: Array, z: Any, rows: Array, ys: Any, diagonal: bool) -> tuple[Any, Any]:
+def fuse(root: Array, z: Any, rows: Array, ys: Any, is_diagonal: bool) -> tuple[Any, Any]:
     """R and z [..., S, draws] after more readings: rows [..., K, S] with ys [..., K, draws].
 
-    If `diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, draws]. Without z, it gives only R.
+    If `is_diagonal`, each row stands for a diagonal matrix, and ys is [..., K, S, draws]. Without z, it gives only R.
     """
-    if not diagonal:
+    if not is_diagonal:
         return absorb(root, rows, z, ys)
     fused = safe_sqrt(root * root + abs_squared(rows).sum(-2))
     if z is None:
         return fused, None
     return fused, safe_divide(root[..., None] * z + (rows.conj()[..., None] * ys).sum(-3), fused[..., None])
+
+
+class Changes(NamedTuple):
+    """Zeros that carry the derivatives of U and v in the gains. R cannot, since it is not smooth where U loses rank."""
+
+    U: Array  # or its diagonal
+    v: Array  # for the signal measured from the origin
+
+    def after(self, rows: Array, ys: Array) -> "Changes":
+        if self.U.ndim == 1:
+            U, v = abs_squared(rows).sum(0), (gradient_only(rows).conj() * ys).sum(0)
+        else:
+            U, v = matmul(adjoint(rows), rows), matmul(adjoint(gradient_only(rows)), ys)
+        return Changes(self.U + gradient_only(U), self.v + v)
+
+    def moved(self, shift: Array) -> "Changes":
+        """For an origin that lies so much further on."""
+        return Changes(self.U, self.v - (self.U * shift if self.U.ndim == 1 else matmul(self.U, shift)))
 
 
 @pytree
@@ -40,23 +58,31 @@ class GaussianStatistics:
     _origin: Array
     _roots: Array  # [level, S, S] or [level, S]
     _zs: Array  # [level, S, 1]
+    _changes: Changes | None  # None for a model that takes no gains
     _diagonal: bool = static()
 
     @classmethod
-    def _empty(cls, origin: Any, diagonal: bool, **more: Any) -> Any:
+    def _empty(cls, origin: Any, is_diagonal: bool, has_gains: bool = True, **more: Any) -> Any:
         size, zs = len(origin), np.zeros((_LEVELS, len(origin), 1), origin.dtype)
-        roots = zs[..., 0].real if diagonal else np.zeros((_LEVELS, size, size), origin.dtype)
-        return cls(np.zeros((), np.int32), origin, roots, zs, diagonal, **more)
+        roots = zs[..., 0].real if is_diagonal else np.zeros((_LEVELS, size, size), origin.dtype)
+        changes = Changes(roots[0], zs[0, :, 0]) if has_gains else None
+        return cls(np.zeros((), np.int32), origin, roots, zs, changes, is_diagonal, **more)
+
+    def _square(self) -> Array:
+        """U of the signal, or its diagonal if that is all."""
+        roots = self._roots
+        square = (roots * roots).sum(-2) if self._diagonal else matmul(adjoint(roots), roots).sum(-3)
+        return square if self._changes is None else square + self._changes.U
 
     def _products(self) -> tuple[Any, Any]:
         """U and v of the signal."""
-        xp, roots = namespace(self), self._roots
+        xp, roots, U = namespace(self), self._roots, self._square()
         with quietly():
             if self._diagonal:
-                u = (roots * roots).sum(-2)
-                return u[..., None] * xp.eye(u.shape[-1]), (roots * self._zs[..., 0]).sum(-2) + u * self._origin
-            U = matmul(adjoint(roots), roots).sum(-3)
-            return U, (matmul(adjoint(roots), self._zs).sum(-3) + matmul(U, self._origin[..., None]))[..., 0]
+                U, v = U[..., None] * xp.eye(U.shape[-1]), (roots * self._zs[..., 0]).sum(-2) + U * self._origin
+            else:
+                v = (matmul(adjoint(roots), self._zs).sum(-3) + matmul(U, self._origin[..., None]))[..., 0]
+        return U, v if self._changes is None else v + self._changes.v
 
     @property
     def U(self) -> Any:
@@ -71,7 +97,7 @@ class GaussianStatistics:
     @property
     def u(self) -> Any:
         """The diagonal of `U`."""
-        return to_device(abs_squared(self._roots).sum(-2 if self._diagonal else (-3, -2)))
+        return to_device(self._square() if self._diagonal else diagonal(self._square()).real)
 
     @property
     def information(self) -> Any:
@@ -79,7 +105,9 @@ class GaussianStatistics:
 
     def _add(self, rows: Array, ys: Array, steps: Any = 1) -> Any:
         """Takes in readings as `fuse` does, without the axis of draws."""
-        xp = namespace(self, rows, ys, steps)
+        xp, changes = namespace(self, rows, ys, steps), self._changes
+        if changes is not None and not is_concrete(rows):
+            changes, rows = changes.after(rows, ys), stop_gradient(rows)
         time, held = xp.asarray(self.time + steps, np.int32), (xp.asarray(self._roots), xp.asarray(self._zs))
 
         def put(held: Any, level: Any, values: Any) -> Any:
@@ -99,7 +127,7 @@ class GaussianStatistics:
 
         held = put(held, 0, fuse(held[0][0], held[1][0], rows, ys[..., None], self._diagonal))
         roots, zs = repeat(_LEVELS - 1, merge, held, xp)
-        return replace(self, time=time, _roots=roots, _zs=zs)
+        return replace(self, time=time, _roots=roots, _zs=zs, _changes=changes)
 
     def _reduced(self, origin: Array) -> tuple[Any, Any]:
         """R and z with z = R (signal - origin) + noise."""

@@ -1,0 +1,37 @@
+"""The two ways into a formula: always compiled, or in NumPy where its values allow."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from sjde_jax._core.arrays import is_concrete, quietly, to_host
+from sjde_jax._core.sharding import on_this_shard, wherever_sharded
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for the package's formulas. Keyword-only parameters are static."""
+
+    @functools.wraps(function)
+    def lenient(*arguments: Any, **named: Any) -> Any:
+        with quietly():
+            return on_this_shard(functools.partial(function, **named), *arguments)
+
+    parameters = inspect.signature(function).parameters.values()
+    return jax.jit(lenient, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY], **options)
+
+
+def portable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Runs `function` in float64 NumPy, unless an argument is traced or says that it `__needs_jax__`."""
+    program = compiled(function)
+
+    def call(*arguments: Any, **named: Any) -> Any:
+        if not is_concrete(arguments) or any(getattr(argument, "__needs_jax__", False) for argument in arguments):
+            result = wherever_sharded(functools.partial(program, **named), *arguments)
+            return to_host(result) if is_concrete(result) else result
+        with quietly():
+            return function(*to_host(arguments), **named)
+
+    return call

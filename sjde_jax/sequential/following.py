@@ -1,0 +1,145 @@
+"""Takes one path of real readings through the step, and says where it stands."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sjde_jax._core.arrays import (
+    any_in_batch,
+    is_concrete,
+    namespace,
+    padded,
+    repeat,
+    select,
+    take,
+    while_loop,
+)
+from sjde_jax._core.compiling import compiled, portable
+from sjde_jax._core.paths import only_path, with_paths_axis
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, Gains, PyTree, Scalar
+from sjde_jax.decision.decide import prefers_error
+from sjde_jax.models import contract
+from sjde_jax.models.base import Statistics
+from sjde_jax.models.history import capacity_for
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.result import NO_FLOOR, RunResult
+from sjde_jax.sequential.step import Prepared, Procedure, State
+
+_HOST_STEPS = 2048  # after so many, compiling is sooner
+
+
+def _standing(procedure: Procedure, state: State, belief: Belief, stops: Array) -> RunResult:
+    """The result if the data end now."""
+    xp, time, risk = namespace(belief.log_evidence), state.progress.time, belief.risk
+    decision, estimate = procedure.decide(state.memory, belief)
+    truncated, unknown = ~stops & (time >= procedure.rule._schedule.max_time), xp.full(1, NO_FLOOR, risk.dtype)
+    result = RunResult(
+        stopped=(stops | truncated) & (decision >= 0),
+        time=time,
+        decision=decision,
+        estimate=xp.asarray(estimate, belief.means.dtype),
+        cost=risk,
+        cost_stderr=0 * risk,
+        floor=unknown,
+        floor_stderr=unknown,
+        below_floor=xp.zeros(1, bool),
+        prefers_error=prefers_error(procedure.model, procedure.weights, belief._evidence),
+        truncated=truncated,
+        off_plan=procedure.is_off_plan(state.progress, truncated),
+        outlier=belief._has_outlier,
+    )
+    return replace(only_path(result), _memory=state._replace(due=None))
+
+
+@portable
+def begin(procedure: Procedure, stats: Statistics | None) -> RunResult:
+    """A model that keeps its steps starts from its own statistics, whose shapes it may not know yet."""
+    state = procedure.start(None, stats)
+    return _standing(procedure, state, procedure.belief(state), namespace(state).zeros(1, bool))
+
+
+def _taken_in(procedure: Procedure, state: State, y: Array, H: Gains) -> tuple[Prepared, Array]:
+    ys, Hs = with_paths_axis(jax.tree.map(lambda x: x[None], (y, H)))
+    observed = ~namespace(ys).isnan(ys)
+    return procedure.take_in(state, ys, Hs, None if is_concrete(observed) and observed.all() else observed)
+
+
+def _after(procedure: Procedure, last: RunResult, y: Array, H: Gains, due: Scalar | None) -> RunResult:
+    state = last._memory._replace(due=None if due is None else namespace(due).reshape(due, 1))
+    return _standing(procedure, *procedure.step(state, *_taken_in(procedure, state, y, H)))
+
+
+@portable
+def advance(procedure: Procedure, last: RunResult, y: Array, H: Gains, due: Scalar | None) -> RunResult:
+    """Once stopped, the result stays as it is."""
+    new = _after(procedure, last, y, H, due)
+    is_reshaped = len(jax.tree.leaves(new)) != len(
+        jax.tree.leaves(last)
+    )  # by the first step of a model that keeps them
+    return new if is_reshaped else select(last.stopped, last, new)
+
+
+def _on_record(
+    procedure: Procedure, ys: Array, Hs: Gains, length: Scalar, due: Scalar | None, result: RunResult | None
+) -> RunResult:
+    """Goes on from `result` until the rule stops or `length` steps are used."""
+    xp = namespace(procedure, ys)
+    result = result or _blank(procedure, ys, Hs)
+
+    def observe(_: Array, state: State) -> State:
+        return procedure.observe(state, *_taken_in(procedure, state, *take((ys, Hs), state.progress.time[0])))
+
+    if due is not None:  # no posterior is needed before the stop
+        silent = xp.minimum(due, length) - 1 - result._memory.progress.time[0]
+        result = replace(result, _memory=repeat(silent, observe, result._memory, xp))
+
+    def is_open(result: RunResult) -> Array:
+        return (result.time < length) & ~result.stopped & (result.decision >= 0)
+
+    def step(carried: tuple[Array, RunResult]) -> tuple[Array, RunResult]:
+        # Under vmap the paths go on together, so that what they share stays unbatched.
+        time, last = carried
+        new = _after(procedure, last, take(ys, time), take(Hs, time), due)
+        kept = select(is_open(last), replace(new, _memory=()), replace(last, _memory=()))
+        return time + 1, replace(kept, _memory=new._memory)
+
+    def goes_on(carried: tuple[Array, RunResult]) -> Array:
+        return is_open(carried[1]) if xp is np else any_in_batch(is_open(carried[1]))
+
+    return while_loop(goes_on, step, (result._memory.progress.time[0], result), xp)[1]
+
+
+@compiled
+def scanned(procedure: Procedure, ys: Array, Hs: Gains, time: Array, due: Scalar | None) -> RunResult:
+    def step(last: RunResult, item: PyTree) -> tuple[RunResult, None]:
+        t, y, H = item
+        # A later reading counts as missing, or a fill value there would spoil the gradient.
+        return select(t < time, _after(procedure, last, jnp.where(t < time, y, np.nan), H, due), last), None
+
+    return jax.lax.scan(step, _blank(procedure, ys, Hs), (jnp.arange(len(ys)), ys, Hs))[0]
+
+
+def _blank(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:
+    """A result of the right shape, which spares compiling the posterior of no data."""
+    state = jax.tree.map(jnp.asarray, procedure.start(take(Hs, 0)))
+    shapes = jax.eval_shape(lambda: _standing(procedure, state, procedure.belief(state), jnp.zeros(1, bool)))
+    return replace(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), _memory=state)
+
+
+_on_host, _compiled = portable(_on_record), compiled(_on_record)
+
+
+def follow(procedure: Procedure, ys: Array, Hs: Gains, due: Scalar | None) -> RunResult:
+    result, count, model = None, len(ys), procedure.model
+    if not count:
+        example = None if Hs is None else np.zeros(Hs.shape[1:])
+        return begin(procedure, model.init(example) if contract.traits(model).keeps_steps else None)
+    length = namespace(procedure.rule._schedule).minimum(count, procedure.rule._schedule.max_time)
+    if is_concrete(procedure, ys, Hs, due) and not procedure.__needs_jax__:
+        result = _on_host(procedure, ys, Hs, min(int(length), _HOST_STEPS), due, begin(procedure, None))
+        if length <= _HOST_STEPS or result.stopped or result.decision < 0:
+            return result
+    if is_concrete(ys, Hs):
+        ys, Hs = (padded(x, capacity_for(count)) for x in (ys, Hs))
+    return _compiled(procedure, ys, Hs, length, due, result)

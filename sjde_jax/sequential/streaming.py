@@ -1,0 +1,106 @@
+"""Live readings, one step at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sjde_jax._core.arrays import (
+    cond,
+    is_concrete,
+    namespace,
+    to_device,
+)
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.sharding import wherever_sharded
+from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar, Seed
+from sjde_jax.cost.table import CostTable
+from sjde_jax.decision.weights import Weights
+from sjde_jax.models import contract, information, inputs
+from sjde_jax.models.base import Model, Statistics
+from sjde_jax.sequential.following import advance, begin
+from sjde_jax.sequential.on_cost import NEVER, OnCost
+from sjde_jax.sequential.result import RunResult, warn_of
+from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.sjde import stops_on_cost
+from sjde_jax.sequential.running import as_one_rule, as_procedure
+
+
+class StreamState(NamedTuple):
+    stats: Statistics
+    result: RunResult
+
+
+class Stream(NamedTuple):
+    """`init() -> state` and `step(state, y, H=None) -> (state, result)`."""
+
+    init: Callable[..., StreamState]
+    step: Callable[..., tuple[StreamState, RunResult]]
+
+
+def stream(
+    key: Key,
+    model: Model,
+    weights: Weights,
+    alpha: Scalar | None,
+    *,
+    num_draws: int | None = None,
+    confidence: float | None = None,
+    table: CostTable | None = None,
+    rule: Rule | None = None,
+) -> Stream:
+    """`run` for live data, as an init/step pair that works under `lax.scan`. Once stopped, the result stays as it is.
+
+    `init` takes the arguments of `model.init`.
+
+    >>> import jax, sjde_jax as sj
+    >>> model = sj.LinearGaussian(means=[[-1.0], [1.0]], covs=0.1)
+    >>> init, step = sj.stream(jax.random.key(0), model, sj.Weights(a=[1, 1]), alpha=0.2)
+    >>> state = init()
+    >>> for y in [0.7, 1.4, 0.2, 1.1]:
+    ...     state, result = step(state, y, 1.0)
+    >>> result.status, int(result.time), int(result.decision)
+    ('stopped', 2, 1)
+    """
+    return stream_rule(as_seed(key), model, weights, alpha, as_one_rule(rule, num_draws, confidence, table))
+
+
+def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule) -> Stream:
+    procedure = as_procedure(seed, model, weights, alpha, rule, model.max_steps)
+    on_cost = OnCost.of(procedure) if stops_on_cost(rule) else None
+
+    def init(*examples: ArrayLike | None) -> StreamState:
+        stats = model.init(*examples)
+        result = begin(procedure, information.steps_kept(model, stats))
+        return StreamState(stats, _shown(result if on_cost is None else on_cost.reported(result, (np.inf, 0.0))))
+
+    def step(state: StreamState, y: ArrayLike, H: ArrayLike | None = None) -> tuple[StreamState, RunResult]:
+        last = state.result
+        if is_concrete(last.stopped) and last.stopped:
+            return state, last
+        stats, (y, H) = model.update(state.stats, y, H), inputs.as_step(model, y, H)
+        if on_cost is None:
+            result = _shown(advance(procedure, last, y, H, None))
+        else:
+            result = wherever_sharded(_advance_on_cost, on_cost, last, stats, y, H)
+        if is_concrete(result, last) and (result.stopped or result.status == "invalid"):
+            contract.review(model, stats)
+            warn_of(result, rule._trusts_weights)
+        return StreamState(stats, result), result
+
+    return Stream(init, step)
+
+
+def _advance_on_cost(on_cost: OnCost, last: RunResult, stats: Statistics, y: Array, H: Gains) -> RunResult:
+    def fresh() -> RunResult:
+        cost = on_cost.cost(stats)
+        due = namespace(cost).where(on_cost.criterion.passes(cost, on_cost.procedure.alpha), 0, NEVER)
+        return _shown(on_cost.reported(advance(on_cost.procedure, last, y, H, due), cost))
+
+    return cond(last.stopped, lambda: last, fresh)
+
+
+def _shown(result: RunResult) -> RunResult:
+    """With JAX's arrays in its fields. Its memory keeps the double precision that it has outside `jit`."""
+    return replace(to_device(replace(result, _memory=())), _memory=result._memory)
