@@ -1,7 +1,7 @@
 """The gradient of a plan's mean time in its model and its design, by the envelope theorem.
 
-The multipliers are held fixed, and so is the rule, as a function of the readings. One rollout finds where paths stop.
-Their readings are then drawn again from the same seeds, and scored a step at a time, so memory does not grow with time.
+The multipliers are held fixed, and so is the rule. A rollout finds where paths stop. Their readings are then drawn
+again from the same seeds, and scored a step at a time, so memory does not grow with time.
 """
 
 import functools
@@ -28,12 +28,10 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.score import Ended
 from sjde_jax.models.stepwise import draw_step, first_memory
 from sjde_jax.planning.boundaries.prices import Fitted
+from sjde_jax.planning.boundaries.stops import Stops, bracketing, stops_of, weighted
 from sjde_jax.sequential.designs import Design
-from sjde_jax.sequential.paths import Ending
 from sjde_jax.sequential.rollout import Kernel
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import count_by_posterior, count_by_truth
 from sjde_jax.sequential.trials import Batch, Simulation, Trials
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**14  # paths; a block takes as many steps as its longest
@@ -71,16 +69,21 @@ def replicates(
     every_step = np.arange(1, design.max_time + 1)
     epochs = fitted.rule._times(design.max_time, True) if contract.traits(model).keeps_steps else every_step
     # With a truth, the readings are drawn as they are, not as a statistic that another model would not find sufficient.
-    procedure = replace(fitted.procedure, rule=_padded(fitted.rule))
+    rule = _padded(fitted.rule)
+    procedure = replace(fitted.procedure, rule=rule)
     simulation = Simulation(procedure, design, epochs, truth=(model, design), mesh=fitted.mesh)
     score = contract.score(model)
-    simulation.size = simulation.size._replace(kept=simulation.size.kept + score.floats_per_path)
-    job = replace(simulation.job_for(seed), report=_stops)
+    simulation.size = simulation.size._replace(kept=simulation.size.kept + 2 * score.floats_per_path)
+    rules = bracketing(rule) if contract.traits(model).has_exact_posteriors else [rule]
+    jobs = [replace(simulation.job_for(seed, rule=one), report=stops_of) for one in rules]
     floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
     width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)
-    shared, parts = simulation.driver.place((job, values_of(terms), weights)), []
-    for pool in simulation.pools(job, trials):
-        parts.append(simulation.driver.apply(_kernel(places, width), shared, simulation.roll_out(pool))[1])
+    shared, parts = simulation.driver.place((jobs[0], values_of(terms), weights)), []
+    for pool in simulation.pools(jobs[0], trials):
+        rollouts = [simulation.roll_out(pool._replace(job=job)) for job in jobs]
+        for k, (stops, batch) in enumerate(rollouts):
+            arrays = stops, rollouts[-1 - k][0], batch
+            parts.append(simulation.driver.apply(_kernel(places, width), (*shared, np.array(k == 0)), arrays)[1])
         tick()
     values, gradients = jax.tree.map(lambda *sums: functools.reduce(operator.add, sums) * REPLICATES / trials, *parts)
     if not all(np.isfinite(one).all() for one in (values, *gradients)):
@@ -98,53 +101,23 @@ def _padded(rule: Boundary) -> Boundary:
     return replace(rule, times=times, table=rule.table[rows], slopes=rule.slopes[rows])
 
 
-class _Stops(NamedTuple):
-    ended: Ended  # without its weights
-    time: jax.Array
-    probs: PyTree  # [J, P], how much each path counts towards each hypothesis
-    losses: Array
-
-
-def _stops(procedure: Procedure, ending: Ending) -> _Stops:
-    (belief, state, _, own), model = ending, procedure.model
-    decision, estimate = procedure.decide(state.memory, belief)
-    if contract.traits(model).has_exact_posteriors:
-        report = count_by_posterior(procedure, ending)
-        probs = report.probs
-    else:
-        report = count_by_truth(procedure, ending)
-        probs = jax.nn.one_hot(own.hypothesis, model.num_hypotheses, axis=0)
-    x, posterior = own.hidden.x + belief._evidence.origin[:, None], contract.score(model).posterior_in(belief._stats)
-    ended = Ended(own.hypothesis, own.hidden.seeds, x, None, decision, estimate, posterior, None, None)
-    return _Stops(ended, jnp.asarray(state.progress.time), probs, report.figures["loss"])
-
-
-def _weighted(stops: _Stops, weights: Weights, time_weights: Array, is_wanted: PyTree) -> Ended:
-    """Each cost is measured from its hypothesis's mean, which adds nothing to the gradient but takes out much noise."""
-    ended, count = stops.ended, len(time_weights)
-    probs, b = jnp.where(is_wanted, stops.probs, 0), weights.b[:, ended.decision]
-    is_wrong = np.arange(count)[:, None] != ended.decision
-    costs = time_weights[:, None] * stops.time + weights.a[:, None] * is_wrong + b * stops.losses
-    means = (probs * costs).sum(1, keepdims=True) / jnp.maximum(probs.sum(1, keepdims=True), 1)
-    return ended._replace(
-        other_x=jnp.roll(jnp.asarray(ended.x), -1, -1), on_density=probs * (costs - means), on_loss=probs * b
-    )
-
-
 @functools.cache
 def _kernel(places: tuple[int, ...], width: int) -> Kernel:
-    def sums(shared: tuple[Trials, Terms, Weights], arrays: tuple[_Stops, Batch]) -> tuple[None, PyTree]:
-        (job, terms, weights), (stops, batch) = shared, arrays
+    def sums(shared: tuple[Trials, Terms, Weights, Array], arrays: tuple[Stops, Stops, Batch]) -> tuple[None, PyTree]:
+        (job, terms, weights, is_first), (stops, others, batch) = shared, arrays
         count, size = len(weights.a), len(stops.time)
         leaves, structure = jax.tree.flatten(terms)
         moving, is_wanted = [leaves[k] for k in places], job.labels(batch, size).is_wanted
-        ended = _weighted(stops, weights, cast(Boundary, job.procedure.rule).time_weights, is_wanted)
+        # A path on which the rules agree is scored once.
+        shares = jnp.where(stops.time == others.time, 1.0 * is_first, 0.5) * is_wanted
+        ended = weighted(stops, others, is_wanted, shares, weights, cast(Boundary, job.procedure.rule))
+        lengths = jnp.where(shares > 0, stops.time, 0)
 
         def terms_at(moving: list[Array]) -> Terms:
             return jax.tree.unflatten(structure, with_leaves(leaves, places, moving))
 
         def of_replicate(paths: jax.Array) -> PyTree:
-            times = jnp.where(paths < batch.trials * count, stops.time[paths], 0)
+            times = jnp.where(paths < batch.trials * count, lengths[paths], 0)
             order = jnp.argsort(-times)
 
             def add_block(k: jax.Array, so_far: PyTree) -> PyTree:
