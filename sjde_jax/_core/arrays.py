@@ -74,7 +74,8 @@ def rounded(tree: PyTree) -> Any:
 def to_device(tree: PyTree) -> Any:
     """JAX arrays, without compiling a conversion."""
     if is_concrete(tree):
-        return jax.device_put(rounded(tree))
+        with jax.ensure_compile_time_eval():  # so that a model which is made inside `jit` from constants stays known
+            return jax.device_put(rounded(tree))
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, rounded(tree))
 
 

@@ -28,7 +28,7 @@ def wherever_sharded(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(*arguments)`, for a call that comes straight from a user."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-    if not (traced and jax.device_count() > 1 and _has_sharded_batch(list(traced.values()))):
+    if not (traced and _has_sharded_batch(list(traced.values()))):
         return on_this_shard(function, *arguments)
 
     def of_traced(*values: Array) -> T:

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import sjde_jax as sj
 
@@ -28,6 +29,25 @@ def results(mesh, everything):
     return np.concatenate([np.ravel(x) for x in found]).tolist()
 
 
+def in_users_shardings():
+    """Gradients in a batch and in a value that its items share: on one device, in a shard_map, and sharded."""
+
+    def estimates(ys, gain):
+        model = sj.IndependentGaussian([-1, 1], 0.5)
+        return jax.vmap(lambda y: model.posterior(model.statistics(y[None], gain)).means[0, 0])(ys)
+
+    def gradient(function, ys):
+        found = jax.jit(jax.grad(lambda *point: (function(*point) ** 2).sum(), (0, 1)))(ys, 1.5)
+        return np.r_[jax.device_get(found)].tolist()
+
+    ys, split = np.arange(8.0), PartitionSpec("x")
+    auto, explicit = (jax.make_mesh((4,), ("x",), axis_types=(kind,)) for kind in (AxisType.Auto, AxisType.Explicit))
+    mapped = jax.shard_map(estimates, mesh=auto, in_specs=(split, PartitionSpec()), out_specs=split)
+    found = [gradient(estimates, ys), gradient(mapped, ys)]
+    with jax.set_mesh(explicit):
+        return [*found, gradient(estimates, jax.device_put(ys, NamedSharding(explicit, split)))]
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         address = "127.0.0.1:29500"
@@ -36,4 +56,5 @@ if __name__ == "__main__":
         jax.distributed.shutdown()
     else:
         meshes = {count: sj.device_mesh(jax.devices()[:count]) for count in (1, 3, 4)}
-        print(json.dumps([results(None, True), *(results(mesh, count == 3) for count, mesh in meshes.items())]))
+        ours = [results(None, True), *(results(mesh, count == 3) for count, mesh in meshes.items())]
+        print(json.dumps({"ours": ours, "users": in_users_shardings()}))

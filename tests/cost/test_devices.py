@@ -48,8 +48,13 @@ def assert_agrees(results, expected):
 
 
 def test_1_3_and_4_devices_agree_with_no_mesh(one_process):
-    for results in one_process[1:]:
-        assert_agrees(results, one_process[0])
+    for results in one_process["ours"][1:]:
+        assert_agrees(results, one_process["ours"][0])
+
+
+def test_gradients_in_a_users_own_sharding_are_those_on_one_device(one_process):
+    plain, *sharded = one_process["users"]
+    np.testing.assert_allclose(sharded, [plain] * 2, rtol=1e-5)
 
 
 def test_two_processes_agree_with_one(one_process):
@@ -60,4 +65,4 @@ def test_two_processes_agree_with_one(one_process):
     assert finished.returncode == 0, finished.stderr
     first, second = map(json.loads, finished.stdout.splitlines())
     assert first == second
-    assert_agrees(first, one_process[0])
+    assert_agrees(first, one_process["ours"][0])

@@ -78,19 +78,76 @@ def test_smoothed_slopes_match_closed_forms():
     assert np.all(slopes.std(1) < 0.02 * np.abs(expected))
 
 
-@pytest.mark.parametrize(
-    "rows", [[[0.3, 0.6, 1], [0.7, 1.4, -1]], [[0, 1, 0], [0, 0, 1]], [[1, 1.001, 0], [0, 0, 0]]], ids=str
-)
-def test_the_gradient_in_H_where_the_information_loses_rank(rows):
-    H = np.array(rows, float)[:, None]
-    nudges = 0.02 * np.eye(H.size).reshape(-1, *H.shape)
-    differences = [(cost_of_rows(H + nudge) - cost_of_rows(H - nudge)) / 0.04 for nudge in nudges]
-    np.testing.assert_allclose(jax.grad(cost_of_rows)(H).ravel(), differences, atol=2e-3)
+ROWS = [
+    [[0.3, 0.6, 1], [0.7, 1.4, -1], [0, 0, 0]],
+    [[0, 1, 0], [0, 0, 1], [0, 0, 0]],
+    [[1, 1.001, 0], [0, 0, 0], [0, 0, 0]],
+    [[1e-6, 1, 0], [1e-6, 0, 1], [-1e-6, 1, 1]],
+]
 
 
 def cost_of_rows(H):
     model, weights = paper()
     return sj.optimal_cost(KEY, model, weights, model.information(H), 2**18).value
+
+
+gradient_in_rows = jax.jit(jax.grad(cost_of_rows))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("rows", ROWS, ids=str)
+def test_the_gradient_in_H_where_the_information_loses_rank(rows):
+    H = np.array(rows, float)[:, None]
+    nudges = 0.02 * np.eye(H.size).reshape(-1, *H.shape)
+    differences = [(cost_of_rows(H + nudge) - cost_of_rows(H - nudge)) / 0.04 for nudge in nudges]
+    np.testing.assert_allclose(gradient_in_rows(H).ravel(), differences, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", [sj.IndependentGaussian, sj.LinearGaussian])
+def test_the_gradient_in_singular_information_and_at_rare_errors(kind):
+    """For two points a gap apart, C = 2 Q(d / 2) with d² = gap' U gap. The last cost is 2e-12."""
+    gap = np.array([1.0, 2.0])
+    model, weights = kind([0 * gap, gap], 0), sj.Weights([1, 1])
+    gradient = jax.jit(jax.grad(lambda U: sj.optimal_cost(KEY, model, weights, U, 2**16).value))
+    is_diagonal = kind is sj.IndependentGaussian
+    for square in (np.diag([4.0, 0]), np.diag([100.0, 0]), np.ones((2, 2)), np.diag([100.0, 25])):
+        information = square.diagonal() if is_diagonal else square
+        slopes = gap**2 if is_diagonal else np.outer(gap, gap)
+        d = np.sqrt(np.sum(slopes * information))
+        np.testing.assert_allclose(gradient(information), -norm.pdf(d / 2) / (2 * d) * slopes, rtol=0.005)
+
+
+def test_the_slope_of_no_readings():
+    """H_1 is decided until the readings tell, so only its MMSE, 2 / (2 + 4 t), counts."""
+    model = sj.MultiMatrixGaussian([np.eye(2), 2 * np.eye(2)], [[0, 0], [1, 1]], 0.5)
+    slope = jax.grad(lambda t: sj.optimal_cost(KEY, model, sj.Weights([1, 2], 0.2), t).value)(0.0)
+    assert slope == approx(-0.4, rel=0.005)
+
+
+def test_the_gradient_is_no_larger_a_program_than_the_cost():
+    lengths = [
+        len(f.lower(np.ones((3, 1, 3))).as_text().splitlines()) for f in (gradient_in_rows, jax.jit(cost_of_rows))
+    ]
+    assert lengths[0] < lengths[1]
+
+
+def test_a_cost_that_is_nan_has_no_gradient():
+    assert np.isnan(gradient_in_rows(np.full((3, 1, 3), 1e30))).all()
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_the_smoothed_point_in_the_information(x64):
+    @jax.jit
+    def slope(scale):
+        model = sj.LinearGaussian([[0, 0], [1, 0.5]], [0.2, 0.5])
+
+        def error(scale):
+            U = np.eye(2) + scale * np.array([[1, 0.5], [0.5, 0]])
+            return sj.smoothed_operating_point(KEY, model, sj.Weights([1, 1]), U, 0.5, 2**8).error_probs[0]
+
+        return jax.jvp(lambda scale: jax.jvp(error, (scale,), (1.0,))[1], (scale,), (1.0,))
+
+    assert slope(0.5)[1] == approx((slope(0.5 + 1e-6)[0] - slope(0.5 - 1e-6)[0]) / 2e-6, rel=1e-5)
 
 
 @pytest.mark.core

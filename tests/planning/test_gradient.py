@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import sjde_jax as sj
+from sjde_jax.planning import differentiating
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, approx, assert_within, paper, random_rows, scaled
 
@@ -92,6 +93,50 @@ def test_a_general_model_has_the_slopes_of_its_gaussian_twin():
 
     found, expected = (np.array(jax.grad(time, (0, 1, 2))(1.2, 1.0, 1.0)) for time in (general, twin))
     np.testing.assert_allclose(found, expected, rtol=0.3)  # an error of 4%, and a slower plan than the twin's
+
+
+@pytest.mark.slow
+def test_the_slope_in_the_noise_among_many_hypotheses_is_that_between_plans():
+    """With the rule held fixed as a function of the readings, it would be 17% too large."""
+    grid = sj.grid.four_bus().model
+
+    def planned(noise):
+        return plan(sj.MultiMatrixGaussian(grid.matrices, grid.means, grid.covs, noise), sj.Targets(0.06), None, 100)
+
+    gradient = planned(1.0).gradient(KEY, 2**20)
+    between = (planned(1.2).mean_time - planned(0.8).mean_time) / 0.4
+    assert_within(gradient.model.noise_var, between, gradient.model_stderr.noise_var)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lax_ranks")
+def test_the_slope_in_a_discrete_priors_probability():
+    """A 0 under H_1 is always missed, so the chance of one uses up the bound on misses."""
+
+    def mean_time(chance, bound):
+        priors = [sj.PointMass(0.0), dist.Bernoulli(1 - chance)]
+        model = sj.GeneralModel.from_function(priors, scaled, dist.Normal(0, 1.0), num_particles=256, num_moves=1)
+        return plan(model, sj.Targets([0.1, bound]), 1.0, 16, num_draws=2**13).mean_time
+
+    in_chance, in_bound = jax.grad(mean_time, (0, 1))(0.1, 0.2)
+    assert in_chance == approx(-in_bound * (0.9 - 0.2) / 0.9, rel=0.3)
+
+
+def test_forward_mode_gives_the_same_slope_and_nan_for_other_fields():
+    def figures(error):
+        found = small(0.5, error)
+        return found.mean_time, found.achieved.error_probs
+
+    in_time, in_errors = jax.jacfwd(figures)(0.2)
+    assert in_time == approx(jax.grad(lambda error: figures(error)[0])(0.2), rel=1e-5)
+    assert in_time < 0
+    assert np.isnan(in_errors).all()
+
+
+def test_a_rough_gradient_warns(monkeypatch):
+    monkeypatch.setattr(differentiating, "_ROUGH", 0.01)
+    with pytest.warns(UserWarning, match="scale is known only"):
+        differentiated()[0][1].gradient(KEY, 1024)
 
 
 class Opaque(sj.Model):

@@ -31,3 +31,16 @@ def test_the_papers_rule_in_the_noise():
 
     time, slope = run(1.0).time, jax.grad(lambda noise: run(noise).estimate[0])(1.0)
     np.testing.assert_allclose(slope, time / (2 + time) ** 2, rtol=1e-4)  # of (2 noise + time / 2) / (2 noise + time)
+
+
+@pytest.mark.parametrize("kind", [sj.IndependentGaussian, sj.LinearGaussian])
+def test_the_estimate_in_a_prior_variance_of_zero(kind):
+    """It is (mean + variance sum y) / (1 + variance T)."""
+
+    def estimate(variance):
+        rule = sj.baselines.SPRT(-5.0, 5.0)
+        return sj.run(KEY, kind([-1, 1], variance), sj.Weights([1, 1]), None, np.full(3, 1.5), 1.0, rule=rule).estimate[
+            0
+        ]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(estimate))(0.0), 2 * (1.5 - 1), rtol=1e-5)

@@ -1,14 +1,12 @@
-"""What the Gaussian models share. Each reads a signal, which is linear in x, through gains and Gaussian noise."""
+"""What the Gaussian models share: their statistics, posteriors and draws."""
 
 import abc
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core import checks
 from sjde_jax._core.arrays import (
     is_concrete,
     namespace,
@@ -22,16 +20,17 @@ from sjde_jax._core.arrays import (
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_divide, safe_sqrt, triangle_of
-from sjde_jax._core.pytree import assign, pytree, replace
+from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.roots import as_root_of, lifted, lifted_vector
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
-from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of
-from sjde_jax.models.belief import Evidence, Pinned, Posterior, Source
+from sjde_jax.models.base import Statistics, Traits, posterior_of
+from sjde_jax.models.belief import Evidence, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.changes import with_changes
 from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
+from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.gaussian.score import GaussianScore
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
@@ -43,75 +42,11 @@ _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a 
 
 
 @pytree
-class GaussianModel(Model):
+class GaussianModel(GaussianParameters):
     """Gaussian priors, a linear model, Gaussian noise and the squared error.
 
     Inside the package its information is a root R of what users give: a vector if `_is_diagonal`, else a triangle.
     """
-
-    means: Array
-    noise_var: Array
-    _pinned: Pinned | None
-    _rounding: Array  # [2, J, N]: what float32 dropped from the means and the fixed estimates
-    __needs_jax__ = False
-
-    def _set_means(
-        self,
-        means: ArrayLike,
-        fixed_estimates: Mapping[int, ArrayLike] | None,
-        is_complex: bool | None,
-        *others: ArrayLike | None,
-    ) -> None:
-        if is_complex is None:
-            is_complex = any(map(_is_complex, jax.tree.leaves((means, others))))
-        means = checks.as_floats(checks.as_numbers("means", means, allow_complex=is_complex), is_complex)
-        means = means.reshape(-1, 1) if means.ndim < 2 else means
-        if means.ndim > 2 or means.shape[1] == 0:
-            raise InputError(f"means has shape {means.shape}, but needs shape (J, N): give one row per hypothesis.")
-        check_hypothesis_count("means", len(means))
-        fixed = as_fixed_estimates(fixed_estimates, len(means), means.shape[1], is_complex)
-        lost = [
-            x - rounded(x) if x is not None and is_concrete(x) else np.zeros(means.shape, means.dtype)
-            for x in (means, fixed and fixed.values)
-        ]
-        assign(self, **to_device({"means": means, "_pinned": fixed, "_rounding": np.stack(lost)}))
-
-    def _per_hypothesis(self, name: str, value: Any) -> list[Any]:
-        """The J entries of an argument whose first axis is the hypothesis. One scalar serves all."""
-        if not isinstance(value, list | tuple):
-            value = checks.as_numbers(name, value, allow_complex=True)
-            value = value if value.ndim else [value] * self.num_hypotheses
-        if len(value) != self.num_hypotheses:
-            raise InputError(
-                f"{name} has {len(value)} entries, but means has {self.num_hypotheses} hypotheses. "
-                "Give one entry per hypothesis, or one scalar for all."
-            )
-        return list(value)
-
-    def _as_covs(self, covs: ArrayLike) -> Array:
-        matrices = [
-            checks.as_psd_matrix(f"covs[{j}]", cov, self.num_params, allow_complex=self.is_complex)
-            for j, cov in enumerate(self._per_hypothesis("covs", covs))
-        ]
-        return to_device(self._as_floats(checks.namespace(matrices).stack(matrices)))
-
-    @property
-    def num_hypotheses(self) -> int:
-        return self.means.shape[-2]
-
-    @property
-    def num_params(self) -> int:
-        return self.means.shape[-1]
-
-    @property
-    def is_complex(self) -> bool:
-        return self.means.dtype.kind == "c"
-
-    def _as_floats(self, value: Any) -> Any:
-        return checks.as_floats(value, self.is_complex)
-
-    def _as_readings(self, name: str, y: ArrayLike) -> Any:
-        return checks.as_numbers(name, y, allow_complex=self.is_complex, allow_nan=True)
 
     def _check_stats(self, stats: Statistics) -> Any:
         blank = self._start(None, 0)
@@ -145,60 +80,9 @@ class GaussianModel(Model):
     @abc.abstractmethod
     def _work_per_draw(self) -> float: ...
 
-    @property
-    def _H_ndim(self) -> int:
-        return 1 if self._is_diagonal else 2
-
-    def _signal_map(self) -> tuple[Array | None, Array | None]:
-        """The matrices and offsets of `_signal`, unless the signal is x itself."""
-        return None, None
-
-    @property
-    @abc.abstractmethod
-    def _is_diagonal(self) -> bool:
-        """Whether each reading is of one coordinate of the signal, with noise of its own."""
-
     @abc.abstractmethod
     def _factor(self, G: Array, noiseless: bool) -> Channel:
         """The channel for z = G signal + noise."""
-
-    def _prior_roots(self, continuous: bool) -> Array:
-        """A_i with A_i A_i' = covs_i. Ask for `continuous` ones where draws, not only results, are made from them."""
-        roots = psd_root(self.covs, continuous)
-        if continuous and not is_concrete(roots):
-            roots = as_root_of(self.covs, roots, safe_divide(1, diagonal(self.covs).real) ** 0.5)
-        return adjoint(roots)
-
-    @property
-    def _prior_covs(self) -> Array:
-        """For independent coordinates, only the diagonals."""
-        return self.covs
-
-    def _gains(self, H: Gains) -> Any:
-        """The map from the signal to a step's readings."""
-        return H
-
-    def _signal(self, hypothesis: Any, centred: Array) -> Array:
-        """The signal of the columns x, with both measured from their origins."""
-        return centred
-
-    @property
-    def _origin(self) -> Any:
-        return stop_gradient(self.means[0])
-
-    @property
-    def _signal_origin(self) -> Array:
-        return self._origin
-
-    @property
-    def _centred_means(self) -> Array:
-        """The means measured from the origin, right even when they share a large offset."""
-        return (self.means - self._origin) + stop_gradient(self._rounding[0])
-
-    @property
-    def _centred_pinned(self) -> Pinned | None:
-        pinned = self._pinned
-        return pinned and Pinned(pinned.mask, (pinned.values - self._origin) + stop_gradient(self._rounding[1]))
 
     # Statistics and information
 
@@ -271,16 +155,6 @@ class GaussianModel(Model):
     def _as_root_of(self, information: Information, root: Array) -> Array:
         return root if is_concrete(information) else as_root_of(information, root, self._signal_sizes())
 
-    def _signal_sizes(self) -> Array:
-        """About how far each coordinate of the signal varies, within and between hypotheses, in noise deviations."""
-        covs, means, (matrices, _) = self._prior_covs, self._centred_means, self._signal_map()
-        if matrices is None:
-            variances = covs if covs.ndim == 2 else diagonal(covs)
-        else:
-            variances = (matmul(matrices, covs) * matrices.conj()).sum(-1)
-        squares = variances.real + abs_squared(self._signal(slice(None), means[..., None])[..., 0])
-        return stop_gradient(squares.max(0) ** 0.5 / self._deviation)
-
     def _information(self, Hs: Gains, count: Scalar) -> Array:
         rows = self._rows(Hs, count)
         return safe_sqrt(self._squared(rows)) if self._is_diagonal else triangle_of(rows)
@@ -305,11 +179,6 @@ class GaussianModel(Model):
 
     # Posteriors and draws
 
-    @property
-    def _deviation(self) -> Any:
-        """Of the noise that whitening leaves."""
-        return self.noise_var**0.5 if self._is_diagonal or self.noise_var.ndim == 0 else 1.0
-
     def _channel(self, information: Information, noiseless: bool = False) -> Channel:
         channel = self._factor(information / self._deviation, noiseless)
         # Over a batch of information, what does not depend on it is repeated.
@@ -320,7 +189,7 @@ class GaussianModel(Model):
     def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> KalmanFilter:
         is_compensated = watches or max_time > _LONG_RUN
         options = {"is_compensated": is_compensated, "tracks_information": tracks_information, "watches": watches}
-        return _filter(self, has_traced_priors=not is_concrete(getattr(self, "covs", None)), **options)
+        return _filter(self, has_traced_priors=not is_concrete(vars(self).get("covs")), **options)
 
     def _simulator(self, filter: Any, most_steps: int) -> GaussianSimulator:
         return GaussianSimulator.of(filter, most_steps > 1)
@@ -419,9 +288,6 @@ class GaussianModel(Model):
     def _time_of(self, information: Information) -> Any:
         return 0
 
-    def _fingerprint(self) -> Any:
-        return [self.means, self.noise_var, self._pinned, self._rounding]
-
 
 @portable
 def _filter(
@@ -443,8 +309,3 @@ _gather = portable(
 def _blur(z: Array) -> Array:
     """About how far rounding has moved a statistic that was gathered in JAX's precision."""
     return 4 * np.finfo(real_dtype()).eps * abs(z).max()
-
-
-def _is_complex(leaf: Array) -> bool:
-    kinds = np.ravel(getattr(leaf, "dtypes", getattr(leaf, "dtype", ())))
-    return isinstance(leaf, complex) or any(getattr(kind, "kind", "") == "c" for kind in kinds)
