@@ -30,8 +30,8 @@ class _Work(NamedTuple):
     function: Flat
     used: float
     floats: float
-    # A derivative knows these already, and JAX would work them out at length.
-    results: tuple[Any, ...] | None = None  # their types
+    # Where these are known already, JAX need not work them out at length.
+    results: tuple[Any, ...] = ()  # their types
     transpose: Flat | None = None  # of the first `num_fixed` leaves and the cotangents
     num_fixed: int = 0
 
@@ -40,23 +40,29 @@ class _Work(NamedTuple):
 
 
 def within_budget(
-    function: Callable[..., Any], arguments: tuple[Any, ...], used: float = 1, floats: float = np.inf
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    used: float = 1,
+    floats: float = np.inf,
+    like: PyTree = None,
 ) -> Any:
     """`function(*arguments)`, which works on `used` floats. Under `vmap`, as many run at once as fit in `floats`.
 
-    The function must close over no traced value.
+    The function must close over no traced value. If its results are shaped `like` these, it is traced only if needed.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    results = []
+    examples, shape = jax.tree.flatten(like)
+    shapes = [] if like is None else [shape]
 
     def flat(*leaves: Array) -> list[Array]:
         with quietly():
             outputs, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        results.append(shape)
+        shapes.append(shape)
         return outputs
 
-    outputs = _call.bind(*map(jnp.asarray, leaves), work=_Work(jax.jit(flat), used, floats))
-    return jax.tree.unflatten(results[0], outputs)
+    work = _Work(jax.jit(flat), used, floats, tuple(map(jax.typeof, examples)))
+    outputs = _call.bind(*map(jnp.asarray, leaves), work=work)
+    return jax.tree.unflatten(shapes[0], outputs)
 
 
 def _run(*leaves: Array, work: _Work) -> Sequence[Array]:

@@ -161,3 +161,12 @@ def _check_psd(name: str, matrix: np.ndarray) -> None:
     resolved_by_caller = eigenvalues > 1e3 * size * given_eps
     if np.any(resolved_by_caller & (eigenvalues < 30 * rank_tolerance(size))):
         warn(f"{name} is too ill-conditioned for float32: its weakest directions are blurred. Enable jax_enable_x64.")
+
+
+def untraced(name: str, *arguments: Any) -> None:
+    """For a function that runs in Python."""
+    if not is_concrete(arguments):
+        raise InputError(
+            f"{name} cannot be traced. Call it outside jit, vmap and grad. For a gradient, differentiate "
+            "sj.optimal_cost, sj.smoothed_operating_point, or the mean_time of a plan that stops on the readings."
+        )

@@ -149,25 +149,30 @@ def _absorb(triangle: jax.Array, rows: jax.Array, top: jax.Array, bottom: jax.Ar
     def reflect(rests: tuple[jax.Array, jax.Array], pivot: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[Any, Any]:
         k, row, carried = pivot
         # The row with the largest entry leads, or its rounding would swamp the small rows at high SNR.
-        m = jnp.argmax(abs_squared(rests[0][:, k]))
-        leads = abs_squared(rests[0][m, k]) > jnp.maximum(abs_squared(row[k]), negligible)
-        lead = jnp.where(leads, rests[0][m, k], 1)
+        candidates = _entry(rests[0], k, 1)
+        m = jnp.argmax(abs_squared(candidates))
+        leads = abs_squared(_entry(candidates, m)) > jnp.maximum(abs_squared(_entry(row, k)), negligible)
+        lead, is_swapped = jnp.where(leads, _entry(candidates, m), 1), (leads & (jnp.arange(len(rows)) == m))[:, None]
 
         def swap(row: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
+            if not row.size:
+                return row, rest
             # Stored first: XLA does not vectorise a loop into which it has fused a dynamic slice.
-            first = computed_once(jnp.where(leads, rest[m] * (lead.conj() / jnp.abs(lead)), row))
-            return first, rest.at[m].set(jnp.where(leads, row, rest[m]))
+            first = computed_once(jnp.where(leads, _entry(rest, m) * (lead.conj() / jnp.abs(lead)), row))
+            return first, jnp.where(is_swapped, row[None], rest)
 
         (row, rest), carrying = swap(row, rests[0]), swap(carried, rests[1])
         if row.dtype.kind == "c":  # the pivot is real, and rounding in its imaginary part would grow at every step
             row = jnp.where(jnp.arange(size) == k, row.real, row)
-        column = computed_once(rest[:, k])
-        length_squared = abs_squared(row[k]) + abs_squared(column).sum()
+        corner, column = _entry(row, k), computed_once(_entry(rest, k, 1))
+        length_squared = abs_squared(corner) + abs_squared(column).sum()
         empty = length_squared < negligible
         length = jnp.sqrt(jnp.where(empty, 1, length_squared)).astype(row.dtype)
-        cosine, sines = jnp.where(empty, 1, row[k]) / length, jnp.where(empty, 0, column) / length
+        cosine, sines = jnp.where(empty, 1, corner) / length, jnp.where(empty, 0, column) / length
 
         def turn(row: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
+            if not row.size:
+                return row, rest
             new = cosine * row + matmul(sines.conj(), rest)
             return new, rest - sines[:, None] * ((row + new) / (1 + cosine))[None]
 
@@ -175,6 +180,11 @@ def _absorb(triangle: jax.Array, rows: jax.Array, top: jax.Array, bottom: jax.Ar
         return (jnp.where((jnp.arange(size) > k)[None], rest, 0), left), (row, carried)
 
     return lax.scan(reflect, (rows, bottom), (jnp.arange(size), triangle, top))[1]
+
+
+def _entry(x: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """Plain indexing would allow for a negative index, which takes time to trace and to compile."""
+    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def solve_lower(lower: Any, columns: Any) -> Any:
@@ -185,7 +195,9 @@ def solve_lower(lower: Any, columns: Any) -> Any:
 
     def solve(lower: jax.Array, columns: jax.Array) -> jax.Array:
         def substitute(k: jax.Array, solved: jax.Array) -> jax.Array:
-            return solved.at[k].set((columns[k] - matmul(lower[k], solved)) / lower[k, k])
+            row = _entry(lower, k)
+            found = (_entry(columns, k) - matmul(row, solved)) / _entry(row, k)
+            return lax.dynamic_update_index_in_dim(solved, found, k, 0, allow_negative_indices=False)
 
         return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(columns))
 

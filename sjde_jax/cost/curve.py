@@ -43,6 +43,7 @@ def detection_curve(
         num_draws: for each; 2**16 by default, or fewer for a costly model.
     """
     check_model(model)
+    checks.untraced("detection_curve", key, model, information)
     if model.num_hypotheses != 2:
         raise InputError(
             f"A detection curve needs two hypotheses, but the model has {model.num_hypotheses}. Use sj.sweep."

@@ -109,6 +109,7 @@ def build_table(
         progress: whether long work shows a progress bar.
     """
     check_problem(model, weights)
+    checks.untraced("build_table", key, model, weights, axes)
     seed, lookup = as_seed(key), checks.as_choice("lookup", lookup, LOOKUPS)
     tied = _as_tied(model, tied)
     size = model.num_params

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from sjde_jax._core.arrays import any_in_batch, select
+from sjde_jax._core.arrays import any_in_batch, real_dtype, select
 from sjde_jax._core.batching import within_budget
 from sjde_jax._core.compiling import compiled
 from sjde_jax._core.derivatives import differentiated_as
@@ -95,8 +96,10 @@ def _points(seed: Seed, given: PyTree, parameters: Parameters, *, recipe: Recipe
     most = sampling.width(shapes, floats) * shapes.floats_per_draw
     width = sampling.replicates * sampling.block(shapes, sampling.width(shapes, floats))
     used = width * shapes.floats_per_draw + _SET_UP_COPIES * sum(x.size for x in jax.tree.leaves(shapes))
+    count = shapes.num_hypotheses
+    like = Points.of(np.zeros((2, sampling.replicates, count, count), real_dtype()), np.zeros(count, real_dtype()))
     # A CPU gains nothing from more draws than one block's.
-    return within_budget(estimate, (seed, given, parameters), used, most if is_on_cpu() else floats)
+    return within_budget(estimate, (seed, given, parameters), used, most if is_on_cpu() else floats, like)
 
 
 @compiled

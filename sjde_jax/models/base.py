@@ -272,7 +272,11 @@ class Model(Extensible, abc.ABC):
 
     def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
         """1, with the gradient in H of the log likelihood."""
-        return _no_gradient(steps.Hs, jnp.ones(()))
+        return _no_gradient((self, steps.Hs), jnp.ones(()))
+
+    def _closed_over(self, H: Gains) -> list[Array]:
+        """The traced values that its functions close over. `H` is an example of one step's."""
+        return []
 
     def _held(self, H: Gains) -> "Model":
         """Itself, or if `grad` is tracing it, the values behind it. `H` is an example of one step's."""
@@ -306,13 +310,16 @@ def squared_error(estimate: PyTree, x: PyTree) -> jax.Array:
 
 
 @jax.custom_jvp
-def _no_gradient(Hs: Gains, one: jax.Array) -> jax.Array:
+def _no_gradient(inputs: PyTree, one: jax.Array) -> jax.Array:
     return one
 
 
 @_no_gradient.defjvp
 def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
-    raise InputError("This model has no likelihood, so its cost has no gradient in H. Use a GeneralModel.")
+    raise InputError(
+        "This model has no likelihood, so its cost has no gradient in H or in the model. Use a GeneralModel, or a "
+        "subclass of LinearGaussian."
+    )
 
 
 def check_model(model: Any, name: str = "model") -> None:

@@ -15,7 +15,7 @@ from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
-from sjde_jax.models.history import Information
+from sjde_jax.models.history import Information, Steps
 from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import StepwiseSimulator
 
@@ -76,6 +76,11 @@ def source(
 
     Information that is not yet `prepared` may be `lifted`, for the sake of a gradient in it.
     """
+    if not prepared and isinstance(information, Steps) and model._closed_over(information.example):
+        raise InputError(
+            "The cost cannot be traced in a GeneralModel's priors, noise or functions. Pass what varies through H, or "
+            "differentiate the mean_time of a plan that stops on the readings."
+        )
     build = _portable_source if model._traits.runs_in_numpy else _source
     return build(model, information, means=means, unlimited=unlimited, prepared=prepared, lifted=lifted)
 

@@ -30,6 +30,11 @@ class Steps:
         room = capacity_for(length)
         return cls(padded(Hs, room, axis=np.ndim(count)), namespace(count).asarray(count, np.int32), room)
 
+    @property
+    def example(self) -> jax.ShapeDtypeStruct | None:
+        """Of one step's H."""
+        return None if self.Hs is None else jax.ShapeDtypeStruct(self.Hs.shape[1:], jnp.result_type(self.Hs))
+
     def at(self, index: Any) -> Any:
         return None if self.Hs is None else self.Hs[index]
 

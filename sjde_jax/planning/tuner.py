@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from sjde_jax._core import checks
 from sjde_jax._core.cores import one_blas_thread
 from sjde_jax._core.devices import as_mesh
-from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import ArrayLike, Key, PyTree
@@ -94,11 +93,7 @@ def searching(
     label: str,
     progress: bool,
 ) -> Iterator[Search]:
-    if not checks.is_concrete(key, model, targets, others):
-        raise InputError(
-            "Tuning cannot be traced. Call it outside jit, vmap and grad; for many problems, use sj.sweep. For a "
-            "gradient, differentiate sj.optimal_cost at the tuned weights, or a plan that stops on the readings."
-        )
+    checks.untraced("Tuning", key, model, targets, others)
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, _DRAWS, search_effort(model))
     if num_draws is None and contract.traits(model).has_cheap_draws and bounds.are("error").all():
         draws = max(draws, _LEAST_DRAWS)

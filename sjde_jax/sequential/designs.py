@@ -150,9 +150,11 @@ def _known(H: Gains, is_stacked: bool, max_time: int) -> KnownDesign:
 def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_time: int) -> Design:
     key = as_keys(np.zeros(2, np.uint32))
     try:
-        program = jax.make_jaxpr(lambda key: function(key, max_time))(key).jaxpr
+        traced = jax.make_jaxpr(lambda key: function(key, max_time))(key)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
         raise InputError(f"{_NAME} cannot be traced ({str(error)[:120]}). {_USE_JAX}") from error
+    checks.untraced("A call whose design is a function", traced.consts)
+    program = traced.jaxpr
     is_random = any(operand is program.invars[0] for equation in program.eqns for operand in equation.invars)
     keys_of = as_keys
     with contextlib.suppress(NotImplementedError, TypeError):  # a few samplers, such as Poisson's, need JAX's own keys

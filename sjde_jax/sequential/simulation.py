@@ -107,12 +107,9 @@ class Setting(NamedTuple):
 
 def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
     """With the tally at each level."""
-    key, model, weights, alpha = setting[:4]
+    model, weights, alpha = setting.model, setting.weights, setting.alpha
     check_problem(model, weights)
-    if not checks.is_concrete(key, model, weights, alpha):
-        raise InputError(
-            "simulate cannot be traced. Call it outside jit, vmap and grad; it takes several alphas itself."
-        )
+    checks.untraced("simulate", setting)
     rule = to_host(as_rule(setting.rule))
     rule._check(model)
     alphas = None if alpha is None else as_levels("alpha", alpha).astype(float)

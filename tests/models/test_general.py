@@ -151,3 +151,17 @@ def test_broken_likelihoods_get_a_clear_error(log_likelihood, message):
     model = sj.GeneralModel(NORMALS, lambda key, x, H: x[0], log_likelihood)
     with pytest.raises(sj.InputError, match=message):
         sj.decide(model, WEIGHTS, model.update(model.init(), 50.0))
+
+
+@pytest.mark.parametrize("transform", [jax.grad, lambda function: jax.jit(jax.grad(function))])
+def test_a_gradient_in_a_prior_that_is_not_available_is_refused(transform):
+    def model(mean):
+        return sj.GeneralModel.from_function([sj.PointMass(0.0), dist.Normal(mean, 1)], level, dist.Normal(0, 1))
+
+    def posterior_mean(mean):
+        return (one := model(mean)).posterior(one.statistics(np.ones(2), np.ones(2))).means[1, 0]
+
+    with pytest.raises(sj.InputError, match="cannot be traced in a GeneralModel's priors"):
+        transform(lambda mean: sj.optimal_cost(KEY, model(mean), sj.Weights([1, 1]), np.ones(2)).value)(1.0)
+    with pytest.raises(sj.InputError, match="has no gradient"):
+        transform(posterior_mean)(1.0)

@@ -144,6 +144,10 @@ class Opaque(sj.Model):
     sample_prior = sample_reading = infer = None
 
 
+def steady(gain):
+    return lambda key, count: gain * jnp.ones(count)
+
+
 def small(gain=1.0, error=0.2, **options):
     return sj.plan(KEY, sj.LinearGaussian([-1, 1], 0), sj.Targets(error), gain, 8, **{"stop_on": "readings"} | options)
 
@@ -159,6 +163,9 @@ def small(gain=1.0, error=0.2, **options):
         (lambda: jax.grad(jax.grad(lambda error: small(0.5, error).mean_time))(0.2), "no second derivatives"),
         (lambda: jax.grad(lambda H: plan(Opaque(), sj.Targets(0.1), H).mean_time)(1.0), "no likelihood"),
         (lambda: jax.grad(lambda error: sj.tune(KEY, paper()[0], sj.Targets(error), 5).scale)(0.1), "cannot be traced"),
+        (lambda: jax.grad(lambda H: small(0.5).simulate(KEY, design=H).mean_time)(0.5), "cannot be traced"),
+        (lambda: jax.grad(lambda H: small(0.5).simulate(KEY, design=steady(H)).mean_time)(0.5), "cannot be traced"),
+        (lambda: jax.grad(lambda u: sj.detection_curve(KEY, paper()[0], u).error_probs.sum())(1.0), "cannot be traced"),
         (lambda: small(0.5, stop_on="design").prices(KEY), "stop_on='readings'"),
     ],
 )

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, rounded, to_device, trailing
-from sjde_jax._core.closures import closes_over_tracers, frozen, values_of
+from sjde_jax._core.closures import frozen, hoisted, values_of
+from sjde_jax._core.derivatives import traced_leaves
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
@@ -151,7 +153,9 @@ class GeneralModel(Model):
 
     def _particles(self, stats: GeneralStatistics) -> Particles:
         """Under each hypothesis, on the first axis."""
-        log_likelihood = functools.partial(self._observation.log_likelihood, *_data_only((stats._ys, stats._steps)))
+        own = [] if stats._ys is None else self._closed_over(stats._steps.example)
+        ys, steps, _ = _without_gradient((stats._ys, stats._steps, own))
+        log_likelihood = functools.partial(self._observation.log_likelihood, ys, steps)
 
         def under(hypothesis: Array) -> Particles:
             key, prior = jax.random.fold_in(self._key, hypothesis), OneOf(self._priors, hypothesis)
@@ -210,7 +214,7 @@ class GeneralModel(Model):
     def _likelihood_ratio(self, ys: Array, steps: Steps, x: Array) -> Array:
         return self._observation.likelihood_ratio(ys, steps, x)
 
-    def _held(self, H: Gains) -> "GeneralModel":
+    def _closed_over(self, H: Gains) -> list[PyTree]:
         priors, observation, loss = self._parts.value
 
         def everything(key: Array, H: Gains) -> PyTree:
@@ -218,7 +222,11 @@ class GeneralModel(Model):
             log_likelihood = observation.of_step(observation.observe(key, x, H, past)[0], H, past, x)
             return log_likelihood, [prior.log_prob(x) for prior in priors], loss(x, x)
 
-        if not closes_over_tracers(everything, ANY_KEY, rounded(H)):
+        return traced_leaves(hoisted(Partial(everything), ANY_KEY, H))
+
+    def _held(self, H: Gains) -> "GeneralModel":
+        priors, observation, loss = self._parts.value
+        if not self._closed_over(rounded(H)):
             return values_of(self)
         loss = loss if loss in LOSSES.values() else frozen(loss)
         parts = [prior.frozen() for prior in priors], observation.frozen(), loss
@@ -255,8 +263,8 @@ class GeneralModel(Model):
         )
 
     def _review(self, stats: GeneralStatistics) -> None:
-        if is_concrete(self, stats) and stats.time.ndim == 0:
-            diagnostics.review_posterior(posterior_of(self, stats))
+        if is_concrete(self, stats) and stats.time.ndim == 0 and is_concrete(posterior := posterior_of(self, stats)):
+            diagnostics.review_posterior(posterior)
 
 
 def _moments(particles: Array, log_evidence: Array) -> Moments:
@@ -265,13 +273,16 @@ def _moments(particles: Array, log_evidence: Array) -> Moments:
 
 
 @jax.custom_jvp
-def _data_only(tree: PyTree) -> Any:
+def _without_gradient(tree: PyTree) -> Any:
     return tree
 
 
-@_data_only.defjvp
+@_without_gradient.defjvp
 def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
-    raise InputError("A GeneralModel's posterior has no gradient in H or y; only its cost has. Use a Gaussian model.")
+    raise InputError(
+        "A GeneralModel's posterior is sampled, and has no gradient. Differentiate its cost in H, or a plan's "
+        "mean_time, or use a Gaussian model."
+    )
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:
