@@ -46,10 +46,9 @@ def optimal_cost(
 ) -> Cost:
     """Estimates C = sum_i E_i[min_j r_j], the least combined cost that any rule achieves at this information.
 
-    `value` is differentiable in the weights; for Gaussian models also in the priors, the noise, the H behind the
-    information and positive definite information itself; and for a `GeneralModel` in H. The other fields count
-    decisions, so their gradient is zero; see `smoothed_operating_point`. For Gaussian models, error probabilities are
-    resolved down to 1e-15 and beyond.
+    `value` is differentiable in the weights; for Gaussian models also in the priors, the noise and the information, at
+    any rank; and for a `GeneralModel` in H. The other fields count decisions, so their gradient is zero; see
+    `smoothed_operating_point`. For Gaussian models, error probabilities are resolved down to 1e-15 and beyond.
 
     Args:
         key: a PRNG key. The same key gives common draws across weights and information.
