@@ -77,21 +77,20 @@ def rule_points(
         given = rounded(source)
     else:
         source, given = jax.eval_shape(recipe.source, (model, information)), (model, information)
-    # Of a hard rule only the cost is differentiated, and tilts that it does not need would only add noise.
-    for_gradient = recipe._replace(
-        scoring=scoring if scoring.is_soft else scoring._replace(resolves_errors=False),
-        lifted=not (prepared or unlimited or traits.keeps_steps or is_concrete(information)),
-    )
-    if traits.runs_in_numpy and (known := known_values((model, information, weights))):
+    known = known_values((model, information, weights)) if traits.runs_in_numpy else None
+    if known:
         pilot = source if is_known else recipe.source(known[:2])
-        recipe, for_gradient = (
-            one.tilting(_may_be_rare(pilot, to_host(known[2]), one.scoring)) for one in (recipe, for_gradient)
-        )
-    elif traits.runs_in_numpy and not scoring.is_soft and is_concrete(model, weights):
-        for_gradient = for_gradient.tilting(_rare_errors_may_matter(model, to_host(weights), scoring))
-    is_fixed = is_known and not scoring.is_soft  # the weights' gradient needs no draws
-    points = traced_points(seed, given, parameters, recipe, recipe if is_fixed else for_gradient)
-    return points, sampling.draws_used(source)
+        recipe = recipe.tilting(_may_be_rare(pilot, to_host(known[2]), scoring))
+    lifted = not (prepared or unlimited or traits.keeps_steps or is_concrete(information))
+    for_gradient = recipe._replace(lifted=lifted)
+    if not (is_known or scoring.is_soft):
+        # Only the cost is differentiated, and tilts that it does not need would only add noise.
+        for_gradient = for_gradient._replace(scoring=scoring._replace(resolves_errors=False))
+        if known:
+            for_gradient = for_gradient.tilting(_may_be_rare(pilot, to_host(known[2]), for_gradient.scoring))
+        elif traits.runs_in_numpy and is_concrete(model, weights):
+            for_gradient = for_gradient.tilting(_rare_errors_may_matter(model, to_host(weights), scoring))
+    return traced_points(seed, given, parameters, recipe, for_gradient), sampling.draws_used(source)
 
 
 def _rare_errors_may_matter(model: Model, weights: Weights, scoring: Scoring) -> bool:
