@@ -43,4 +43,6 @@ def test_the_estimate_in_a_prior_variance_of_zero(kind):
             0
         ]
 
-    np.testing.assert_allclose(jax.jit(jax.grad(estimate))(0.0), 2 * (1.5 - 1), rtol=1e-5)
+    both = jax.jit(jax.value_and_grad(estimate))
+    np.testing.assert_allclose(both(0.0), [1, 2 * (1.5 - 1)], rtol=1e-5)
+    assert np.isnan(both(-0.1)[0])

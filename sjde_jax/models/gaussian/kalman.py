@@ -140,12 +140,11 @@ class KalmanFilter:
 
     def _first_roots(self) -> Array:
         """A root has no derivative where a variance is zero. More columns, too small to matter, then carry it."""
-        roots, covs = self.prior_roots, self.model._prior_covs
         if self.lifts is None:
-            return roots
+            return self.prior_roots
+        xp, roots, covs = namespace(self), self.prior_roots, self.model._prior_covs
         is_singular = (roots == 0).all(-2).any(-1)[:, None, None]
         beyond = gradient_only(covs - matmul(roots, adjoint(roots))) / (2 * self.lifts)
-        xp = namespace(roots)
         return xp.concatenate([roots, is_singular * (xp.diag(self.lifts) + beyond)], -1)
 
     def _whitened(self, values: Array, observed: Array | None) -> Array:
@@ -337,7 +336,8 @@ class IndependentFilter(KalmanFilter):
     """Each coordinate has a filter of its own, so a step's readings are taken in at once."""
 
     def _first_roots(self) -> Array:
-        return self.model._prior_covs
+        variances = self.model._prior_covs
+        return namespace(variances).where(variances >= 0, variances, np.nan)
 
     def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows]:
         xp, variances = namespace(self, of_design, gains), of_design.roots
