@@ -61,8 +61,9 @@ def on_a_sharded_batch(function, batch):
 def test_inside_a_users_own_sharding(transform):
     """`tests/cost/device_worker.py` does so on several devices."""
     batch = np.array([0.5, 2.0], np.float32)
-    found = transform(jax.vmap(lambda x: (small_cost(x), estimate(x))), batch)
-    np.testing.assert_allclose(found, [[function(x) for x in batch] for function in (small_cost, estimate)], rtol=1e-4)
+    functions = lambda u: sj.optimal_cost(KEY, MODEL, WEIGHTS, u, 2**10).value, estimate
+    found = transform(jax.vmap(lambda x: [function(x) for function in functions]), batch)
+    np.testing.assert_allclose(found, [[function(x) for x in batch] for function in functions], rtol=1e-4)
 
 
 @pytest.mark.core

@@ -197,7 +197,7 @@ def solve_lower(lower: Any, columns: Any) -> Any:
         def substitute(k: jax.Array, solved: jax.Array) -> jax.Array:
             row = _entry(lower, k)
             found = (_entry(columns, k) - matmul(row, solved)) / _entry(row, k)
-            return lax.dynamic_update_index_in_dim(solved, found, k, 0, allow_negative_indices=False)
+            return jnp.where((jnp.arange(len(lower)) == k)[:, None], found[None], solved)
 
         return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(columns))
 
