@@ -70,7 +70,11 @@ def _run(*leaves: Array, work: _Work) -> Sequence[Array]:
 
 
 def _types(*avals: Any, work: _Work) -> Sequence[Any]:
-    return work.results or jax.make_jaxpr(work.function)(*avals).out_avals
+    """Found without the arguments' mesh, on which some loops trace only once `_batched` has shared them out."""
+    plain = (jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals)
+    results = work.results or jax.make_jaxpr(work.function)(*plain).out_avals
+    mesh = max((aval.sharding.mesh for aval in avals), key=lambda mesh: not mesh.empty)
+    return [aval.update(sharding=NamedSharding(mesh, PartitionSpec())) for aval in results]
 
 
 def _batched(leaves: list[jax.Array], axes: list[int | None], *, work: _Work) -> tuple[list[Array], list[int]]:
