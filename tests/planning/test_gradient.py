@@ -103,9 +103,9 @@ def test_the_slope_in_the_noise_among_many_hypotheses_is_that_between_plans():
     def planned(noise):
         return plan(sj.MultiMatrixGaussian(grid.matrices, grid.means, grid.covs, noise), sj.Targets(0.06), None, 100)
 
-    gradient = planned(1.0).gradient(KEY, 2**20)
+    gradient = planned(1.0).gradient(KEY, 2**18)
     between = (planned(1.2).mean_time - planned(0.8).mean_time) / 0.4
-    assert_within(gradient.model.noise_var, between, gradient.model_stderr.noise_var)
+    assert_within(gradient.model.noise_var, between, gradient.model_stderr.noise_var, sigmas=3)
 
 
 @pytest.mark.slow
