@@ -37,16 +37,17 @@ def _first_order(message: str, value: T, inputs: list[Array]) -> T:
 
 @_first_order.defjvp
 def _first_derivative(message: str, primals: PyTree, tangents: PyTree) -> PyTree:
-    one = _one(message, primals[1])
+    one = refusing_derivatives(message, jnp.ones(()), primals[1])
     return primals[0], jax.tree.map(lambda tangent: tangent * one.astype(tangent.dtype), tangents[0])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _one(message: str, inputs: list[Array]) -> jax.Array:
-    return jnp.ones(())
+def refusing_derivatives(message: str, value: T, inputs: PyTree) -> T:
+    """`value`. A derivative in it or in these inputs raises this message."""
+    return value
 
 
-@_one.defjvp
+@refusing_derivatives.defjvp
 def _refuse(message: str, primals: PyTree, tangents: PyTree) -> NoReturn:
     raise InputError(message)
 

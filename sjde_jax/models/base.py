@@ -14,6 +14,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, quietly, rounded, to_device
 from sjde_jax._core.closures import values_of
 from sjde_jax._core.compiling import compiled, portable
+from sjde_jax._core.derivatives import refusing_derivatives
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
@@ -272,7 +273,11 @@ class Model(Extensible, abc.ABC):
 
     def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
         """1, with the gradient in H of the log likelihood."""
-        return _no_gradient((self, steps.Hs), jnp.ones(()))
+        message = (
+            "This model has no likelihood, so its cost has no gradient in H or in the model. Use a GeneralModel, or a "
+            "subclass of LinearGaussian."
+        )
+        return refusing_derivatives(message, jnp.ones(()), (self, steps.Hs))
 
     def _closed_over(self, H: Gains) -> list[Array]:
         """The traced values that its functions close over. `H` is an example of one step's."""
@@ -307,19 +312,6 @@ _sample_statistics = compiled(lambda model, key, i, given: model._sample_statist
 
 def squared_error(estimate: PyTree, x: PyTree) -> jax.Array:
     return squared_norm(estimate - x)
-
-
-@jax.custom_jvp
-def _no_gradient(inputs: PyTree, one: jax.Array) -> jax.Array:
-    return one
-
-
-@_no_gradient.defjvp
-def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
-    raise InputError(
-        "This model has no likelihood, so its cost has no gradient in H or in the model. Use a GeneralModel, or a "
-        "subclass of LinearGaussian."
-    )
 
 
 def check_model(model: Any, name: str = "model") -> None:

@@ -116,10 +116,6 @@ class KalmanFilter:
         generic = np.cos(np.outer(np.arange(_PROBES), np.arange(1, len(sizes) + 1) ** 2))
         return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
 
-    @property
-    def _half(self) -> float:
-        return 1.0 if self.model.is_complex else 0.5
-
     def _total(self, value: Array) -> Total:
         return Total(value, 0 * value if self.is_compensated else None)
 
@@ -258,7 +254,7 @@ class KalmanFilter:
 
     def evidence(self, state: FilterState) -> Evidence:
         spread, location = state
-        log_evidence = -self._half * (location.misfit + spread.log_det)
+        log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
         return Evidence(moments, self.pinned, self.model._origin, has_outlier=location.has_outlier)
 
@@ -280,12 +276,12 @@ class KalmanFilter:
         """
         (spread, (means, misfit, _)), xp = state, namespace(state)
         if use_prior:
-            return -self._half * misfit, means.value
+            return -self.model._half * misfit, means.value
         variances, shifts, axes = self._standardised(spread.roots.value, means.value - self.prior_means)
         is_observed = 1 - variances > _UNOBSERVED_ROUNDINGS * np.finfo(variances.dtype).eps
         peaks = safe_divide(shifts, xp.where(is_observed, 1 - variances, 0))
         fits = self.prior_means + (axes * peaks if axes.ndim == 2 else matmul(axes, peaks[..., None])[..., 0])
-        return -self._half * (misfit - (peaks * shifts.conj()).real.sum(1)), fits
+        return -self.model._half * (misfit - (peaks * shifts.conj()).real.sum(1)), fits
 
     def _standardised(self, roots: Array, shifts: Array) -> tuple[Array, Array, Array]:
         """c, u, and the map from those coordinates back to x."""

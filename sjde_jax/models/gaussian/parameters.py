@@ -85,6 +85,11 @@ class GaussianParameters(Model):
     def is_complex(self) -> bool:
         return self.means.dtype.kind == "c"
 
+    @property
+    def _half(self) -> float:
+        """The factor in a log density, which a circular complex Gaussian lacks."""
+        return 1.0 if self.is_complex else 0.5
+
     def _as_floats(self, value: Any) -> Any:
         return checks.as_floats(value, self.is_complex)
 

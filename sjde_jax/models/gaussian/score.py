@@ -43,10 +43,6 @@ class GaussianScore:
         covs = roots if self.model._H_ndim == 1 else inner(roots[:, :, None], roots.conj()[:, None], -2)
         return covs, state.of_readings.means.value
 
-    @property
-    def _half(self) -> float:
-        return 1.0 if self.model.is_complex else 0.5
-
     def _columns(self, vectors: Array) -> Array:
         return vectors[..., None, None] if self.model._H_ndim == 1 else vectors[..., None, :, None]
 
@@ -71,7 +67,7 @@ class GaussianScore:
         spread, v = matmul(rows, covs), matmul(adjoint(rows), residuals)
         misfit = _dot(residuals, residuals) + _dot(rows, spread) + noise.log_det(model.noise_var, len(y))
         loss = 2 * _dot(matmul(covs, error), v) - _dot(spread, spread)
-        return _weighted(ended, -self._half * misfit, loss), (matmul(adjoint(rows), rows), v)
+        return _weighted(ended, -self.model._half * misfit, loss), (matmul(adjoint(rows), rows), v)
 
     def _whitened(self, rows: Array) -> Array:
         variance = self.model.noise_var
@@ -81,7 +77,7 @@ class GaussianScore:
         model, (covs, error), (U, v) = self.model, self._posterior(ended), sums
         means, prior_covs = self._columns(model._centred_means), self._matrices(model._prior_covs)
         kept, pull = jnp.eye(covs.shape[-1], dtype=covs.dtype) - matmul(covs, U), matmul(prior_covs, v)
-        log_evidence = self._half * (2 * _dot(v, means) + _dot(v, pull) - _dot(matmul(U, kept), prior_covs))
+        log_evidence = self.model._half * (2 * _dot(v, means) + _dot(v, pull) - _dot(matmul(U, kept), prior_covs))
         loss = _dot(kept, matmul(kept, prior_covs)) + 2 * _dot(error, matmul(kept, means + pull))
         if (pinned := model._pinned) is not None:
             loss -= 2 * pinned.mask[ended.decision] * _dot(error, self._columns(pinned.values[ended.decision])[None])

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, rounded, to_device, trailing
 from sjde_jax._core.closures import frozen, hoisted, values_of
-from sjde_jax._core.derivatives import traced_leaves
+from sjde_jax._core.derivatives import refusing_derivatives, traced_leaves
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
@@ -154,7 +154,11 @@ class GeneralModel(Model):
     def _particles(self, stats: GeneralStatistics) -> Particles:
         """Under each hypothesis, on the first axis."""
         own = [] if stats._ys is None else self._closed_over(stats._steps.example)
-        ys, steps, _ = _without_gradient((stats._ys, stats._steps, own))
+        message = (
+            "A GeneralModel's posterior is sampled, and has no gradient. Differentiate its cost in H, or a plan's "
+            "mean_time, or use a Gaussian model."
+        )
+        ys, steps = refusing_derivatives(message, (stats._ys, stats._steps), own)
         log_likelihood = functools.partial(self._observation.log_likelihood, ys, steps)
 
         def under(hypothesis: Array) -> Particles:
@@ -270,19 +274,6 @@ class GeneralModel(Model):
 def _moments(particles: Array, log_evidence: Array) -> Moments:
     shifts = particles - particles[..., :1]  # exact for a point mass
     return Moments(log_evidence, particles[..., 0] + shifts.mean(2), shifts.var(2).sum(1))
-
-
-@jax.custom_jvp
-def _without_gradient(tree: PyTree) -> Any:
-    return tree
-
-
-@_without_gradient.defjvp
-def _refuse_gradient(primals: PyTree, tangents: PyTree) -> Any:
-    raise InputError(
-        "A GeneralModel's posterior is sampled, and has no gradient. Differentiate its cost in H, or a plan's "
-        "mean_time, or use a Gaussian model."
-    )
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:
