@@ -6,6 +6,7 @@ from tests.problems import ROOT
 
 ORDER = [
     "_core",
+    "tables",
     "models",
     "decision",
     "cost",

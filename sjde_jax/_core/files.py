@@ -9,7 +9,6 @@ import math
 import os
 import re
 import secrets
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -171,39 +170,3 @@ def read_npy(path: PathLike) -> dict[str, np.ndarray]:
     with parsing(path, ".npy file of a plain numeric array"):
         array = _read_array(path, io.BytesIO(data), len(data))
         return {name: array[name] for name in array.dtype.names} if array.dtype.names else {"y": array}
-
-
-def read_workbook(path: PathLike, limit: int) -> list[str]:
-    """The one sheet that holds anything, as lines of tab-separated text."""
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise InputError(f"{path} is a workbook. Install openpyxl (the excel extra), or save it as CSV.") from error
-    data = io.BytesIO(read_bytes(path, limit))
-
-    def sheets(with_values: bool) -> dict[str, list[tuple[Any, ...]]]:
-        found, count = {}, 0
-        for sheet in openpyxl.load_workbook(data, read_only=True, data_only=with_values).worksheets:
-            sheet.reset_dimensions()  # programs write wrong ones
-            rows = found[sheet.title] = list[tuple[Any, ...]]()
-            for row in sheet.iter_rows(values_only=True):
-                check_unpacked(path, count := count + 4 * len(row) + 4, limit)
-                rows.append(row)
-        return {name: rows for name, rows in found.items() if any(cell is not None for row in rows for cell in row)}
-
-    with parsing(path, ".xlsx workbook"), zipfile.ZipFile(data) as archive, warnings.catch_warnings(action="ignore"):
-        check_unpacked(path, sum(member.file_size for member in archive.infolist()), limit)
-        filled, formulas = sheets(True), sheets(False)
-    numeric = [name for name, rows in filled.items() if any(isinstance(x, int | float) for row in rows for x in row)]
-    if len(numeric) > 1:
-        raise InputError(f"{path} has numbers on several sheets: {', '.join(numeric)}. Save the one to read by itself.")
-    name = next(iter(numeric or formulas), "")
-    rows, width = filled.get(name, []), max(map(len, formulas.get(name, [()])))
-    for line, row in enumerate(formulas.get(name, [])):
-        if any(str(x).startswith("=") and (not rows or rows[line][k] is None) for k, x in enumerate(row)):
-            raise InputError(
-                f"{path}, row {line + 1}: a formula has no stored value. Open the workbook and save it again."
-            )
-    check_unpacked(path, width * len(rows), limit)
-    cells = (["" if x is None else " ".join(str(x).replace('"', "").split()) for x in row] for row in rows)
-    return ["\t".join(row + [""] * (max(width, 2) - len(row))) for row in cells]

@@ -8,8 +8,9 @@ import numpy as np
 from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import PathLike
-from sjde_jax.io.columns import Naming, read_columns
-from sjde_jax.io.delimited import Sheet, read_numbers, read_sheet
+from sjde_jax.tables.columns import Naming, read_columns
+from sjde_jax.tables.delimited import read_sheet
+from sjde_jax.tables.sheet import Sheet, read_numbers
 
 
 class Recording(NamedTuple):
@@ -48,8 +49,8 @@ def read_data(
         return _from_arrays(path, variables, naming)
     sheet = named_sheet(path, naming, decimal, header)
     if sheet.names is None:
-        return Recording(read_numbers(path, sheet, list(range(len(sheet.cells[0]))), decimal), None)
-    return Recording(*read_columns(path, sheet, naming, decimal)[:2])
+        return Recording(read_numbers(sheet, list(range(len(sheet.columns))), decimal), None)
+    return Recording(*read_columns(sheet, naming, decimal)[:2])
 
 
 def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Naming:

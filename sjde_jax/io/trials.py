@@ -8,11 +8,11 @@ import numpy as np
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import DesignLike, PathLike
-from sjde_jax.io.columns import Naming, read_columns
 from sjde_jax.io.data import named_sheet
 from sjde_jax.io.problem import FORMAT_VERSION
 from sjde_jax.models.base import Model
 from sjde_jax.models.storage import arguments_of
+from sjde_jax.tables.columns import Naming, read_columns
 
 
 class Trials(NamedTuple):
@@ -37,12 +37,12 @@ def read_trials(path: PathLike, naming: Naming, decimal: str | None, trial_colum
                 f"{flag}."
             )
         places.append(headings.index(wanted.lower()))
-    ids, marks = (sheet.column(k) for k in places)
+    ids, marks = (sheet.text(k) for k in places)
     if "" in ids:
         raise InputError(f"{path}, line {sheet.lines[ids.index('')]}: the trial is empty. Give every row its trial.")
     numbers = {name: k for k, name in enumerate(dict.fromkeys(ids))}
     trials = np.array([numbers[name] for name in ids])
-    table = read_columns(path, sheet, naming, decimal, places, trials)
+    table = read_columns(sheet, naming, decimal, places, trials)
     groups, labels = np.split(np.argsort(trials, stable=True), np.cumsum(np.bincount(trials))[:-1]), []
     for name, rows in zip(numbers, groups, strict=True):
         given = sorted({marks[row] for row in rows} - {""})

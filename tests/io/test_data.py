@@ -3,7 +3,7 @@ import pytest
 import scipy.io
 
 import sjde_jax as sj
-from sjde_jax.io import delimited
+from sjde_jax.tables import delimited
 from tests.problems import approx
 
 CLEAN = "t,y,h1,h2\n1,0.5,1.25,-2\n2,,3,4\n3,-1e-3,0,1\n"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.io import delimited
+from sjde_jax.tables import delimited
 from tests.io.test_data import read
 
 YS = np.array([[0.75, -1.5], [2.5, np.nan], [-4.0, 0.125]])

@@ -2,32 +2,23 @@
 
 import csv
 import itertools
-import math
 import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
-
-import numpy as np
 
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.types import PathLike
-from sjde_jax.io.cells import UNIT, is_number, number_in
+from sjde_jax.tables.cells import EMPTY_TEXT, UNCOMPUTED, UNIT, is_number, number_in
+from sjde_jax.tables.sheet import Column, Sheet
+from sjde_jax.tables.workbook import read_workbook
 
 MAX_TEXT_BYTES = 2**27
 _TITLE_LINES = 50
-_EMPTY_CELL = '""'  # a missing reading in a file of one column
+_COMMENT = re.compile(r"\s*(?:%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's errors, such as #N/A, are cells
 _SPACED_DECIMALS = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+[-+]?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
 
 
-class Sheet(NamedTuple):
-    names: list[str] | None  # None if there is no header
-    header_line: int
-    lines: list[int]
-    cells: list[list[str]]
-
-    def column(self, k: int) -> list[str]:
-        return [row[k] for row in self.cells]
+_Rows = list[tuple[int, list[str]]]  # each with its line
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -62,9 +53,7 @@ def read_sheet(
 ) -> Sheet:
     """The header is a line that names a reading. Without one, every column is a reading."""
     is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
-    lines = (
-        files.read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
-    )
+    lines = read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
     lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
         names, start, delimiter = _find_header(path, lines, is_reading, decimal, header)
@@ -72,11 +61,10 @@ def read_sheet(
         first = next((line for line in body if line.strip()), "")
         if names and len(_split(first, delimiter)) == 1 < len(names) == len(_split(first, _delimiter(first))):
             delimiter = _delimiter(first)  # NumPy's savetxt writes a header as it was typed
-        rows = [
-            (start + line, row) for line, row in _rows(body, delimiter) if any(row) or body[line - 1] == _EMPTY_CELL
-        ]
+        every_row = [(start + line, row) for line, row in _rows(body, delimiter)]
     except csv.Error as error:
         raise InputError(f"{path} is not a table of numbers: {error}. Look for a stray quotation mark.") from error
+    header_line, rows = start, [(line, row) for line, row in every_row if any(row)]
     if (
         names
         and rows
@@ -86,7 +74,7 @@ def read_sheet(
     ):
         names = ["", *names]  # R gives its row names no heading
     if names and len(rows) > 1 and _is_row_of_units(rows[0][1]):
-        rows = rows[1:]
+        start, rows = rows[0][0], rows[1:]
     if not rows:
         raise InputError(f"{path} holds no readings. Add one row per step.")
     width = len(rows[0][1] if names is None else names)
@@ -100,15 +88,38 @@ def read_sheet(
                 f"{path}, line {line}: there are {len(row)} cells, but {width} columns. Leave a missing reading's cell "
                 "empty, and with decimal commas separate cells by semicolons."
             )
-    sheet = Sheet(names and names[:width], start, [line for line, _ in rows], [row[:width] for _, row in rows])
-    return (
-        sheet
-        if names
-        else _without_numbering(path, sheet, header, delimiter == "," and decimal is None and not is_workbook)
-    )
+    names = names and names[:width]
+    if not names or all(map(is_reading, names)):
+        blank = [line for line, row in every_row if row and not any(row) and line > start]
+        missing = _steps_without_readings(path, blank, lines, rows[-1][0], width, is_workbook)
+        rows = sorted(rows + [(line, [""] * width) for line in missing])
+    rows = [(line, row[:width]) for line, row in rows]
+    if not names:
+        rows = _without_numbering(path, rows, header, delimiter == "," and decimal is None and not is_workbook)
+    if not rows:
+        raise InputError(f"{path} holds only a header. Add one row per step.")
+    columns = list[Column](zip(*(row for _, row in rows), strict=True))
+    return Sheet(str(path), names, header_line, [line for line, _ in rows], columns)
 
 
-def _are_row_names(rows: list[tuple[int, list[str]]], first: str) -> bool:
+def _steps_without_readings(
+    path: PathLike, blank: list[int], lines: list[str], last: int, width: int, is_workbook: bool
+) -> list[int]:
+    """Which blank rows are steps, in a table that has only readings and so no other way to show such a step."""
+    marked = [line for line in blank if EMPTY_TEXT in lines[line - 1] and (is_workbook or width == 1)]
+    unmarked = sorted({line for line in blank if line < last} - set(marked))
+    if not is_workbook:
+        unmarked = [line for line in unmarked if lines[line - 1].strip(" ")]
+    if unmarked and width > 1:
+        taken = "taken as a step with no readings" if is_workbook else "skipped, though it may be a step"
+        warn(
+            f"{path}, line {unmarked[0]}: a row of empty cells is {taken}. Delete it if it is only a spacer, and "
+            "write NA in it if it is a step."
+        )
+    return marked + unmarked if is_workbook else marked
+
+
+def _are_row_names(rows: _Rows, first: str) -> bool:
     names = [row[0] for _, row in rows]
     is_quoted = re.match(r'\s*"[^"]*"', first) and len(set(names)) == len(names)
     return bool(is_quoted) or names == [str(k + 1) for k in range(len(rows))]
@@ -132,7 +143,7 @@ def _find_header(
             text = re.sub(r" +([(\[][^\d)\]][^)\]]*[)\]])", r"\1", text)
         cells = [text.strip()] if is_reading(text) and delimiter == " " else _split(text, delimiter)
         is_blank_step = found and len(cells) == len(found[0]) and all(number_in(cells[n]) is not None for n in places)
-        if found and (is_blank_step or any(map(is_number, cells))) and line.lstrip()[0] not in "#%":
+        if found and (is_blank_step or any(map(is_number, cells))) and not _COMMENT.match(line):
             break
         if any(map(is_reading, cells)):  # the last such line before the numbers wins, since a title may mention y
             found, places = (
@@ -141,8 +152,8 @@ def _find_header(
             )
     if found:
         return found
-    k, line = next(((k, line) for k, line in filled if line.lstrip()[0] not in "#%"), (0, ""))
-    if any(number_in(cell) is None for cell in _split(line, _delimiter(line, decimal))):
+    k, line = next(((k, line) for k, line in filled if not _COMMENT.match(line)), (0, ""))
+    if any(number_in(cell) is None and cell != UNCOMPUTED for cell in _split(line, _delimiter(line, decimal))):
         raise InputError(
             f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y "
             "(or y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."
@@ -150,9 +161,9 @@ def _find_header(
     return None, k, _delimiter(line, decimal)
 
 
-def _without_numbering(path: PathLike, sheet: Sheet, header: bool | None, commas_are_unsure: bool) -> Sheet:
+def _without_numbering(path: PathLike, rows: _Rows, header: bool | None, commas_are_unsure: bool) -> _Rows:
     """A table with no names may still begin with the column numbers, or the row numbers, that pandas writes."""
-    lines, cells = sheet.lines, sheet.cells
+    lines, cells = [line for line, _ in rows], [row for _, row in rows]
     has_index = cells[0][0] == "" and len(cells[0]) > 1
     numbered = cells[0][has_index:] == [str(k) for k in range(len(cells[0]) - has_index)] and len(cells) > 1
     has_fractions = any(not re.fullmatch(r"[-+]?\d*", cell) for row in cells[1:] for cell in row[has_index:])
@@ -162,7 +173,7 @@ def _without_numbering(path: PathLike, sheet: Sheet, header: bool | None, commas
                 f"{path}, line {lines[0]}: 0, 1, ... is taken for the header that pandas writes. Pass header=True, or "
                 "header=False if it is a step."
             )
-        return Sheet(None, lines[0], lines[1:], [row[has_index:] for row in cells[1:]])
+        return [(line, row[has_index:]) for line, row in rows[1:]]
     if numbered and header is None:
         warn(
             f"{path}, line {lines[0]}: 0, 1, ... is taken for a step, but may be the header that pandas writes. Pass "
@@ -171,7 +182,7 @@ def _without_numbering(path: PathLike, sheet: Sheet, header: bool | None, commas
     elif (
         len(cells) > 2
         and len(cells[0]) > 1
-        and any(sheet.column(0) == [str(k + n) for k in range(len(cells))] for n in (0, 1))
+        and any([row[0] for row in cells] == [str(k + n) for k in range(len(cells))] for n in (0, 1))
         and has_fractions
     ):
         warn(
@@ -191,32 +202,4 @@ def _without_numbering(path: PathLike, sheet: Sheet, header: bool | None, commas
             )
         if len(cells) > 2:
             warn(f"{path} is read as two columns of whole numbers, but its commas may mark decimals. {advice}")
-    return sheet
-
-
-def read_numbers(path: PathLike, sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:
-    """[rows, columns], with NaN for empty cells."""
-    located = [(line, k, row[k]) for line, row in zip(sheet.lines, sheet.cells, strict=True) for k in columns]
-    decimal = decimal or _decimal_mark(path, located)
-    values = []
-    for line, k, cell in located:
-        value = None if decimal == "," and "." in cell else number_in(cell, decimal)
-        if value is None or math.isinf(abs(value)):
-            raise InputError(
-                f"{path}, line {line}, column {k + 1}: {cell[:40]!r} is not a finite number with {decimal!r} as its "
-                "decimal mark. Remove units and thousands separators, and leave a missing reading empty."
-            )
-        values.append(value)
-    array = np.array(values).reshape(len(sheet.cells), len(columns))
-    return array if np.any(np.nan_to_num(array.imag)) else array.real
-
-
-def _decimal_mark(path: PathLike, located: list[tuple[int, int, str]]) -> str:
-    with_comma = [entry for entry in located if "," in entry[2]]
-    if with_comma and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell) for _, _, cell in with_comma):
-        line, k, cell = with_comma[0]
-        raise InputError(
-            f"{path}, line {line}, column {k + 1}: the comma in {cell!r} may mark decimals or thousands. For decimals, "
-            "pass decimal=',' (--decimal ,); thousands separators must be removed."
-        )
-    return "," if with_comma else "."
+    return rows

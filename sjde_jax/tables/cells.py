@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+# What a workbook's formula stands for if it has no stored value, and if its value is empty text.
+UNCOMPUTED, EMPTY_TEXT = "=uncomputed", '""'
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "<na>", "none", "missing"}
 _DIGITS = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan)"
 _NUMBER = re.compile(rf"[-+]?{_DIGITS}(?:j|[-+]{_DIGITS}j)?", re.ASCII)

@@ -8,9 +8,8 @@ import numpy as np
 
 from sjde_jax._core import files
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.types import PathLike
-from sjde_jax.io.cells import UNIT, exact_times, first_fall, is_number
-from sjde_jax.io.delimited import Sheet, read_numbers
+from sjde_jax.tables.cells import UNIT, exact_times, first_fall
+from sjde_jax.tables.sheet import Sheet, read_numbers
 
 _INDEXED = re.compile(r"([yhx])s?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
 _STEP_NAMES = ("t", "time", "step", "index")  # these number the steps, so they may not repeat
@@ -67,7 +66,7 @@ class Columns(NamedTuple):
 
 
 def read_columns(
-    path: PathLike, sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
+    sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
 ) -> Columns:
     """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
     headings = sheet.names or []
@@ -75,16 +74,16 @@ def read_columns(
     names = [name.replace("V", "y") if is_from_r else naming.standard(name) for name in headings]
     found: dict[str, dict[tuple[int, ...], int]] = {"y": {}, "h": {}, "x": {}}
     for k, name in enumerate(names):
-        place, match = f"{path}, line {sheet.header_line}, column {k + 1}", _INDEXED.fullmatch(name)
+        place, match = sheet.place_of_heading(k), _INDEXED.fullmatch(name)
         if k in skipped:
             continue
         if match and (match[1] != "x" or trials is not None) and (match[1] == "h" or match[3] is None):
             index = tuple(int(number or 1) for number in match.groups()[1:] if number is not None)
             if found[match[1]].setdefault(index, k) != k:
                 raise InputError(f"{place}: {headings[k]!r} repeats an earlier column. Rename or remove one.")
-        elif _TIME.fullmatch(name) or not any(map(is_number, sheet.column(k))):  # remarks are harmless, unless dated
-            _refuse_summary(path, sheet, k, name)
-            _check_order(path, sheet, k, name, trials, naming.is_selection)
+        elif _TIME.fullmatch(name) or not sheet.has_numbers(k):  # remarks are harmless, unless dated
+            _refuse_summary(sheet, k, name)
+            _check_order(sheet, k, name, trials, naming.is_selection)
         elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
             advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
             raise InputError(
@@ -92,22 +91,20 @@ def read_columns(
             )
     for letter, wanted in zip("yh", naming[:2] if naming.is_selection else (), strict=False):
         for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
-            raise InputError(f"{path} has no column {name!r}. {files.suggestion(name, headings)}")
+            raise InputError(f"{sheet.source} has no column {name!r}. {files.suggestion(name, headings)}")
     (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (
-        _arrange(path, letter, found[letter]) for letter in "yhx"
+        _arrange(sheet.source, letter, found[letter]) for letter in "yhx"
     )
-    values = read_numbers(path, sheet, y_columns + h_columns + x_columns, decimal)
+    values = read_numbers(sheet, y_columns + h_columns + x_columns, decimal)
     ys, Hs, xs = np.split(values, np.cumsum([len(y_columns), len(h_columns)]), 1)
     needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
     for row, k in np.argwhere(np.isnan(Hs) & np.repeat(needed, len(h_columns) // needed.shape[1], 1)):
-        raise InputError(
-            f"{path}, line {sheet.lines[row]}, column {h_columns[k] + 1}: H is empty, but its reading is not."
-        )
-    _refuse_totals(path, sheet, ys)
+        raise InputError(f"{sheet.place(row, h_columns[k])}: H is empty, but its reading is not.")
+    _refuse_totals(sheet, ys)
     return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
 
 
-def _arrange(path: PathLike, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
+def _arrange(source: str, letter: str, columns: dict[tuple[int, ...], int]) -> tuple[list[int], tuple[int, ...]]:
     """The columns in row-major order, and the shape they fill. Numbering starts from 0 or 1."""
     if not columns:
         return [], (0,)
@@ -117,40 +114,36 @@ def _arrange(path: PathLike, letter: str, columns: dict[tuple[int, ...], int]) -
         if np.prod(shape, dtype=float) == len(columns):
             return [columns[index] for index in sorted(columns)], shape
     shown = ", ".join(letter + "_".join(map(str, index)) for index in sorted(columns)[:12])
-    raise InputError(f"{path}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
+    raise InputError(f"{source}: the columns {shown} leave gaps in their numbering. Add the missing ones.")
 
 
-def _refuse_summary(path: PathLike, sheet: Sheet, column: int, name: str) -> None:
+def _refuse_summary(sheet: Sheet, column: int, name: str) -> None:
     """A row that a spreadsheet's user has added below the steps, known by its label."""
-    filled = [row for row, cells in enumerate(sheet.cells) if cells[column]]
-    for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(sheet.cells[row][column])):
-        is_unique = column == 0 and sum(cells[0] == sheet.cells[row][0] for cells in sheet.cells) == 1
-        if is_unique or _TIME.fullmatch(name):
-            raise InputError(
-                f"{path}, line {sheet.lines[row]}: {sheet.cells[row][column]!r} heads a summary, not a step. Remove "
-                "that row."
-            )
+    cells = sheet.text(column)
+    filled = [row for row, cell in enumerate(cells) if cell]
+    for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(cells[row])):
+        if (column == 0 and cells.count(cells[row]) == 1) or _TIME.fullmatch(name):
+            raise InputError(f"{sheet.place(row)}: {cells[row]!r} heads a summary, not a step. Remove that row.")
 
 
-def _refuse_totals(path: PathLike, sheet: Sheet, ys: np.ndarray) -> None:
+def _refuse_totals(sheet: Sheet, ys: np.ndarray) -> None:
     """The same in any language or with no label: a last row that is the sum of all the others."""
     totals = np.nansum(ys[:-1], 0)
     is_telling = len(ys) > _LEAST_SUMMED and np.any(ys[:-1].real % 1 > 0) and totals.any()
     if is_telling and np.allclose(ys[-1], totals, _SUM_ROUNDING, 0):
-        raise InputError(
-            f"{path}, line {sheet.lines[-1]}: this row is the total of the rows above, not a step. Remove it."
-        )
+        raise InputError(f"{sheet.place(-1)}: this row is the total of the rows above, not a step. Remove it.")
 
 
-def _check_order(path: PathLike, sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
-    filled = np.array([row for row, cells in enumerate(sheet.cells) if cells[column]], int)
+def _check_order(sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
+    texts = sheet.text(column)
+    filled = np.array([row for row, cell in enumerate(texts) if cell], int)
     groups = (
         [filled]
         if trials is None
         else np.split(filled[np.argsort(trials[filled], stable=True)], np.cumsum(np.bincount(trials[filled]))[:-1])
     )
     for rows in groups:
-        cells = [sheet.cells[row][column] for row in rows]
+        cells = [texts[row] for row in rows]
         if (times := exact_times(cells)) is None:
             fall = first_fall(cells) if column == 0 or _TIME.fullmatch(name) else None
         else:
@@ -159,7 +152,7 @@ def _check_order(path: PathLike, sheet: Sheet, column: int, name: str, trials: A
             fall = int(falls[0]) + 1 if len(falls) else None
         if fall is None:
             continue
-        problem = f"{path}, line {sheet.lines[rows[fall]]}, column {column + 1}: time does not increase here."
+        problem = f"{sheet.place(rows[fall], column)}: time does not increase here."
         if times is None or (name in _STEP_NAMES and not is_selection) or np.mean(gaps < 0) > 0.25:
             raise InputError(f"{problem} Sort the rows, oldest first, and give each step one row.")
         return warn(f"{problem} That may be a clock's jitter; the rows are taken in the order of the file.")
