@@ -77,7 +77,7 @@ def main() -> None:
     )
     rows = []
     with warnings.catch_warnings(action="ignore", category=sj.ResultWarning):  # the last replay is printed instead
-        models = [sj.fit(ys[origins != k], DESIGN, labels[origins != k]) for k in range(len(files))]
+        models = [sj.fit(ys[origins != k], DESIGN, labels[origins != k], verbose=False) for k in range(len(files))]
         for stop_on, error in ((kind, error) for kind in ("design", "readings") for error in ERRORS[: options.size]):
             plans = [
                 sj.plan(key, model, sj.Targets(error), DESIGN, stop_on=stop_on, progress=False) for model in models

@@ -47,6 +47,7 @@ from .recordings.calibration import calibrate as calibrate
 from .recordings.fitting import fit as fit
 from .recordings.replaying import Replay as Replay
 from .recordings.replaying import replay as replay
+from .recordings.sources import read_trials as read_trials
 from .sequential import baselines as baselines
 from .sequential.belief import Belief as Belief
 from .sequential.result import RunResult as RunResult
@@ -57,5 +58,6 @@ from .sequential.simulation import simulate as simulate
 from .sequential.simulation import stopping_time as stopping_time
 from .sequential.streaming import stream as stream
 from .sequential.study import Study as Study
+from .tables.trials import Trials as Trials
 
 __version__: str

@@ -109,6 +109,23 @@ def test_stopping_on_the_readings_from_flags_and_from_the_file(sjde, tmp_path):
         assert (code, result["time"], result["decision"]) == (0, 2, decision)
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("header", ["y1,y2,h1,h2", "y1,y2,h1_1,h2_1", "left,right,h1,h2"])
+def test_replay_and_run_take_what_fit_took(sjde, tmp_path, header):
+    rng, trial = np.random.default_rng(0), np.repeat(np.arange(40), 12)
+    rows = np.c_[trial, trial % 2, trial[:, None] % 2 * [1, 2] + rng.normal(size=(480, 2)), np.tile([1, 2], (480, 1))]
+    rows[5, [2, 4]], rows[:12, 1] = np.nan, np.nan
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=f"trial,label,{header}", comments="")
+    np.savetxt(tmp_path / "b.csv", rows[12:14, 2:], delimiter=",", header=header, comments="")
+    code, fitted = sjde("fit a.csv -o p.toml --error 0.2 --json")
+    assert (code, fitted["counts"]) == (0, {f"{j:.18e}": 19 + j for j in (0, 1)})
+    assert fitted["left_out"] == ["1 trial labelled 'nan'"]
+    code, replayed = sjde("replay p.toml a.csv --stop-on design --json")
+    assert (code, len(replayed["trials"]), replayed["contradictions"]) == (0, 39, [])
+    problem = sj.read_problem(tmp_path / "p.toml")
+    np.testing.assert_equal(problem.read_data(tmp_path / "b.csv").Hs[0], np.asarray(problem.design))
+
+
 def test_from_a_table_of_trials_to_a_calibrated_plan(sjde, tmp_path):
     rng, labels = np.random.default_rng(0), ["rest", '=1+"move"']
     for name in ("first", "second"):

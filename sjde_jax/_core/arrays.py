@@ -47,6 +47,12 @@ def real_dtype() -> np.dtype:
     return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
+def double_precision(is_needed: bool) -> contextlib.AbstractContextManager[Any]:
+    """As if the user had enabled float64."""
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
+    return enable_x64(True) if is_needed else contextlib.nullcontext()
+
+
 def _with_precision(tree: PyTree, real: Any) -> Any:
     types = {"f": real, "c": np.result_type(real, np.complex64)}
 

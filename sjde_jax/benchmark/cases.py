@@ -103,7 +103,7 @@ def recordings() -> Rows:
     rng, labels = np.random.default_rng(0), np.arange(1000) % 2
     Hs, xs = rng.normal(size=(1000, 100, 1, 3)), 1 - 2 * labels[:, None] + 0.5**0.5 * rng.normal(size=(1000, 3))
     ys = (Hs * xs[:, None, None]).sum(-1) + rng.normal(size=(1000, 100, 1))
-    fit = functools.partial(sj.fit, ys, Hs, labels)
+    fit = functools.partial(sj.fit, ys, Hs, labels, verbose=False)
     plan = sj.plan(KEY, fit(), sj.Targets(0.05), sj.read_problem("lqg").design, 100, stop_on="readings", progress=False)
     replay = functools.partial(sj.replay, plan, ys, Hs, labels)
     first, (fitting, replaying) = seconds(replay, repeats=1)[0], seconds(fit, replay)

@@ -57,8 +57,16 @@ def _parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--h-columns", nargs="+", metavar="NAME", help="the headings of H, if not h1, h2, ...")
     for sub in (fit, replay):
-        sub.add_argument("--trial-column", default="trial", metavar="NAME", help="(default trial)")
-        sub.add_argument("--label-column", default="label", metavar="NAME", help="(default label)")
+        sub.add_argument(
+            "--trial-column", action="append", metavar="NAME", help="(default trial; repeat it if several name a trial)"
+        )
+        sub.add_argument("--label-column", metavar="NAME", help="(default label)")
+        sub.add_argument(
+            "--channel-column", metavar="NAME", help="where each channel has its own row (default channel)"
+        )
+        sub.add_argument(
+            "--classes", nargs="+", metavar="LABEL", help="the labels to use, in order; others are left out"
+        )
     for sub in (simulate, run, replay):
         sub.add_argument("--tuned", metavar="FILE", help="take the procedure from what `sjde tune` saved")
     for sub in (simulate, run):

@@ -19,16 +19,15 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.files import suffix_of, write_atomically
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Key
-from sjde_jax.cli import NOT_MET, NOT_STOPPED, text
+from sjde_jax.cli import NOT_MET, NOT_STOPPED, fitting, text
 from sjde_jax.cost.draws import default_draws
-from sjde_jax.io.data import as_naming
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.problem import Problem
-from sjde_jax.io.trials import Trials, problem_text, read_trials
-from sjde_jax.models import contract, inputs, storage
+from sjde_jax.models import contract, inputs
 from sjde_jax.models.information import statistics_of
 from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.sequential.designs import MAX_TIME
+from sjde_jax.tables.columns import as_matrices
 
 _PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
 _FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -44,7 +43,7 @@ class Report(NamedTuple):
 
 def execute(options: Namespace) -> int:
     if options.command == "fit":
-        return _fit(options)
+        return fitting.fit(options)
     if options.plot and Path(options.plot).suffix.lower()[1:] not in _FIGURE_FORMATS:
         raise InputError(f"--plot {options.plot} must end in one of {', '.join(_FIGURE_FORMATS)}.")
     key, problem = jax.random.key(checks.as_count("--seed", options.seed, least=0)), _problem(options)
@@ -202,55 +201,35 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Report:
     )
 
 
-def _trials(options: Namespace, meters: Any = ()) -> Trials:
-    naming = as_naming(meters, options.columns, options.h_columns)
-    return read_trials(options.data, naming, options.decimal, options.trial_column, options.label_column)
-
-
-def _fit(options: Namespace) -> int:
-    trials, targets = _trials(options), sj.Targets(options.error)
-    Hs = trials.Hs and [H[:, None] if H.ndim == 2 and trials.ys[0].shape[1] == 1 else H for H in trials.Hs]
-    if Hs and Hs[0].ndim == 2:  # one gain for each reading
-        Hs = [H[..., None] * np.eye(H.shape[1]) for H in Hs]
-    model = sj.fit(
-        trials.ys,
-        Hs or 1.0,
-        trials.labels,
-        zero_means=options.zero_means,
-        diagonal=options.diagonal,
-        noise=options.noise,
-    )
-    longest = max(Hs or [np.eye(model.num_params)[None]], key=len)
-    is_shared = not Hs or all(np.array_equal(H, longest[: len(H)]) for H in Hs)
-    design = None if not is_shared else longest[0] if np.all(longest == longest[0]) else longest
-    content = problem_text(model, design, max(map(len, trials.ys)), float(targets.error))
-    if options.json:
-        print(to_json(storage.arguments_of(model)))
-    else:
-        print(
-            f"Fitted {len(trials.ys)} trials with the labels {', '.join(model.labels)}." if options.output else content
-        )
-    if options.output:
-        write_atomically(options.output, content.encode())
-    return 0
-
-
 def _replay(key: Key, problem: Problem, options: Namespace) -> Report:
     if options.output and options.calibrate is None:
         raise InputError("--output saves a calibrated plan. Add --calibrate.")
-    trials, plan = _trials(options, problem.outages.meters if problem.outages else ()), _tuned(key, problem, options)
+    model, meters = problem.model, problem.outages.meters if problem.outages else ()
+    trials = fitting.of_classes(fitting.read_table(options, meters, contract.channels(model)), options.classes)
+    if problem.kind == "linear" and problem.design is None and trials.Hs is not None and not options.tuned:
+        warn(f"{options.problem} has no [design], so the plan is made for H drawn from these trials.")
+        Hs = [as_matrices(H, trials.ys[0].shape[1], model.num_params) for H in trials.Hs]
+        problem = dataclasses.replace(problem, design=fitting.resampled(Hs))
+    plan = _tuned(key, problem, options)
     checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
     plan = _for_problem(plan, problem, options)
     plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
-    ys, given = trials.ys, list[Any](trials.Hs or ()) or [None] * len(trials.ys)
-    if problem.kind != "plan":
-        ys, given = map(list, zip(*map(functools.partial(problem._completed, options.data), ys, given), strict=True))
-    Hs = None if given[0] is None else given
+    trials = _completed(trials, problem, options)
     if options.calibrate is not None:
-        return _plan_report(sj.calibrate(key, plan, ys, Hs, trials.labels, options.calibrate, trials.x), problem)
-    result = sj.replay(plan, ys, Hs, trials.labels, trials.x)
+        return _plan_report(sj.calibrate(key, plan, trials, confidence=options.calibrate), problem)
+    result = sj.replay(plan, trials)
+    names = [trials.names[k] for k in np.asarray(result.trial_indices)]
 
     def draw(ax: Axes) -> None:
         sj.plots.time_distribution(result, ax=ax)
 
-    return Report(0, result, as_text(result._tables()), to_plain(result) | {"trials": trials.names}, draw)
+    return Report(0, result, as_text(result._tables()), to_plain(result) | {"trials": names}, draw)
+
+
+def _completed(trials: sj.Trials, problem: Problem, options: Namespace) -> sj.Trials:
+    """With the problem's own H where the table has none."""
+    if problem.kind == "plan":
+        return trials
+    complete = functools.partial(problem._completed, options.data)
+    ys, Hs = zip(*map(complete, trials.ys, trials.Hs or [None] * len(trials.ys)), strict=True)
+    return dataclasses.replace(trials, ys=list(ys), Hs=None if Hs[0] is None else list(Hs))

@@ -8,9 +8,9 @@ import numpy as np
 from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import PathLike
-from sjde_jax.tables.columns import Naming, read_columns
-from sjde_jax.tables.delimited import read_sheet
-from sjde_jax.tables.sheet import Sheet, read_numbers
+from sjde_jax.tables.columns import Naming, as_naming, read_columns
+from sjde_jax.tables.delimited import named_sheet
+from sjde_jax.tables.sheet import read_numbers
 
 
 class Recording(NamedTuple):
@@ -42,8 +42,6 @@ def read_data(
         header: whether a first row of numbers is a header, as in the 0, 1, ... that pandas writes.
     """
     suffix, naming = files.suffix_of(path), as_naming(reading_names, columns, H_columns)
-    if decimal is not None:
-        checks.as_choice("decimal", decimal, (".", ","))
     if suffix in (".npz", ".npy", ".mat"):
         variables = {".npz": files.read_npz, ".npy": files.read_npy, ".mat": matlab.read_mat}[suffix](path)
         return _from_arrays(path, variables, naming)
@@ -51,30 +49,6 @@ def read_data(
     if sheet.names is None:
         return Recording(read_numbers(sheet, list(range(len(sheet.columns))), decimal), None)
     return Recording(*read_columns(sheet, naming, decimal)[:2])
-
-
-def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Naming:
-    readings, gains = (
-        [names] if isinstance(names, str) else [] if names is None else list(names) for names in (columns, H_columns)
-    )
-    if not all(isinstance(name, str) for name in readings + gains) or len({*readings, *gains}) < len(readings + gains):
-        raise InputError("columns and H_columns must be headings, each given once, such as columns=['left', 'right'].")
-    return Naming(readings or reading_names, gains, bool(readings or gains))
-
-
-def named_sheet(path: PathLike, naming: Naming, decimal: str | None, header: bool | None = None) -> Sheet:
-    try:
-        sheet = read_sheet(path, naming.is_reading, decimal, header)
-    except InputError as error:
-        if naming.is_selection and naming.readings and "no header names" in str(error):
-            raise InputError(
-                f"{str(error).partition(' is not numbers')[0]} has no column {naming.readings[0]!r}. Check its "
-                "spelling."
-            ) from error
-        raise
-    if sheet.names is None and naming.is_selection:
-        raise InputError(f"{path} has no header, so its columns have no names. Add one, or leave out columns=.")
-    return sheet
 
 
 def _from_arrays(path: PathLike, variables: dict[str, Any], naming: Naming) -> Recording:

@@ -26,12 +26,13 @@ from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Bounds, Targets
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.rules.base import as_levels
+from sjde_jax.tables.columns import as_matrices
 
 FORMAT_VERSION = 1
 MAX_PROBLEM_BYTES = 2**24
 MAX_PARAMETERS = 4096
 _MAX_PATH_FLOATS = 2**28
-_SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels")
+_SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels", "channels")
 _SECTIONS = ("model", "weights", "targets", "design")
 _NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H")
 
@@ -62,13 +63,16 @@ class Problem:
     labels: tuple[str, ...] | None = None
 
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
-        """`sj.read_data` for this problem: meters go by name, two pilots become H, and a fixed H is filled in."""
-        meters = self.outages.meters if self.outages else ()
+        """`sj.read_data` for this problem: channels go by name, two pilots become H, and a fixed H is filled in."""
+        meters = self.outages.meters if self.outages else contract.channels(self.model) or ()
         return self._completed(path, *read_data(path, reading_names=meters, decimal=decimal, **options))
 
     def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
         if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):
             Hs = np.repeat(Hs, self.model.num_params // 2, -1)
+        is_gain_per_reading = Hs is not None and Hs.shape == ys.shape == (len(ys), self.model.num_params)
+        if is_gain_per_reading and self.kind == "linear" and self.model.num_params > 1:
+            Hs = as_matrices(np.asarray(Hs), ys.shape[1], ys.shape[1])
         if Hs is None and callable(self.design):
             raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
         if Hs is None and self.design is not None:
@@ -136,6 +140,10 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         raise InputError(f"labels must be a list of {model.num_hypotheses} different names, one for each hypothesis.")
     names = tuple(map(str, labels)) if labels else None
     model = replace(model, labels=names) if names else model
+    if (channels := content.get("channels")) is not None:
+        if not (isinstance(channels, list) and channels and all(isinstance(name, str) for name in channels)):
+            raise InputError("channels must be a list of names, one for each reading of a step.")
+        model = replace(model, channels=tuple(channels))
     choices = {name: content.get(name) for name in ("looks", "time_weights")}
     return Problem(kind, model, weights, targets, design, alpha, max_time, outages, stop_on, labels=names, **choices)
 
@@ -207,7 +215,9 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
     traits = contract.traits(model)
 
     def fixed(H: Any) -> Any:
-        return to_device(inputs.as_known_design(model, H, MAX_TIME)[0])
+        H = inputs.as_known_design(model, H, MAX_TIME)[0]
+        largest_reading = np.abs(H).max() * np.abs(model.means).max()
+        return H if contract.needs_double(model, largest_reading) else to_device(H)
 
     def gaussian(rows: int = 1, std: float = 1.0) -> Any:
         most = max(_MAX_PATH_FLOATS // (max_time * model.num_params), 1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, to_device
+from sjde_jax._core.arrays import to_device, to_host
 from sjde_jax._core.pytree import replace
 from sjde_jax.models import storage
 from sjde_jax.models.base import Model
@@ -125,5 +125,5 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     schedule = as_schedule(stored["looks"], max_time)._replace(gains=_gains_from(stored.get("gains")))
     rule = _rule_from(stored["rule"], schedule, count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
-    plan = Plan(**fields, rule=to_device(rule), _H=rounded(_array(stored["H"])), _seed=seed)
+    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed)
     return with_model(plan, _model_from(stored["model"]))

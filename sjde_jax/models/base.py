@@ -15,7 +15,7 @@ from sjde_jax._core.arrays import is_concrete, quietly, rounded, to_device
 from sjde_jax._core.closures import values_of
 from sjde_jax._core.compiling import compiled, portable
 from sjde_jax._core.derivatives import refusing_derivatives
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
@@ -30,6 +30,8 @@ from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import HistoryFilter
 
 Statistics: TypeAlias = PyTree  # the model's own, which only it reads
+
+_TOLERATED_ROUNDING = 0.05  # of a reading, as a share of the readings' range
 
 
 class Traits(NamedTuple):
@@ -170,6 +172,14 @@ class Model(Extensible, abc.ABC):
         if stats._ys is not None and is_concrete(stats._steps.count) and stats._steps.count >= stats._steps.capacity:
             raise InputError(f"The statistics are full at {stats._steps.capacity} steps. Raise the model's max_steps.")
         return self._start(H, self.max_steps) if stats._ys is None else stats
+
+    def _needs_double(self, ys: np.ndarray) -> bool:
+        """A user's own functions keep the precision that the user chose, so they can only be warned about."""
+        ys = ys[~np.isnan(ys).reshape(len(ys), -1).any(1)]
+        rounding, spread = (abs(ys - other).max(0, initial=0) for other in (rounded(ys), ys[:1]))
+        if np.any((spread > 0) & (rounding > _TOLERATED_ROUNDING * spread)):
+            warn("float32 loses much of these readings' spread. Subtract their offset, or enable jax_enable_x64.")
+        return False
 
     def _review(self, stats: Statistics) -> None:
         """Raises or warns if concrete statistics give a posterior that cannot be trusted."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import to_host
+from sjde_jax._core.arrays import is_concrete, real_dtype, to_host
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, Gains, PyTree
@@ -29,6 +29,12 @@ def labels(model: Model) -> tuple[str, ...] | None:
     return getattr(model, "labels", None)
 
 
+def channels(model: Model) -> tuple[str, ...] | None:
+    """Likewise, the names of a step's readings."""
+    names = getattr(model, "channels", None)
+    return names if isinstance(names, tuple) and all(isinstance(name, str) for name in names) else None
+
+
 def loss(model: Model) -> Callable[[Array, Array], Array]:
     """(estimate, x) -> the loss, for one path."""
     return model._loss
@@ -46,6 +52,11 @@ def evidence(model: Model, stats: Statistics) -> Evidence:
 def review(model: Model, stats: Statistics) -> None:
     """Raises or warns if concrete statistics are not this model's, or give a posterior that cannot be trusted."""
     model._review(model._check_stats(stats))
+
+
+def needs_double(model: Model, ys: Array) -> bool:
+    """Whether readings [steps, ...] would lose their signal in JAX's precision, and the model can run in double."""
+    return real_dtype() == np.float32 and is_concrete(model, ys) and model._needs_double(np.asarray(ys))
 
 
 def error_loss(model: Model) -> float:

@@ -17,6 +17,7 @@ from sjde_jax.models.general.model import GeneralModel
 
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
 ARRAYS = ("means", "covs", "variances", "noise_var", "matrices", "offsets", "cov_roots")
+NAMES = ("labels", "channels")  # of the hypotheses and of the readings, where a fit gave any
 _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 
@@ -27,8 +28,7 @@ def arguments_of(model: Model | None) -> dict[str, Any] | None:
         return None
     exact = to_host(model)
     found = {"kind": kind, "means": exact.means + exact._rounding[0], "is_complex": exact.is_complex}
-    if hasattr(exact, "labels"):
-        found["labels"] = exact.labels
+    found |= {name: getattr(exact, name) for name in NAMES if hasattr(exact, name)}
     if exact._pinned is not None:
         values = exact._pinned.values + exact._rounding[1]
         found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(exact._pinned.mask)}
@@ -39,7 +39,7 @@ def from_arguments(stored: Mapping[str, Any]) -> Model:
     arrays = {name: stored[name] for name in ARRAYS if name in stored}
     fixed = {int(j): x for j, x in stored.get("fixed_estimates", {}).items()}
     model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
-    return assign(model, labels=tuple(map(str, stored["labels"]))) if "labels" in stored else model
+    return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})
 
 
 def is_same_model(first: Model, second: Model) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, to_device
+from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.closures import values_of
 from sjde_jax._core.derivatives import traced_leaves, without_derivatives
 from sjde_jax._core.errors import InputError
@@ -206,7 +206,7 @@ def _as_plan(
         time_weights=time_weights,
         model=model,
         rule=to_device(solution.rule),
-        _H=rounded(H),
+        _H=to_host(H),  # rounded, it would misread a large x
         _function=kept,
         _seed=search.evaluator.fresh_seed(),
     )

@@ -18,6 +18,7 @@ from sjde_jax.recordings.replaying import at_level, groups_for, measured, trials
 from sjde_jax.recordings.running import run_all
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.tables.trials import Trials
 
 _LEVELS = 96
 # Logs of factors on the time, roughly. They are closest near 0, where most plans end up.
@@ -28,9 +29,9 @@ _MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given
 def calibrate(
     key: Key,
     plan: Plan,
-    ys: Annotated[ArrayLike, "trials T M"],
-    Hs: Annotated[ArrayLike, "trials T M N"] | None,
-    labels: Any,
+    ys: Annotated[ArrayLike, "trials T M"] | Trials,
+    Hs: Annotated[ArrayLike, "trials T M N"] | None = None,
+    labels: Any = None,
     confidence: float = 0.95,
     x: Annotated[ArrayLike, "trials N"] | None = None,
 ) -> Plan:
@@ -54,7 +55,7 @@ def calibrate(
         InputError: if there are too few trials to show a bound even with no error. It says how many are needed.
     """
     checks.as_key(key)
-    confidence, (trials, x) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)
+    confidence, (trials, x, _) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)
     bounds, counts = (
         Bounds(plan.targets, len(plan.weights.a)),
         np.bincount(trials.labels, minlength=len(plan.weights.a)),

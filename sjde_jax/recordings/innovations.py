@@ -10,9 +10,11 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import LinearFilter
 from sjde_jax.recordings.labelled import Labelled
+from sjde_jax.recordings.screening import flat_stretches
 
 _WORK = 2**29
 _LEAST_TRIALS = 8
+_NO_SURPRISE = 0.01
 _WEAKEST_DIRECTION = 1e-3  # against the strongest, among those that count as along H
 
 
@@ -56,6 +58,9 @@ def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
             along += np.array([abs_squared(rows @ (inverse @ errors[:, t, :, None])).sum((1, 2)), ranks]) * (
                 t < trials.lengths
             )
+
+    # A flat channel that the model expects to be so, as `fit` makes it, has no surprises to judge.
+    seen &= ~(flat_stretches(trials.ys).all(0) & (abs(errors).max((0, 1)) < _NO_SURPRISE))
 
     def products(first: Any, second: Any) -> np.ndarray:
         return np.array(

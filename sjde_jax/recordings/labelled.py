@@ -1,21 +1,27 @@
-"""Labelled trials as users hold them, brought to one shape."""
+"""Labelled trials in one shape, each with its own H."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import padded
-from sjde_jax._core.errors import InputError
-from sjde_jax._core.files import suggestion
-from sjde_jax._core.types import Array, ArrayLike, Gains
+from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.linalg import abs_squared
+from sjde_jax._core.types import Gains
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.tables.trials import check_size
 
-MAX_NUMBERS = 2**28  # in the readings, and in H, once the trials are padded to one length
+_DECISIVE_STDERRS = 5  # by which one way of reading Hs must fit the readings better than another
+_COMPARED_NUMBERS = 2**22  # of H, in the trials on which that is judged
+_SAME = 1e-6  # a relative difference that is only float32's rounding
+_BE_EXPLICIT = (
+    "To be explicit, give Hs the axes [1, T, M, N] if the trials share it, or [trials, 1, M, N] for one H in each."
+)
 
 
 class Labelled(NamedTuple):
@@ -41,127 +47,112 @@ class Labelled(NamedTuple):
         return not np.isnan(self.ys[self.within]).any()
 
 
-def as_records(ys: Any) -> list[np.ndarray]:
-    if not checks.is_concrete(ys):
-        raise InputError("Recordings cannot be traced. Call this outside jit; to trace a run, use plan.run.")
-    is_ragged = isinstance(ys, list | tuple) or getattr(ys, "dtype", None) == np.dtype(object)
-    whole = ys if is_ragged else checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True)
-    if (not is_ragged and whole.ndim < 2) or not len(whole):
-        raise InputError("ys must be [trials, T, M], or a list of trials that are each [T, M].")
-    records = (
-        [checks.as_numbers(f"ys[{k}]", y, allow_complex=True, allow_nan=True) for k, y in enumerate(whole)]
-        if is_ragged
-        else list(whole)
-    )
-    for k, record in enumerate(records):
-        if not record.ndim or not record.size or record[0].size != records[0][0].size:
-            raise InputError(
-                f"ys[{k}] has shape {record.shape}. Give every trial at least one step, and every step as many "
-                "readings."
-            )
-    return records
-
-
-def _name(label: Any) -> str:
-    is_whole = isinstance(label, bool | int | float) and float(label).is_integer()
-    return str(int(label)) if is_whole else label.decode() if isinstance(label, bytes) else str(label)
-
-
-def label_names(labels: Any, count: int) -> list[str]:
-    listed = labels.tolist() if hasattr(labels, "tolist") else labels
-    if (
-        not isinstance(listed, Sequence)
-        or isinstance(listed, str)
-        or len(listed) != count
-        or any(isinstance(x, list | tuple) for x in listed)
-    ):
-        raise InputError(f"labels must hold one label for each of the {count} trials, as a number or as text.")
-    listed = [x.item() if hasattr(x, "item") else x for x in listed]
-    for k in (k for k, label in enumerate(listed) if label is None or str(label) in ("", "nan", "<NA>")):
-        raise InputError(f"labels[{k}] is missing. Label that trial, or leave it out.")
-    return [_name(label) for label in listed]
-
-
-def in_order(names: list[str]) -> tuple[str, ...]:
-    """The distinct labels: by value if they are numbers, and else alphabetically."""
-    with contextlib.suppress(ValueError):
-        return tuple(sorted(set(names), key=float))
-    return tuple(sorted(set(names)))
-
-
-def numbered(names: list[str], known: Sequence[str] | None, count: int) -> np.ndarray:
-    """By the model's own labels if it has them. The numbers of the hypotheses will always do otherwise."""
-    numbers = [str(j) for j in range(count)]
-    known = (
-        known if known is not None and not (set(names) <= set(numbers) and not set(known) & set(numbers)) else numbers
-    )
-    for name in sorted(set(names) - set(known)):
-        raise InputError(f"The label {name!r} is none of the model's hypotheses. {suggestion(name, known)}")
-    places = {name: j for j, name in enumerate(known)}
-    return np.array([places[name] for name in names])
-
-
 def as_labelled(
-    records: list[np.ndarray], Hs: Any, labels: np.ndarray, check: Callable[[Any, Any], Any], most_steps: int
+    model: Model, records: list[np.ndarray], Hs: Any, labels: np.ndarray, most_steps: int, planned: Gains = None
 ) -> Labelled:
-    """`check` is `inputs.as_series`. Hs is tried as what all trials share, and then as one entry for each."""
-    given = [len(record) for record in records]
-    lengths = np.minimum(given, most_steps)
-    longest, template = int(lengths.max()), np.zeros((max(given), *records[0].shape[1:]))
-    _check_size("ys", len(records) * longest * records[0][0].size)
-
-    def shared(Hs: Gains, steps: int) -> tuple[Any, Any]:
-        ys, Hs = check(template[:steps], Hs)
-        return ys, None if Hs is None else Hs[None, :longest]
-
-    def own() -> tuple[Any, Any]:
-        def one(k: int, H: Gains) -> Any:
-            with contextlib.suppress(InputError):
-                return check(records[k], H)
-            return check(records[k], H[: given[k]] if np.ndim(H) else H)
-
-        found = [one(k, H) for k, H in enumerate(Hs)]
-        _check_size("Hs", len(records) * longest * found[0][1][0].size)
-        longest_H = found[int(lengths.argmax())][1][:longest]
-        if all(np.array_equal(H[:longest], longest_H[: len(H)]) for _, H in found):
-            return found[0][0], longest_H[None]
-        return found[0][0], np.stack([padded(H[:longest], longest) for _, H in found])
-
+    """`Hs` is what all trials share, or has one entry for each. `planned` is the plan's own H for `most_steps`."""
+    lengths = np.minimum([len(record) for record in records], most_steps)
+    longest = int(lengths.max())
+    check_size("ys", len(records) * longest * records[0][0].size)
     size = len(Hs) if isinstance(Hs, list | tuple) or np.ndim(Hs) else 0
-    attempts = [lambda: shared(Hs, max(given))] + [own] * (size == len(records))
-    attempts += [lambda: shared(Hs[:longest], longest)] * (size >= longest)
-    errors = []
-    for attempt in attempts:
+    shared = functools.partial(_shared, model, records[0].shape[1:], longest)
+    most_given = max(map(len, records))
+    # Where several ways fit and the readings cannot tell them apart, the first is taken.
+    ways: dict[str, Callable[[], tuple[Any, Any]]] = {"steps": lambda: shared(Hs, most_given)}
+    if size == len(records):
+        ways["trials"] = lambda: _own(model, records, Hs, lengths)
+    if size >= longest:
+        ways["first steps"] = lambda: shared(Hs[:longest], longest)
+    elif size == 1:
+        ways["steps of one entry"] = lambda: shared(Hs[0][:longest], longest)
+    fitting, errors = {}, {}
+    for name, way in ways.items():
+        if name == "first steps" and "steps" in fitting:
+            continue
         try:
-            example, checked = attempt()
-            break
-        except InputError as error:
-            errors.append(error)
-    else:
-        raise InputError(f"{errors[0]} Or give each of the {len(records)} trials its own, in a list.") from errors[-1]
+            fitting[name] = way()
+        except (InputError, IndexError, TypeError) as error:
+            errors[name] = error
+    if not fitting:
+        if "trials" in errors and isinstance(Hs, list | tuple):
+            raise errors["trials"]
+        entries = f" Hs has {size} entries." * (size > 1)
+        raise InputError(f"{errors['steps']} Or give each of the {len(records)} trials its own, in a list.{entries}")
+    example = next(iter(fitting.values()))[0]
     ys = np.stack([padded(record[:longest].reshape(-1, *example.shape[1:]), longest, np.nan) for record in records])
     if ys.dtype.kind == "c" and example.dtype.kind != "c":
         checks.as_numbers("ys", ys, allow_nan=True)
-    return Labelled(ys.astype(example.dtype), checked, lengths, labels)
+    options = {name: Labelled(ys.astype(example.dtype), H, lengths, labels) for name, (_, H) in fitting.items()}
+    return _chosen(model, options, size, isinstance(Hs, list | tuple), planned)
 
 
-def _check_size(name: str, numbers: int) -> None:
-    if numbers > MAX_NUMBERS:
-        raise InputError(
-            f"{name} holds {numbers:,} numbers once padded; the limit is {MAX_NUMBERS:,}. Use fewer or shorter trials."
+def _shared(model: Model, reading: tuple[int, ...], longest: int, Hs: Gains, steps: int) -> tuple[Any, Any]:
+    ys, Hs = inputs.as_series(model, np.zeros((steps, *reading)), Hs)
+    return ys, None if Hs is None else Hs[None, :longest]
+
+
+def _own(model: Model, records: list[np.ndarray], Hs: Any, lengths: np.ndarray) -> tuple[Any, Any]:
+    def checked(k: int, H: Gains) -> Any:
+        try:
+            return inputs.as_series(model, records[k], H)
+        except InputError as error:
+            with contextlib.suppress(InputError, ValueError):
+                if np.ndim(H):  # it is longer than the trial, or is one H on an axis for the steps
+                    return inputs.as_series(model, records[k], H[0] if len(H) == 1 else H[: len(records[k])])
+            raise InputError(f"Trial {k} does not fit its entry of Hs. {error}") from error
+
+    longest, found = int(lengths.max()), [checked(k, H) for k, H in enumerate(Hs)]
+    check_size("Hs", len(records) * longest * found[0][1][0].size)
+    longest_H = found[int(lengths.argmax())][1][:longest]
+    if all(np.array_equal(H[:longest], longest_H[: len(H)]) for _, H in found):
+        return found[0][0], longest_H[None]
+    return found[0][0], np.stack([padded(H[:longest], longest) for _, H in found])
+
+
+def _chosen(model: Model, options: dict[str, Labelled], size: int, is_list: bool, planned: Gains) -> Labelled:
+    (way, first), *others = options.items()
+    count, steps = first.ys.shape[:2]
+    if first.Hs is None:
+        return first
+    if planned is not None:
+        own = _shared(model, first.ys.shape[2:], steps, planned[:steps], steps)[1]
+        for option in (x for x in options.values() if x.Hs.shape == own.shape and np.allclose(x.Hs, own, _SAME, 0)):
+            return option
+    if way == "first steps" and size > steps and (is_list or count / 2 <= size <= 2 * count):
+        warn(
+            f"Hs has {size} entries, but there are {count} trials of {steps} steps. Its first {steps} are taken for "
+            "the steps of every trial. If it should hold one H for each trial, make the two lists match."
         )
-
-
-def for_model(model: Model, ys: Array, Hs: Gains, labels: Any, most_steps: int) -> Labelled:
-    records = as_records(ys)
-    numbers = numbered(label_names(labels, len(records)), contract.labels(model), model.num_hypotheses)
-    return as_labelled(records, Hs, numbers, functools.partial(inputs.as_series, model), most_steps)
-
-
-def as_truths(x: ArrayLike, model: Model, count: int) -> np.ndarray | None:
-    if x is None:
-        return None
-    x = checks.as_numbers("x", x, allow_complex=contract.traits(model).is_complex)
-    return checks.with_shape(
-        "x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial"
+    if not others or (others[0][1].Hs.shape == first.Hs.shape and np.array_equal(others[0][1].Hs, first.Hs)):
+        return first
+    if (better := _better_fitting(model, first, others[0][1])) is not None:
+        return better
+    warn(
+        f"Hs has {size} entries, which may be the {count} trials or their steps, and is taken as one for each "
+        f"{'trial' if way == 'trials' else 'step'}. {_BE_EXPLICIT}"
     )
+    return first
+
+
+def _better_fitting(model: Model, first: Labelled, second: Labelled) -> Labelled | None:
+    """With the wrong H, some of the signal stays in the residuals. None if the readings leave it in doubt."""
+    if not contract.traits(model).H_ndim:
+        return None
+    some = slice(max(_COMPARED_NUMBERS // first.Hs[0].size, 2))
+    (one, one_freedom), (other, other_freedom) = (_scatter(option.some(some)) for option in (first, second))
+    if min(one_freedom, other_freedom) < 1 or not min(one, other) > 0:
+        return None
+    is_decisive = abs(np.log(one / other)) > _DECISIVE_STDERRS * np.sqrt(2 / one_freedom + 2 / other_freedom)
+    return None if not is_decisive else first if one < other else second
+
+
+def _scatter(trials: Labelled) -> tuple[float, int]:
+    """The variance of the residuals of each trial's least squares, and their degrees of freedom."""
+    seen, count = ~np.isnan(trials.ys), len(trials.ys)
+    ys = np.where(seen, trials.ys, 0)
+    if trials.Hs.ndim == 3:  # each reading has a parameter of its own
+        rows, ys = (trials.Hs * seen).swapaxes(1, 2)[..., None], ys.swapaxes(1, 2)[..., None]
+    else:
+        rows, ys = (trials.Hs * seen[..., None]).reshape(count, -1, trials.Hs.shape[-1]), ys.reshape(count, -1, 1)
+    freedom = int(seen.sum() - np.linalg.matrix_rank(rows).sum())
+    return abs_squared(ys - rows @ (np.linalg.pinv(rows) @ ys)).sum() / max(freedom, 1), freedom

@@ -10,18 +10,23 @@ from scipy import special
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import plus_minus
-from sjde_jax._core.errors import warn
+from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.models import contract
+from sjde_jax.models.base import Model
 from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.innovations import innovation_figures
-from sjde_jax.recordings.labelled import Labelled, as_truths, for_model
+from sjde_jax.recordings.labelled import Labelled, as_labelled
 from sjde_jax.recordings.running import Runs, run_all
+from sjde_jax.recordings.sources import as_trials
 from sjde_jax.sequential.result import OFF_PLAN, OUTLIER
 from sjde_jax.sequential.study import Study, study_fields
 from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, losses_of, sums_of
+from sjde_jax.tables.columns import as_matrices
+from sjde_jax.tables.labels import LEFT_OUT, Classes, is_missing, known_classes, spelling_key
+from sjde_jax.tables.trials import Trials
 
 _SURPRISE = 1e-3  # the chance of a warning about error rates when the model is right
 _STDERRS = 4.5  # a figure contradicts the model if it is off by this many standard errors,
@@ -43,6 +48,7 @@ class Replay(Study):
         innovations: for a Gaussian model, each figure's expected value, measured value and standard error.
         contradictions: how the recordings contradict the plan, in sentences.
         labels: the names of the hypotheses.
+        trial_indices: [trials], the place of each among the trials that were given. Those with no label are left out.
     """
 
     times: np.ndarray
@@ -55,6 +61,7 @@ class Replay(Study):
     innovations: dict[str, tuple[float, float, float]]
     contradictions: tuple[str, ...] = static()
     labels: tuple[str, ...] = static()
+    trial_indices: np.ndarray | None = None
 
     def _tables(self, labels: Any = None) -> list[list[list[str]]]:
         rows = [["true", "trials", "figure", "predicted", "measured"]]
@@ -91,19 +98,20 @@ class Replay(Study):
 
 def replay(
     plan: Plan,
-    ys: Annotated[ArrayLike, "trials T M"],
-    Hs: Annotated[ArrayLike, "trials T M N"] | None,
-    labels: Any,
+    ys: Annotated[ArrayLike, "trials T M"] | Trials,
+    Hs: Annotated[ArrayLike, "trials T M N"] | None = None,
+    labels: Any = None,
     x: Annotated[ArrayLike, "trials N"] | None = None,
 ) -> Replay:
     """Runs a plan on all the trials at once, and warns if they contradict it. Print the result to compare the two.
 
     Args:
         plan: from `plan`, `calibrate` or `load_tuned`.
-        ys, Hs, labels: as for `fit`. Hs may be None if the plan's design is known.
+        ys, Hs, labels: as for `fit`. Hs may be None if the plan's design is known. Named channels are matched to
+            those that the model was fitted to.
         x: [trials, N], the true parameters, if they are known. The MSE is then scored too.
     """
-    trials, x = trials_for(plan, ys, Hs, labels, x)
+    trials, x, indices = trials_for(plan, ys, Hs, labels, x)
     model, runs = plan._procedure()[0], at_level(run_all(plan, trials), 0)
     fields, counts = measured(plan, trials, runs, x), np.bincount(trials.labels, minlength=model.num_hypotheses)
     errors = np.bincount(trials.labels, runs.decision != trials.labels, len(counts))
@@ -137,17 +145,51 @@ def replay(
         innovations,
         found,
         names,
+        indices,
     )
     fields |= dict(zip(list(Replay.__annotations__), own, strict=True))
     return Replay(**fields, alpha=np.asarray(plan.alpha), num_trials=len(trials.ys), max_time=plan.max_time)
 
 
-def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None]:
+def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None, np.ndarray]:
+    """The trials that have a label, their true x, and their places among those given."""
     checks.as_instance("plan", plan, Plan, "the result of sj.plan, sj.calibrate or sj.load_tuned")
     model = plan._procedure()[0]
-    Hs = plan._known_H(None, plan.max_time if Hs is None and plan._H is not None else 0) if Hs is None else Hs
-    trials = for_model(model, ys, Hs, labels, plan.max_time)
-    return trials, as_truths(x, model, len(trials.ys))
+    given, traits = as_trials(ys, Hs, labels, x, contract.channels(model)), contract.traits(model)
+    classes = _hypotheses(model, given.labels)
+    indices = np.flatnonzero(classes.numbers != LEFT_OUT)
+    if not len(indices):
+        raise InputError("No trial has a label. Give each trial the label of its hypothesis.")
+    planned = plan._known_H(None, min(max(map(len, given.ys)), plan.max_time))
+    if given.Hs is None:
+        Hs = planned
+    elif Hs is None and traits.H_ndim == 2 and not traits.rewrites_H:
+        Hs = [as_matrices(H, given.ys[0][0].size, model.num_params) for H in given.Hs]
+    else:
+        Hs = given.Hs
+    records = [record[: plan.max_time] for record in given.ys] if given.Hs is None else given.ys
+    trials = as_labelled(model, records, Hs, classes.numbers, plan.max_time, planned)
+    if classes.left_out:
+        warn(f"Left out: {'; '.join(classes.left_out)}.")
+    truths = None if given.x is None else _as_truths(given.x, model, len(given.ys), indices)
+    return trials.some(indices) if classes.left_out else trials, truths, indices
+
+
+def _hypotheses(model: Model, labels: list[str]) -> Classes:
+    """By the model's own labels if it has them. The numbers of the hypotheses will always do otherwise."""
+    numbers = [str(j) for j in range(model.num_hypotheses)]
+    names, given = contract.labels(model) or numbers, {label for label in set(labels) if not is_missing(label)}
+    numbered = set(map(spelling_key, numbers))
+    are_numbers = set(map(spelling_key, given)) <= numbered and not set(map(spelling_key, names)) & numbered
+    return known_classes(labels, numbers if given and are_numbers else names)
+
+
+def _as_truths(x: ArrayLike, model: Model, count: int, indices: np.ndarray) -> np.ndarray:
+    """A trial that is left out needs none."""
+    is_complex = contract.traits(model).is_complex
+    x = checks.as_numbers("x", x, allow_complex=is_complex, allow_nan=len(indices) < count)
+    x = checks.with_shape("x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial")
+    return checks.as_numbers("x", x[indices], allow_complex=is_complex)
 
 
 def upper_limit(events: Array, count: Scalar, confidence: float) -> np.ndarray:

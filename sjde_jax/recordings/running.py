@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, padded, stacked, take
+from sjde_jax._core.arrays import double_precision, namespace, padded, stacked, take
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.errors import InputError
@@ -99,13 +99,25 @@ class _Records:
 def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> Runs:
     """`levels` are alphas for a rule that stops on the cost, and else the rule's own."""
     model, weights, alpha, rule = plan._procedure()
-    (count, steps), due = trials.ys.shape[:2], None
+    steps, due = trials.ys.shape[1], None
     procedure = as_procedure(plan._seed, model, weights, alpha, rule, steps)
     if stops_on_cost(rule):
         due = _times_on_cost(procedure, trials, levels)
     elif levels is not None:
         procedure = replace(procedure, rule=rule._at(levels[:, None]))
     procedure = replace(procedure, num_levels=1 if levels is None else len(levels))
+    with double_precision(contract.needs_double(model, trials.ys[trials.within])):
+        runs = _rolled_out(procedure, trials, due)
+    if np.any(runs.decision < 0):
+        raise InputError(
+            f"Trial {np.nonzero(runs.decision < 0)[1][0]} is impossible under every hypothesis, or too far from their "
+            "means for float32. Check its units and any fill values; subtract a large offset, or enable jax_enable_x64."
+        )
+    return runs
+
+
+def _rolled_out(procedure: Procedure, trials: Labelled, due: np.ndarray | None) -> Runs:
+    count, steps = trials.ys.shape[:2]
     example, is_shared = take(trials.Hs, (0, 0)), trials.is_complete and (trials.Hs is None or len(trials.Hs) == 1)
     design = Design(example, steps)
     if is_shared:
@@ -134,13 +146,7 @@ def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> R
         )
         reports = driver.roll_out(_Records(procedure, example), [batch], size, epochs, room, None)
         parts.append(jax.tree.map(lambda x, wanted=wanted: np.asarray(x)[..., :wanted], reports))
-    runs = jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
-    if np.any(runs.decision < 0):
-        raise InputError(
-            f"Trial {np.nonzero(runs.decision < 0)[1][0]} is impossible under every hypothesis, or too far from their "
-            "means for float32. Check its units and any fill values; subtract a large offset, or enable jax_enable_x64."
-        )
-    return runs
+    return jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
 
 
 def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | None) -> np.ndarray:

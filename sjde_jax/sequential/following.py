@@ -6,10 +6,12 @@ import numpy as np
 
 from sjde_jax._core.arrays import (
     any_in_batch,
+    double_precision,
     is_concrete,
     namespace,
     padded,
     repeat,
+    rounded,
     select,
     take,
     while_loop,
@@ -140,6 +142,8 @@ def follow(procedure: Procedure, ys: Array, Hs: Gains, due: Scalar | None) -> Ru
         result = _on_host(procedure, ys, Hs, min(int(length), _HOST_STEPS), due, begin(procedure, None))
         if length <= _HOST_STEPS or result.stopped or result.decision < 0:
             return result
-    if is_concrete(ys, Hs):
-        ys, Hs = (padded(x, capacity_for(count)) for x in (ys, Hs))
-    return _compiled(procedure, ys, Hs, length, due, result)
+    if not is_concrete(ys, Hs):
+        return _compiled(procedure, ys, Hs, length, due, result)
+    arguments = procedure, *(padded(x, capacity_for(count)) for x in (ys, Hs)), length, due, result
+    with double_precision(is_concrete(arguments) and contract.needs_double(model, ys)):
+        return _compiled(*rounded(arguments))

@@ -27,6 +27,7 @@ from sjde_jax.sequential.result import RunResult, warn_of
 from sjde_jax.sequential.rules.base import Rule, as_rule
 from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
 from sjde_jax.sequential.step import Procedure
+from sjde_jax.tables.frames import with_columns
 
 
 def run(
@@ -83,7 +84,7 @@ def run_rule(
     seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule, ys: ArrayLike, Hs: ArrayLike | None
 ) -> RunResult:
     check_problem(model, weights)
-    ys, Hs = inputs.as_series(model, ys, Hs)
+    ys, Hs = inputs.as_series(model, with_columns(ys, contract.channels(model)), Hs)
     procedure = as_procedure(seed, model, weights, alpha, rule, len(ys))
     result = wherever_sharded(functools.partial(differentiated_as, _result_of, _up_to_its_stop), procedure, ys, Hs)
     if is_concrete(result):

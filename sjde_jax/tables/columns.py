@@ -1,6 +1,8 @@
 """What the columns of a table mean: readings, gains, the true x, times and remarks."""
 
+import functools
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ _SUMMARY = re.compile(
     r"(?i)(?:(?:grand )?total[es]?|sum(?:me|a)?|somm[ae]|soma|totaal|gesamt|razem|итого|合计|合計|mean|average|avg|"
     r"mittelwert|moyenne|promedio|std|min|max)[:.]?"
 )
+SEPARATE_TRIALS = "If trial numbers restart, add the column that tells them apart to trial_column= (--trial-column)."
 _SUMMARY_ROWS = 6
 # A total of few or whole readings, or one that agrees only roughly, may be a reading that matches by chance.
 _LEAST_SUMMED, _SUM_ROUNDING = 4, 1e-9
@@ -37,14 +40,10 @@ class Naming(NamedTuple):
 
     def standard(self, heading: str) -> str:
         """In lower case, without a unit, and under the package's name for it."""
-        aliases = {
-            _tidy(name): f"{letter}{k + 1}"
-            for letter, names in zip("yh", self[:2], strict=True)
-            for k, name in enumerate(names)
-        }
-        name, parts = _tidy(heading), _TRAILING_UNIT.fullmatch(heading.strip())
+        aliases = _aliases(tuple(self.readings), tuple(self.gains))
+        name, parts = as_heading(heading), _TRAILING_UNIT.fullmatch(heading.strip())
         if name not in aliases and not _INDEXED.fullmatch(name) and parts and (parts[2] or UNIT.fullmatch(parts[3])):
-            name = _tidy(parts[1])
+            name = as_heading(parts[1])
         if name in aliases:
             return aliases[name]
         is_taken = (name[:1] == "y" and self.is_selection and self.readings) or (name[:1] == "h" and self.gains)
@@ -55,8 +54,49 @@ class Naming(NamedTuple):
         return (name[:1] == "y" and bool(_INDEXED.fullmatch(name))) or (heading == "V1" and not self.readings)
 
 
-def _tidy(name: str) -> str:
-    return " ".join(str(name).lower().split())
+@functools.lru_cache(maxsize=4)  # a table may have thousands of columns
+def _aliases(*names: tuple[str, ...]) -> dict[str, str]:
+    return {
+        as_heading(name): f"{letter}{k + 1}"
+        for letter, own in zip("yh", names, strict=True)
+        for k, name in enumerate(own)
+    }
+
+
+def as_heading(name: Any) -> str:
+    return " ".join(unicodedata.normalize("NFC", str(name)).lower().split())
+
+
+def is_time(name: str) -> bool:
+    """Of a heading in its standard form, as is the next."""
+    return bool(_TIME.fullmatch(name))
+
+
+def is_indexed(name: str) -> bool:
+    return bool(_INDEXED.fullmatch(name))
+
+
+def as_naming(reading_names: Sequence[str], columns: Any, H_columns: Any) -> Naming:
+    readings, gains = (
+        [names] if isinstance(names, str) else [] if names is None else list(names) for names in (columns, H_columns)
+    )
+    if not all(isinstance(name, str) for name in readings + gains) or len({*readings, *gains}) < len(readings + gains):
+        raise InputError("columns and H_columns must be headings, each given once, such as columns=['left', 'right'].")
+    return Naming(readings or reading_names, gains, bool(readings or gains))
+
+
+def as_matrices(Hs: np.ndarray, readings: int, size: int) -> np.ndarray:
+    """A table's h1, h2, ... as [T, M, N]: the one row of H, its one column, or one gain for each reading's own x."""
+    if Hs.ndim == 2 and Hs.shape[1] == readings == size:
+        return np.where(np.eye(size, dtype=bool), Hs[..., None], 0)
+    if Hs.ndim == 2 and Hs.shape[1] == readings * size and 1 in (readings, size):
+        return Hs.reshape(len(Hs), readings, size)
+    if Hs.ndim == 2:
+        raise InputError(
+            f"A row holds {readings} readings, but H has {Hs.shape[1]} entries in it. Give one gain for each reading, "
+            "or all of H as h1_1, h1_2, ..."
+        )
+    return Hs
 
 
 class Columns(NamedTuple):
@@ -66,7 +106,7 @@ class Columns(NamedTuple):
 
 
 def read_columns(
-    sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int] = (), trials: Any = None
+    sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int | None] = (), trials: Any = None
 ) -> Columns:
     """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
     headings = sheet.names or []
@@ -153,6 +193,8 @@ def _check_order(sheet: Sheet, column: int, name: str, trials: Any, is_selection
         if fall is None:
             continue
         problem = f"{sheet.place(rows[fall], column)}: time does not increase here."
+        if trials is not None and fall > 1 and cells[fall] == cells[0]:
+            raise InputError(f"{problem} It starts again within one trial. {SEPARATE_TRIALS}")
         if times is None or (name in _STEP_NAMES and not is_selection) or np.mean(gaps < 0) > 0.25:
             raise InputError(f"{problem} Sort the rows, oldest first, and give each step one row.")
         return warn(f"{problem} That may be a clock's jitter; the rows are taken in the order of the file.")

@@ -3,12 +3,13 @@
 import csv
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
-from sjde_jax._core import files
+from sjde_jax._core import checks, files
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.types import PathLike
 from sjde_jax.tables.cells import EMPTY_TEXT, UNCOMPUTED, UNIT, is_number, number_in
+from sjde_jax.tables.columns import Naming, as_heading
 from sjde_jax.tables.sheet import Column, Sheet
 from sjde_jax.tables.workbook import read_workbook
 
@@ -48,15 +49,19 @@ def _delimiter(line: str, decimal: str | None = None) -> str:
     )
 
 
-def read_sheet(
-    path: PathLike, is_reading: Callable[[str], bool], decimal: str | None = None, header: bool | None = None
+def named_sheet(
+    path: PathLike, naming: Naming, decimal: str | None, header: bool | None = None, keys: Sequence[str] = ()
 ) -> Sheet:
-    """The header is a line that names a reading. Without one, every column is a reading."""
+    """The header is a line that names a reading or one of `keys`. Without one, every column is a reading."""
+    if decimal is not None:
+        checks.as_choice("decimal", decimal, (".", ","))
     is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
     lines = read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
     lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
-        names, start, delimiter = _find_header(path, lines, is_reading, decimal, header)
+        names, start, delimiter = _find_header(path, lines, naming, keys, decimal, header)
+        if names is None and naming.is_selection:
+            raise InputError(f"{path} has no header, so its columns have no names. Add one, or leave out columns=.")
         body = ["" if line.lstrip().startswith(("%", "# ")) else line for line in lines[start:]]
         first = next((line for line in body if line.strip()), "")
         if names and len(_split(first, delimiter)) == 1 < len(names) == len(_split(first, _delimiter(first))):
@@ -89,7 +94,7 @@ def read_sheet(
                 "empty, and with decimal commas separate cells by semicolons."
             )
     names = names and names[:width]
-    if not names or all(map(is_reading, names)):
+    if not names or all(map(naming.is_reading, names)):
         blank = [line for line, row in every_row if row and not any(row) and line > start]
         missing = _steps_without_readings(path, blank, lines, rows[-1][0], width, is_workbook)
         rows = sorted(rows + [(line, [""] * width) for line in missing])
@@ -132,8 +137,11 @@ def _is_row_of_units(row: list[str]) -> bool:
 
 
 def _find_header(
-    path: PathLike, lines: list[str], is_reading: Callable[[str], bool], decimal: str | None, header: bool | None
+    path: PathLike, lines: list[str], naming: Naming, keys: Sequence[str], decimal: str | None, header: bool | None
 ) -> tuple[list[str] | None, int, str]:
+    def is_known(heading: str) -> bool:
+        return naming.is_reading(heading) or as_heading(heading) in keys
+
     filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES))
     found, places = None, list[int]()
     for k, line in filled if header is not False else ():
@@ -141,19 +149,25 @@ def _find_header(
         delimiter = _delimiter(text)
         if delimiter == " ":  # a unit belongs to the name before it
             text = re.sub(r" +([(\[][^\d)\]][^)\]]*[)\]])", r"\1", text)
-        cells = [text.strip()] if is_reading(text) and delimiter == " " else _split(text, delimiter)
+        cells = [text.strip()] if naming.is_reading(text) and delimiter == " " else _split(text, delimiter)
         is_blank_step = found and len(cells) == len(found[0]) and all(number_in(cells[n]) is not None for n in places)
         if found and (is_blank_step or any(map(is_number, cells))) and not _COMMENT.match(line):
             break
-        if any(map(is_reading, cells)):  # the last such line before the numbers wins, since a title may mention y
+        if any(map(naming.is_reading, cells)) or (
+            len(cells) > 2 and any(map(is_known, cells))
+        ):  # the last such line before the numbers wins, since a title may mention y
             found, places = (
                 (cells, k + 1, delimiter if len(cells) > 1 else ";"),
-                [n for n, cell in enumerate(cells) if is_reading(cell)],
+                [n for n, cell in enumerate(cells) if is_known(cell)],
             )
     if found:
         return found
     k, line = next(((k, line) for k, line in filled if not _COMMENT.match(line)), (0, ""))
     if any(number_in(cell) is None and cell != UNCOMPUTED for cell in _split(line, _delimiter(line, decimal))):
+        if naming.is_selection and naming.readings:
+            raise InputError(
+                f"{path}, line {k + 1}: {line[:80]!r} has no column {naming.readings[0]!r}. Check its spelling."
+            )
         raise InputError(
             f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y "
             "(or y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."

@@ -7,6 +7,8 @@ from scipy.signal import lfilter
 from scipy.stats import binom, binomtest, norm
 
 import sjde_jax as sj
+from sjde_jax.recordings import running
+from sjde_jax.sequential import following
 from tests.problems import KEY, assert_same_tree, assert_within
 
 MODEL, STEPS = sj.LinearGaussian([-0.5, 0.5], 0.02), 80
@@ -104,3 +106,30 @@ def test_mse_bounds_are_calibrated_only_with_the_true_x():
     assert calibrated.met
     assert "rest on the model" not in calibrated.reason
     assert np.all(replayed.mse <= 0.05 + 3 * replayed.mse_stderr)
+
+
+def test_trials_with_no_label_are_left_out_and_the_rest_keep_their_places():
+    ys, H, labels, x = recorded(count=60)
+    with pytest.warns(sj.ResultWarning, match="1 trial with no label; 1 trial labelled 'NA'"):
+        replayed = sj.replay(planned("design"), ys, H, [None, "NA", *(f"{label}.0" for label in labels[2:])], x)
+    assert replayed.trial_indices.tolist() == list(range(2, 60))
+    np.testing.assert_equal(replayed.mse, sj.replay(planned("design"), ys[2:], H, labels[2:], x[2:]).mse)
+
+
+@pytest.mark.filterwarnings("ignore:float32 cannot hold this estimate")
+def test_readings_far_from_zero_keep_their_signal(monkeypatch, tmp_path):
+    """The plan's design has as many steps as there are trials, and gains that float32 would round."""
+    (ys, _, labels, x), H = recorded(count=40), 1 + 0.3 * np.sin(np.arange(STEPS))[:, None, None]
+    ys = ys + (H[:, 0] - 1) * x[:, None]
+    near = sj.plan(KEY, MODEL, sj.Targets(0.1), H[:40])
+    sj.save(
+        tmp_path / "far.json", sj.plan(KEY, sj.LinearGaussian(1e9 + np.array([-0.5, 0.5]), 0.02), near.targets, H[:40])
+    )
+    far, readings = sj.load_tuned(tmp_path / "far.json"), ys + 1e9 * H[:, 0]
+    expected = [int(near.run(y).decision) for y in ys]
+    assert sj.replay(far, readings, None, labels).decisions.tolist() == expected
+    monkeypatch.setattr(running, "_NUMPY_WORK", 0)  # as for many trials, or on an accelerator
+    monkeypatch.setattr(following, "_HOST_STEPS", 1)  # as for a long run
+    assert sj.replay(far, readings, H, labels).decisions.tolist() == expected
+    assert [int(far.run(y).decision) for y in readings[:8]] == expected[:8]
+    assert jax.jit(far.run)(readings[0]).status == "invalid"  # the readings were rounded on the way in

@@ -159,7 +159,12 @@ class KalmanFilter:
 
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         baseline = self.signal_through(self._raw_gains(Hs), self.model._signal_origin[:, None])
-        return self._whitened(ys[0] - baseline, observed)
+        reading = self._whitened(ys[0] - baseline, observed)
+        if not self.watches:
+            return reading
+        # Near a distant origin a reading looks small, though its own rounding may be as large as the noise.
+        is_lost = np.finfo(reading.dtype).eps * abs(self._whitened(ys[0], observed)) > 1
+        return namespace(reading).where(is_lost, np.nan, reading)
 
     def signal_through(self, gains: Array, signal: Array) -> Array:
         return gains * signal if gains.ndim == 2 else product(gains, signal)

@@ -38,6 +38,7 @@ from sjde_jax.models.gaussian.statistics import Changes, GaussianStatistics
 from sjde_jax.models.history import Information
 
 _LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
+_FAINT_BLUR = 0.01  # in noise deviations: readings that float32 would round by more are run in double precision
 _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
 
 
@@ -219,6 +220,11 @@ class GaussianModel(GaussianParameters):
 
     def infer(self, ys: jax.Array, Hs: Gains, seen: jax.Array) -> Posterior:
         return self.posterior(self.statistics(jnp.where(trailing(seen, ys.ndim - 1), ys, jnp.nan), Hs))
+
+    def _needs_double(self, ys: np.ndarray) -> bool:
+        noise_var = np.asarray(self.noise_var)
+        deviations = np.sqrt(noise_var.diagonal().real if noise_var.ndim == 2 else noise_var)
+        return bool(np.any(np.finfo(np.float32).eps * abs(ys) > _FAINT_BLUR * deviations))
 
     def _review(self, stats: GaussianStatistics) -> None:
         if not is_concrete(self, stats) or real_dtype() == np.float64:
