@@ -74,6 +74,7 @@ def spelling_key(label: str) -> str:
     if re.fullmatch(r"[-+]?\d{1,15}(?:[.,]\d+)?(?:[eE][-+]?\d+)?", text):
         return repr(float(text.replace(",", ".")) + 0.0)
     joined = re.sub(r"(?<=[^\W\d_])(?:[ _.-](?=[^\W\d_])|[ _](?=\d))", "", text)
+    joined = re.sub(r"(?<=[^\W\d_])[.,;]$", "", joined)
     return joined.casefold() if len(joined) >= _SHORTEST_WORD else joined
 
 

@@ -1,5 +1,6 @@
 """Which trial, channel and step each row of a table belongs to."""
 
+import collections
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax.tables.cells import exact_times
+from sjde_jax.tables.cells import exact_times, is_number
 from sjde_jax.tables.columns import SEPARATE_TRIALS, is_time
-from sjde_jax.tables.labels import is_missing, tidy
+from sjde_jax.tables.labels import is_missing, spelling_key, tidy
 from sjde_jax.tables.sheet import Sheet
 
 _NUMBERED = r"(?:[ _.-]?(?:id|no\.?|nr|num|number|name|index|idx|label))?"
@@ -48,13 +49,15 @@ def layout_of(
     clocks = [clock for k in others if is_time(headings[k]) and (clock := _clock(sheet, k)) is not None]
     if channel_column is None:
         channel_column = _channel_column(sheet, headings, others, trials, clocks)
-    channel_keys = None if channel_column is None else _keys(sheet, channel_column, "channel")
+    channel_keys = None if channel_column is None else _one_spelling(_keys(sheet, channel_column, "channel"))
     channels = np.zeros(count, int) if channel_keys is None else _codes(channel_keys)
     used += [] if channel_column is None else [channel_column]
     if len(trial_columns) == 1:
         for column in (k for k in others if GROUP.fullmatch(headings[k]) and k not in used):
             group = _filled_down(sheet.text(column))
             if _restarts(_combined(trials, channels), _codes(group), clocks):
+                if any(_even_joins(_combined(trials, channels), _codes(group), clock).any() for clock in clocks):
+                    warn(f"{sheet.place_of_heading(column)} cuts in two a trial whose time runs on. Check its entries.")
                 keys, trials = [*keys[:-1], group, keys[-1]], _combined(trials, _codes(group))
                 used.append(column)
     series = _combined(trials, channels)
@@ -91,9 +94,16 @@ def _combined(first: np.ndarray, *more: np.ndarray) -> np.ndarray:
 
 def _filled_down(cells: list[str]) -> list[str]:
     """People write a day or a name once, above the rows that it covers."""
-    spellings = {cell: tidy(cell) for cell in set(cells)}
     sources = np.maximum.accumulate([row if cell else 0 for row, cell in enumerate(cells)])
-    return [spellings[cells[row]] for row in sources]
+    return _one_spelling([cells[row] for row in sources])
+
+
+def _one_spelling(cells: list[str]) -> list[str]:
+    """Each name as it is most often written."""
+    usual, spellings = dict[str, str](), {}
+    for cell, _ in collections.Counter(cells).most_common():
+        spellings[cell] = usual.setdefault(spelling_key(cell) if not is_number(cell) else tidy(cell), tidy(cell))
+    return [spellings[cell] for cell in cells]
 
 
 def rows_of(codes: np.ndarray) -> list[np.ndarray]:
@@ -115,7 +125,7 @@ def _clock(sheet: Sheet, column: int) -> np.ndarray | None:
     if "" in distinct:
         return None
     if (times := exact_times(distinct)) is None:
-        return _codes(cells).astype(float)
+        return None if any(map(is_number, distinct)) else _codes(cells).astype(float)
     return np.array([float(time - times[0]) for time in times])[_codes(cells)]
 
 
@@ -154,14 +164,18 @@ def _restarts(series: np.ndarray, groups: np.ndarray, clocks: list[np.ndarray]) 
 
 
 def _runs_on(series: np.ndarray, parts: np.ndarray, clock: np.ndarray) -> bool:
-    """Whether a clock passes from one part of a trial to the next as it passes from step to step."""
+    return bool(_even_joins(series, parts, clock).all())
+
+
+def _even_joins(series: np.ndarray, parts: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Wherever a trial passes from one part to the next, whether a clock passes as it does from step to step."""
     order = np.argsort(series, stable=True)
     is_inside = np.diff(series[order]) == 0
     gaps, is_join = np.diff(clock[order])[is_inside], np.diff(parts[order])[is_inside] != 0
     usual = np.median(gaps if is_join.all() else gaps[~is_join])
     is_even = (gaps[is_join] > 0) & (gaps[is_join] <= _EVEN_STEP * usual)
     counts_rows = np.all(np.diff(clock) == 1)  # as a saved index does, whatever the rows hold
-    return bool(is_even.all() and not counts_rows)
+    return is_even & ~counts_rows
 
 
 def _check_series(

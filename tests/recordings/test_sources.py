@@ -27,6 +27,7 @@ FORMS = {
     "times as headings": LONG.pivot(index=["trial", "label", "channel"], columns="time", values="value"),
     "days": DAYS,
     "days written once": DAYS.drop(columns="time").assign(day=DAYS.day.where(np.arange(480) % 240 == 0)),
+    "a day retyped": DAYS.assign(day=DAYS.day.mask(DAYS.index == 3, "Mon.")),
     "days and channels": DAYS.melt(["trial", "label", "time", "day"]),
     "people and sessions": WIDE.assign(subject=TRIAL // 20, session=TRIAL // 10 % 2, trial=TRIAL % 10),
 }
@@ -63,6 +64,8 @@ def test_an_unknown_column_that_divides_the_trials_is_named(frame, remedy):
 def test_restarts_and_repeats_that_no_column_explains_are_said():
     with pytest.warns(sj.ResultWarning, match="row 240: an earlier trial comes back"):
         sj.read_trials(DAYS.drop(columns=["day", "time"]))
+    with pytest.warns(sj.ResultWarning, match="cuts in two a trial"):
+        sj.read_trials(DAYS.assign(day=DAYS.day.mask(DAYS.index == 0, "mno")))
     with pytest.warns(sj.ResultWarning, match="times repeat"):
         sj.read_trials(FORMS["long by time"].drop(columns="channel"))
     with pytest.raises(sj.InputError, match="starts again within one trial"):
