@@ -247,7 +247,7 @@ class KalmanFilter:
         misfit, has_outlier = computed_once(of_readings.misfit + squares), of_readings.has_outlier
         if has_outlier is not None:
             limit = _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * len(reading) ** 0.5
-            has_outlier = has_outlier | (squares.min(0) > limit**2)
+            has_outlier = has_outlier | ~(squares.min(0) <= limit**2)
             # Where rounding is as large as the noise, a wrong answer must not pass.
             is_blurred = _ROUNDINGS * np.finfo(squares.dtype).eps * abs(reading).max(0) > 1
             misfit = xp.where(is_blurred, np.nan, misfit)
