@@ -30,6 +30,8 @@ from .io.studies import Sweep as Sweep
 from .io.studies import sweep as sweep
 from .models.base import Model as Model
 from .models.belief import Posterior as Posterior
+from .models.counts.model import Binomial as Binomial
+from .models.counts.model import Poisson as Poisson
 from .models.gaussian.independent import IndependentGaussian as IndependentGaussian
 from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian

@@ -98,3 +98,8 @@ def evenly_spread(seeds: Seed, ranks: Array, rows: int) -> Array:
     strides = (2.0**32 * root ** -np.arange(1.0, rows + 1)).astype(np.uint32) | 1
     shifts = fold(seeds, trailing(np.arange(rows), seeds.ndim - 1))[..., 1]
     return shifts + ranks.astype(np.uint32) * trailing(strides, seeds.ndim - 1)
+
+
+def stratified(seeds: Array, k: Scalar, count: int) -> Array:
+    """Word k of so many that are evenly spaced, after a random shift, for seeds [2, ...]."""
+    return seeds[0] + namespace(seeds, k).asarray(k).astype(np.uint32) * np.uint32((2**32 - 1) // count)

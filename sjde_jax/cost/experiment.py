@@ -29,13 +29,13 @@ from sjde_jax.cost import sobol, tilts
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.kernel import Layout, Share, runs_of, sums
 from sjde_jax.cost.operating_point import Points
-from sjde_jax.cost.scores import Parameters, Scoring
+from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
 from sjde_jax.cost.stored import StoredDraws
 from sjde_jax.cost.traced import Recipe, tilted_means, traced_points
-from sjde_jax.decision.weights import Weights
+from sjde_jax.decision.weights import Weights, unchecked
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Source
+from sjde_jax.models.belief import Countable, Draws, Source
 from sjde_jax.models.history import Information
 
 _HOST_FLOATS = 2**27  # about a tenth of a second
@@ -46,6 +46,7 @@ _PATHS_PER_CALL = 256
 _PILOT_DRAWS = 2**12
 _PILOT_WORK = 2**16  # for each draw; a larger model's floor takes too long to set up
 _PATH_BLOCK = 128
+_TIE = 2e-5  # in log odds, which float32 may get wrong by about so much
 
 _kernel = with_wide_vectors(sums)
 
@@ -118,6 +119,8 @@ class Experiment:
         self.source, self.sampling, self.num_paths = source, sampling, num_paths
         self._seed = fold(seed, np.arange(num_paths)) if num_paths and seed.ndim == 1 else seed
         self._stored = None if source.num_normals else StoredDraws(self._seed, source, sampling, num_paths, warns)
+        with quietly():
+            self._listed = source.all_draws() if isinstance(source, Countable) and not num_paths else None
 
     @property
     def num_draws(self) -> int:
@@ -129,6 +132,8 @@ class Experiment:
         rows = np.zeros(source.num_hypotheses, bool)
         if self._stored is not None:
             return Points.of(self._stored.means(weights, scoring, by_truth), rows)
+        if self._listed is not None:
+            return Points.of(_listed_means(self._listed, sampling.replicates, weights, scoring, by_truth), ~rows)
         means = (
             self._on_paths(weights, scoring, False)
             if self.num_paths
@@ -172,6 +177,20 @@ class Experiment:
             parts = [part / (size * len(source.signs)) for part in in_threads(_paths, calls, threads, **how)]
         means = np.concatenate(parts, dtype=float)[:count].swapaxes(0, 1)
         return means.reshape(2, -1, *means.shape[3:])
+
+
+@quietly()
+def _listed_means(draws: Draws, replicates: int, weights: Weights, scoring: Scoring, doubts_ties: bool) -> np.ndarray:
+    """Exact, but for a data set at a tie, which rounding may decide either way. The standard error covers both."""
+
+    def means_at(tilt: float) -> np.ndarray:
+        tilted = unchecked(weights.a * np.exp(tilt * np.arange(len(weights.a))), weights.b)
+        return np.stack([by_replicate(part, 1) for part in terms(scoring.scores(draws, tilted, None), 1)])
+
+    if not doubts_ties:
+        return means_at(0).repeat(replicates, 1)
+    low, high, signs = means_at(-_TIE), means_at(_TIE), (-1) ** np.arange(replicates)[:, None, None]
+    return (high + low) / 2 + signs * (replicates - 1) ** 0.5 * (high - low) / 2
 
 
 def _floats(source: Source, sampling: Sampling) -> int:

@@ -44,9 +44,8 @@ class Shortlist:
     @staticmethod
     def suits(source: Source, sampling: Sampling) -> bool:
         fits = 8 * _KEPT * sampling.num_draws * source.num_hypotheses < budget_floats()
-        return (
-            fits and source.num_hypotheses >= LEAST_HYPOTHESES and source.num_normals > 0 and is_on_cpu(sampling.mesh)
-        )
+        is_plain = source.num_normals > 0 and source.num_densities == source.num_hypotheses
+        return fits and is_plain and source.num_hypotheses >= LEAST_HYPOTHESES and is_on_cpu(sampling.mesh)
 
     @property
     def _cells(self) -> int:

@@ -28,6 +28,7 @@ from sjde_jax.models.history import GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import HistoryFilter
+from sjde_jax.models.sums import SumLaw
 
 Statistics: TypeAlias = PyTree  # the model's own, which only it reads
 
@@ -48,6 +49,7 @@ class Traits(NamedTuple):
     is_complex: bool = False
     H_ndim: int | None = None  # of one step's H in its standard shape, 1 or 2, if H is a gain on x; 0 if it has none
     rewrites_H: bool = False  # so that the standard shape cannot be given back to it
+    is_smooth_in_H: bool = True  # unlike a number of trials
     seed: int = 0  # of its own random numbers
 
 
@@ -155,6 +157,12 @@ class Model(Extensible, abc.ABC):
         reading = self._reading(None if Hs is None else np.zeros(Hs.shape[1:], Hs.dtype))
         return history.check_readings("ys", ys, reading, (len(ys),), self._skips_steps), Hs
 
+    def _check_readings(self, name: str, ys: Array, Hs: Gains) -> None:
+        """Raises if these cannot happen. Both are in their standard shapes, after any first axes."""
+
+    def _check_parameters(self, name: str, xs: np.ndarray) -> None:
+        """Raises if x cannot be one of these, [..., N]."""
+
     def _check_information(self, information: ArrayLike) -> Any:
         if isinstance(information, Steps):
             return information
@@ -253,6 +261,10 @@ class Model(Extensible, abc.ABC):
 
     def _limit_source(self, information: Any | None) -> Source | None:
         """For `information` repeated without end; with None, for data that reveal all they can. None if unknown."""
+        return None
+
+    def _sum_law(self) -> SumLaw | None:
+        """If one sum of the readings is sufficient."""
         return None
 
     # Simulation

@@ -1,6 +1,6 @@
 """What a model hands to the rule: the posterior under each hypothesis. Draws, if any, lie on the last axes."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -100,6 +100,7 @@ class Evidence(NamedTuple):
     origin: Any  # from which both are measured
     detail: PyTree = None  # the model's own
     has_outlier: Array | None = None  # whether no hypothesis explains some reading; None if nobody watched
+    sums: PyTree = None  # the `Sums`, where they are sufficient and a rule may ask for them
 
 
 class Draws(NamedTuple):
@@ -134,3 +135,11 @@ class Source(Protocol):
         """Working memory, for sizing blocks."""
 
     def draws(self, density: Array, noise: Array, sign: int) -> Draws: ...
+
+
+@runtime_checkable
+class Countable(Protocol):
+    """A source whose data sets can be listed."""
+
+    def all_draws(self) -> Draws | None:
+        """Each one once, with weights that sum to the number of hypotheses. None if there are too many."""

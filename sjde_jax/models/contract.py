@@ -18,6 +18,7 @@ from sjde_jax.models.filtering import Filter, Simulator
 from sjde_jax.models.history import Information, Steps
 from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import StepwiseSimulator
+from sjde_jax.models.sums import SumLaw
 
 
 def traits(model: Model) -> Traits:
@@ -72,6 +73,11 @@ def held(model: Model, H: Gains) -> Model:
 def score(model: Model) -> Score:
     """Raises if the model has no likelihood."""
     return model._score()
+
+
+def sum_law(model: Model) -> SumLaw | None:
+    """If one sum of the readings is sufficient, so that a plan can be solved exactly."""
+    return model._sum_law()
 
 
 def source(

@@ -2,6 +2,8 @@
 
 import contextlib
 
+import numpy as np
+
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.types import Array, ArrayLike, Gains
@@ -20,6 +22,20 @@ def as_step(model: Model, y: ArrayLike, H: ArrayLike | None) -> tuple[Array, Gai
 
 def as_series(model: Model, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Array, Gains]:
     return model._check_series(ys, Hs)
+
+
+def check_readings(model: Model, name: str, ys: Array, Hs: Gains) -> None:
+    """For readings and H that were brought to their standard shapes apart."""
+    model._check_readings(name, ys, Hs)
+
+
+def as_parameters(model: Model, name: str, xs: ArrayLike) -> np.ndarray:
+    """[points, N]."""
+    xs, size = checks.as_numbers(name, xs, allow_complex=model._traits.is_complex), model.num_params
+    xs = xs.reshape(-1, size) if xs.ndim < 2 and size in (1, xs.size) else xs
+    checks.with_shape(name, xs, (max(len(np.atleast_1d(xs)), 1), size), "one row for each x")
+    model._check_parameters(name, xs)
+    return checks.as_floats(xs, xs.dtype.kind == "c")
 
 
 def as_information(model: Model, information: ArrayLike) -> Information:

@@ -4,12 +4,16 @@ The path's share of a cost is the sum over i of p_i(readings) (c_i + b_i loss_i)
 
     sum_i on_density_i ∇ log p_i(readings) + on_loss_i ∇ loss_i.
 
-Their values mean nothing. Where the posteriors are not exact, x is one of the things that the path has drawn.
+Their values mean nothing. Unless they are by the posterior, x is one of the things that the path has drawn.
 """
 
 from typing import NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
+
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax.models.belief import Pinned
 from sjde_jax.models.filtering import FilterState
 
 
@@ -27,12 +31,25 @@ class Ended(NamedTuple):
     on_loss: PyTree  # [J]
 
 
+def held_estimate(ended: Ended, pinned: Pinned | None) -> jax.Array:
+    """The path's estimate, which moves only if the user has fixed it."""
+    estimate = jnp.asarray(ended.estimate)
+    if pinned is None:
+        return estimate
+    mask, values = map(jnp.asarray, pinned)
+    return jnp.where(mask[ended.decision] > 0, values[ended.decision], estimate)
+
+
 class Score(Protocol):
     """A pytree that holds the model. Its terms are for one path."""
 
     @property
     def memory(self) -> int:
         """On how many earlier steps' H a reading depends."""
+
+    @property
+    def is_by_posterior(self) -> bool:
+        """Whether it gives the terms of every hypothesis, and not only of the path's own."""
 
     @property
     def floats_per_path(self) -> int: ...

@@ -83,7 +83,9 @@ def as_labelled(
     if ys.dtype.kind == "c" and example.dtype.kind != "c":
         checks.as_numbers("ys", ys, allow_nan=True)
     options = {name: Labelled(ys.astype(example.dtype), H, lengths, labels) for name, (_, H) in fitting.items()}
-    return _chosen(model, options, size, isinstance(Hs, list | tuple), planned)
+    trials = _chosen(model, options, size, isinstance(Hs, list | tuple), planned)
+    inputs.check_readings(model, "ys", trials.ys, trials.Hs)
+    return trials
 
 
 def _shared(model: Model, reading: tuple[int, ...], longest: int, Hs: Gains, steps: int) -> tuple[Any, Any]:

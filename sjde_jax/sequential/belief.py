@@ -59,11 +59,12 @@ class Belief:
 
     @property
     def _per_path(self) -> PyTree:
-        return self._evidence.posteriors, self._evidence.has_outlier, self.seen, self._context.pace, self._stats
+        evidence = self._evidence
+        return evidence.posteriors, evidence.has_outlier, evidence.sums, self.seen, self._context.pace, self._stats
 
     def _with(self, per_path: PyTree) -> "Belief":
-        posteriors, has_outlier, seen, pace, stats = per_path
-        evidence = self._evidence._replace(posteriors=posteriors, has_outlier=has_outlier)
+        posteriors, has_outlier, sums, seen, pace, stats = per_path
+        evidence = self._evidence._replace(posteriors=posteriors, has_outlier=has_outlier, sums=sums)
         return Belief(self._model, self._weights, self._form, evidence, seen, stats, self._context._replace(pace=pace))
 
     @property

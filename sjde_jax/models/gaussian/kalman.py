@@ -35,6 +35,7 @@ from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.belief import Evidence, Moments, Pinned
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.gaussian.statistics import fuse
+from sjde_jax.models.sums import Sums
 
 if TYPE_CHECKING:
     from sjde_jax.models.gaussian.model import GaussianModel
@@ -68,6 +69,7 @@ class Location(NamedTuple):
     means: Total  # [J, N, P]
     misfit: Array  # [J, P], the sum of v², up to a common constant
     has_outlier: Array | None
+    sums: Total | None  # [2, P], the `Sums` of a model that has them
 
 
 class Rows(NamedTuple):
@@ -128,7 +130,12 @@ class KalmanFilter:
             information = xp.zeros((size, 1), zeros.dtype) if is_diagonal else xp.zeros((size, size, 1), self._dtype)
         spread = Spread(self._total(self._first_roots()[..., None]), zeros, information)
         has_outlier = xp.zeros(1, bool) if self.watches else None
-        return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier))
+        sums = Total(*xp.zeros((2, 2, 1), zeros.dtype)) if self._has_sums else None
+        return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier, sums))
+
+    @property
+    def _has_sums(self) -> bool:
+        return self.tracks_information and self.model._sum_law() is not None
 
     @property
     def _dtype(self) -> np.dtype:
@@ -201,7 +208,7 @@ class KalmanFilter:
         roots, (scales, kalman_gains, log_variances) = scan(_absorb_row, of_design.roots, rows, xp)
         factors = Rows(rows, centres, scales, kalman_gains)
         spread = Spread(roots, of_design.log_det + log_variances.sum(0), self._informed(of_design.information, gains))
-        return spread, _as_block(factors) if for_many else factors
+        return spread, _as_block(factors) if for_many and not self._has_sums else factors
 
     def _informed(self, information: Array | None, gains: Array) -> Array | None:
         if information is None:
@@ -252,7 +259,10 @@ class KalmanFilter:
             is_blurred = _ROUNDINGS * np.finfo(squares.dtype).eps * abs(reading).max(0) > 1
             misfit = xp.where(is_blurred, np.nan, misfit)
         misfit = misfit + stop_gradient(largest(-misfit))  # so that it keeps its digits
-        return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier)
+        if (sums := of_readings.sums) is not None:
+            gains = cast(Rows, factors).rows.reshape(len(reading), -1)
+            sums = sums.plus(xp.stack(xp.broadcast_arrays((gains * reading).sum(0), squared_norm(gains))))
+        return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier, sums)
 
     def _mmse(self, roots: Array) -> Array:
         return computed_once(total(squared_norm(roots, 2).swapaxes(0, 1)))
@@ -261,7 +271,8 @@ class KalmanFilter:
         spread, location = state
         log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
-        return Evidence(moments, self.pinned, self.model._origin, has_outlier=location.has_outlier)
+        sums = location.sums and Sums(*location.sums.value)
+        return Evidence(moments, self.pinned, self.model._origin, has_outlier=location.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:
         root = state.of_design.information
@@ -279,7 +290,7 @@ class KalmanFilter:
         In coordinates where the prior is standard and the posterior has the variances c and the mean u, the
         likelihood peaks at u / (1 - c), where its misfit is smaller by |u|² / (1 - c).
         """
-        (spread, (means, misfit, _)), xp = state, namespace(state)
+        (spread, (means, misfit, *_)), xp = state, namespace(state)
         if use_prior:
             return -self.model._half * misfit, means.value
         variances, shifts, axes = self._standardised(spread.roots.value, means.value - self.prior_means)

@@ -31,6 +31,7 @@ from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
 from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.gaussian.scalar import GaussianSum
 from sjde_jax.models.gaussian.score import GaussianScore
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.sources import many_source
@@ -198,6 +199,10 @@ class GaussianModel(GaussianParameters):
     def _score(self) -> GaussianScore:
         return GaussianScore(self)
 
+    def _sum_law(self) -> GaussianSum | None:
+        is_scalar = self.num_params == 1 and not self.is_complex and self._H_ndim > 0
+        return GaussianSum(self) if is_scalar else None
+
     def _error_loss(self) -> float:
         return float(abs_squared(to_host(self)._centred_means).sum(1).max())
 
@@ -215,7 +220,7 @@ class GaussianModel(GaussianParameters):
         return Evidence(moments, channel.pinned, self._origin, covs)
 
     def _posterior(self, stats: GaussianStatistics) -> Posterior:
-        moments, _, origin, covs, _ = self._evidence(stats)
+        moments, _, origin, covs, *_ = self._evidence(stats)
         return Posterior(moments.means + origin, covs, moments.mmse, moments.log_evidence)
 
     def infer(self, ys: jax.Array, Hs: Gains, seen: jax.Array) -> Posterior:

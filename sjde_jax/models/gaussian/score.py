@@ -31,6 +31,7 @@ class GaussianScore:
     """Arrays are [J, batch, rows, columns], and x is measured from the model's origin."""
 
     model: "GaussianModel"
+    is_by_posterior = True
     memory = 0
 
     @property

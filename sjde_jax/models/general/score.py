@@ -11,7 +11,7 @@ from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.general.priors import OneOf
-from sjde_jax.models.score import Ended
+from sjde_jax.models.score import Ended, held_estimate
 from sjde_jax.models.stepwise import prior_key
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ _NUDGE = 0.05  # of the way from x to another hypothesis's draw
 @pytree
 class GeneralScore:
     model: "GeneralModel"
+    is_by_posterior = False
 
     @property
     def memory(self) -> int:
@@ -46,9 +47,6 @@ class GeneralScore:
     def of_prior(self, ended: Ended, sums: Array) -> Array:
         model = self.model
         x, log_prior = OneOf(model._priors, jnp.asarray(ended.hypothesis)).moving_draw(prior_key(ended.seed))
-        estimate = jnp.asarray(ended.estimate)
-        if (pinned := model._pinned) is not None:
-            estimate = jnp.where(pinned.mask[ended.decision] > 0, jnp.asarray(pinned.values)[ended.decision], estimate)
         log_density = (sums * x).sum() + log_prior
         term = ended.on_density[ended.hypothesis] * log_density
-        return term + ended.on_loss[ended.hypothesis] * model._loss(estimate, x)
+        return term + ended.on_loss[ended.hypothesis] * model._loss(held_estimate(ended, model._pinned), x)

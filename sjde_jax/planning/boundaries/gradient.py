@@ -51,7 +51,7 @@ class Terms(NamedTuple):
         """`model` and `gains` may be traced, and `held` and `design` are their values."""
         score, seed, count = contract.score(model), np.zeros(2, np.uint32), model.num_hypotheses
         of_step, of_prior = Partial(type(score).of_step, score), Partial(type(score).of_prior, score)
-        if contract.traits(model).has_exact_posteriors:
+        if score.is_by_posterior:
             return cls(gains, of_step, of_prior)
         x, shares, H, first = rounded((np.zeros(model.num_params), np.zeros(count), design.example, np.int32(0)))
         ended, memory = Ended(first, seed, x, x, first, x, None, shares, shares), first_memory(held, H)
@@ -74,7 +74,7 @@ def replicates(
     simulation = Simulation(procedure, design, epochs, truth=(model, design), mesh=fitted.mesh)
     score = contract.score(model)
     simulation.size = simulation.size._replace(kept=simulation.size.kept + 2 * score.floats_per_path)
-    rules = bracketing(rule) if contract.traits(model).has_exact_posteriors else [rule]
+    rules = bracketing(rule) if score.is_by_posterior else [rule]
     jobs = [replace(simulation.job_for(seed, rule=one), report=stops_of) for one in rules]
     floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
     width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)

@@ -40,7 +40,7 @@ class Stops(NamedTuple):
 def stops_of(procedure: Procedure, ending: Ending) -> Stops:
     (belief, state, _, own), model = ending, procedure.model
     decision, estimate = procedure.decide(state.memory, belief)
-    if contract.traits(model).has_exact_posteriors:
+    if contract.score(model).is_by_posterior:
         report = count_by_posterior(procedure, ending)
         probs = report.probs
     else:

@@ -1,0 +1,1 @@
+"""Counts: successes in trials, and events in an exposure."""

@@ -1,0 +1,174 @@
+"""A count model in the engine: its filter, its simulator, and the terms of a plan's gradient."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, vmap
+from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.quantile import to_normal
+from sjde_jax._core.seeds import fold, normals, stratified
+from sjde_jax._core.summing import Total
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax.models.belief import Evidence, Pinned
+from sjde_jax.models.counts import drawing
+from sjde_jax.models.counts.formulas import total_deviance
+from sjde_jax.models.filtering import FilterState, Strata
+from sjde_jax.models.score import Ended, held_estimate
+from sjde_jax.models.sums import Sums
+
+if TYPE_CHECKING:
+    from sjde_jax.models.counts.model import CountModel
+
+_OUTLIER_DEVIANCE = 200  # what 20 deviations would cost
+_PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
+
+
+class Counted(NamedTuple):
+    """The part of the state that depends on the readings."""
+
+    total: Array
+    has_outlier: Array | None
+
+
+class Added(NamedTuple):
+    """The factors of a step."""
+
+    before: Array  # the exposure so far
+    exposure: Array
+
+
+@pytree
+class CountFilter:
+    """Its gains are the exposure of some steps together, and its reading is their sum."""
+
+    model: "CountModel"
+    watches: bool = static()
+
+    @property
+    def pinned(self) -> Pinned | None:
+        return self.model._pinned
+
+    def start(self, H: Gains) -> FilterState:
+        xp = namespace(self)
+        zero = xp.zeros(1, self.model.means.dtype)
+        return FilterState(Total(zero, zero), Counted(zero, xp.zeros(1, bool) if self.watches else None))
+
+    def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Array:
+        xp = namespace(Hs, observed, count)
+        if len(Hs) == 1:
+            return (Hs[0] if observed is None else xp.where(observed[0], Hs[0], 0)) * count.astype(Hs.dtype)
+        return xp.where(xp.arange(len(Hs))[:, None] < count, Hs, 0).sum(0)
+
+    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
+        xp = namespace(ys, Hs)
+        count = xp.where(self.model._is_possible(ys[0], Hs[0]), ys[0], np.nan)
+        return count if observed is None else xp.where(observed[0], count, 0)
+
+    def is_blank(self, Hs: Gains, observed: Array) -> Array:
+        return (Hs[0] == 0) & ~observed[0]
+
+    def strength(self, gains: Array) -> Array:
+        return gains[None]
+
+    def prepare(self, of_design: Total, gains: Array, for_many: bool) -> tuple[Total, Added]:
+        return of_design.plus(gains), Added(of_design.value, gains)
+
+    def update(self, factors: Added, of_readings: Counted, reading: Array) -> Counted:
+        total, has_outlier = of_readings.total + reading, of_readings.has_outlier
+        if has_outlier is not None:
+            rates = self.model._moments(total, factors.before + factors.exposure).means[:, 0]
+            outcomes = self.model._outcomes(reading, factors.exposure, rates)
+            misfits = total_deviance(outcomes, factors.exposure)
+            has_outlier = has_outlier | (misfits.min(0) > _OUTLIER_DEVIANCE)
+        return Counted(total, has_outlier)
+
+    def evidence(self, state: FilterState) -> Evidence:
+        sums = Sums(state.of_readings.total, state.of_design.value)
+        moments = jax.tree.map(computed_once, self.model._moments(*sums))
+        return Evidence(moments, self.pinned, self.model._origin, has_outlier=state.of_readings.has_outlier, sums=sums)
+
+    def information(self, state: FilterState) -> Array:
+        return state.of_design.value[..., None]
+
+    def floats_per_path(self, H: Gains, shares_design: bool) -> int:
+        return 12 * self.model.means.size + 16
+
+
+class Hidden(NamedTuple):
+    x: Array
+    seeds: Array
+
+
+@pytree
+class CountSimulator:
+    filter: CountFilter
+    pools_steps: bool = static()
+
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
+        xp, model = namespace(self, seeds), self.filter.model
+        seeds = xp.moveaxis(seeds, -1, 0)
+        noise = normals(seeds, _PRIOR_STEP, drawing.NORMALS_PER_X)
+        xs = vmap(
+            lambda j, own: drawing.from_prior(model, j, own),
+            xp.arange(model.num_hypotheses),
+            noise.swapaxes(0, 1),
+            xp=xp,
+        )
+        return Hidden(xs[None], seeds)
+
+    def gains(self, Hs: Gains, count: Array) -> Array:
+        return self.filter.gains(Hs, None, count)
+
+    def read(
+        self, hidden: Hidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
+    ) -> tuple[Hidden, Array]:
+        return hidden, drawing.counts(self.filter.model, gains, hidden.x[0], normals(hidden.seeds, start, 1)[0])
+
+    def predictor(
+        self, hidden: Hidden, factors: Added, known: Counted, hypothesis: Array, pairs: int, start: Array
+    ) -> Callable[[Array], Array]:
+        """The draws are stratified in the count's own noise."""
+        model, seeds = self.filter.model, fold(fold(hidden.seeds.T, -1 - start), hypothesis).T
+
+        def draw(k: Array) -> Array:
+            x = drawing.from_posterior(
+                model, hypothesis, known.total, factors.before, normals(seeds, k, drawing.NORMALS_PER_X)
+            )
+            return drawing.counts(model, factors.exposure, x, to_normal(stratified(seeds, k, 2 * pairs)))
+
+        return draw
+
+
+@pytree
+class CountScore:
+    model: "CountModel"
+    memory = 0
+    is_by_posterior = True
+
+    @property
+    def floats_per_path(self) -> int:
+        return 8 * self.model.means.size
+
+    def posterior_in(self, state: FilterState) -> Sums:
+        return Sums(state.of_readings.total, state.of_design.value)
+
+    def _term(self, ended: Ended, exposure: Array) -> Array:
+        """With the log probability of the readings, less the terms in H alone."""
+        model, total = self.model, ended.posterior.total
+        moments, estimate = model._moments(total, exposure), held_estimate(ended, model._pinned)
+        log_densities = moments.log_evidence - total * jnp.log(jnp.maximum(jnp.asarray(exposure), 1e-30))
+        return (ended.on_density * log_densities + ended.on_loss * stack(moments.expected_losses(estimate))).sum()
+
+    def of_step(self, ended: Ended, y: Array, Hs: Gains, memory: PyTree) -> tuple[Array, Array]:
+        slope = jax.lax.stop_gradient(jax.grad(self._term, 1)(ended, ended.posterior.exposure))
+        own = ended.on_density.sum() * y * jnp.log(jnp.where(y > 0, Hs[0], 1))
+        return own + slope * Hs[0], 0 * own
+
+    def of_prior(self, ended: Ended, sums: Array) -> Array:
+        return self._term(ended, ended.posterior.exposure)

@@ -1,0 +1,154 @@
+"""The law of a count model's sum, and draws of it for the cost."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from sjde_jax._core.arrays import namespace, stop_gradient, to_host, trailing
+from sjde_jax._core.linalg import log_sum_exp
+from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, Scalar
+from sjde_jax.models.belief import Draws, Evidence, Moments
+from sjde_jax.models.counts import drawing
+from sjde_jax.models.counts.formulas import deviance, special, stirling_rest
+from sjde_jax.models.sums import Written
+
+if TYPE_CHECKING:
+    from sjde_jax.models.counts.model import CountModel
+
+_BINS = 256
+_MOST_LISTED, _MOST_LISTED_FLOATS = 2**16, 2**23  # sums, and floats in their posteriors
+_COST_TAIL = 1e-20
+_ATOM = 1e3  # log odds that stand in for an atom's infinite density
+
+
+def _span(model: "CountModel", exposure: Array, tail: float, xs: Array | None = None) -> tuple[Array, Array]:
+    """Of the sum, but for this much probability, by Bernstein's bounds on the rate and then on the count."""
+    xp, log_tail = namespace(model, exposure), -np.log(tail)
+    least = most = xs
+    if xs is None:
+        means, is_known = model.means, model.concentrations == 0
+        scale = xp.where(is_known, 0, 1 / xp.where(is_known, 1, model.concentrations))
+        reach, matters = xp.sqrt(2 * log_tail * means * scale), model.log_weights > np.log(tail / means.shape[-1])
+        least, most = xp.where(matters, means - reach, np.inf), xp.where(matters, means + reach + log_tail * scale, 0)
+    low, high = xp.maximum(xp.min(least), 0) * exposure, xp.max(most) * exposure
+    low, high = low - xp.sqrt(2 * log_tail * low), high + xp.sqrt(2 * log_tail * high) + log_tail
+    return xp.floor(xp.maximum(low, 0)), xp.ceil(
+        xp.minimum(high, exposure) if model._has_trials else high * (exposure > 0)
+    )
+
+
+@pytree
+class CountSum:
+    model: "CountModel"
+    is_lattice = True
+
+    @property
+    def work_per_point(self) -> int:
+        return self.model.means.size
+
+    def exposures(self, Hs: Array) -> Array:
+        return Hs
+
+    def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
+        model = self.model
+        moments = model._moments(points, exposure)
+        return Evidence(moments, model._pinned, model._origin), moments.log_evidence + model._log_peak(points, exposure)
+
+    def log_density(self, points: Array, exposure: Array, x: float) -> Array:
+        return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x))
+
+    def span(self, exposure: float, tail: float, xs: np.ndarray | None) -> tuple[float, float]:
+        low, high = _span(self.model, np.asarray(exposure), tail, xs)
+        return float(low), float(high)
+
+    def most_added(self, exposure: float) -> float:
+        return exposure if self.model._has_trials else np.inf
+
+    def written(self, Hs: Array) -> Written:
+        return Written("successes" if self.model._has_trials else "events", 1.0, 0.0)
+
+
+@pytree
+class CountSource:
+    """Sweeps all the sums that can occur, and weighs each by its probability. So it reaches rare errors too."""
+
+    model: "CountModel"
+    exposure: Array
+    edges: Array  # of bins that get equal numbers of draws
+    num_densities = num_normals = 1
+    signs = (1,)
+
+    @classmethod
+    def of(cls, model: "CountModel", exposure: Array) -> "CountSource":
+        """Bins widen as a count's deviation does, and faster beyond the priors' means. Any axes are paths."""
+        xp, (fixed, size) = namespace(model, exposure), stop_gradient((model, exposure[..., None]))
+        (low, high), usual = (
+            _span(fixed, size, _COST_TAIL),
+            1 + size * (xp.exp(fixed.log_weights) * fixed.means).sum(1).max(),
+        )
+        first, last = (xp.arcsinh(xp.sqrt(end / usual)) for end in (low, high + 1))
+        edges = xp.round(usual * xp.sinh(first + (last - first) * np.linspace(0, 1, _BINS + 1)[1:-1]) ** 2)
+        edges = xp.concatenate([low, xp.clip(edges, low, high + 1), high + 1], -1)
+        return cls(jax.tree.map(lambda x: xp.broadcast_to(x, exposure.shape + x.shape), model), exposure, edges)
+
+    @property
+    def num_hypotheses(self) -> int:
+        return self.model.num_hypotheses
+
+    @property
+    def floats_per_draw(self) -> int:
+        return 16 * self.num_hypotheses * (self.model.means.shape[-1] + 1)
+
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
+        xp = namespace(self, noise)
+        place = xp.minimum(special(xp).ndtr(noise[0]), 1 - 2.0**-24) * _BINS
+        which, edges = place.astype(np.int32), xp.asarray(self.edges)
+        low, width = edges[which], edges[which + 1] - edges[which]
+        total = xp.minimum(low + xp.floor((place - which.astype(place.dtype)) * width), edges[-1] - 1)
+        return self._at(total, width * _BINS)
+
+    def all_draws(self) -> Draws | None:
+        source = to_host(self)
+        first, end = source.edges[0], source.edges[-1]
+        if not (end - first <= _MOST_LISTED and (end - first) * self.model.means.size <= _MOST_LISTED_FLOATS):
+            return None
+        return source._at(np.arange(first, end), 1.0)
+
+    def _at(self, totals: Array, multiplicity: Scalar) -> Draws:
+        evidence, log_densities = CountSum(self.model).posteriors(totals, self.exposure)
+        weight = namespace(log_densities).exp(log_densities).sum(0) * multiplicity
+        return Draws(evidence.posteriors, evidence.pinned, weight)
+
+
+@pytree
+class RevealedSource:
+    """For unlimited data. Quadrature's nodes count as atoms, so for such a prior the floor is only a lower bound."""
+
+    model: "CountModel"
+    num_normals = drawing.NORMALS_PER_X
+    signs = (1,)
+
+    @property
+    def num_hypotheses(self) -> int:
+        return self.model.num_hypotheses
+
+    num_densities = num_hypotheses
+
+    @property
+    def floats_per_draw(self) -> int:
+        return 16 * (self.model.means.size + self.num_normals)
+
+    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
+        xp, model = namespace(self, noise), self.model
+        x = drawing.from_prior(model, density, noise)
+        means, strength, logs = (trailing(one.T, 1) for one in (model.means, model.concentrations, model.log_weights))
+        is_known, strength = strength == 0, xp.where(strength == 0, 1, strength)
+        # Up to a factor in x alone, which all conjugate priors share.
+        log_density = stirling_rest(strength) * model._has_trials
+        for (_, prior), (_, rate) in zip(*(model._outcomes(x, x, one) for one in (means, x)), strict=True):
+            shape = xp.where(is_known, 1, strength * prior)
+            log_density = log_density - deviance(shape, strength * rate) - stirling_rest(shape)
+        logs = log_sum_exp(logs + xp.where(is_known, xp.where(x == means, _ATOM, -1e20), log_density))
+        return Draws(Moments(logs, xp.broadcast_to(x, (len(logs), 1, len(x))), 0 * logs), model._pinned)
