@@ -39,10 +39,12 @@ from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
 from .planning.boundaries.prices import Prices as Prices
 from .planning.differentiating import Gradient as Gradient
+from .planning.operating_curve import OperatingCurve as OperatingCurve
 from .planning.planner import plan as plan
 from .planning.plans import LowerBound as LowerBound
 from .planning.plans import Plan as Plan
 from .planning.results import Tuned as Tuned
+from .planning.stopping_table import StoppingTable as StoppingTable
 from .planning.targets import Targets as Targets
 from .planning.tuner import tune as tune
 from .recordings.calibration import calibrate as calibrate

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
 from sjde_jax._core.types import DesignLike, Key
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from sjde_jax.cost.curve import DetectionCurve
     from sjde_jax.cost.operating_point import Cost, OperatingPoint
     from sjde_jax.io.studies import Sweep
+    from sjde_jax.planning.operating_curve import OperatingCurve
     from sjde_jax.planning.plans import Plan
     from sjde_jax.sequential.study import Study
 
@@ -22,6 +24,7 @@ __all__ = [
     "cost_against_time",
     "decision_matrix",
     "detection_errors",
+    "operating_curve",
     "stopping_boundary",
     "stopping_time_against_alpha",
     "time_distribution",
@@ -147,6 +150,32 @@ def detection_errors(
         ylabel="misses",
     )
     if label is not None:
+        ax.legend()
+    return ax
+
+
+def operating_curve(
+    curve: "OperatingCurve", figure: str = "decisions", label: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """One `figure` of `plan.operating_curve` against x: "decisions", "mean_time" or "mse". Call it again to compare.
+
+    With several parameters, the axis is the one that differs most among the points.
+    """
+    names = {"decisions": "probability", "mean_time": "mean stopping time", "mse": "MSE"}
+    name, ax = names[checks.as_choice("figure", figure, tuple(names))], _axes(ax)
+    axis = int(np.ptp(curve.xs.real, axis=0).argmax())
+    order, start = np.argsort(curve.xs[:, axis].real), "" if label is None else f"{label}, "
+    xs, values, stderrs = (
+        x[order] for x in (curve.xs.real, getattr(curve, figure), getattr(curve, f"{figure}_stderr"))
+    )
+    lines = [f"{start}decides {own}" for own in curve.labels] if figure == "decisions" else [label]
+    for line, value, stderr in zip(lines, *(np.atleast_2d(x.T) for x in (values, stderrs)), strict=True):
+        ax.errorbar(
+            xs[:, axis], value, 2 * stderr if curve.num_trials else None, label=line and _literal(line), **_BARS
+        )
+    ax.set(xlabel="true x" + f"[{axis}]" * (xs.shape[1] > 1), ylabel=name)
+    ax.set_ylim(0, 1.05 * max(ax.dataLim.ymax, 1 if figure == "decisions" else 1e-300))
+    if lines[0] and len(lines) <= _MOST_LABELS:
         ax.legend()
     return ax
 

@@ -74,6 +74,13 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--alpha", type=float, nargs="+", help="one or more target costs")
     simulate.add_argument("--trials", type=int, default=10_000, help="per hypothesis (default 10000)")
     tune.add_argument("--time", type=int, help="tune the weights for this many steps instead (needs a fixed design)")
+    tune.add_argument(
+        "--curve",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="true values of x for the operating curve, point after point",
+    )
     tune.add_argument("--output", "-o", metavar="FILE", help="save the result, for --tuned")
     run.add_argument("--alpha", type=float, nargs=1, help="the target cost")
     run.add_argument(
@@ -81,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
     fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
+    fit.add_argument("--family", choices=("gaussian", "binomial", "poisson"), default="gaussian", help="of the model")
     fit.add_argument("--zero-means", action="store_true", help="fix the means at zero")
     fit.add_argument("--diagonal", action="store_true", help="fit only the variances")
     fit.add_argument("--noise", choices=("scalar", "per_channel"), default="scalar", help="(default scalar)")

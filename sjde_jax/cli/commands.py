@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 import sjde_jax as sj
 from sjde_jax._core import checks
@@ -26,11 +27,13 @@ from sjde_jax.io.problem import Problem
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.information import statistics_of
 from sjde_jax.planning.planner import plan_for_time
+from sjde_jax.planning.results import PROOFS
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.tables.columns import as_matrices
 
 _PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
 _FIGURE_FORMATS = ("png", "pdf", "svg")
+_CURVE_POINTS, _CURVE_TAIL = 14, 0.2
 
 
 class Report(NamedTuple):
@@ -108,7 +111,7 @@ def _tuned(key: Key, problem: Problem, options: Namespace) -> Any:
         tuned = _new_plan(key, problem, options)
     else:
         return None
-    if tuned.outcome in ("impossible", "needs_more_time"):
+    if tuned.outcome in PROOFS:
         raise InputError(f"{options.tuned or options.problem} holds a proof, not a procedure: {tuned.reason}")
     if not tuned.met:
         warn(f"{options.tuned or 'The plan'} did not meet its targets: {tuned.reason}")
@@ -164,7 +167,34 @@ def _simulate(key: Key, problem: Problem, options: Namespace) -> Report:
 
 
 def _tune(key: Key, problem: Problem, options: Namespace) -> Report:
-    return _plan_report(_new_plan(key, problem, options), problem)
+    xs = options.curve and _points(options.curve, problem.model)
+    report = _plan_report(plan := _new_plan(key, problem, options), problem)
+    if plan.outcome in PROOFS:
+        return report
+    if looks := plan._looks():
+        report.fields["boundary"] = {"statistic": plan.boundary().statistic, "stops": to_plain(plan.boundary().table())}
+    elif not options.curve:
+        return report
+    curve = plan.operating_curve(jax.random.fold_in(key, 1), xs if options.curve else _round_values(plan, looks))
+    return report._replace(
+        text=f"{report.text}\n\nAt fixed true values:\n{as_text(curve._tables())}",
+        fields=report.fields | {"operating_curve": to_plain(curve)},
+        draw=functools.partial(sj.plots.operating_curve, curve) if options.curve else report.draw,
+    )
+
+
+def _points(numbers: list[float], model: sj.Model) -> np.ndarray:
+    if len(numbers) % model.num_params:
+        raise InputError(f"--curve has {len(numbers)} numbers, but each x takes {model.num_params}. Give whole points.")
+    return inputs.as_parameters(model, "--curve", np.reshape(numbers, (-1, model.num_params)))
+
+
+def _round_values(plan: sj.Plan, looks: Any) -> np.ndarray:
+    """Of x, across the priors and about as far beyond them as the plan can tell values apart."""
+    exposure = looks.exposures[[min(np.searchsorted(looks.times, plan.mean_time), len(looks.times) - 1)]]
+    low, high = (looks.law.x_at(end, exposure)[0] for end in looks.law.span(exposure, _CURVE_TAIL, None))
+    values = MaxNLocator(_CURVE_POINTS, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return values[(values >= low) & (values <= high)]
 
 
 def _plan_report(plan: sj.Plan, problem: Problem) -> Report:

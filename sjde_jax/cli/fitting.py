@@ -69,7 +69,7 @@ def _shared_design(trials: Labelled) -> np.ndarray | None:
     """One H, or H_1..H_T, if the trials agree on it wherever they have a reading."""
     steps, Hs = trials.lengths.max(), trials.Hs
     if len(Hs) > 1:
-        seen = ~np.isnan(trials.ys)[..., None]
+        seen = ~np.isnan(trials.ys).reshape(*trials.ys.shape, *(1,) * (Hs.ndim - trials.ys.ndim))
         first = np.take_along_axis(Hs, seen.argmax(0)[None], 0)
         if np.any(seen & (Hs != first)):
             return None

@@ -21,7 +21,7 @@ from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
 from sjde_jax.models import contract, inputs
-from sjde_jax.models.storage import GAUSSIAN
+from sjde_jax.models.storage import COUNTS, GAUSSIAN
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Bounds, Targets
 from sjde_jax.sequential.designs import MAX_TIME
@@ -78,7 +78,7 @@ class Problem:
         if Hs is None and self.design is not None:
             H, is_stacked = inputs.as_known_design(self.model, self.design, MAX_TIME)
             steps = H if is_stacked else H[None]
-            ys = ys.T if steps.shape[1] == 1 and len(ys) == 1 else ys  # a MATLAB row vector
+            ys = ys.T if steps.shape[1:2] in ((), (1,)) and len(ys) == 1 else ys  # a MATLAB row vector
             ys = ys[: len(steps)] if is_stacked else ys  # no procedure outlasts its design
             Hs = steps[: len(ys)] if is_stacked else np.broadcast_to(H, (len(ys), *H.shape))
         with _within(str(path)):
@@ -128,6 +128,8 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
     if "design" in content:
         with _within("[design]"):
             design = _design(content["design"], model, max_time)
+    elif kind in COUNTS:
+        design = np.ones(())
     alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
     stop_on, labels = (
         checks.as_choice("stop_on", _lowered(content.get("stop_on", "design")), STOPPING),
@@ -191,7 +193,7 @@ def _kind(table: dict[str, Any], choices: tuple[str, ...]) -> tuple[str, dict[st
 
 
 def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutageProblem | None]:
-    kind, table = _kind(table, (*GAUSSIAN, "radio", "grid"))
+    kind, table = _kind(table, (*GAUSSIAN, *COUNTS, "radio", "grid"))
     if kind == "radio":
         return kind, _call(radio.model, table), None
     if kind == "grid":
@@ -208,7 +210,7 @@ def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutagePr
         )
     if isinstance(fixed := table.get("fixed_estimates"), dict):
         table["fixed_estimates"] = {int(j) if j.isdecimal() else j: _complex(x) for j, x in fixed.items()}
-    return kind, _call(GAUSSIAN[kind], table), None
+    return kind, _call((GAUSSIAN | COUNTS)[kind], table), None
 
 
 def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
@@ -231,6 +233,7 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
 
     if traits.H_ndim == 0:
         raise InputError("this model holds its own matrices. Remove the section.")
-    kinds: dict[str, Callable[..., Any]] = {"fixed": fixed, "gaussian": gaussian, "pilots": pilots}
+    kinds: dict[str, Callable[..., Any]] = {"fixed": fixed}
+    kinds |= {"gaussian": gaussian, "pilots": pilots} if traits.H_ndim else {}
     kind, table = _kind(table, tuple(kinds))
     return _call(kinds[kind], table)

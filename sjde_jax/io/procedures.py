@@ -17,9 +17,11 @@ from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
+from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
 _BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
+_SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -30,6 +32,8 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
             **{name: getattr(rule, name) for name in _BOUNDARY},
             "looks": rule.looks,
         }
+    elif isinstance(rule, SumBoundary):
+        stored = {"kind": "sum", **{name: getattr(rule, name) for name in _SUM_BOUNDARY}, "looks": rule.looks}
     elif isinstance(rule, PlannedSample):
         stored = {"kind": "sample", "time": rule.time, "information_root": rule.information}
     else:
@@ -86,6 +90,8 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
         return PlannedSample(
             np.asarray(checks.as_count("time", stored["time"])), _array(stored["information_root"]), schedule
         )
+    if stored["kind"] == "sum":
+        return _sum_boundary_from(stored, schedule, count)
     arrays = {name: _array(stored[name]) for name in _BOUNDARY}
     stages = (len(arrays["times"]), num_cells(count))
     shapes = [(count,), (count,), stages[:1], (), (*stages, max(arrays["table"].shape[-1], 3)), stages, ()]
@@ -94,6 +100,18 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
     looks = stored.get("looks", schedule.looks)  # version 2 reads its table at every look
     looks = as_schedule(looks, int(schedule.max_time)).looks
     return Boundary(schedule, **arrays | {"times": arrays["times"].astype(np.int32)}, looks=looks)
+
+
+def _sum_boundary_from(stored: dict[str, Any], schedule: Any, count: int) -> SumBoundary:
+    times, exposures, cuts, actions, caution = (_array(stored[name]) for name in _SUM_BOUNDARY)
+    rows, width = cuts.shape
+    shapes = [x.shape for x in (times, exposures, actions, caution)]
+    is_ordered = all(np.all(np.diff(x, prepend=0) > 0) for x in (times, exposures)) and np.all(np.diff(cuts) >= 0)
+    are_actions = np.isin(actions, np.arange(GO_ON, count)).all() and GO_ON not in actions[-1]
+    if shapes != [(rows,), (rows,), (rows, width + 1), ()] or not (width and is_ordered and are_actions):
+        raise ValueError("its rule's arrays do not fit together")
+    looks = as_schedule(stored["looks"], int(schedule.max_time)).looks
+    return SumBoundary(schedule, times.astype(np.int32), exposures, cuts, actions.astype(np.int32), caution, looks)
 
 
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:

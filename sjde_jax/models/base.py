@@ -32,6 +32,7 @@ from sjde_jax.models.sums import SumLaw
 
 Statistics: TypeAlias = PyTree  # the model's own, which only it reads
 
+_CENTRE_DRAWS = 255
 _TOLERATED_ROUNDING = 0.05  # of a reading, as a share of the readings' range
 
 
@@ -230,6 +231,11 @@ class Model(Extensible, abc.ABC):
     def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> Filter:
         return HistoryFilter(self, history.capacity_for(max_time), watches)
 
+    def _prior_centres(self) -> np.ndarray:
+        """[J, N], roughly."""
+        keys = jax.random.split(jax.random.key(0), _CENTRE_DRAWS)
+        return np.median(_prior_draws(self, keys), 1)
+
     def _error_loss(self) -> float:
         return 0.0
 
@@ -330,6 +336,11 @@ class Model(Extensible, abc.ABC):
 _update = portable(lambda model, *arguments: model._update(*arguments))
 posterior_of = portable(lambda model, stats: model._posterior(stats))
 _sample_statistics = compiled(lambda model, key, i, given: model._sample_statistics(key, i, model._prepared(given)))
+
+
+@compiled
+def _prior_draws(model: Model, keys: Key) -> jax.Array:
+    return jax.vmap(jax.vmap(model.sample_prior, (0, None)), (None, 0))(keys, jnp.arange(model.num_hypotheses))
 
 
 def squared_error(estimate: PyTree, x: PyTree) -> jax.Array:

@@ -16,6 +16,7 @@ from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
 from sjde_jax.models.history import Information, Steps
+from sjde_jax.models.known import KnownParameters
 from sjde_jax.models.score import Score
 from sjde_jax.models.stepwise import StepwiseSimulator
 from sjde_jax.models.sums import SumLaw
@@ -30,8 +31,12 @@ def labels(model: Model) -> tuple[str, ...] | None:
     return getattr(model, "labels", None)
 
 
+def hypothesis_names(model: Model) -> tuple[str, ...]:
+    return labels(model) or tuple(f"H{j}" for j in range(model.num_hypotheses))
+
+
 def channels(model: Model) -> tuple[str, ...] | None:
-    """Likewise, the names of a step's readings."""
+    """The names of a step's readings, if `fit` or a problem file gave them any."""
     names = getattr(model, "channels", None)
     return names if isinstance(names, tuple) and all(isinstance(name, str) for name in names) else None
 
@@ -78,6 +83,11 @@ def score(model: Model) -> Score:
 def sum_law(model: Model) -> SumLaw | None:
     """If one sum of the readings is sufficient, so that a plan can be solved exactly."""
     return model._sum_law()
+
+
+def with_known_parameters(model: Model, xs: Array, hypotheses: Array) -> Model:
+    """To make data with. Its hypothesis j reads `xs[j]` as the model does under `hypotheses[j]`."""
+    return KnownParameters(model, xs, hypotheses)
 
 
 def source(

@@ -38,6 +38,21 @@ def as_parameters(model: Model, name: str, xs: ArrayLike) -> np.ndarray:
     return checks.as_floats(xs, xs.dtype.kind == "c")
 
 
+def as_hypotheses(model: Model, hypothesis: ArrayLike | None, xs: np.ndarray) -> np.ndarray:
+    """One for each x. By default it is the one whose prior's centre is nearest."""
+    if hypothesis is None:
+        return (
+            np.array([np.linalg.norm(xs - centre, axis=1) for centre in model._prior_centres()])
+            .argmin(0)
+            .astype(np.int32)
+        )
+    given = checks.as_numbers("hypothesis", hypothesis)
+    for number in np.unique(given):
+        checks.as_count("hypothesis", number, least=0, most=model.num_hypotheses - 1)
+    given = np.full(len(xs), given) if given.ndim == 0 else given
+    return checks.with_shape("hypothesis", given, (len(xs),), "one for all points, or one for each").astype(np.int32)
+
+
 def as_information(model: Model, information: ArrayLike) -> Information:
     """Still in the form that users give; see `information.prepared`."""
     return model._check_information(information)

@@ -6,16 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import to_host
+from sjde_jax._core.arrays import to_device, to_host
 from sjde_jax._core.pytree import assign, replace
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models.base import Model
+from sjde_jax.models.counts.model import Binomial, CountModel, Poisson
+from sjde_jax.models.counts.priors import as_written
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 from sjde_jax.models.general.model import GeneralModel
 
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
+COUNTS = {"binomial": Binomial, "poisson": Poisson}
 ARRAYS = ("means", "covs", "variances", "noise_var", "matrices", "offsets", "cov_roots")
 NAMES = ("labels", "channels")  # of the hypotheses and of the readings, where a fit gave any
 _SAME = 1e-6  # a relative difference that is only float32's rounding
@@ -23,22 +26,39 @@ _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 def arguments_of(model: Model | None) -> dict[str, Any] | None:
     """The kind and the constructor's arguments; None for a model that has functions of its own."""
-    kind = next((name for name, known in GAUSSIAN.items() if type(model) is known), None)
+    kind = next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
     if kind is None:
         return None
     exact = to_host(model)
-    found = {"kind": kind, "means": exact.means + exact._rounding[0], "is_complex": exact.is_complex}
+    found = {"kind": kind} | (_of_counts(exact) if kind in COUNTS else _of_gaussian(exact))
     found |= {name: getattr(exact, name) for name in NAMES if hasattr(exact, name)}
     if exact._pinned is not None:
-        values = exact._pinned.values + exact._rounding[1]
+        values = exact._pinned.values + (0 if kind in COUNTS else exact._rounding[1])
         found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(exact._pinned.mask)}
-    return found | {name: getattr(exact, name) for name in ARRAYS[1:] if getattr(exact, name, None) is not None}
+    return found
+
+
+def _of_gaussian(model: Model) -> dict[str, Any]:
+    found = {"means": model.means + model._rounding[0], "is_complex": model.is_complex}
+    return found | {name: getattr(model, name) for name in ARRAYS[1:] if getattr(model, name, None) is not None}
+
+
+def _of_counts(model: CountModel) -> dict[str, Any]:
+    """A prior that was taken by quadrature is written as its nodes, with how much exposure they resolve."""
+    found = {"priors": [as_written(mixture, model._conjugate) for mixture in model._mixtures]}
+    return found | ({"most_exposure": model._most_exposure} if model.means.shape[1] > 1 else {})
 
 
 def from_arguments(stored: Mapping[str, Any]) -> Model:
-    arrays = {name: stored[name] for name in ARRAYS if name in stored}
     fixed = {int(j): x for j, x in stored.get("fixed_estimates", {}).items()}
-    model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
+    model: Model
+    if stored["kind"] in COUNTS:
+        model = COUNTS[stored["kind"]](stored["priors"], fixed)
+        limits = np.array(stored.get("most_exposure", model._most_exposure), float).reshape(model.num_hypotheses)
+        assign(model, _most_exposure=to_device(limits))
+    else:
+        arrays = {name: stored[name] for name in ARRAYS if name in stored}
+        model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
     return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})
 
 

@@ -5,12 +5,14 @@ statistic. On a lattice that is the sum itself. Otherwise it is the sum over the
 later look, those at an earlier one differ from them by Gaussian noise of variance 1 / earlier - 1 / later exposure.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.belief import Evidence
+
+Range = tuple[Any, Any]  # the least and the greatest, for all looks or for each
 
 
 class Sums(NamedTuple):
@@ -44,13 +46,16 @@ class SumLaw(Protocol):
     def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
         """With the log density of the points under each hypothesis, [J, P]."""
 
-    def log_density(self, points: Array, exposure: Array, x: float) -> Array:
+    def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         """For a given x."""
 
-    def span(self, exposure: float, tail: float, xs: np.ndarray | None) -> tuple[float, float]:
-        """Of the points, but for this much probability, under every hypothesis; or else at each of these x."""
+    def x_at(self, points: Array, exposure: Scalar) -> Array:
+        """The x that suits each point best."""
 
-    def most_added(self, exposure: float) -> float:
-        """To the sum."""
+    def span(self, exposures: np.ndarray, tail: float, xs: Range | None) -> Range:
+        """Of the points, but for this much probability, under every hypothesis; or else at every x in a range."""
+
+    def added(self, exposure: float) -> Range:
+        """All that so much more exposure can add to the sum."""
 
     def written(self, Hs: Array) -> Written: ...

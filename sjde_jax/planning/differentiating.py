@@ -17,12 +17,14 @@ from sjde_jax._core.pytree import Opaque, replace
 from sjde_jax._core.seeds import ANY_KEY, fold
 from sjde_jax._core.types import Array, DesignLike, Gains, PyTree, Seed
 from sjde_jax.cost.draws import REPLICATES
-from sjde_jax.models import inputs
+from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.gradient import Terms, replicates
-from sjde_jax.planning.boundaries.prices import Fitted, measured_multipliers, prices_of
+from sjde_jax.planning.boundaries.prices import Fitted, Multipliers, measured_multipliers, prices_of
+from sjde_jax.planning.exact.gradient import exact_gradients, exact_multipliers
 from sjde_jax.planning.targets import Targets
 from sjde_jax.sequential.designs import Design, RandomDesign
+from sjde_jax.sequential.rules.on_the_sum import SumBoundary
 
 _MULTIPLIERS, _PATHS = range(2)  # the seed's branches
 _ROUGH = 0.2  # a relative standard error
@@ -32,7 +34,7 @@ _SECOND_ORDER = "A plan's mean time has no second derivatives here. Take differe
 class Gradient(NamedTuple):
     """The gradient of a plan's mean time, shaped like the model and like the design, with its standard errors.
 
-    `design` is None for a design that is a function, or for a model that takes no H.
+    `design` is None for a design that is a function, or for a model that takes no H or a number of trials.
     """
 
     model: Model
@@ -73,18 +75,28 @@ def _known_path(Hs: Gains, seed: Seed) -> Gains:
     return Hs
 
 
+def multipliers_of(seed: Seed, fitted: Fitted, trials: int) -> Multipliers:
+    is_exact = isinstance(fitted.rule, SumBoundary)
+    return exact_multipliers(fitted) if is_exact else measured_multipliers(seed, fitted, trials)
+
+
 def mean_times(
     seed: Seed, fitted: Fitted, targets: Targets, terms: Terms | None, trials: int, tick: Callable[[], object]
 ) -> tuple[Array, float]:
     """The mean time once for each independent estimate of its gradient, and the relative error that those share."""
-    multipliers = measured_multipliers(fold(seed, _MULTIPLIERS), fitted, trials)
+    multipliers = multipliers_of(fold(seed, _MULTIPLIERS), fitted, trials)
+    is_exact = isinstance(fitted.rule, SumBoundary)
     if multipliers.relative_error > _ROUGH:
-        warn(f"This gradient's scale is known only to {multipliers.relative_error:.0%}. Raise num_draws or num_trials.")
+        advice = "With so few counts, the mean time moves in jumps" if is_exact else "Raise num_draws or num_trials"
+        warn(f"This gradient's scale is known only to {multipliers.relative_error:.0%}. {advice}.")
     traced, gradients = list[Array](), list[np.ndarray]()
     if not is_concrete(targets):
         traced.append(fitted.bounds.limits_in(targets))
         gradients.append(np.tile(-prices_of(fitted, multipliers).values, (REPLICATES, 1)))
-    if terms is not None and multipliers.values.any():
+    if terms is not None and terms.law is not None and is_exact:
+        leaves, found = exact_gradients(fitted, fitted.rule, terms.law, terms.gains(seed))
+        traced, gradients = traced + leaves, gradients + [np.stack([one] * REPLICATES) for one in found]
+    elif terms is not None and multipliers.values.any():
         in_steps = rounded(fitted.bounds.directions().weights(multipliers.values))
         leaves, found = replicates(fold(seed, _PATHS), fitted, in_steps, terms, trials // 2, tick)
         traced, gradients = traced + leaves, gradients + found
@@ -97,7 +109,8 @@ def gradient_of(seed: Seed, fitted: Fitted, design: DesignLike, trials: int, tic
         terms = terms_of(model, design if H is None else H, fitted.model, fitted.design)
         return mean_times(seed, fitted, fitted.bounds.targets, terms, trials, tick)
 
-    H = None if design is None or callable(design) else rounded(checks.as_numbers("design", design, allow_complex=True))
+    is_fixed = design is None or callable(design) or not contract.traits(fitted.model).is_smooth_in_H
+    H = None if is_fixed else rounded(checks.as_numbers("design", design, allow_complex=True))
     found, share = jax.jacrev(times, (0, 1), has_aux=True)(fitted.model, H)
 
     def mean(tree: PyTree) -> PyTree:

@@ -1,6 +1,8 @@
 """The procedure that meets targets with the fewest samples."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Annotated, cast
 
 import numpy as np
@@ -21,7 +23,8 @@ from sjde_jax.planning.boundaries.gradient import Terms
 from sjde_jax.planning.boundaries.planner import certified, on_the_readings, setting_of
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
-from sjde_jax.planning.on_the_design import Solution
+from sjde_jax.planning.exact.planner import exact_plan
+from sjde_jax.planning.on_the_design import Solution, Start
 from sjde_jax.planning.plans import NO_GRADIENT, Plan, start_from
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
@@ -29,7 +32,7 @@ from sjde_jax.planning.tuner import most_growth, searching
 from sjde_jax.sequential.designs import MAX_TIME, Design, KnownDesign, RandomDesign, StackedDesign, as_design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.rules.tabled import TabledRule
 
 STOPPING = ("design", "readings")
 MAX_LOOKS = 10_000
@@ -103,6 +106,7 @@ def plan(
     with searching(key, model, targets, None, num_draws, mesh, "plan", progress) as search:
         first, schedule = start_from(start, search.bounds, model), with_gains(schedule, model, checked)
 
+        @functools.cache
         def as_in_the_paper() -> Solution:
             own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
             if isinstance(checked, RandomDesign):
@@ -114,14 +118,30 @@ def plan(
         if stop_on == "design":
             solution = as_in_the_paper()
         else:
-            solution = on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
+            solution = _on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
         found = basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
         if not is_traced:
             return found
-        if found.met and not isinstance(found.rule, Boundary):  # a boundary is then as fast, and has the gradient
+        if found.met and not isinstance(found.rule, TabledRule):  # a boundary is then as fast, and has the gradient
             solution = certified(setting_of(search, checked, schedule, time_weights, first)[0], first)
             basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
         return _with_gradient(found, basis._fitted(None, mesh), given_targets, terms, search)
+
+
+def _on_the_readings(
+    search: Search,
+    design: Design,
+    schedule: Schedule,
+    time_weights: np.ndarray,
+    start: Start,
+    paper: Callable[[], Solution],
+) -> Solution:
+    exact = exact_plan(search, design, schedule, time_weights, start, paper)
+    if exact is not None and exact.is_final:
+        return exact.solution
+    fitted = on_the_readings(search, design, schedule, time_weights, start, paper)
+    found = [fitted] if exact is None else [fitted, exact.solution]
+    return min(found, key=lambda one: one.times @ time_weights if one.tuned.met else np.inf)
 
 
 def _with_gradient(found: Plan, fitted: Fitted, targets: Targets, terms: Terms | None, search: Search) -> Plan:

@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, to_host
+from sjde_jax._core.arrays import double_precision, rounded, to_host
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
@@ -14,21 +14,26 @@ from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
-from sjde_jax.models import inputs
+from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.boundaries.bound import lower_bound
-from sjde_jax.planning.boundaries.prices import Fitted, Prices, measured_multipliers, prices_of
+from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
-from sjde_jax.planning.differentiating import Gradient, gradient_of
+from sjde_jax.planning.differentiating import Gradient, gradient_of, multipliers_of
+from sjde_jax.planning.exact.planner import exact_lower_bound
 from sjde_jax.planning.on_the_design import Start
+from sjde_jax.planning.operating_curve import MAX_POINTS, OperatingCurve, as_curve, computed, simulated
 from sjde_jax.planning.results import PROOFS, Tuned
+from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, stopping_table
 from sjde_jax.planning.targets import Bounds
 from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.designs import as_design
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.rules.on_the_sum import SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.sequential.running import run_rule
 from sjde_jax.sequential.simulation import Setting, run_study
 from sjde_jax.sequential.streaming import Stream, stream_rule
@@ -127,7 +132,7 @@ class Plan(Tuned):
     ) -> LowerBound:
         """A bound on the mean time of every rule that meets the targets, at the plan's looks and within its max_time.
 
-        It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs a Gaussian model.
+        It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs exact posteriors.
         """
         if self.outcome in PROOFS:
             return LowerBound(np.inf, 0.0)
@@ -136,14 +141,15 @@ class Plan(Tuned):
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
         with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
             start = start_from(self, search.bounds, model)
-            return LowerBound(*lower_bound(search, checked, schedule, to_host(self.time_weights), start))
+            problem = search, checked, schedule, to_host(self.time_weights), start
+            return LowerBound(*(exact_lower_bound(*problem) or lower_bound(*problem)))
 
     def prices(
         self, key: Key, num_trials: int | None = None, *, design: DesignLike = None, mesh: Mesh | None = None
     ) -> Prices:
         """What each bound costs: the samples that loosening it would save. The plan must stop on the readings."""
         fitted = self._fitted(design, mesh)
-        return prices_of(fitted, measured_multipliers(as_seed(key), fitted, _as_trials(num_trials, fitted)))
+        return prices_of(fitted, multipliers_of(as_seed(key), fitted, _as_trials(num_trials, fitted)))
 
     def gradient(
         self,
@@ -159,20 +165,83 @@ class Plan(Tuned):
         with progress_bar(None, "gradient", progress, " pools") as bar:
             return gradient_of(as_seed(key), fitted, self._design(design), _as_trials(num_trials, fitted), bar.update)
 
+    def operating_curve(
+        self,
+        key: Key,
+        xs: Annotated[ArrayLike, "points N"],
+        num_trials: int = 20_000,
+        *,
+        hypothesis: Annotated[ArrayLike, "points"] | None = None,
+        design: DesignLike = None,
+        mesh: Mesh | None = None,
+        progress: bool = True,
+    ) -> OperatingCurve:
+        """The decision probabilities, the mean time and the MSE where x has a fixed true value.
+
+        They are computed if the plan has a `boundary`, and else simulated.
+
+        Args:
+            xs: the true values, up to 4,096 of them.
+            num_trials: for each, if they are simulated.
+            hypothesis: under which the readings are made, for all points or for each. It matters only for a model whose
+                hypotheses read the same x differently. By default it is the one whose prior's centre is nearest.
+            key, design, mesh, progress: as for `simulate`.
+        """
+        model, weights, *_ = self._procedure()
+        checks.untraced("operating_curve", key, xs, hypothesis, self)
+        points, _ = inputs.as_parameters(model, "xs", xs), as_seed(key)
+        checks.as_count("The number of xs", len(points), most=MAX_POINTS), checks.as_count("num_trials", num_trials)
+        hypotheses, looks = inputs.as_hypotheses(model, hypothesis, points), self._looks() if design is None else None
+        figures = None if looks is None else computed(model, weights, looks, points[:, 0])
+        if figures is not None:
+            return as_curve(model, points, hypotheses, figures, 0)
+
+        def simulate(truth: Model) -> Study:
+            return self.simulate(key, num_trials, design=design, truth=truth, mesh=mesh, progress=progress)
+
+        largest_reading = abs(points).max(keepdims=True) * (1 if self._H is None else np.abs(self._H).max())
+        with double_precision(contract.needs_double(model, largest_reading)):
+            return as_curve(model, points, hypotheses, simulated(model, points, hypotheses, simulate), num_trials)
+
+    def boundary(self) -> StoppingTable:
+        """At each look, the sums at which to stop and the decision. Printing it gives a table to follow on paper."""
+        if (looks := self._looks()) is None:
+            raise InputError(
+                "This plan does not stop by one sum of the readings. That takes a Binomial, a Poisson or a Gaussian "
+                "model with one real parameter, a known design, and a plan that was not calibrated. "
+                "sj.plots.stopping_boundary draws other plans."
+            )
+        model = self._procedure()[0]
+        return stopping_table(model, looks, as_design(self._H, model, self.max_time))
+
+    def _looks(self) -> Looks | None:
+        model, weights, _, rule = self._procedure()
+        if self._H is None or contract.sum_law(model) is None:
+            return None
+        return looks_of(model, weights, rule, as_design(self._H, model, self.max_time))
+
     def _fitted(self, design: DesignLike, mesh: Mesh | None) -> Fitted:
         if not self.met:
             raise InputError(f"This plan does not meet its targets, so its mean time has no gradient: {self.reason}")
         model, weights, _, rule = self._procedure()
-        if not isinstance(rule, Boundary):
+        if not isinstance(rule, TabledRule):
             raise InputError(f"This plan's rule is the paper's. {NO_GRADIENT}")
+        if isinstance(rule, SumBoundary) and np.any(rule.caution):
+            raise InputError("This plan was calibrated, so it is not the optimum. Ask the plan that it came from.")
         checked, bounds = as_design(self._design(design), model, self.max_time), Bounds(self.targets, len(weights.a))
         weights, rule, achieved = rounded((weights, rule, self.achieved))
-        return Fitted(model, weights, rule, checked, bounds, achieved, float(self.mean_time), as_mesh(mesh))
+        history, mean_time = self.history, float(self.mean_time)
+        gap = max(1 - np.max(history.objective[history.stage == history.stage[-1]]) / mean_time, 0)
+        return Fitted(
+            model, weights, rule, checked, bounds, achieved, mean_time, as_mesh(mesh), to_host(self.time_weights), gap
+        )
 
     def _tables(self) -> list[list[list[str]]]:
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
         columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
-        return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)]]
+        has_boundary = self.met and self.model is not None and self._looks() is not None
+        boundary = self.boundary()._tables() if has_boundary else []
+        return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)], *boundary]
 
 
 def _as_trials(num_trials: int | None, fitted: Fitted) -> int:
@@ -194,6 +263,6 @@ def start_from(earlier: Plan | None, bounds: Bounds, model: Model) -> Start:
     if not earlier.met or not set(known) & set(bounds.names):
         return Start()
     theta = np.log(np.maximum([known.get(name, 0) for name in bounds.names], _LEAST_SHARE * max(known.values())))
-    if not isinstance(earlier.rule, Boundary):
-        return Start(round(float(earlier.mean_time)), theta)
-    return Start(round(TYPICAL_PER_KNOT * float(earlier.rule.first_knot)), theta, is_in_steps=True)
+    if isinstance(earlier.rule, Boundary):
+        return Start(round(TYPICAL_PER_KNOT * float(earlier.rule.first_knot)), theta, is_in_steps=True)
+    return Start(round(float(earlier.mean_time)), theta, is_in_steps=isinstance(earlier.rule, TabledRule))

@@ -16,8 +16,8 @@ from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.targets import KINDS, Bounds
 from sjde_jax.recordings.replaying import at_level, groups_for, measured, trials_for, upper_limit
 from sjde_jax.recordings.running import run_all
-from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.tables.trials import Trials
 
 _LEVELS = 96
@@ -116,7 +116,7 @@ def _ladder(plan: Plan, longest: int, may_be_bolder: bool) -> tuple[Plan, np.nda
     rule: Any = plan.rule
     if isinstance(rule, SJDE):
         return plan, plan.alpha * np.exp(-_CAUTIONS.clip(None if may_be_bolder else 0))
-    if isinstance(rule, Boundary):
+    if isinstance(rule, TabledRule):
         return plan, _CAUTIONS.clip(None if may_be_bolder else min(float(rule.caution), 0))
     least = 1 if may_be_bolder else min(int(rule.time), longest)
     times = np.maximum(
@@ -142,6 +142,6 @@ def _at_level(plan: Plan, level: float, fields: dict[str, Any], outcome: str, re
     changes |= (
         {"alpha": float(level)}
         if isinstance(rule, SJDE)
-        else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, Boundary) else int(level))))}
+        else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, TabledRule) else int(level))))}
     )
     return replace(plan, outcome=outcome, reason=reason, achieved=rounded(cost), **changes)

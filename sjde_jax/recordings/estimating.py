@@ -23,6 +23,7 @@ class Options(NamedTuple):
     diagonal: bool
     noise: str
     classes: Any
+    family: str = "gaussian"
 
 
 def estimated_model(

@@ -1,4 +1,4 @@
-"""A Gaussian model from labelled trials, with an account of what went into it."""
+"""A model from labelled trials, with an account of what went into it."""
 
 import dataclasses
 import sys
@@ -12,19 +12,24 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import assign
 from sjde_jax._core.types import ArrayLike
+from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.linear import LinearGaussian
+from sjde_jax.models.storage import COUNTS
 from sjde_jax.recordings import likelihood, screening
 from sjde_jax.recordings.estimating import Options, estimated_model
 from sjde_jax.recordings.labelled import Labelled, as_labelled
+from sjde_jax.recordings.rates import estimated_rates
 from sjde_jax.recordings.sources import as_trials, holds_labels
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.tables.columns import as_matrices
 from sjde_jax.tables.labels import LEFT_OUT, Classes, as_labels, counted, found_classes, known_classes
 from sjde_jax.tables.trials import Trials, named
 
+FAMILIES = ("gaussian", *COUNTS)
+
 
 class Fit(NamedTuple):
-    model: LinearGaussian
+    model: Model
     trials: Labelled  # those that were used
     counts: dict[str, int]
     left_out: tuple[str, ...]
@@ -41,7 +46,8 @@ def fit(
     noise: str = "scalar",
     classes: Sequence[Any] | None = None,
     verbose: bool = True,
-) -> LinearGaussian:
+    family: str = "gaussian",
+) -> Any:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
     No trial need identify its own x. Each covariance includes the uncertainty of its fitted mean, as a new trial
@@ -60,11 +66,14 @@ def fit(
         noise: "scalar", or "per_channel" for a variance for each of the M readings.
         classes: the labels to fit, in the order of the hypotheses. Trials with any other label are left out.
         verbose: whether to write the classes, their counts and what was left out to standard error.
+        family: "gaussian" gives a `LinearGaussian`. "binomial" and "poisson" give those models, with a beta or a gamma
+            prior for each class. A step then has one count, and H is its number of trials or its exposure, or else 1.
     """
     checks.as_choice("noise", noise, ("scalar", "per_channel"))
-    if Hs is None and not holds_labels(ys, labels):
+    checks.as_choice("family", family, FAMILIES)
+    if Hs is None and family == "gaussian" and not holds_labels(ys, labels):
         raise InputError("Hs is missing. Give the H of every step, or 1.0 if x is read directly.")
-    result = fitted(as_trials(ys, Hs, labels), Hs is None, Options(zero_means, diagonal, noise, classes))
+    result = fitted(as_trials(ys, Hs, labels), Hs is None, Options(zero_means, diagonal, noise, classes, family))
     if verbose:
         print(result.summary, file=sys.stderr)
     return result.model
@@ -74,20 +83,11 @@ def fit(
 def fitted(given: Trials, has_own_H: bool, options: Options) -> Fit:
     """`has_own_H` says that any H came with the trials, from a table's columns."""
     classes = _classes(given.labels, options.classes)
-    everything = _with_gains(given, has_own_H, classes.numbers)
-    channels = given.channels or [str(k + 1) for k in range(everything.ys.shape[2])]
     labelled = np.flatnonzero(classes.numbers != LEFT_OUT)
-    _counts(classes.names, classes.numbers[labelled])
-    recorded = everything.some(labelled)
-    is_flat = screening.flat_stretches(recorded.ys)
-    is_live = np.asarray(~is_flat.all(0))
-    if not is_live.any():
-        raise InputError(likelihood.NO_NOISE)
-    ys = np.where(is_flat[:, None], np.nan, recorded.ys)
-    has_readings = np.asarray(~np.isnan(ys).all((1, 2)))
-    recorded, counts = recorded.some(has_readings), _counts(classes.names, recorded.labels[has_readings])
-    model = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
-    doubtful = (*classes.left_out * (options.classes is None), *_unusable(is_flat, has_readings, channels))
+    of_family = _of_counts if options.family in COUNTS else _of_gaussians
+    model, recorded, has_readings, unusable = of_family(given, has_own_H, classes, options)
+    counts = _counts(classes.names, recorded.labels)
+    doubtful = (*classes.left_out * (options.classes is None), *unusable)
     if doubtful:
         warn(f"Left out of the fit: {'; '.join(doubtful)}.")
     left_out = tuple(dict.fromkeys((*classes.left_out, *doubtful, *given.left_out)))
@@ -96,6 +96,50 @@ def fitted(given: Trials, has_own_H: bool, options: Options) -> Fit:
     summary += f" Left out: {'; '.join(left_out[:16]) or 'nothing'}."
     names = {"labels": classes.names} | ({"channels": given.channels} if given.channels else {})
     return Fit(assign(model, **names), recorded, counts, left_out, summary)
+
+
+class _Estimated(NamedTuple):
+    model: Model
+    trials: Labelled
+    has_readings: np.ndarray  # of the trials that have a label
+    unusable: list[str]
+
+
+def _with_a_label(trials: Labelled, classes: Classes) -> Labelled:
+    trials = trials.some(np.flatnonzero(classes.numbers != LEFT_OUT))
+    _counts(classes.names, trials.labels)
+    return trials
+
+
+def _of_gaussians(given: Trials, has_own_H: bool, classes: Classes, options: Options) -> _Estimated:
+    recorded = _with_a_label(_with_gains(given, has_own_H, classes.numbers), classes)
+    channels = given.channels or [str(k + 1) for k in range(recorded.ys.shape[2])]
+    is_flat = screening.flat_stretches(recorded.ys)
+    is_live = np.asarray(~is_flat.all(0))
+    if not is_live.any():
+        raise InputError(likelihood.NO_NOISE)
+    ys = np.where(is_flat[:, None], np.nan, recorded.ys)
+    has_readings = np.asarray(~np.isnan(ys).all((1, 2)))
+    _counts(classes.names, (recorded := recorded.some(has_readings)).labels)
+    model = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
+    return _Estimated(model, recorded, has_readings, _unusable(is_flat, has_readings, channels))
+
+
+def _of_counts(given: Trials, has_own_H: bool, classes: Classes, options: Options) -> _Estimated:
+    if options.zero_means or options.diagonal or options.noise != "scalar":
+        raise InputError(
+            f"zero_means, diagonal and noise shape a Gaussian model, not a {options.family} one. Drop them."
+        )
+    if (channels := given.ys[0][0].size) != 1:
+        raise InputError(
+            f"A step has {channels} readings, but a {options.family} model takes one count. Name its column."
+        )
+    blank, Hs = COUNTS[options.family]([0.5, 0.5]), 1.0 if given.Hs is None else given.Hs
+    recorded = _with_a_label(as_labelled(blank, given.ys, Hs, classes.numbers, MAX_TIME), classes)
+    has_readings = np.asarray((~np.isnan(recorded.ys) & (recorded.Hs > 0)).any(1))
+    _counts(classes.names, (recorded := recorded.some(has_readings)).labels)
+    unusable = [f"{counted(int((~has_readings).sum()), 'trial')} with no readings"] * (not has_readings.all())
+    return _Estimated(estimated_rates(recorded, classes.names, options.family), recorded, has_readings, unusable)
 
 
 def _classes(labels: list[str], wanted: Any) -> Classes:

@@ -13,14 +13,14 @@ from sjde_jax._core.arrays import is_concrete, namespace, padded, real_dtype, to
 from sjde_jax._core.derivatives import refusing_derivatives
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import log_sum_exp
-from sjde_jax._core.pytree import assign, pytree
+from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
 from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, check_hypothesis_count
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.filtering import CountFilter, CountScore, CountSimulator
 from sjde_jax.models.counts.formulas import deviance, log_peak, stirling_rest, total_deviance
-from sjde_jax.models.counts.priors import as_mixture
+from sjde_jax.models.counts.priors import Mixture, as_mixture
 from sjde_jax.models.counts.sources import CountSource, CountSum, RevealedSource
 from sjde_jax.models.history import Information
 
@@ -75,6 +75,11 @@ class CountModel(Model):
     @property
     def num_hypotheses(self) -> int:
         return self.means.shape[-2]
+
+    @property
+    def _mixtures(self) -> list[Mixture]:
+        rows = zip(self.means, self.concentrations, self.log_weights, strict=True)
+        return [Mixture(*(x[row[2] > _ABSENT / 2] for x in row)) for row in rows]
 
     @property
     def _traits(self) -> Traits:
@@ -264,15 +269,24 @@ class CountModel(Model):
     def _simulator(self, filter: Any, most_steps: int) -> CountSimulator:
         return CountSimulator(filter, most_steps > 1)
 
+    @property
+    def _normalised(self) -> "CountModel":
+        """The same model, whose gradient in the log weights keeps each prior's mass at 1."""
+        if is_concrete(self.log_weights):
+            return self
+        return replace(self, log_weights=jax.nn.log_softmax(jnp.asarray(self.log_weights)))
+
     def _score(self) -> CountScore:
-        return CountScore(self)
+        return CountScore(self._normalised)
 
     def _sum_law(self) -> CountSum:
-        return CountSum(self)
+        return CountSum(self._normalised)
+
+    def _prior_centres(self) -> np.ndarray:
+        return (np.exp(to_host(self.log_weights)) * to_host(self.means)).sum(1, keepdims=True)
 
     def _error_loss(self) -> float:
-        means = (np.exp(to_host(self.log_weights)) * to_host(self.means)).sum(1)
-        return float(np.ptp(means) ** 2)
+        return float(np.ptp(self._prior_centres()) ** 2)
 
     def _check_parameters(self, name: str, xs: np.ndarray) -> None:
         for x in xs.flat:

@@ -44,6 +44,15 @@ def as_mixture(name: str, prior: Any, conjugate: str, num_nodes: int) -> Mixture
     return _points(name, value.reshape(1), np.ones(1), conjugate)
 
 
+def as_written(mixture: Mixture, conjugate: str) -> Any:
+    """The plain values that `as_mixture` reads."""
+    mean, concentration = float(mixture.means[0]), float(mixture.concentrations[0])
+    if concentration:
+        return [conjugate, mean * concentration, (1 - mean) * concentration if conjugate == "beta" else concentration]
+    weights = np.maximum(np.exp(mixture.log_weights), np.finfo(float).tiny)
+    return ["points", np.asarray(mixture.means).tolist(), weights.tolist()] if len(weights) > 1 else mean
+
+
 def _by_name(name: str, kind: str, arguments: Sequence[Any], conjugate: str, num_nodes: int) -> Mixture:
     if kind in (conjugate, "points") and len(arguments) != 2:
         raise InputError(f"{name} has {len(arguments)} entries after {kind!r}, but needs 2.")

@@ -12,7 +12,7 @@ from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.belief import Draws, Evidence, Moments
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import deviance, special, stirling_rest
-from sjde_jax.models.sums import Written
+from sjde_jax.models.sums import Range, Written
 
 if TYPE_CHECKING:
     from sjde_jax.models.counts.model import CountModel
@@ -23,20 +23,20 @@ _COST_TAIL = 1e-20
 _ATOM = 1e3  # log odds that stand in for an atom's infinite density
 
 
-def _span(model: "CountModel", exposure: Array, tail: float, xs: Array | None = None) -> tuple[Array, Array]:
+def _span(model: "CountModel", exposure: Array, tail: float, xs: Range | None = None) -> tuple[Array, Array]:
     """Of the sum, but for this much probability, by Bernstein's bounds on the rate and then on the count."""
     xp, log_tail = namespace(model, exposure), -np.log(tail)
-    least = most = xs
     if xs is None:
         means, is_known = model.means, model.concentrations == 0
         scale = xp.where(is_known, 0, 1 / xp.where(is_known, 1, model.concentrations))
         reach, matters = xp.sqrt(2 * log_tail * means * scale), model.log_weights > np.log(tail / means.shape[-1])
         least, most = xp.where(matters, means - reach, np.inf), xp.where(matters, means + reach + log_tail * scale, 0)
-    low, high = xp.maximum(xp.min(least), 0) * exposure, xp.max(most) * exposure
+        xs = least.min(), most.max()
+    low, high = xp.maximum(xs[0], 0) * exposure, xp.maximum(xs[1], 0) * exposure
+    low = xp.minimum(low, exposure) if model._has_trials else low
     low, high = low - xp.sqrt(2 * log_tail * low), high + xp.sqrt(2 * log_tail * high) + log_tail
-    return xp.floor(xp.maximum(low, 0)), xp.ceil(
-        xp.minimum(high, exposure) if model._has_trials else high * (exposure > 0)
-    )
+    high = xp.minimum(high, exposure) if model._has_trials else high * (exposure > 0)
+    return xp.floor(xp.maximum(low, 0)), xp.ceil(high)
 
 
 @pytree
@@ -56,15 +56,17 @@ class CountSum:
         moments = model._moments(points, exposure)
         return Evidence(moments, model._pinned, model._origin), moments.log_evidence + model._log_peak(points, exposure)
 
-    def log_density(self, points: Array, exposure: Array, x: float) -> Array:
+    def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x))
 
-    def span(self, exposure: float, tail: float, xs: np.ndarray | None) -> tuple[float, float]:
-        low, high = _span(self.model, np.asarray(exposure), tail, xs)
-        return float(low), float(high)
+    def x_at(self, points: Array, exposure: Scalar) -> Array:
+        return points / exposure
 
-    def most_added(self, exposure: float) -> float:
-        return exposure if self.model._has_trials else np.inf
+    def span(self, exposures: np.ndarray, tail: float, xs: Range | None) -> Range:
+        return _span(self.model, exposures, tail, xs)
+
+    def added(self, exposure: float) -> Range:
+        return 0, exposure if self.model._has_trials else np.inf
 
     def written(self, Hs: Array) -> Written:
         return Written("successes" if self.model._has_trials else "events", 1.0, 0.0)

@@ -203,6 +203,10 @@ class GaussianModel(GaussianParameters):
         is_scalar = self.num_params == 1 and not self.is_complex and self._H_ndim > 0
         return GaussianSum(self) if is_scalar else None
 
+    def _prior_centres(self) -> np.ndarray:
+        model = to_host(self)
+        return model._centred_means + model._origin
+
     def _error_loss(self) -> float:
         return float(abs_squared(to_host(self)._centred_means).sum(1).max())
 

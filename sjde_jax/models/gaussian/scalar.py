@@ -7,9 +7,9 @@ from scipy import special
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.belief import Evidence, Moments
-from sjde_jax.models.sums import Written
+from sjde_jax.models.sums import Range, Written
 
 if TYPE_CHECKING:
     from sjde_jax.models.gaussian.model import GaussianModel
@@ -42,16 +42,22 @@ class GaussianSum:
         moments = Moments(log_densities, (means + gain * (points - means))[:, None], gain / exposure)
         return Evidence(moments, self.model._centred_pinned, self.model._origin), log_densities
 
-    def log_density(self, points: Array, exposure: Array, x: float) -> Array:
-        return _log_normal(points - (x - self.model._origin[0]), 1 / exposure)
+    def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
+        return _log_normal(points - (x - self.model._origin[0]), np.asarray(1 / exposure))
 
-    def span(self, exposure: float, tail: float, xs: np.ndarray | None) -> tuple[float, float]:
-        means, variances = self._priors if xs is None else (xs - self.model._origin[0], 0.0)
-        reach = -special.ndtri(tail) * np.sqrt(variances + 1 / exposure)
-        return float(np.min(means - reach)), float(np.max(means + reach))
+    def x_at(self, points: Array, exposure: Scalar) -> Array:
+        return points + self.model._origin[0]
 
-    def most_added(self, exposure: float) -> float:
-        return np.inf
+    def span(self, exposures: np.ndarray, tail: float, xs: Range | None) -> Range:
+        (means, variances), deviations = self._priors, -special.ndtri(tail)
+        if xs is None:
+            reach = deviations * np.sqrt(variances + 1 / exposures)
+            return np.min(means - reach, 0), np.max(means + reach, 0)
+        reach, origin = deviations / np.sqrt(exposures), self.model._origin[0]
+        return xs[0] - origin - reach, xs[1] - origin + reach
+
+    def added(self, exposure: float) -> Range:
+        return -np.inf, np.inf
 
     def written(self, Hs: Array) -> Written:
         noise_var, origin = np.ravel(self.model.noise_var), float(self.model._origin[0])

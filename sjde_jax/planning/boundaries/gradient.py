@@ -27,6 +27,7 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.score import Ended
 from sjde_jax.models.stepwise import draw_step, first_memory
+from sjde_jax.models.sums import SumLaw
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.boundaries.stops import Stops, bracketing, stops_of, weighted
 from sjde_jax.sequential.designs import Design
@@ -45,6 +46,7 @@ class Terms(NamedTuple):
     gains: Partial  # a path's seed -> its H [steps or 1, ...]
     of_step: Partial
     of_prior: Partial
+    law: SumLaw | None = None  # which serves an exact plan in place of the two terms
 
     @classmethod
     def of(cls, model: Model, gains: Partial, held: Model, design: Design) -> "Terms":
@@ -52,7 +54,7 @@ class Terms(NamedTuple):
         score, seed, count = contract.score(model), np.zeros(2, np.uint32), model.num_hypotheses
         of_step, of_prior = Partial(type(score).of_step, score), Partial(type(score).of_prior, score)
         if score.is_by_posterior:
-            return cls(gains, of_step, of_prior)
+            return cls(gains, of_step, of_prior, contract.sum_law(model))
         x, shares, H, first = rounded((np.zeros(model.num_params), np.zeros(count), design.example, np.int32(0)))
         ended, memory = Ended(first, seed, x, x, first, x, None, shares, shares), first_memory(held, H)
         y = jax.eval_shape(draw_step, held, seed, 0, ended.hypothesis, x, H, memory)[0]
@@ -64,6 +66,7 @@ def replicates(
     seed: Seed, fitted: Fitted, weights: Weights, terms: Terms, trials: int, tick: Callable[[], object]
 ) -> tuple[list[Array], list[np.ndarray]]:
     """The traced leaves of the terms, and independent estimates of the gradient in each. `weights` are in steps."""
+    terms = terms._replace(law=None)
     leaves, model, design = jax.tree.leaves(terms), fitted.model, fitted.design
     places = tuple(k for k, leaf in enumerate(leaves) if not is_concrete(leaf) and leaf.dtype.kind in "fc")
     every_step = np.arange(1, design.max_time + 1)

@@ -90,10 +90,10 @@ def on_the_readings(
     schedule: Schedule,
     time_weights: np.ndarray,
     start: Start,
-    on_the_design: Callable[[], Solution],
+    paper: Callable[[], Solution],
 ) -> Solution:
     """The paper's plan stands unless this one is shown to be faster. It is worked out only where it might stand."""
-    paper, (setting, scale) = functools.cache(on_the_design), setting_of(search, design, schedule, time_weights, start)
+    setting, scale = setting_of(search, design, schedule, time_weights, start)
     fixed_time = schedule.next_look(int(setting.typical))
     # No rule does better than the best one on all the data, or stops before the first look.
     if scale > 1 and paper().tuned.outcome in PROOFS:

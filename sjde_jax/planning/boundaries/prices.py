@@ -4,7 +4,7 @@ For the best rule these are its multipliers. A fitted rule's are only near them,
 multiplier moves, on common paths, the time that the rule spends must be worth the losses that it saves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -21,7 +21,6 @@ from sjde_jax.planning.boundaries.setting import NUMPY_WORK
 from sjde_jax.planning.boundaries.shifting import shifted
 from sjde_jax.planning.targets import Bounds
 from sjde_jax.sequential.designs import Design
-from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.tally import count_by_posterior
 from sjde_jax.sequential.trials import Simulation, size_of
@@ -62,12 +61,14 @@ class Fitted(NamedTuple):
 
     model: Model
     weights: Weights
-    rule: Boundary
+    rule: Any  # a Boundary, or a SumBoundary if the plan is exact
     design: Design
     bounds: Bounds
     achieved: Cost
     mean_time: float
     mesh: Mesh | None
+    time_weights: np.ndarray
+    gap: float  # of the mean time over the dual, as a share of it
 
     @property
     def procedure(self) -> Procedure:

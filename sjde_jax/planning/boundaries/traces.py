@@ -15,7 +15,7 @@ from sjde_jax.planning.plans import Plan
 from sjde_jax.sequential.designs import as_design
 from sjde_jax.sequential.paths import Ending, Epoch, Paths
 from sjde_jax.sequential.rollout import Advanced
-from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.trials import Simulation, Trials
 
@@ -46,7 +46,7 @@ def _evidence_and_stops(procedure: Procedure, ending: Ending) -> tuple[Array, Ar
 @quietly()
 def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
     model, weights, _, rule = plan._procedure()
-    if not isinstance(rule, Boundary):
+    if not isinstance(rule, TabledRule):
         raise InputError(
             "This plan does not stop on the readings, so it has no boundary. Plan with stop_on='readings'."
         )

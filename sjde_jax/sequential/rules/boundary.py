@@ -15,12 +15,13 @@ from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.hypotheses import first_largest, largest, stack, total
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
-from sjde_jax._core.pytree import pytree, replace
+from sjde_jax._core.pytree import pytree
 from sjde_jax._core.quantile import arctan
 from sjde_jax._core.types import Array, PyTree, Scalar
 from sjde_jax.decision.optimal import MAX_LOG_ODDS, Verdict
 from sjde_jax.sequential.belief import Belief
-from sjde_jax.sequential.rules.base import PlannedRule, Schedule, beside, count_up_to, for_many_paths
+from sjde_jax.sequential.rules.base import Schedule, for_many_paths
+from sjde_jax.sequential.rules.tabled import TabledRule
 
 KNOT_SPACING = 0.4  # in log e
 _LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
@@ -28,8 +29,6 @@ _LEAST_TIME_WEIGHT = 0.01  # in all, so that a step is still the unit where time
 # Paths that would all stop or all go on at a tie are parted by e, as a randomised rule would part them.
 _DITHER, _DITHER_KNOTS, _DITHER_CENTRE = 0.2, 30, 0.3
 _MOST_PAIRED, _MOST_CELLS = 4, 16  # hypotheses; beyond them, cells would hold too few paths to fit
-_CLOCK_ROUNDING = 1e-6
-_FORGIVEN_SHARE, _FORGIVEN_STEPS = 0.1, 0.5  # so few missing steps still count at a look
 
 
 class Features(NamedTuple):
@@ -51,31 +50,18 @@ def num_cells(count: int) -> int:
 
 
 @pytree
-class Boundary(PlannedRule):
+class Boundary(TabledRule):
     """Stops on the readings, by a table that `plan` has fitted. It belongs with that plan's model and weights."""
 
     schedule: Schedule
     prices: Array  # [J], the weights' a
     time_weights: Array
-    times: Array  # [epochs], at which the table has a row
+    times: Array
     first_knot: Array  # the knots are 0, and from here in even steps of log e
     table: Array  # [epochs, cells, knots]
     slopes: Array  # [epochs, cells], in s
-    # Set by `calibrate`. A reading counts as exp(-caution) of one, in the evidence and on the table's clock alike.
     caution: Scalar = 0.0
-    looks: Array | None = None  # those of the schedule's looks at which the table is read
-
-    def _levels(self, alpha: Array | None) -> Array:
-        return beside(alpha, self.caution)
-
-    def _at(self, level: Array) -> "Boundary":
-        return replace(self, caution=level)
-
-    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
-        if self.looks is not None:
-            return np.asarray(self.looks)
-        keeps_pace = is_on_plan or self.schedule.gains is None or not self.schedule.gains.sets_clock
-        return np.asarray(self.times) if keeps_pace and not np.any(self.caution) else np.arange(1, max_time + 1)
+    looks: Array | None = None
 
     def features(self, log_evidence: Array, verdict: Verdict) -> Features:
         xp, count, axes = namespace(self, log_evidence), len(self.prices), verdict.decision.ndim
@@ -122,17 +108,5 @@ class Boundary(PlannedRule):
 
     @for_many_paths
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
-        """The table is read by the information gathered, so that missing readings and low gains are no evidence."""
-        xp, seen, pace = namespace(self, belief.log_evidence), belief.seen, belief._context.pace
-        if self.looks is not None:
-            seen = xp.where(time - seen <= _FORGIVEN_SHARE * time + _FORGIVEN_STEPS, time, seen).astype(seen.dtype)
-        clock = seen * pace / xp.exp(self.caution) * (1 + _CLOCK_ROUNDING)
-        epoch = computed_once(count_up_to(self.times, clock) - 1)
-        if self.looks is None:
-            has_just_begun = xp.asarray(self.times)[epoch] > clock - pace
-            is_due = has_just_begun | (self.caution != 0)
-        else:
-            is_due = Schedule(looks=self.looks).allows(time)
-        return state, computed_once((epoch >= 0) & is_due) & self.stops(
-            epoch, self.features(belief.log_evidence, belief._verdict)
-        )
+        epoch, is_due = self._epoch(time, belief)
+        return state, is_due & self.stops(epoch, self.features(belief.log_evidence, belief._verdict))

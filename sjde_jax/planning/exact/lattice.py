@@ -1,0 +1,103 @@
+"""The nodes of an exact plan: every point of every look, with its posteriors and its probabilities."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sjde_jax._core.devices import memory_budget
+from sjde_jax._core.hypotheses import stack
+from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.weights import DETECTION, Weights, form_of
+from sjde_jax.models.base import Model
+from sjde_jax.models.belief import Evidence
+from sjde_jax.models.sums import SumLaw
+from sjde_jax.planning.exact.grids import Cover
+
+_FLOATS_PER_PAIR, _FLOATS_PER_BAND_ENTRY = 8, 2  # held at once, for each node and each pair of hypotheses
+_MOST_POSTERIOR_WORK = 2**27  # floats; some seconds
+_PIECE_FLOATS = 2**18
+_LARGEST_INDEX = 2**22  # float32 tells such a count from the cuts beside it
+
+
+class Stopping(NamedTuple):
+    """What stopping at each node would bring, under some weights."""
+
+    decisions: np.ndarray  # [P], the best
+    estimates: np.ndarray  # [decided, P], from the model's origin
+    losses: np.ndarray  # [true, decided, P]
+
+
+class Lattice:
+    """The nodes of all looks lie one after another on the last axis."""
+
+    def __init__(self, model: Model, times: np.ndarray, cover: Cover) -> None:
+        self.model, self.times, self.cover, self.law, self.grids = model, times, cover, cover.law, cover.grids()
+        self._sizes = self.grids.sizes.astype(int)
+
+    def fits(self, most_nodes: float = np.inf) -> bool:
+        """Within the memory budget. Nothing large has been made yet."""
+        nodes, count = self.grids.sizes.sum(), self.model.num_hypotheses
+        floats = _FLOATS_PER_PAIR * count * (count + 1) * nodes
+        floats += _FLOATS_PER_BAND_ENTRY * self.cover.band_floats(self.grids)
+        is_countable = not self.law.is_lattice or (self.grids.firsts + self.grids.sizes).max() < _LARGEST_INDEX
+        is_quick = nodes <= most_nodes and nodes * self.law.work_per_point <= _MOST_POSTERIOR_WORK
+        return bool(8 * floats <= memory_budget() * 2**30 and is_countable and is_quick)
+
+    @functools.cached_property
+    def looks(self) -> list[slice]:
+        return list(itertools.starmap(slice, itertools.pairwise(np.r_[0, self._sizes.cumsum()].tolist())))
+
+    @functools.cached_property
+    def bridges(self) -> list:
+        return self.cover.bridges(self.grids)
+
+    def at_nodes(self, of_looks: np.ndarray) -> np.ndarray:
+        return np.repeat(of_looks, self._sizes)
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        return np.concatenate([self.grids.points(k) for k in range(len(self.times))])
+
+    @functools.cached_property
+    def exposures(self) -> np.ndarray:
+        return self.at_nodes(self.cover.exposures)
+
+    @functools.cached_property
+    def widths(self) -> np.ndarray:
+        return self.at_nodes(self.grids.spacings)
+
+    @functools.cached_property
+    def _posteriors(self) -> tuple[Evidence, np.ndarray]:
+        return posteriors_at(self.law, self.points, self.exposures)
+
+    @functools.cached_property
+    def masses(self) -> np.ndarray:
+        """[J, P]: the probability of each node, if nothing had stopped before."""
+        return np.exp(self._posteriors[1]) * self.widths
+
+    @property
+    def origin(self) -> float:
+        return float(self._posteriors[0].origin[0])
+
+    def stopping(self, weights: Weights) -> Stopping:
+        evidence = self._posteriors[0]
+        verdict = verdict_at(self.model, evidence, weights)
+        estimates = np.broadcast_to(stack(verdict.estimates), evidence.posteriors.means.shape)
+        losses = np.stack([stack(evidence.posteriors.expected_losses(estimate)) for estimate in estimates], 1)
+        return Stopping(np.asarray(verdict.decision), estimates[:, 0], losses)
+
+
+def posteriors_at(law: SumLaw, points: np.ndarray, exposures: np.ndarray) -> tuple[Evidence, np.ndarray]:
+    """A piece at a time, since a prior may have many components."""
+    size = max(_PIECE_FLOATS // law.work_per_point, 1)
+    parts = [law.posteriors(points[k : k + size], exposures[k : k + size]) for k in range(0, len(points), size)]
+    joined = jax.tree.map(lambda *x: np.concatenate(x, -1), *((part.posteriors, logs) for part, logs in parts))
+    return parts[0][0]._replace(posteriors=joined[0]), joined[1]
+
+
+def verdict_at(model: Model, evidence: Evidence, weights: Weights) -> Verdict:
+    form = DETECTION if evidence.pinned is None and not weights.b.any() else form_of(model, weights.b)
+    return judge(evidence.posteriors, weights, evidence.pinned, form)

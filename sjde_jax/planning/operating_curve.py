@@ -1,0 +1,117 @@
+"""What a plan does at fixed true values of x, where its targets are averages over the priors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core.arrays import quietly, real_dtype, rounded, to_host
+from sjde_jax._core.display import Table, Tabular, with_error
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax.decision.weights import Weights
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model
+from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.induction import Achieved, achieved_by, shares_of, stops_of
+from sjde_jax.planning.exact.planner import with_errors
+from sjde_jax.planning.exact.tables import lattice_around
+from sjde_jax.planning.stopping_table import Looks
+from sjde_jax.sequential.study import Study
+
+MAX_POINTS = 4096
+_TAIL = 1e-9
+_POINTS_AT_ONCE = 16
+_ROUNDINGS = 8  # of each figure, as the rule runs in JAX's precision
+
+
+@pytree
+class OperatingCurve(Tabular):
+    """What a plan does where x has a fixed true value. Each figure has its standard error, named `<field>_stderr`.
+
+    Attributes:
+        xs: [points, N], the true values.
+        hypotheses: [points], under which each is read. This matters only if they read the same x differently.
+        decisions: [points, J], the probability of each decision.
+        mean_time: [points].
+        mse: [points], the mean loss of the estimate, whatever is decided.
+        num_trials: for each point, or 0 if the figures were computed and not simulated.
+        labels: of the hypotheses.
+    """
+
+    xs: np.ndarray
+    hypotheses: np.ndarray
+    decisions: np.ndarray
+    decisions_stderr: np.ndarray
+    mean_time: np.ndarray
+    mean_time_stderr: np.ndarray
+    mse: np.ndarray
+    mse_stderr: np.ndarray
+    num_trials: int = static()
+    labels: tuple[str, ...] = static()
+
+    def _tables(self) -> list[Table]:
+        def cell(name: str, index: Any) -> str:
+            return with_error(self, name, index) if self.num_trials else f"{getattr(self, name)[index]:.4g}"
+
+        rows = [
+            [
+                ", ".join(f"{value:.6g}" for value in x[:4]) + ", ..." * (len(x) > 4),
+                *(cell("decisions", (k, j)) for j in range(len(self.labels))),
+                cell("mean_time", k),
+                cell("mse", k),
+            ]
+            for k, x in enumerate(self.xs)
+        ]
+        return [[["x", *(f"decides {label}" for label in self.labels), "mean_time", "mse"], *rows]]
+
+
+Figures = list[np.ndarray]  # the fields from `decisions` to `mse_stderr`
+
+
+@quietly()
+def computed(model: Model, weights: Weights, looks: Looks, xs: np.ndarray) -> Figures | None:
+    """By the forward pass, for a few neighbouring x at a time. None if a lattice does not fit."""
+    model, weights, order, parts = to_host(model), to_host(weights), np.argsort(xs), []
+    waiting = np.array_split(order, -(-len(xs) // _POINTS_AT_ONCE))
+    while waiting:  # each turn finishes a group or halves it
+        some = xs[group := waiting.pop(0)]
+        cover = Cover(looks.law, looks.exposures[: len(looks.rows)], _TAIL, xs=(some[0], some[-1]))
+        if lattice_around(model, looks.times, looks.rows, cover._replace(coarseness=0.5))[0].fits():
+            parts.append(_figures(model, weights, looks, cover, some))
+        elif len(group) > 1:
+            waiting = np.array_split(group, 2) + waiting
+        else:
+            return None
+    return [np.concatenate(figure)[np.argsort(order)] for figure in zip(*parts, strict=True)]
+
+
+def _figures(model: Model, weights: Weights, looks: Looks, cover: Cover, xs: np.ndarray) -> Figures:
+    def achieved_on(cover: Cover) -> Achieved:
+        lattice, rows = lattice_around(model, looks.times, looks.rows, cover)
+        stops, estimates = stops_of(lattice, shares_of(lattice, rows)), lattice.stopping(weights).estimates
+        parts = []
+        for x in xs:
+            masses = np.exp(cover.law.log_density(lattice.points, lattice.exposures, x)) * lattice.widths
+            parts.append(achieved_by(lattice, stops, masses[None], (estimates - (x - lattice.origin))[None] ** 2))
+        return Achieved(*map(np.concatenate, zip(*parts, strict=True)))
+
+    (probs, costs, times), errors = with_errors(achieved_on, cover)
+    pairs = (probs, errors.decision_probs), (times, errors.times), (costs.sum(1), errors.estimation_costs.sum(1))
+    rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
+    return [figure for value, error in pairs for figure in (value, np.maximum(error, rounding * value))]
+
+
+def simulated(model: Model, xs: np.ndarray, hypotheses: np.ndarray, simulate: Callable[[Model], Study]) -> Figures:
+    """A study runs all of a model's hypotheses, so each serves as many points."""
+    count, parts = model.num_hypotheses, []
+    names = [name + end for name in ("decision_probs", "mean_time_by_hypothesis", "mse") for end in ("", "_stderr")]
+    for first in range(0, len(xs), count):
+        some = np.minimum(first + np.arange(count), len(xs) - 1)
+        study = simulate(contract.with_known_parameters(model, rounded(xs[some]), hypotheses[some]))
+        parts.append([np.asarray(getattr(study, name)) for name in names])
+    return [np.concatenate(figure)[: len(xs)] for figure in zip(*parts, strict=True)]
+
+
+def as_curve(model: Model, xs: np.ndarray, hypotheses: np.ndarray, figures: Figures, trials: int) -> OperatingCurve:
+    fields: list[Any] = [xs, hypotheses, *figures, trials, contract.hypothesis_names(model)]
+    return OperatingCurve(*fields)

@@ -1,0 +1,70 @@
+"""The rule of an exact plan: at each look, the sum of the readings says whether to stop and what to decide."""
+
+import numpy as np
+
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.hypotheses import pick
+from sjde_jax._core.pytree import pytree
+from sjde_jax._core.types import Array, PyTree, Scalar
+from sjde_jax.models import contract
+from sjde_jax.models.base import Model
+from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.rules.base import Schedule, count_up_to, for_many_paths
+from sjde_jax.sequential.rules.tabled import TabledRule
+
+GO_ON = -1  # the action that is no decision
+NO_CUT = 1e30  # pads a row of cuts
+SAME_EXPOSURE = 1e-4  # a relative difference that may be rounding. Looks are farther apart than this
+
+
+@pytree
+class SumBoundary(TabledRule):
+    """Stops on the readings, by a table that `plan` has solved for. It belongs with that plan's model and weights.
+
+    Where the exposure is not that of a row, as after a missing reading, the sum is scaled to it.
+    """
+
+    schedule: Schedule
+    times: Array
+    exposures: Array  # [epochs]
+    cuts: Array  # [epochs, C], increasing sums
+    actions: Array  # [epochs, C + 1], before, between and after them: a decision, or GO_ON
+    caution: Scalar = 0.0
+    looks: Array | None = None
+
+    @property
+    def _needs_information(self) -> bool:
+        return True
+
+    def _check(self, model: Model) -> None:
+        if contract.sum_law(model) is None:
+            raise InputError("This rule reads one sum of the readings, which this model does not have. Plan again.")
+
+    def _action(self, epoch: Array, belief: Belief) -> Array:
+        xp, (total, exposure) = namespace(self, belief.log_evidence), belief._evidence.sums
+        epoch = xp.maximum(epoch, 0)
+        planned = xp.asarray(self.exposures)[epoch]
+        scaled = total * xp.where(_is_same(exposure, planned), 1, planned / xp.where(exposure > 0, exposure, 1))
+        place = sum((cuts[epoch] < scaled).astype(np.int32) for cuts in xp.asarray(self.cuts).T)
+        return xp.asarray(self.actions)[epoch, place]
+
+    @for_many_paths
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
+        """At max_time a run is cut off, as under every plan."""
+        epoch, is_due = self._epoch(time, belief)
+        return state, is_due & (time < self.schedule.max_time) & (self._action(epoch, belief) != GO_ON)
+
+    @for_many_paths
+    def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
+        """By the table where it has an answer for this very exposure, and else by the weights."""
+        xp, exposure = namespace(self, belief.log_evidence), belief._evidence.sums.exposure
+        planned = xp.asarray(self.exposures)
+        epoch = count_up_to((planned[:-1] + planned[1:]) / 2, exposure)
+        action = self._action(epoch, belief)
+        decision = xp.where(_is_same(exposure, planned[epoch]) & (action != GO_ON), action, belief.decision)
+        return decision, xp.where(belief._is_valid, pick(belief.estimates, decision), np.nan)
+
+
+def _is_same(exposure: Array, planned: Array) -> Array:
+    return abs(exposure - planned) <= SAME_EXPOSURE * planned
