@@ -70,6 +70,14 @@ class Lattice:
         return self.at_nodes(self.grids.spacings)
 
     @functools.cached_property
+    def may_go_on(self) -> np.ndarray:
+        """The nodes whose paths all stay within the next look's grid."""
+        found = np.zeros(len(self.points), bool)
+        for nodes, (first, last) in zip(self.looks[:-1], self.grids.windows.astype(int), strict=False):
+            found[nodes][first : last + 1] = True
+        return found
+
+    @functools.cached_property
     def _posteriors(self) -> tuple[Evidence, np.ndarray]:
         return posteriors_at(self.law, self.points, self.exposures)
 

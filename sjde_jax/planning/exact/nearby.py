@@ -18,7 +18,8 @@ _WORK = 2**12  # looks in all rounds together, though a long plan still gets the
 _LEAST_ROUNDS = 4
 _EDGES, _BEAM, _TRIED = 48, 512, 8  # in each round: edges that may move, sets kept, and sets worked out
 _CLOSE_ENOUGH = 2e-5  # to the dual's value, as a share of it
-_EXCESS_PRICE, _LEAST_PRICE_SHARE = 2.0, 0.02  # of breaking a bound, in its multiplier and at least in their sum
+_EXCESS_PRICES = (2.0, 2.0, 6.0, 30.0)
+_LEAST_PRICE_SHARE = 0.02  # of all the multipliers, for a bound whose own is less
 _DISTRUST = 0.01  # of a change's effect, since changes do interact
 _LEAST_EFFECT = 0.02  # of the gap to the dual; a smaller change is not worth its place
 
@@ -33,6 +34,7 @@ class Nearby(NamedTuple):
     on_stopping: np.ndarray  # [P, decided, figures], as masses
     multipliers: np.ndarray
     dual: float
+    excess_price: float = _EXCESS_PRICES[0]  # of breaking a bound, in its multiplier
 
     def best(self, starts: list[np.ndarray]) -> np.ndarray | None:
         """The actions of the fastest rule found that meets the bounds."""
@@ -42,8 +44,10 @@ class Nearby(NamedTuple):
             is_close = best is not None and best.figures[0] <= (1 + _CLOSE_ENOUGH) * self.dual
             if is_close or not waiting or (best is not None and turn - last_gain > _PATIENCE):
                 break
-            waiting = sorted(waiting, key=lambda one: self._merit(one.figures))[:_ROUNDS]
-            for actions in self._around(waiting.pop(0)):
+            # In turn, it minds a broken bound little and much: the first finds fast rules, and the second mends them.
+            search = self._replace(excess_price=_EXCESS_PRICES[turn % len(_EXCESS_PRICES)])
+            waiting = sorted(waiting, key=search._merit_of)[:_ROUNDS]
+            for actions in search._around(waiting.pop(0)):
                 if (name := actions.tobytes()) not in seen:
                     seen.add(name)
                     waiting.append(self._tried(actions))
@@ -58,8 +62,11 @@ class Nearby(NamedTuple):
         return _Tried(actions, survival(self.lattice, actions == GO_ON) @ self._stopping_with(actions))
 
     def _merit(self, figures: np.ndarray) -> np.ndarray:
-        prices = _EXCESS_PRICE * np.maximum(self.multipliers, _LEAST_PRICE_SHARE * (self.multipliers.sum() + self.dual))
-        return figures[..., 0] + np.maximum(figures[..., 1:] - 1, 0) @ prices
+        prices = np.maximum(self.multipliers, _LEAST_PRICE_SHARE * (self.multipliers.sum() + self.dual))
+        return figures[..., 0] + self.excess_price * np.maximum(figures[..., 1:] - 1, 0) @ prices
+
+    def _merit_of(self, rule: _Tried) -> float:
+        return float(self._merit(rule.figures))
 
     def _around(self, rule: _Tried) -> list[np.ndarray]:
         """The sets of changes that promise to meet the bounds soonest, and those that promise most in any case."""
@@ -91,9 +98,9 @@ class Nearby(NamedTuple):
         after = np.where(actions[:, None] == GO_ON, onward[nodes], self.on_stopping[nodes, actions])
         before = np.where(own[nodes, None] == GO_ON, onward[nodes], on_stopping[nodes])
         effects, prices = reached[nodes, None] * (after - before), np.r_[1, self.multipliers]
-        regrets, gap = effects @ prices, max(self._merit(rule.figures) - self.dual, _CLOSE_ENOUGH * self.dual)
+        regrets, gap = effects @ prices, max(self._merit_of(rule) - self.dual, _CLOSE_ENOUGH * self.dual)
         sizes = abs(effects) @ np.maximum(prices, _LEAST_PRICE_SHARE * prices.sum())
-        is_allowed = (actions != own[nodes]) & ((actions != GO_ON) | (nodes < lattice.looks[-1].start))
+        is_allowed = (actions != own[nodes]) & ((actions != GO_ON) | lattice.may_go_on[nodes])
         # A change that alone costs more than the gap cannot be part of a better rule, unless none is known yet.
         is_affordable = (regrets < gap) | (rule.figures[1:].max() > 1)
         useful = np.flatnonzero(is_allowed & is_affordable & (sizes > _LEAST_EFFECT * gap))

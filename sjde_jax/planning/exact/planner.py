@@ -27,7 +27,7 @@ from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 _ROUGHNESS = 8  # of the fixed sample size, which only sets scales
 _ALLOWED = 1 - 3e-6  # of a bound, which leaves room for float32's rounding
 _RESOLUTION = 1e-6  # of a mean time, for the same
-_LIFTS = 2.0 ** np.arange(-14, 4)  # of the log multipliers, in search of a rule that meets the bounds
+_MARGINS = (1e-4, 1e-3, 4e-3, 0.015, 0.06, 0.2, 0.5)  # below the bounds, tried in turn until some rule meets them
 _VERDICTS = 3
 _WORST_GAP = 0.02  # to the dual. A Gaussian rule that is slower is at a tie, where a fitted boundary may do better
 _MET = "the rule meets every bound, as computed over all of its paths."
@@ -93,18 +93,18 @@ def exact_lower_bound(
 
 
 def _within_bounds(solver: Solver, solved: Solved) -> Step:
-    """The fastest rule of the ascent that meets the bounds, or else one of larger multipliers, or else the last."""
-
-    def meets(step: Step) -> bool:
-        return bool(step.ratios.max() * AIM <= _ALLOWED)
-
-    step, evaluate = solved.ascent.best, solver.evaluator(solved.lattice)
-    lifted = step
-    for lift in () if meets(step) else _LIFTS[step.violation / 4 < _LIFTS]:
-        lifted = evaluate(step.theta + lift * (1 + (lifted.ratios > 1)) / 2)
-        if meets(lifted):
+    """The fastest rule of the ascent that meets the bounds, or of one that aims lower. Failing that, the optimum's."""
+    optimum = solved.ascent.best
+    found = [step for step in solved.ascent.steps if step.found.worst_ratio <= _ALLOWED]
+    for margin in (margin for margin in _MARGINS if margin > min(optimum.violation, _MARGINS[-2]) / 2):
+        # A lower aim costs about this much time.
+        if any(step.found.mean_time <= solved.dual + margin * multipliers(optimum.theta).sum() for step in found):
             break
-    return min(filter(meets, [*solved.ascent.steps, lifted]), key=lambda one: one.found.mean_time, default=step)
+        safer = solver.ascend(solved.lattice, optimum.theta, margin / 2, aims=1 - margin)
+        found += [step for step in safer.ascent.steps if step.found.worst_ratio <= _ALLOWED]
+        if safer.is_infeasible or (found and solver.law.is_lattice):
+            break
+    return min(found, key=lambda step: step.found.mean_time, default=optimum)
 
 
 def _on_a_line(solver: Solver, solved: Solved) -> Solution:
@@ -147,7 +147,7 @@ def _judged(solver: Solver, solved: Solved, rows: list[Row], weights: Weights) -
     cost = summarise(Points(*replicates, np.ones(len(weights.a), bool)), weights, np.inf)  # type: ignore[arg-type, call-arg]
     certificate = Certificate.of(bounds, weights, rounded(replace(cost, num_draws=0)))
     outcome, reason = ("met", _MET) if certificate.holds else ("undecided", _why_not(solver, certificate))
-    history = history_of(solver.ascents)
+    history = history_of(solver.ascents[: [id(one) for one in solver.ascents].index(id(solved.ascent)) + 1])
     tuned = Tuned(outcome, reason, rounded(weights), certificate.cost, np.nan, np.nan, bounds.targets, history)
     stderrs = np.maximum(errors.times, _RESOLUTION * achieved.times)
     return Solution(tuned, rule, np.nan, achieved.times, stderrs, float(stderrs @ solver.time_weights)), certificate

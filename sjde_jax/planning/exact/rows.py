@@ -57,7 +57,7 @@ class Row(NamedTuple):
         which, step = np.nonzero(actions[:, 1:] != actions[:, :-1])
         first, second = best[which, step], best[which, step + 1]
         before, after = (logs[which, second, at] - logs[which, first, at] for at in (step, step + 1))
-        fraction = (before / np.maximum(before - after, _LEAST_VALUE)).clip(0, 1)
+        fraction = np.fmin(np.fmax(before / (before - after), 0), 1)  # which also mends a NaN
         cuts = cells[which] + (step + fraction) / _SUBDIVISIONS
         return cls(cuts, np.concatenate([of_nodes[:1], actions[which, step + 1]]))
 

@@ -66,6 +66,7 @@ class Found(NamedTuple):
     rows: list[Row]
     mean_time: float
     least_time: float  # under any hypothesis whose time counts
+    worst_ratio: float  # to its bound
     is_cramped: bool
 
 
@@ -93,6 +94,7 @@ class Solver:
     time_weights: np.ndarray
     typical: float  # about the fixed sample size that would do
     tick: Callable[[], object]
+    dither: float = 0.0
     ascents: list[Ascent] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
@@ -130,8 +132,8 @@ class Solver:
             prices *= 1 + dither * np.concatenate([np.linspace(-1, 1, int(size)) for size in lattice.grids.sizes])
         return np.where(lattice.at_nodes(times[1:] < np.inf), prices, np.inf)
 
-    def evaluator(self, lattice: Lattice, aims: np.ndarray | float = AIM, dither: float = 0) -> Evaluate:
-        times = np.r_[lattice.times, np.inf]
+    def _evaluator(self, lattice: Lattice, aims: np.ndarray | float) -> Evaluate:
+        times, dither = np.r_[lattice.times, np.inf], self.dither
         prices, directions = self._prices(lattice, times, dither), unchecked(*self.bounds.directions())
         surcharge = (prices - self._prices(lattice, times))[: lattice.looks[-1].start]
         barrier = _BARRIER * self.typical
@@ -150,21 +152,20 @@ class Solver:
                 priced += (survival(lattice, goes_on) * goes_on)[: len(surcharge)] @ surcharge
             loss = w @ (aims * (1 - ratios)) - priced - barrier * theta.sum()
             noise = _ROUNDING * (self.typical + w.sum())
-            found = Found(
-                weights, induced.rows, mean_time, achieved.times[self.time_weights > 0].min(), induced.is_cramped
-            )
+            least_time = achieved.times[self.time_weights > 0].min()
+            found = Found(weights, induced.rows, mean_time, least_time, np.max(ratios * aims), induced.is_cramped)
             return Step(theta, loss, ratios, barrier, noise, found=found)
 
         return evaluate
 
-    def ascend(self, lattice: Lattice, theta: np.ndarray, tolerance: float, **options: np.ndarray | float) -> Solved:
+    def ascend(self, lattice: Lattice, theta: np.ndarray, tolerance: float, aims: np.ndarray | float = AIM) -> Solved:
         def until_infeasible(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
             for step in bfgs(evaluate, start):
                 yield step
                 if Solved(lattice, Ascent([step], 0)).is_infeasible:
                     return
 
-        evaluate = self.evaluator(lattice, **options)  # type: ignore[arg-type]
+        evaluate = self._evaluator(lattice, aims)
         self.ascents.append(ascend(evaluate, theta, until_infeasible, DEFAULT_STEPS, tolerance))
         return Solved(lattice, self.ascents[-1])
 
@@ -184,8 +185,8 @@ class Solver:
             if not solved.ascent.best.found.is_cramped:
                 break
         if solved.ascent.best.residual > TOLERANCE and not self.law.is_lattice and not solved.is_infeasible:
-            dithered = self.ascend(solved.lattice, solved.ascent.best.theta, TOLERANCE, dither=_DITHER)
-            return min(solved, dithered, key=lambda one: one.ascent.best.residual)
+            self.dither = _DITHER
+            return self.ascend(solved.lattice, solved.ascent.best.theta, TOLERANCE)
         return solved
 
     def _finest(self, horizon: float, known: Solved, guide: Solved | None) -> Lattice | None:
