@@ -15,10 +15,12 @@ from sjde_jax.sequential.rules.on_the_sum import GO_ON
 
 _ROUNDS, _PATIENCE = 40, 12  # rules to search around, in all and since the last gain
 _WORK = 2**12  # looks in all rounds together, though a long plan still gets the least number
-_LEAST_ROUNDS = 4
+_LEAST_ROUNDS = 8
 _EDGES, _BEAM, _TRIED = 48, 512, 8  # in each round: edges that may move, sets kept, and sets worked out
 _CLOSE_ENOUGH = 2e-5  # to the dual's value, as a share of it
-_EXCESS_PRICES = (2.0, 2.0, 6.0, 30.0)
+_FAR = 0.02  # the same share, beyond which a faster rule is worth a table with holes in it
+_EXCESS_PRICES = (2.0, 2.0, 8.0, 50.0, 500.0, 1e5)
+_MENDING_PRICE = 50.0
 _LEAST_PRICE_SHARE = 0.02  # of all the multipliers, for a bound whose own is less
 _DISTRUST = 0.01  # of a change's effect, since changes do interact
 _LEAST_EFFECT = 0.02  # of the gap to the dual; a smaller change is not worth its place
@@ -35,6 +37,7 @@ class Nearby(NamedTuple):
     multipliers: np.ndarray
     dual: float
     excess_price: float = _EXCESS_PRICES[0]  # of breaking a bound, in its multiplier
+    is_anywhere: bool = False  # whether nodes inside the regions may change too
 
     def best(self, starts: list[np.ndarray]) -> np.ndarray | None:
         """The actions of the fastest rule found that meets the bounds."""
@@ -45,8 +48,9 @@ class Nearby(NamedTuple):
             if is_close or not waiting or (best is not None and turn - last_gain > _PATIENCE):
                 break
             # In turn, it minds a broken bound little and much: the first finds fast rules, and the second mends them.
-            search = self._replace(excess_price=_EXCESS_PRICES[turn % len(_EXCESS_PRICES)])
-            waiting = sorted(waiting, key=search._merit_of)[:_ROUNDS]
+            is_far = turn >= len(_EXCESS_PRICES) and (best is None or best.figures[0] > (1 + _FAR) * self.dual)
+            search = self._replace(excess_price=_EXCESS_PRICES[turn % len(_EXCESS_PRICES)], is_anywhere=is_far)
+            waiting.sort(key=search._merit_of)
             for actions in search._around(waiting.pop(0)):
                 if (name := actions.tobytes()) not in seen:
                     seen.add(name)
@@ -67,6 +71,11 @@ class Nearby(NamedTuple):
 
     def _merit_of(self, rule: _Tried) -> float:
         return float(self._merit(rule.figures))
+
+    def _gap(self, rule: _Tried) -> float:
+        """To the dual, with a broken bound at the price that it would take to mend."""
+        merit = self._replace(excess_price=min(self.excess_price, _MENDING_PRICE))._merit_of(rule)
+        return max(merit - self.dual, _CLOSE_ENOUGH * self.dual)
 
     def _around(self, rule: _Tried) -> list[np.ndarray]:
         """The sets of changes that promise to meet the bounds soonest, and those that promise most in any case."""
@@ -92,13 +101,13 @@ class Nearby(NamedTuple):
         onward = costs_to_go(lattice, own == GO_ON, on_stopping)
         regions = np.where(reached > 0, own, count) + (count + 2) * lattice.at_nodes(np.arange(len(lattice.looks)))
         differs = np.r_[True, regions[1:] != regions[:-1], True]
-        at_edges = np.flatnonzero((differs[:-1] | differs[1:]) & (reached > 0))
+        at_edges = np.flatnonzero((differs[:-1] | differs[1:] | self.is_anywhere) & (reached > 0))
         nodes, actions = np.repeat(at_edges, count + 1), np.tile(np.arange(GO_ON, count), len(at_edges))
-        edges = np.cumsum(np.diff(at_edges, prepend=-2) > 1).repeat(count + 1)
+        edges = nodes if self.is_anywhere else np.cumsum(np.diff(at_edges, prepend=-2) > 1).repeat(count + 1)
         after = np.where(actions[:, None] == GO_ON, onward[nodes], self.on_stopping[nodes, actions])
         before = np.where(own[nodes, None] == GO_ON, onward[nodes], on_stopping[nodes])
         effects, prices = reached[nodes, None] * (after - before), np.r_[1, self.multipliers]
-        regrets, gap = effects @ prices, max(self._merit_of(rule) - self.dual, _CLOSE_ENOUGH * self.dual)
+        regrets, gap = effects @ prices, self._gap(rule)
         sizes = abs(effects) @ np.maximum(prices, _LEAST_PRICE_SHARE * prices.sum())
         is_allowed = (actions != own[nodes]) & ((actions != GO_ON) | lattice.may_go_on[nodes])
         # A change that alone costs more than the gap cannot be part of a better rule, unless none is known yet.
