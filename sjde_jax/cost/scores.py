@@ -73,7 +73,7 @@ def counted(draws: Draws, verdict: Verdict, estimate: Any) -> tuple[PerHypothesi
         probs, losses = verdict.probs, posteriors.mmse if estimate is None else posteriors.expected_losses(estimate)
         losses = losses if estimate is None else jax.tree.map(computed_once, losses)
     else:
-        xp, loss = namespace(draws), truth.loss(estimate, truth.x)
+        xp, loss = namespace(draws), truth.loss(verdict.estimate if estimate is None else estimate, truth.x)
         # A likelihood that failed must spoil the result, not pass as a decision.
         unit = xp.where(xp.isfinite(stack(posteriors.log_evidence).max(0)), 1, np.nan)
         probs = jax.tree.map(lambda x: x * unit, one_hot(truth.hypothesis, count, loss.dtype))

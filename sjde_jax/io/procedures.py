@@ -8,7 +8,8 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_device, to_host
 from sjde_jax._core.pytree import replace
 from sjde_jax.models import storage
-from sjde_jax.models.base import Model
+from sjde_jax.models.base import SAMPLED, Model
+from sjde_jax.models.general.quadrature import NUM_LEVELS
 from sjde_jax.planning.planner import STOPPING, as_schedule, with_gains
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
@@ -21,6 +22,7 @@ from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
 _BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
+_WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
 
 
@@ -45,6 +47,7 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "looks": rule._schedule.looks,
         "gains": rule._schedule.gains,
         "rule": stored,
+        "nodes": plan._level,
     }
 
 
@@ -138,10 +141,13 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
         "stop_on": checks.as_choice("stop_on", content.get("stop_on", "design"), STOPPING),
     }
     if content["format_version"] == 1:
-        return Plan(**fields, rule=None if tuned.outcome == "impossible" else SJDE(), _seed=np.zeros(2, np.uint32))
+        paper_rule = None if tuned.outcome == "impossible" else SJDE()
+        return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _level=SAMPLED)
     stored = content["procedure"]
     schedule = as_schedule(stored["looks"], max_time)._replace(gains=_gains_from(stored.get("gains")))
     rule = _rule_from(stored["rule"], schedule, count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
-    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed)
+    level = stored["nodes"] if content["format_version"] >= _WITH_NODES else SAMPLED
+    level = None if level is None else checks.as_count("nodes", level, least=SAMPLED, most=NUM_LEVELS - 1)
+    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _level=level)
     return with_model(plan, _model_from(stored["model"]))

@@ -2,7 +2,7 @@
 
 import abc
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
@@ -32,6 +32,7 @@ from sjde_jax.models.sums import SumLaw
 
 Statistics: TypeAlias = PyTree  # the model's own, which only it reads
 
+SAMPLED = -1  # the level of a model that takes particles in place of nodes
 _CENTRE_DRAWS = 255
 _TOLERATED_ROUNDING = 0.05  # of a reading, as a share of the readings' range
 
@@ -287,17 +288,20 @@ class Model(Extensible, abc.ABC):
         return self.sample_reading(key, hypothesis, x, H), None
 
     def _sample_statistics(self, key: Key, hypothesis: Array, information: Information) -> tuple[Array, Any]:
-        """Each step has its own key, so longer runs extend shorter ones."""
         x_key, key = jax.random.split(key)
-        x, H = self.sample_prior(x_key, hypothesis), information.at(0)
+        x = self.sample_prior(x_key, hypothesis)
+        ys = self._sample_readings(key, hypothesis, x, information)
+        return x, GeneralStatistics(information.count, ys, information)
+
+    def _sample_readings(self, key: Key, hypothesis: Array, x: jax.Array, steps: Steps) -> jax.Array:
+        """Each step has its own key, so longer runs extend shorter ones."""
 
         def step(t: jax.Array, state: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-            y, memory = self._observe(jax.random.fold_in(key, t), hypothesis, x, information.at(t), state[1])
+            y, memory = self._observe(jax.random.fold_in(key, t), hypothesis, x, steps.at(t), state[1])
             return state[0].at[t].set(y), memory
 
-        start = jnp.asarray(self._start(H, information.capacity)._ys), self._blank_memory(H)
-        ys = lax.fori_loop(jnp.int32(0), information.count, step, start)[0]
-        return x, GeneralStatistics(information.count, ys, information)
+        start = jnp.asarray(self._start(steps.at(0), steps.capacity)._ys), self._blank_memory(steps.at(0))
+        return lax.fori_loop(jnp.int32(0), steps.count, step, start)[0]
 
     def _likelihood_ratio(self, ys: jax.Array, steps: Steps, x: jax.Array) -> jax.Array:
         """1, with the gradient in H of the log likelihood."""
@@ -314,6 +318,13 @@ class Model(Extensible, abc.ABC):
     def _held(self, H: Gains) -> "Model":
         """Itself, or if `grad` is tracing it, the values behind it. `H` is an example of one step's."""
         return values_of(self)
+
+    def _level_for(self, information: Callable[[], Information]) -> int | None:
+        """Of fixed nodes that make its posteriors exact up to this information. None if it has no such choice."""
+        return None
+
+    def _at_level(self, level: int) -> "Model":
+        return self
 
     def _score(self) -> Score:
         raise InputError(

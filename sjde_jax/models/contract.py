@@ -75,6 +75,18 @@ def held(model: Model, H: Gains) -> Model:
     return model._held(H)
 
 
+def level_for(model: Model, information: Callable[[], Information]) -> int | None:
+    """Of fixed nodes that make the posteriors exact up to this information, or `SAMPLED`, with a warning, if none do.
+
+    None if the model has no such choice.
+    """
+    return model._level_for(information)
+
+
+def at_level(model: Model, level: int | None) -> Model:
+    return model if level is None else model._at_level(level)
+
+
 def score(model: Model) -> Score:
     """Raises if the model has no likelihood."""
     return model._score()

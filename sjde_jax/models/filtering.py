@@ -90,6 +90,13 @@ class Predictor(Simulator, Protocol):
         """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis."""
 
 
+class ResumableFilter(Filter, Protocol):
+    """The filter of a model that keeps its steps."""
+
+    def resumed(self, stats: PyTree) -> FilterState:
+        """From empty statistics, whose shapes may not be known yet."""
+
+
 class LinearFilter(Filter, Protocol):
     """The filter of a model whose H is a gain on x, with Gaussian noise."""
 

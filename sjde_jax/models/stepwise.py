@@ -1,6 +1,7 @@
 """The filter and the simulator that serve any model, from its methods for one path. They need JAX."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import lax
 from sjde_jax._core.arrays import namespace, select, take, trailing
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.seeds import as_keys, fold, stratified
 from sjde_jax._core.types import Array, Gains, Key, PyTree, Scalar, Seed
 from sjde_jax.models.belief import Evidence, Pinned, Posteriors
 from sjde_jax.models.filtering import Filter, FilterState, Strata
@@ -18,6 +19,7 @@ from sjde_jax.models.history import GeneralStatistics, Steps
 
 if TYPE_CHECKING:
     from sjde_jax.models.base import Model
+    from sjde_jax.models.general.filtering import NodeFilter
 
 
 class Stack(NamedTuple):
@@ -39,6 +41,9 @@ class HistoryFilter:
 
     def start(self, H: Gains) -> FilterState:
         return FilterState(None, with_paths_axis(self.model._start(H, self.capacity)))
+
+    def resumed(self, stats: GeneralStatistics) -> FilterState:
+        return FilterState(None, with_paths_axis(stats))
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Stack:
         return Stack(Hs, count)
@@ -150,3 +155,16 @@ class StepwiseSimulator:
 
         hidden, ys = path_by_path(one, hidden, Hs[1], count)
         return hidden, self.filter.reading(ys, Hs[0], None)
+
+    def predictor(
+        self, hidden: Hidden, factors: Stack, known: PyTree, hypothesis: Array, pairs: int, start: Array
+    ) -> Callable[[Array], Array]:
+        """For a filter on nodes. The draws are stratified in x."""
+        seeds = fold(fold(hidden.seeds.T, -1 - start), hypothesis)
+
+        def draw(k: Array) -> Array:
+            x = cast("NodeFilter", self.filter).draw(known, hypothesis, stratified(seeds.T, k, 2 * pairs) * 2.0**-32)
+            drawn = Hidden(x, hypothesis + 0 * hidden.hypothesis, fold(seeds, k).T, hidden.memory)
+            return self.read(drawn, factors, (factors.Hs, factors.Hs), start, factors.steps)[1]
+
+        return draw

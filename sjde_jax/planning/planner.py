@@ -25,7 +25,7 @@ from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
 from sjde_jax.planning.exact.planner import exact_plan
 from sjde_jax.planning.on_the_design import Solution, Start
-from sjde_jax.planning.plans import NO_GRADIENT, Plan, start_from
+from sjde_jax.planning.plans import NO_GRADIENT, Plan, level_for, start_from
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
@@ -98,6 +98,8 @@ def plan(
     if is_traced and stop_on == "design":
         raise InputError(f"This plan would follow the paper's rule. {NO_GRADIENT}")
     terms = terms_of(given_model, given_design, model, checked) if is_moving else None
+    level = level_for(model, checked) if stop_on == "readings" else None
+    own_model, model = model, contract.at_level(model, level)
     count = (
         default_draws(model, _PATHS, _PATHS_EFFORT)
         if num_paths is None
@@ -115,16 +117,20 @@ def plan(
                 own, cast(KnownDesign, checked), schedule, first, may_grow=num_draws is None
             )
 
+        def as_plan(solution: Solution) -> Plan:
+            found = _as_plan(solution, search, checked, design, stop_on, time_weights)
+            return replace(found, model=own_model, _level=level)
+
         if stop_on == "design":
             solution = as_in_the_paper()
         else:
             solution = _on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
-        found = basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
+        found = basis = as_plan(solution)
         if not is_traced:
             return found
         if found.met and not isinstance(found.rule, TabledRule):  # a boundary is then as fast, and has the gradient
             solution = certified(setting_of(search, checked, schedule, time_weights, first)[0], first)
-            basis = _as_plan(solution, search, checked, design, stop_on, time_weights)
+            basis = as_plan(solution)
         return _with_gradient(found, basis._fitted(None, mesh), given_targets, terms, search)
 
 

@@ -27,7 +27,7 @@ from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, stopping_table
 from sjde_jax.planning.targets import Bounds
 from sjde_jax.planning.tuner import searching
-from sjde_jax.sequential.designs import as_design
+from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.boundary import Boundary
@@ -81,13 +81,15 @@ class Plan(Tuned):
     _H: Array | None = None
     _function: Any = static(default=None)
     _seed: Any = None
+    _level: int | None = static(default=None)  # of the nodes on which a general model's rule was made
 
     def _procedure(self) -> tuple[Model, Any, Any, Rule]:
         if self.outcome == "impossible":
             raise InputError(f"This plan is a proof, not a procedure: {self.reason}")
         if self.model is None or self.rule is None:
             raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
-        return self.model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
+        model = contract.at_level(self.model, self._level)
+        return model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
 
     def _design(self, design: DesignLike) -> Any:
         return design if design is not None else self._H if self._function is None else self._function
@@ -139,6 +141,7 @@ class Plan(Tuned):
         model, _, _, rule = self._procedure()
         schedule, checked = to_host(rule._schedule), as_design(self._design(design), model, self.max_time)
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
+        model = contract.at_level(model, level_for(model, checked))
         with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
             start = start_from(self, search.bounds, model)
             problem = search, checked, schedule, to_host(self.time_weights), start
@@ -242,6 +245,10 @@ class Plan(Tuned):
         has_boundary = self.met and self.model is not None and self._looks() is not None
         boundary = self.boundary()._tables() if has_boundary else []
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)], *boundary]
+
+
+def level_for(model: Model, design: Design) -> int | None:
+    return contract.level_for(model, lambda: information_at_the_end(design, model))
 
 
 def _as_trials(num_trials: int | None, fitted: Fitted) -> int:

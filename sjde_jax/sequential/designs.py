@@ -3,6 +3,7 @@
 import abc
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ from sjde_jax.models.history import Information
 MAX_TIME = 10**7
 _PATHS_PER_DRAW, _FLOATS_PER_DRAW = 512, 2**22  # one size of call, so that its few operations compile once
 _COPIES_OF_A_PATH = 16  # in drawing it, checking it in double precision, and factoring it
+_FEW_PATHS = 16
 _NAME = "design(key, num_steps)"
 _USE_JAX = (
     "Draw with jax.random from the key, as in lambda key, n: jax.random.normal(key, (n, rows, size)). For one fixed "
@@ -131,6 +133,14 @@ class DrawnPaths:
                 yield at, self.design.paths(self.model, self.seeds[chosen[at]])
             else:
                 yield at, self._kept[chosen[at], :longest]
+
+
+def information_at_the_end(design: Design, model: Model) -> Information:
+    """For a random design, on the strongest of a few paths."""
+    if isinstance(design, RandomDesign):
+        paths = design.paths(model, path_seeds(np.zeros(2, np.uint32), 0, _FEW_PATHS))
+        design = design.one_path(paths[(abs(paths) ** 2).reshape(len(paths), -1).sum(1).argmax()])
+    return cast(KnownDesign, design).information(model, design.max_time)
 
 
 def as_design(design: DesignLike, model: Model, max_time: int) -> Design:

@@ -19,7 +19,7 @@ from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.decision.weights import DETECTION, SEPARATED, Weights, form_of
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, Statistics
-from sjde_jax.models.filtering import Filter, FilterState
+from sjde_jax.models.filtering import Filter, FilterState, ResumableFilter
 from sjde_jax.sequential.belief import Belief, Context
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
@@ -129,7 +129,8 @@ class Procedure:
     def start(self, H: Gains, stats: Statistics | None = None) -> State:
         """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
         xp, real, gains = namespace(self), self.weights.a.dtype, self.gains
-        of_design, of_readings = self.filter.start(H) if stats is None else (None, with_paths_axis(stats))
+        filter = cast(ResumableFilter, self.filter)
+        of_design, of_readings = filter.start(H) if stats is None else filter.resumed(stats)
         strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
         progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
         return State(progress, of_readings, with_paths_axis(self.rule.init()), None)

@@ -102,7 +102,7 @@ def _by_quadrature(name: str, distribution: Any, conjugate: str, num_nodes: int)
     prior = Prior(name, held)
     if prior.size != 1 or (measure := measure_of(prior)) is None:
         raise InputError(f"{name} must be a distribution of one number, with either a density or atoms.")
-    (values,), log_weights, _ = measure.nodes(num_nodes // 2)
+    (values,), log_weights, *_ = measure.nodes(num_nodes // 2)
     mixture = _points(name, values, np.exp(log_weights), conjugate)
     if held is not distribution:
         message = f"The support of {name} moves, and the gradient in that is not known. Keep it fixed."

@@ -15,12 +15,16 @@ _IN_CONTENTION = 20  # log evidence below the best
 _NAN_ADVICE = "Make log_likelihood finite, or -inf, for every x that the priors allow."
 
 
+def contends(log_evidence: Array) -> Array:
+    return log_evidence > log_evidence.max() - _IN_CONTENTION
+
+
 def contending_size(log_evidence: Array, sizes: Array) -> Any:
     """The least effective sample size among the hypotheses that matter."""
-    return namespace(sizes).where(log_evidence > log_evidence.max() - _IN_CONTENTION, sizes, np.inf).min()
+    return namespace(sizes).where(contends(log_evidence), sizes, np.inf).min()
 
 
-def review_posterior(posterior: Any) -> None:
+def review_posterior(posterior: Any, has_fixed_nodes: bool) -> None:
     failed = np.isnan(posterior.log_evidence)
     if failed.any():
         raise InputError(f"log_likelihood gave NaN under H{failed.argmax()}. {_NAN_ADVICE}")
@@ -29,7 +33,14 @@ def review_posterior(posterior: Any) -> None:
             "The data are impossible under every hypothesis: log_likelihood is not finite for any particle. Check the "
             "data's units and the priors' range; if the likelihood has a narrow support, raise num_particles."
         )
-    _warn_if_collapsed(contending_size(posterior.log_evidence, posterior.effective_sample_size))
+    size = contending_size(posterior.log_evidence, posterior.effective_sample_size)
+    if not has_fixed_nodes:
+        _warn_if_collapsed(size)
+    elif size < TRUSTED_SAMPLE_SIZE:
+        warn(
+            "This posterior is narrower than the gaps between the plan's nodes, so the estimate is rough. For a closer "
+            "one, pass the same data to sj.decide with the plan's model and weights."
+        )
 
 
 def review_draws(blocks: list[tuple[np.ndarray, Truth | None]], warns: bool) -> None:

@@ -11,36 +11,58 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, rounded, to_device, trailing
+from sjde_jax._core.arrays import any_in_batch, is_concrete, rounded, select, to_device, trailing
 from sjde_jax._core.closures import frozen, hoisted, values_of
 from sjde_jax._core.derivatives import refusing_derivatives, traced_leaves
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import matmul
+from sjde_jax._core.paths import path_by_path
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import ArrayLike, Gains, PyTree
-from sjde_jax.models.base import Model, Traits, as_fixed_estimates, check_hypothesis_count, posterior_of, squared_error
+from sjde_jax.models.base import (
+    SAMPLED,
+    Model,
+    Traits,
+    as_fixed_estimates,
+    check_hypothesis_count,
+    posterior_of,
+    squared_error,
+)
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
+from sjde_jax.models.filtering import Filter
 from sjde_jax.models.general import diagnostics
+from sjde_jax.models.general.filtering import NodeFilter
 from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.particles import Particles, sample_posterior
 from sjde_jax.models.general.priors import OneOf, Prior
+from sjde_jax.models.general.quadrature import MOST_PARAMETERS, USUAL_LEVEL, Grid, Grids
+from sjde_jax.models.general.resolution import least_level
 from sjde_jax.models.general.score import GeneralScore
 from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 
 _OUTLIER_LOG_LIKELIHOOD, _OUTLIER_PER_READING = 200, 8  # what 20 deviations and four times the noise would cost
 _PER_DIMENSION = 1e3  # log odds that stand in for an atom's infinite density
+_COLLAPSED = 0.98  # of a posterior on one node
+
+
+class _Default(int):
+    """Tells a number that was not given from the same number given."""
+
+
+_DEFAULT_PARTICLES = _Default(256)
 
 
 @pytree
 class GeneralModel(Model):
     """Any model that can be simulated and has a likelihood. Its information is H_1..H_t stacked, or t if H is None.
 
-    Posteriors are sampled with random numbers fixed by `seed`, so the rule is a function of the data. The cost scores
-    that very rule against the true x: too few particles overstate it, and never cause an early stop. It is
-    differentiable in the weights and in H.
+    With one or two parameters the posteriors come from quadrature over each prior, unless `num_particles` is given.
+    Otherwise, and wherever a posterior is too narrow for the nodes, they are sampled with random numbers fixed by
+    `seed`. So the rule is a function of the data. The cost scores that very rule against the true x: a rough posterior
+    overstates it, and never causes an early stop. It is differentiable in the weights and in H.
 
     Args:
         priors: one per hypothesis, each with `sample(key, sample_shape)` and `log_prob(x)`.
@@ -50,7 +72,7 @@ class GeneralModel(Model):
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         memory: for noise that is correlated in time. Both functions then take a last argument, `past`, whose `ys` and
             `Hs` hold this many steps, newest first; only the first `past.count` of them exist.
-        num_particles: per hypothesis.
+        num_particles: per hypothesis. Giving it turns quadrature off.
         num_moves: Metropolis moves after each resampling.
         max_steps: how many steps `update` has room for.
         seed: of the particles' random numbers.
@@ -59,7 +81,8 @@ class GeneralModel(Model):
     """
 
     _pinned: Pinned | None
-    _parts: Opaque = static()  # the priors, the observation and the loss
+    _parts: Opaque = static()  # the priors, the observation, the loss and the grids
+    _level: int | None = static()  # of fixed nodes; SAMPLED; or None for nodes, with particles where they fail
     num_particles: int = static()
     num_moves: int = static()
     max_steps: int = static()
@@ -75,7 +98,7 @@ class GeneralModel(Model):
         fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         memory: int = 0,
-        num_particles: int = 256,
+        num_particles: int = _DEFAULT_PARTICLES,
         num_moves: int = 4,
         max_steps: int = 1024,
         seed: int = 0,
@@ -94,8 +117,9 @@ class GeneralModel(Model):
         assign(
             self,
             _pinned=to_device(fixed),
-            _parts=Opaque((wrapped, observation, _as_loss(loss, sizes[0]))),
-            num_particles=checks.as_count("num_particles", num_particles, least=4, most=2**22),
+            _parts=Opaque((wrapped, observation, _as_loss(loss, sizes[0]), Grids(wrapped))),
+            _level=None if isinstance(num_particles, _Default) and sizes[0] <= MOST_PARAMETERS else SAMPLED,
+            num_particles=int(checks.as_count("num_particles", num_particles, least=4, most=2**22)),
             num_moves=checks.as_count("num_moves", num_moves, most=1000),
             max_steps=checks.as_count("max_steps", max_steps, most=MAX_STEPS),
             seed=checks.as_count("seed", seed, least=0),
@@ -126,6 +150,38 @@ class GeneralModel(Model):
         return self._parts.value[2]
 
     @property
+    def _grids(self) -> Grids:
+        return self._parts.value[3]
+
+    @property
+    def _grid(self) -> Grid:
+        return self._grids.at(USUAL_LEVEL if self._level is None else self._level)
+
+    @property
+    def _has_fixed_nodes(self) -> bool:
+        return self._level not in (None, SAMPLED)
+
+    def _level_for(self, information: Callable[[], Information]) -> int | None:
+        if self._level is not None:
+            return None
+        if self._grids.exist and (level := least_level(self, information())) is not None:
+            return level
+        cause = "do not resolve the posteriors at max_time" if self._grids.exist else "cannot be laid over these priors"
+        warn(
+            f"The nodes of quadrature {cause}, so this plan samples its posteriors. That is slow, takes more steps, "
+            "and gives no lower bound. Lower max_time, or narrow the priors and their tails. Give num_particles to "
+            "choose sampling yourself."
+        )
+        return SAMPLED
+
+    def _at_level(self, level: int) -> "GeneralModel":
+        if level != SAMPLED and (self._level == SAMPLED or not self._grids.exist):
+            raise InputError(
+                "This plan was made by quadrature, and this model samples. Give the model it was made for."
+            )
+        return replace(self, _level=level)
+
+    @property
     def num_hypotheses(self) -> int:
         return len(self._priors)
 
@@ -151,41 +207,62 @@ class GeneralModel(Model):
         """The same whatever JAX's default generator is, since the rule must not change with it."""
         return jax.random.key(self.seed, impl="threefry2x32")
 
-    def _particles(self, stats: GeneralStatistics) -> Particles:
-        """Under each hypothesis, on the first axis."""
+    def _inferred(self, stats: GeneralStatistics) -> tuple[Posterior, Array]:
+        """With equally weighted particles [J, N, P], for the losses that need more than moments."""
         own = [] if stats._ys is None else self._closed_over(stats._steps.example)
         message = (
-            "A GeneralModel's posterior is sampled, and has no gradient. Differentiate its cost in H, or a plan's "
-            "mean_time, or use a Gaussian model."
+            "A GeneralModel's posterior has no gradient. Differentiate its cost in H, or a plan's mean_time, or use a "
+            "Gaussian model."
         )
         ys, steps = refusing_derivatives(message, (stats._ys, stats._steps), own)
         log_likelihood = functools.partial(self._observation.log_likelihood, ys, steps)
+        if self._level == SAMPLED or not self._grids.exist:
+            return self._sampled(log_likelihood)
+        grid, values = self._grid, log_likelihood(jnp.asarray(self._grid.x, float))
+        log_evidence, means, mmse = grid.moments(values)
+        posterior = Posterior(means, grid.covariances(values, means), mmse, log_evidence, jnp.full(len(mmse), jnp.inf))
+        if self._has_fixed_nodes:
+            return replace(posterior, effective_sample_size=_sizes_on(grid, values)), self._quantiles(values)
+        found, is_finite = (posterior, self._quantiles(values)), jnp.isfinite(log_evidence.max())
+        is_resolved = is_finite & (grid.resolves(values) | ~diagnostics.contends(log_evidence)).all()
+        sampled = lax.cond(any_in_batch(~is_resolved), lambda: self._sampled(log_likelihood), lambda: found)
+        return select(is_resolved, found, sampled)
 
+    def _sampled(self, log_likelihood: Callable[[Array], Array]) -> tuple[Posterior, Array]:
         def under(hypothesis: Array) -> Particles:
             key, prior = jax.random.fold_in(self._key, hypothesis), OneOf(self._priors, hypothesis)
             return sample_posterior(key, prior, log_likelihood, self.num_particles, self.num_moves)
 
-        return lax.map(under, jnp.arange(self.num_hypotheses))
-
-    def _posterior(self, stats: GeneralStatistics) -> Posterior:
-        x, log_evidence, effective_size = self._particles(stats)
+        x, log_evidence, effective_size = lax.map(under, jnp.arange(self.num_hypotheses))
         moments = _moments(x, log_evidence)
         centred = x - moments.means[..., None]
         covs = matmul(centred, centred.swapaxes(1, 2)) / self.num_particles
-        return Posterior(moments.means, covs, moments.mmse, log_evidence, effective_size)
+        return Posterior(moments.means, covs, moments.mmse, log_evidence, effective_size), x
 
-    def _posteriors(self, particles: Array, log_evidence: Array) -> Posteriors:
+    def _quantiles(self, log_likelihood: Array) -> Array:
+        """The nodes' posteriors as particles."""
+        levels = (jnp.arange(self.num_particles) + 0.5) / self.num_particles
+        return jnp.stack([self._grid.quantiles(log_likelihood, j, levels) for j in range(self.num_hypotheses)])
+
+    def _posterior(self, stats: GeneralStatistics) -> Posterior:
+        return self._inferred(stats)[0]
+
+    def _posteriors(self, moments: Moments, particles: Array) -> Posteriors:
         # A hypothesis that the data rule out keeps a finite weight, so that every mixture of posteriors exists.
-        top = log_evidence.max()
-        log_evidence = jnp.where(jnp.isfinite(top), jnp.maximum(log_evidence - top, -1e20), jnp.nan)
+        top = moments.log_evidence.max(0)
+        log_evidence = jnp.where(jnp.isfinite(top), jnp.maximum(moments.log_evidence - top, -1e20), jnp.nan)
         if self._loss is squared_error:
-            return _moments(particles, log_evidence)
+            return moments._replace(log_evidence=log_evidence)
         return ParticlePosteriors(log_evidence, particles, self._loss)
 
+    def _on_nodes(self, log_likelihood: Array) -> Posteriors:
+        """For log likelihoods [K, paths]."""
+        return self._posteriors(self._grid.moments(log_likelihood), path_by_path(self._quantiles, log_likelihood))
+
     def _evidence(self, stats: GeneralStatistics) -> Evidence:
-        x, log_evidence, sizes = self._particles(stats)
-        size = diagnostics.contending_size(log_evidence, sizes)
-        posteriors = self._posteriors(x, log_evidence)
+        found, x = self._inferred(stats)
+        size = diagnostics.contending_size(found.log_evidence, jnp.asarray(found.effective_sample_size))
+        posteriors = self._posteriors(Moments(found.log_evidence, found.means, found.mmse), x)
         return Evidence(posteriors, self._pinned, jnp.zeros(self.num_params), size, self._has_outlier(stats, x))
 
     def _has_outlier(self, stats: GeneralStatistics, particles: Array) -> Array:
@@ -193,7 +270,15 @@ class GeneralModel(Model):
             return jnp.asarray(False)
         columns = particles.swapaxes(0, 1).reshape(self.num_params, -1)
         shortfall = self._observation.worst_shortfall(self._key, *lax.stop_gradient((stats._ys, stats._steps, columns)))
-        return shortfall > _OUTLIER_LOG_LIKELIHOOD + _OUTLIER_PER_READING * stats._ys[0].size
+        return self._is_outlier(shortfall, stats._ys[0])
+
+    def _is_outlier(self, shortfall: Array, y: Array) -> Array:
+        return shortfall > _OUTLIER_LOG_LIKELIHOOD + _OUTLIER_PER_READING * y.size
+
+    def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> Filter:
+        if self._has_fixed_nodes and not tracks_information:
+            return NodeFilter(self, 0, watches)
+        return super()._filter(max_time, tracks_information, watches)
 
     def _revealed(self, x: Array) -> Posteriors:
         """The posteriors once x itself is known."""
@@ -201,7 +286,7 @@ class GeneralModel(Model):
         dimensions = jnp.stack([prior.dimension(jax.random.key(0)) for prior in self._priors])
         excess = dimensions - jnp.where(log_densities > -jnp.inf, dimensions, len(x)).min()
         particles = jnp.broadcast_to(x[None, :, None], (self.num_hypotheses, len(x), 1))
-        return self._posteriors(particles, log_densities - _PER_DIMENSION * excess)
+        return self._posteriors(_moments(particles, log_densities - _PER_DIMENSION * excess), particles)
 
     def _limit_source(self, information: Information) -> NestedSource:
         return NestedSource(self, None)
@@ -219,7 +304,7 @@ class GeneralModel(Model):
         return self._observation.likelihood_ratio(ys, steps, x)
 
     def _closed_over(self, H: Gains) -> list[PyTree]:
-        priors, observation, loss = self._parts.value
+        priors, observation, loss, _ = self._parts.value
 
         def everything(key: Array, H: Gains) -> PyTree:
             x, past = self.sample_prior(key, 0), self._blank_memory(H)
@@ -229,12 +314,12 @@ class GeneralModel(Model):
         return traced_leaves(hoisted(Partial(everything), ANY_KEY, H))
 
     def _held(self, H: Gains) -> "GeneralModel":
-        priors, observation, loss = self._parts.value
+        priors, observation, loss, _ = self._parts.value
         if not self._closed_over(rounded(H)):
             return values_of(self)
         loss = loss if loss in LOSSES.values() else frozen(loss)
-        parts = [prior.frozen() for prior in priors], observation.frozen(), loss
-        return replace(values_of(self), _parts=Opaque(parts))
+        priors = [prior.frozen() for prior in priors]
+        return replace(values_of(self), _parts=Opaque((priors, observation.frozen(), loss, Grids(priors))))
 
     def _score(self) -> GeneralScore:
         return GeneralScore(self)
@@ -246,8 +331,13 @@ class GeneralModel(Model):
     @property
     def _traits(self) -> Traits:
         count, is_squared = self.num_hypotheses, self._loss is squared_error
+        work = 2**14 * count**2 * self.num_particles * self.num_moves
+        # Another loss is averaged over particles even so, and they are too many to keep for millions of paths.
+        is_exact = self._has_fixed_nodes and is_squared
         return Traits(
-            work_per_draw=2**14 * count**2 * self.num_particles * self.num_moves,
+            work_per_draw=2**12 * count * len(self._grid.log_weights) if is_exact else work,
+            has_exact_posteriors=is_exact,
+            has_cheap_draws=is_exact,
             floats_per_belief=count * (self.num_params * (1 if is_squared else self.num_particles) + 2),
             has_squared_loss=is_squared,
             has_floor=True,
@@ -261,14 +351,19 @@ class GeneralModel(Model):
 
     def _floats_per_posterior(self, steps: Steps) -> int:
         per_step = self._reading(steps.at(0)).size
-        return (
-            self.num_particles * ((8 + self.num_hypotheses) * self.num_params + 16 + 2 * per_step)
-            + 2 * steps.capacity * per_step
-        )
+        sampled = self.num_particles * ((8 + self.num_hypotheses) * self.num_params + 16 + 2 * per_step)
+        on_nodes = 0 if self._level == SAMPLED or not self._grids.exist else 4 * len(self._grid.log_weights)
+        return (0 if self._has_fixed_nodes else sampled) + on_nodes + 2 * steps.capacity * per_step
 
     def _review(self, stats: GeneralStatistics) -> None:
         if is_concrete(self, stats) and stats.time.ndim == 0 and is_concrete(posterior := posterior_of(self, stats)):
-            diagnostics.review_posterior(posterior)
+            diagnostics.review_posterior(posterior, self._has_fixed_nodes)
+
+
+def _sizes_on(grid: Grid, log_likelihood: Array) -> Array:
+    """In place of effective sample sizes: 1 where a posterior with a density has all but collapsed onto one node."""
+    totals = jnp.stack([grid.weights(log_likelihood, j)[0].sum() for j in range(len(grid.parts))])
+    return jnp.where(grid.resolves(log_likelihood) | (_COLLAPSED * totals > 1), jnp.inf, 1)
 
 
 def _moments(particles: Array, log_evidence: Array) -> Moments:

@@ -7,7 +7,7 @@ does no harm, and only the likelihood has to be smooth.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from sjde_jax.models.general.priors import Prior
 
 _DRAWS = 2**14  # also the points in one call of the density
 _FINE_CELLS, _POINTS_PER_FINE_CELL = {1: 6144, 2: 240}, {1: 3, 2: 2}  # by the number of continuous coordinates
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}  # these programs run far shorter than they compile
 _MOST_ATOMS = 2**11
 _PROBES = 2.0 ** np.arange(-24, 64)  # distances beyond the farthest draw, in units of the draws' spread
 _NEGLIGIBLE_LOG_MASS = -42.0
@@ -34,7 +35,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 class Nodes(NamedTuple):
     x: np.ndarray  # [N, K]
     log_weights: np.ndarray  # [K]
-    places: np.ndarray  # [D, K]: each node's number along each continuous coordinate
+    places: np.ndarray  # [N, K]: each node's number along each coordinate, with the continuous ones first
+    dimension: int  # how many those are
 
 
 class _Axis(NamedTuple):
@@ -68,8 +70,8 @@ class Measure(NamedTuple):
             positions.append(points)
         kept = np.nonzero(weights > 0)
         x = np.stack([points[index] for points, index in zip(positions, kept, strict=True)])
-        places = np.array([index for axis, index in zip(self.axes, kept, strict=True) if axis.widths is not None])
-        return Nodes(x, np.log(weights[kept] / weights[kept].sum()), places.reshape(-1, x.shape[1]))
+        places = np.array(kept)[np.argsort([axis.widths is None for axis in self.axes], kind="stable")]
+        return Nodes(x, np.log(weights[kept] / weights[kept].sum()), places, self.dimension)
 
 
 @quietly()
@@ -99,9 +101,9 @@ def measure_of(prior: Prior) -> Measure | None:
 def _compiled(prior: Prior) -> tuple[np.ndarray, LogDensity]:
     """In double precision, and ahead of time, so that it runs even while a user's function is being traced."""
     with double_precision(True):
-        sample = jax.jit(lambda: prior.sample(jax.random.key(0, impl="threefry2x32"), _DRAWS)).lower().compile()
+        sample = jax.jit(lambda: prior.sample(jax.random.key(0, impl="threefry2x32"), _DRAWS)).lower().compile(_QUICKLY)
         draws = np.asarray(sample(), float)
-        program = jax.jit(jax.vmap(prior.log_prob)).lower(draws).compile()
+        program = jax.jit(jax.vmap(prior.log_prob)).lower(draws).compile(_QUICKLY)
 
     def log_density(points: np.ndarray) -> np.ndarray:
         blocks = padded(points, -(-len(points) // _DRAWS) * _DRAWS).reshape(-1, *draws.shape)

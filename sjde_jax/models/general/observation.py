@@ -75,6 +75,10 @@ class Observation:
             )
         return value.reshape(()).astype(float)
 
+    def of_particles(self, y: Array, H: Gains, past: Past | None, particles: Array) -> Array:
+        y, H = jax.tree.map(lambda v: computed_once(v) if v.dtype.kind == "f" else v, (y, H))
+        return jax.vmap(self.of_step, (None, None, None, 1))(y, H, past, particles)
+
     def log_likelihood(self, ys: Array, steps: Steps, particles: Array) -> Array:
         """Of all steps, for particles [N, P]; NaN if the buffer has overflowed."""
         total = jnp.zeros(particles.shape[1])
@@ -83,23 +87,24 @@ class Observation:
 
         def add(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             total, past = state
-            y, H = jax.tree.map(lambda v: computed_once(v) if v.dtype.kind == "f" else v, (ys[t], steps.at(t)))
-            added = jax.vmap(self.of_step, (None, None, None, 1))(y, H, past, particles)
-            return total + added, past and past.after(y, H)
+            y, H = ys[t], steps.at(t)
+            return total + self.of_particles(y, H, past, particles), past and past.after(y, H)
 
         count = jnp.minimum(steps.count, steps.capacity)
         total = lax.fori_loop(jnp.int32(0), count, add, (total, self.blank_past(steps.at(0))))[0]
         return jnp.where(steps.count > steps.capacity, jnp.nan, total)
 
-    def worst_shortfall(self, key: Key, ys: Array, steps: Steps, particles: Array) -> Array:
-        """How far any step's log likelihood, for the particle that suits it best, is below a simulated reading's."""
+    def shortfall(self, key: Key, H: Gains, past: Past | None, particles: Array, fits: Array) -> Array:
+        """How far the best of a step's log likelihoods is below that of a reading simulated from the same particle."""
+        best = particles[:, fits.argmax()]
+        return self.of_step(self._draw(key, best, H, past), H, past, best) - fits.max()
 
+    def worst_shortfall(self, key: Key, ys: Array, steps: Steps, particles: Array) -> Array:
         def compare(t: Array, state: tuple[Array, Past | None]) -> tuple[Array, Past | None]:
             (worst, past), y, H = state, ys[t], steps.at(t)
-            found = jax.vmap(self.of_step, (None, None, None, 1))(y, H, past, particles)
-            best = particles[:, found.argmax()]
-            usual = self.of_step(self._draw(jax.random.fold_in(key, t), best, H, past), H, past, best)
-            return jnp.fmax(worst, usual - found.max()), past and past.after(y, H)
+            fits = self.of_particles(y, H, past, particles)
+            shortfall = self.shortfall(jax.random.fold_in(key, t), H, past, particles, fits)
+            return jnp.fmax(worst, shortfall), past and past.after(y, H)
 
         count = jnp.minimum(steps.count, steps.capacity)
         return lax.fori_loop(jnp.int32(0), count, compare, (jnp.zeros(()), self.blank_past(steps.at(0))))[0]

@@ -41,7 +41,10 @@ def lower_bound(
     search: Search, design: Design, schedule: Schedule, time_weights: np.ndarray, start: Start
 ) -> tuple[float, float]:
     if not contract.traits(search.evaluator.model).has_exact_posteriors:
-        raise InputError("A lower bound needs exact posteriors, so a Gaussian model. Sampled ones would prove nothing.")
+        raise InputError(
+            "A lower bound needs exact posteriors: a Gaussian, Binomial or Poisson model, or a general one that takes "
+            "quadrature, with the squared error. Sampled ones would prove nothing."
+        )
     setting = setting_of(search, design, schedule._replace(gains=None), time_weights, start)[0]
     setting = dataclasses.replace(setting, fineness=2 * FINENESS)
     fit, count, times = Fitter(setting, start.boundary_theta, keeps_values=True).fit, len(time_weights), setting.times
