@@ -49,6 +49,12 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
+@pytest.fixture
+def simulated(monkeypatch):
+    """Scalar problems are planned by simulation, as larger ones are, so that their oracles can test that planner."""
+    monkeypatch.setattr("sjde_jax.planning.exact.planner.law_for", lambda model, design: None)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compile_each_module_afresh(request):
     jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 
@@ -153,3 +154,27 @@ def test_from_a_table_of_trials_to_a_calibrated_plan(sjde, tmp_path):
 def test_a_kind_may_be_written_in_capitals(tmp_path):
     (tmp_path / "p.toml").write_text(POINTS.replace("independent", "INDEPENDENT").replace("fixed", "Fixed"), "utf-8")
     assert sj.read_problem(tmp_path / "p.toml").kind == "independent"
+
+
+def test_a_count_problem_shows_its_table_and_its_curve(sjde, tmp_path):
+    problem = 'stop_on = "readings"\nlooks = [13, 43]\n[model]\nkind = "binomial"\npriors = [0.2, 0.4]\n'
+    (tmp_path / "p.toml").write_text(problem + "[targets]\nerror = [0.05, 0.2]\n", "utf-8")
+    (tmp_path / "data.csv").write_text("y\n1\n2\n", "utf-8")
+    code, text = sjde("tune p.toml --time-weights 1 0 -o plan.json")
+    assert code == 0
+    assert re.search(r"\n13 +≤ 3 +≥ 8\n43 +≤ 12 +≥ 13\n.*At fixed true values", text, re.DOTALL)
+    plan = sjde("tune p.toml --curve 0.2 0.3 --plot curve.png --json")[1]
+    assert plan["operating_curve"]["decisions"][0][1] == pytest.approx(plan["achieved"]["error_probs"][0], rel=1e-5)
+    assert {stop["time"] for stop in plan["boundary"]["stops"]} == {13, 43}
+    code, text = sjde("run p.toml data.csv --tuned plan.json")
+    assert (code, "cannot happen in 1 trial" in text) == (2, True)
+
+
+def test_fit_writes_a_problem_for_counts(sjde, tmp_path):
+    trial = np.repeat(np.arange(60), 20)
+    rows = np.c_[trial, trial % 2, np.random.default_rng(0).poisson(2 + 2 * (trial % 2)), np.full(len(trial), 2)]
+    np.savetxt(tmp_path / "a.csv", rows, "%d", ",", header="trial,label,y,h", comments="")
+    assert sjde("fit a.csv --family poisson -o p.toml")[0] == 0
+    problem = sj.read_problem(tmp_path / "p.toml")
+    assert (type(problem.model), problem.design) == (sj.Poisson, 2)
+    np.testing.assert_allclose(problem.model.means[:, 0], [1, 2], atol=4.5 * (2 / 1200) ** 0.5)

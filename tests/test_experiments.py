@@ -36,6 +36,12 @@ def test_the_papers_figures(name, quick):
     assert times["SJDE", "0.8"] < times["SPRT" if name == "lqg_sprt" else "ML, ", "0.8"]
 
 
+def test_exact_plans_beat_the_published_designs(quick):
+    rows = quick("published")
+    assert len(rows) == 3
+    assert all(float(row["lower_bound"]) <= float(row["mean_time"]) < float(row["published"]) for row in rows)
+
+
 def test_ssvep_on_simulated_files(quick, tmp_path):
     rng, samples = np.random.default_rng(0), np.arange(800)
     for name in ("a", "b"):

@@ -67,6 +67,12 @@ def test_boundary_and_time_distribution():
     assert_within((1 - shares).sum(), plan.mean_time, study.mean_time_stderr)
 
 
+def test_the_operating_curve_is_drawn_in_order_of_x():
+    plan = sj.plan(KEY, POINTS, sj.Targets(0.1), 1.0)
+    xs, chances = sj.plots.operating_curve(plan.operating_curve(KEY, [0.4, -0.2, 0])).lines[1].get_xydata().T
+    np.testing.assert_allclose([xs, chances], [[-0.2, 0, 0.4], norm.cdf(xs * plan.mean_time**0.5)], atol=2e-3)
+
+
 def test_results_show_as_tables_with_their_errors():
     plan = sj.plan(KEY, POINTS, sj.Targets(0.1), 1.0)
     for result in (plan, plan.achieved, plan.simulate(KEY, 64), sj.run(KEY, POINTS, plan.weights, 1, [1], 1)):

@@ -128,9 +128,10 @@ def test_on_an_accelerator_the_number_of_draws_picks_no_program(compilations):
         assert_within(cost.value, values[-1].value, cost.stderr, values[-1].stderr)
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("optimised", "simulated")
 def test_every_program_of_a_plan_and_its_bound_lowers_for_cuda_and_returns_only_sums(monkeypatch):
-    programs, sizes = {}, []
+    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.02, mse=0.08), 1.0, 12), sj.device_mesh()
+    programs, sizes, on_the_host = {}, [], sj.plan(KEY, *problem, stop_on="readings")
 
     def watched(program):
         def call(*arguments, **named):
@@ -145,14 +146,12 @@ def test_every_program_of_a_plan_and_its_bound_lowers_for_cuda_and_returns_only_
     for name in ("_program", "_program_in_place"):
         monkeypatch.setattr(rollout, name, watched(getattr(rollout, name)))
     monkeypatch.setattr(rollout.NumpyDriver, "apply", None)
-    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.02, mse=0.08), 1.0, 12), sj.device_mesh()
     plan = sj.plan(KEY, *problem, stop_on="readings", mesh=mesh)
     bound = plan.lower_bound(KEY, mesh=mesh)
     largest = max(sizes)
     sj.simulate(KEY, plan.model, WEIGHTS, None, gains, 100, 20, rule=sj.baselines.SPRT(-30, 30), mesh=mesh)
-    monkeypatch.undo()
     assert plan.met
-    assert plan.mean_time == pytest.approx(sj.plan(KEY, *problem, stop_on="readings").mean_time, rel=0.02)
+    assert plan.mean_time == pytest.approx(on_the_host.mean_time, rel=0.02)
     assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
     assert largest <= 1024
     assert len(programs) >= 8

@@ -50,7 +50,9 @@ def test_float32_keeps_the_evidence_of_a_million_trials():
 def test_the_cost_of_two_points_is_a_sum_over_the_counts_however_rare_the_errors(kind, exposure):
     cost = sj.optimal_cost(KEY, kind([0.2, 0.4]), sj.Weights([1, 2]), exposure)
     first, second = (law_of(kind, exposure, x).pmf(np.arange(1000)) for x in (0.2, 0.4))
-    np.testing.assert_allclose(cost.error_probs, [first[first < 2 * second].sum(), second[first > 2 * second].sum()], 1e-4)
+    np.testing.assert_allclose(
+        cost.error_probs, [first[first < 2 * second].sum(), second[first > 2 * second].sum()], 1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -111,7 +113,8 @@ def test_too_few_nodes_are_reported():
 
 def test_numbers_need_no_numpyro():
     code = (
-        "import sys; sys.modules['numpyro'] = None; import jax, sjde_jax as sj; model = sj.Binomial([0.2, ['beta', 6, 2]]);"
+        "import sys; sys.modules['numpyro'] = None; import jax, sjde_jax as sj;"
+        "model = sj.Binomial([0.2, ['beta', 6, 2]]);"
         "assert sj.plan(jax.random.key(0), model, sj.Targets(0.2), 1, 12, stop_on='readings').met"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, timeout=120, check=False).returncode == 0

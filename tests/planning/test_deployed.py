@@ -13,6 +13,7 @@ import sjde_jax as sj
 from sjde_jax.planning.boundaries.regression import _decreasing, knots_of
 from tests.problems import KEY, assert_within, paper, random_rows
 
+pytestmark = pytest.mark.usefixtures("simulated")
 POINTS, READINGS = sj.LinearGaussian([0, 0.3], 0), {"stop_on": "readings"}
 
 

@@ -1,4 +1,4 @@
-"""Plans by backward induction, against every path of a short test, linear programmes, integrals and published designs."""
+"""Exact plans, against every path of a short test, linear programmes, integrals and published designs."""
 
 import functools
 import json
@@ -169,12 +169,12 @@ def test_every_kind_of_target_and_design_is_computed_as_simulation_finds_it(name
 
 
 def test_a_lattice_beyond_the_memory_budget_falls_back_on_simulation():
-    model, targets, before = sj.Poisson([1.0, 1.02]), sj.Targets(0.05), sj.memory_budget()
+    model, targets = sj.Poisson([1.0, 1.02]), sj.Targets(0.05)
     sj.set_memory_budget(2**-6)
     try:
         plan = exact(model, targets, 40, 2000.0)
     finally:
-        sj.set_memory_budget(before)
+        sj.set_memory_budget(None)
     assert (plan.met, plan.achieved.num_draws > 0) == (True, True)
     twin = exact(sj.LinearGaussian([0, 0.02], 0, 1.01 / 2000), targets, 40)
     assert plan.mean_time == pytest.approx(twin.mean_time, rel=0.05)
@@ -199,6 +199,25 @@ def test_the_gradient_is_that_of_the_least_time(problem):
     slope = jax.grad(lambda u: exact(*problem(u)).mean_time)(1.0)
     before, after = (exact(*problem(u)).lower_bound(KEY).value for u in (0.99, 1.01))
     assert slope == pytest.approx((after - before) / 0.02, rel=0.02)  # a lattice's least time has small kinks
+
+
+def test_the_gradient_in_each_steps_gain_and_another_design_compiles_nothing(compilations):
+    def planned(gains):
+        return exact(sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets(0.1), 60, gains)
+
+    slopes, change = jax.grad(lambda gains: planned(gains).mean_time)(UNEVEN), 0.01 * (np.arange(60) % 3 == 1)
+    compilations()
+    jax.grad(lambda gains: planned(gains).mean_time)(1.3 * UNEVEN)
+    assert compilations() == []
+    between = (planned(UNEVEN + change).mean_time - planned(UNEVEN - change).mean_time) / 2
+    assert float(slopes @ change) == pytest.approx(between, rel=0.01)
+
+
+def test_gaps_only_delay_the_stop_and_half_the_gain_keeps_the_errors():
+    plan, ys = exact(sj.LinearGaussian([0, 0.3], 0), sj.Targets([0.02, 0.1]), 400, 2.0), np.full(400, 0.9)
+    assert plan.run(np.where(np.arange(400) % 2, ys, np.nan)).time == 2 * plan.run(ys).time
+    study = plan.simulate(KEY, 8000, design=1.0)
+    assert_within(study.error_probs, plan.achieved.error_probs, study.error_probs_stderr)
 
 
 def test_a_plan_saves_loads_and_streams(tmp_path):

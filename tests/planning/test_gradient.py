@@ -13,6 +13,7 @@ from sjde_jax.planning import differentiating
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, approx, assert_within, paper, random_rows, scaled
 
+pytestmark = pytest.mark.usefixtures("simulated")
 MEANS, ERRORS, LOOKS = np.array([-0.4, 0.4]), np.array([0.05, 0.02]), range(1, 61)
 # A plan takes up to 5% longer than the best rule, and its slopes are larger alike.
 EXCESS = 0.05

@@ -12,6 +12,7 @@ from sjde_jax.planning.dual import Broyden, Step, ascend
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
 
+pytestmark = pytest.mark.usefixtures("simulated")
 OTHER_KEY = jax.random.key(1)
 POINTS = {
     "two": ([-0.4, 0.4], [0.05, 0.02], range(1, 61), None),
@@ -97,7 +98,8 @@ def test_slack_bounds_do_not_hold_up_the_search_for_a_sensitive_pair():
     assert last.theta[2:].max() < -2
 
 
-def test_a_general_model_gets_a_threshold_that_beats_any_fixed_sample():
+@pytest.mark.slow
+def test_a_sampled_model_gets_a_threshold_that_beats_any_fixed_sample():
     model = general_pair(0.3, num_particles=64, num_moves=2)
     plan = sj.plan(KEY, model, sj.Targets(0.1), 0.4, 32, stop_on="readings", num_draws=512)
     assert_holds(plan, plan.simulate(OTHER_KEY, 256))

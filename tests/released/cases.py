@@ -74,7 +74,8 @@ def _rows(key, n):
 _POINTS, _READINGS = sj.LinearGaussian([-0.4, 0.4], 0), {"stop_on": "readings"}
 _STACKED = np.random.RandomState(0).normal(size=(40, 1, 3))
 GENERAL = sj.GeneralModel.from_function([Normal(-1), Normal(1)], lambda x, H: x * H, Normal(0), num_particles=64)
-# The arguments of `plan` behind each file in v2/plans and v3/plans.
+ON_NODES = sj.GeneralModel.from_function([Normal(-1), Normal(1)], lambda x, H: x * H, Normal(0))
+# The arguments of `plan` behind each file in a version's plans folder.
 PLANS = {
     "points": (_POINTS, sj.Targets([0.05, 0.02]), 1.0, 60, _READINGS),
     "long": (sj.LinearGaussian([-0.1, 0.1], 0), sj.Targets([0.1, 0.05]), 1.0, 300, _READINGS),
@@ -103,6 +104,9 @@ PLANS = {
     "general": (GENERAL, sj.Targets(0.1), 0.2, 30, _READINGS | {"num_draws": 512}),
     "calibrated": (_POINTS, sj.Targets(0.1), 1.0, 60, _READINGS),
     "fixed_sample": (LQG, sj.Targets(0.05, mse=0.5), np.eye(3), 30, {}),
+    "binomial": (sj.Binomial([0.2, ["beta", 12, 12]]), sj.Targets(0.1, mse=[None, 0.01]), 3, 30, _READINGS),
+    "poisson": (sj.Poisson([1, 2, 4]), sj.Targets(0.1), 0.7, 30, _READINGS | {"looks": [4, 9, 30]}),
+    "nodes": (ON_NODES, sj.Targets(0.1), 0.2, 30, _READINGS),
     "on_the_cost": (LQG, sj.Targets(0.05), _rows, 30, {"num_paths": 256}),
 }
 
@@ -112,13 +116,18 @@ def records(name, count=24):
     (model, _, design, steps, options), rng = PLANS[name], np.random.RandomState(1)
     for k in range(count):
         Hs, i = rng.normal(size=(steps, 1, 3)) if callable(design) else None, k % model.num_hypotheses
-        if model is GENERAL:
+        if isinstance(model, sj.Binomial | sj.Poisson):
+            rate = float(model.means[i, 0])
+            counts = rng.binomial(design, rate, steps) if name == "binomial" else rng.poisson(design * rate, steps)
+            yield np.where((k % 4 == 3) & (np.arange(steps) == 2), np.nan, counts), None
+            continue
+        if isinstance(model, sj.GeneralModel):
             signal = np.full((steps, 1), design * (2 * i - 1 + 0.5 * rng.normal()))
         else:
             x = np.asarray(model.means[i]) + 0.1 * rng.normal(size=model.num_params)
             H = np.asarray(model.matrices[i]) if design is None else Hs if callable(design) else design
             signal = H @ x if np.ndim(H) > 1 else H * x
-        ys = signal + rng.normal(0, 0.5 if model is GENERAL else 1, (steps, signal.shape[-1]))
+        ys = signal + rng.normal(0, 0.5 if isinstance(model, sj.GeneralModel) else 1, (steps, signal.shape[-1]))
         if k % 4 == 3 and "looks" not in options:
             ys[rng.uniform(size=ys.shape) < 0.2] = np.nan
         yield ys, Hs

@@ -8,12 +8,12 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.cli import main
-from tests.problems import ROOT
+from tests.problems import ROOT, scaled
 from tests.released import cases
 
 pytestmark = pytest.mark.compile_bound
 FOLDER = ROOT / "tests" / "released"
-V1, V2, V3 = FOLDER / "v1", FOLDER / "v2", FOLDER / "v3"
+V1, V2, V3, V4 = (FOLDER / f"v{number}" for number in range(1, 5))
 
 
 def stored(path):
@@ -74,7 +74,7 @@ def test_a_plan_of_version_2_runs_as_it_did():
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(folder.name, name) for folder in (V2, V3) for name in stored(folder / "plan_runs.json")]
+    ("version", "name"), [(folder.name, name) for folder in (V2, V3, V4) for name in stored(folder / "plan_runs.json")]
 )
 def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(version, name, tmp_path):
     model, expected = cases.PLANS[name][0], stored(FOLDER / version / "plan_runs.json")[name]
@@ -83,6 +83,15 @@ def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(version
     results = [plan.run(*record) for record in cases.records(name)]
     assert [[int(r.time), int(r.decision), r.status] for r in results] == [run[:3] for run in expected]
     np.testing.assert_allclose([r.estimate[0].real for r in results], [run[3] for run in expected], atol=1e-4)
+
+
+def test_a_plan_from_before_quadrature_keeps_its_particles():
+    def model(**options):
+        return sj.GeneralModel.from_function([cases.Normal(-1), cases.Normal(1)], scaled, cases.Normal(0), **options)
+
+    path, (ys, _) = V2 / "plans" / "general.json", next(cases.records("general"))
+    found, expected = (sj.load_tuned(path, one).run(ys) for one in (model(), model(num_particles=256)))
+    np.testing.assert_array_equal(found.estimate, expected.estimate)
 
 
 @pytest.mark.parametrize("name", cases.TABLES)

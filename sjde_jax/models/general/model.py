@@ -37,7 +37,7 @@ from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.particles import Particles, sample_posterior
 from sjde_jax.models.general.priors import OneOf, Prior
-from sjde_jax.models.general.quadrature import MOST_PARAMETERS, USUAL_LEVEL, Grid, Grids
+from sjde_jax.models.general.quadrature import MOST_PARAMETERS, NUM_LEVELS, USUAL_LEVEL, Grid, Grids
 from sjde_jax.models.general.resolution import least_level
 from sjde_jax.models.general.score import GeneralScore
 from sjde_jax.models.history import MAX_STEPS, GeneralStatistics, Information, Steps
@@ -46,6 +46,9 @@ from sjde_jax.models.nested import NestedSource
 _OUTLIER_LOG_LIKELIHOOD, _OUTLIER_PER_READING = 200, 8  # what 20 deviations and four times the noise would cost
 _PER_DIMENSION = 1e3  # log odds that stand in for an atom's infinite density
 _COLLAPSED = 0.98  # of a posterior on one node
+# A loss other than the squared error is averaged over quantiles. Evenly spread ones do the work of many more random
+# particles, but each lies on a node, so the nodes must be closer than a mean needs them.
+_QUANTILES, _FINER_LEVELS = {1: 32, 2: 128}, 3
 
 
 class _Default(int):
@@ -161,11 +164,15 @@ class GeneralModel(Model):
     def _has_fixed_nodes(self) -> bool:
         return self._level not in (None, SAMPLED)
 
+    @property
+    def _cloud_size(self) -> int:
+        return _QUANTILES[self.num_params] if self._has_fixed_nodes else self.num_particles
+
     def _level_for(self, information: Callable[[], Information]) -> int | None:
         if self._level is not None:
             return None
         if self._grids.exist and (level := least_level(self, information())) is not None:
-            return level
+            return level if self._loss is squared_error else min(level + _FINER_LEVELS, NUM_LEVELS - 1)
         cause = "do not resolve the posteriors at max_time" if self._grids.exist else "cannot be laid over these priors"
         warn(
             f"The nodes of quadrature {cause}, so this plan samples its posteriors. That is slow, takes more steps, "
@@ -241,7 +248,7 @@ class GeneralModel(Model):
 
     def _quantiles(self, log_likelihood: Array) -> Array:
         """The nodes' posteriors as particles."""
-        levels = (jnp.arange(self.num_particles) + 0.5) / self.num_particles
+        levels = (jnp.arange(self._cloud_size) + 0.5) / self._cloud_size
         return jnp.stack([self._grid.quantiles(log_likelihood, j, levels) for j in range(self.num_hypotheses)])
 
     def _posterior(self, stats: GeneralStatistics) -> Posterior:
@@ -338,7 +345,7 @@ class GeneralModel(Model):
             work_per_draw=2**12 * count * len(self._grid.log_weights) if is_exact else work,
             has_exact_posteriors=is_exact,
             has_cheap_draws=is_exact,
-            floats_per_belief=count * (self.num_params * (1 if is_squared else self.num_particles) + 2),
+            floats_per_belief=count * (self.num_params * (1 if is_squared else self._cloud_size) + 2),
             has_squared_loss=is_squared,
             has_floor=True,
             seed=self.seed,

@@ -14,7 +14,6 @@ from sjde_jax._core.compiling import compiled
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.sums import SumLaw
 from sjde_jax.planning.boundaries.prices import Fitted, Multipliers
 from sjde_jax.planning.exact.grids import Cover
@@ -38,7 +37,7 @@ def exact_multipliers(fitted: Fitted) -> Multipliers:
 
 
 def exact_gradients(fitted: Fitted, rule: SumBoundary, law: SumLaw, Hs: Array) -> tuple[list[Array], list[np.ndarray]]:
-    """The traced ones among the law's leaves and the looks' exposures, and the gradient in each."""
+    """The traced ones among the law's leaves and the steps' exposures, and the gradient in each."""
     model, weights, held, times = to_host((fitted.model, fitted.weights, values_of(law), rule.times))
     cover = Cover(held, exposures_at(held, steps_of(fitted.design), times), tail_for(fitted.bounds))
     lattice, rows = lattice_under(model, rule, cover)
@@ -52,12 +51,19 @@ def exact_gradients(fitted: Fitted, rule: SumBoundary, law: SumLaw, Hs: Array) -
         held, weights, fitted.time_weights, (*ends, decided, stopping.estimates[decided, nodes])
     )
     pairs = list(zip(jax.tree.leaves(law), jax.tree.leaves(in_law), strict=True))
-    if contract.traits(model).is_smooth_in_H or not is_concrete(Hs):
+    if not is_concrete(exposures := law.exposures(Hs)):
         in_looks = np.bincount(lattice.at_nodes(np.arange(len(times)))[nodes], in_nodes, len(times))
-        if not is_concrete(exposures := exposures_at(law, Hs, times)):
-            pairs.append((exposures, in_looks + _through_bridges(lattice, shares, reached, costs)))
+        in_looks += _through_bridges(lattice, shares, reached, costs)
+        pairs.append((exposures, _in_steps(in_looks, times, len(exposures))))
     pairs = [(leaf, gradient) for leaf, gradient in pairs if not is_concrete(leaf)]
     return [leaf for leaf, _ in pairs], [gradient for _, gradient in pairs]
+
+
+def _in_steps(in_looks: np.ndarray, times: np.ndarray, count: int) -> np.ndarray:
+    """A step's exposure enters every look from its own on. One step stands for all."""
+    if count == 1:
+        return np.array([in_looks @ times])
+    return np.bincount(times - 1, in_looks, count)[::-1].cumsum()[::-1]
 
 
 def _in_blocks(law: SumLaw, weights: Weights, time_weights: np.ndarray, ends: tuple) -> tuple[PyTree, np.ndarray]:

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, to_host
+from sjde_jax._core.arrays import to_host
 from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
 from sjde_jax.models import contract
@@ -50,9 +50,9 @@ def steps_of(design: Design) -> np.ndarray:
     return to_host(design.Hs if isinstance(design, StackedDesign) else cast(np.ndarray, design.example)[None])
 
 
-def exposures_at(law: SumLaw, Hs: Array, times: np.ndarray) -> Any:
-    each = law.exposures(Hs)
-    return each[0] * times if len(each) == 1 else namespace(each).cumsum(each)[times - 1]
+def exposures_at(law: SumLaw, Hs: Array, times: np.ndarray) -> np.ndarray:
+    each = np.asarray(law.exposures(Hs))
+    return each[0] * times if len(each) == 1 else np.cumsum(each)[times - 1]
 
 
 def tail_for(bounds: Bounds) -> float:
