@@ -61,7 +61,7 @@ def main() -> None:
         rows.append({"design": name} | figures)
         print(*(f"{heading}: {value}" for heading, value in rows[-1].items()), sep=", ", flush=True)
         low, high = np.asarray(plan.model.means[:2, 0])
-        xs = np.linspace(low - (high - low) / 2, high + (high - low) / 2, 21)
+        xs = np.linspace(low - (high - low) / 3, high + (high - low) / 3, 21)
         sj.plots.operating_curve(plan.operating_curve(key, xs), "mean_time", ax=ax).set_title(name)
     common.save(options, "published", figure, rows)
 

@@ -88,7 +88,7 @@ def _points(name: str, values: Array, weights: Array, conjugate: str) -> Mixture
     if is_concrete(values) and not (len(values) and np.all((values >= 0) & (values <= _largest(conjugate)))):
         allowed = "a probability, from 0 to 1" if conjugate == "beta" else "a rate, of at least 0"
         worst = values[np.argmax(abs(values - 0.5))] if len(values) else "nothing"
-        raise InputError(f"{name} reaches {worst}, but x is {allowed}. Give a prior within that.")
+        raise InputError(f"{name} reaches {worst}, but x is {allowed}. Keep to that range.")
     return Mixture(checks.as_floats(values), np.zeros(len(values)), namespace(weights).log(weights / weights.sum()))
 
 
