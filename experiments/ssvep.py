@@ -2,8 +2,10 @@
 
 FOLDER holds muse-lsl's SSVEP recordings: CSV at 256 Hz, in which Marker0 starts a trial, 1 for 30 Hz and 2 for 20 Hz.
 The model reads electrode POz (Right AUX). Its x is the response at 30, 20 and 40 Hz, the mains hum and an offset.
+A second model leaves the noise level, the hum and the offset unknown. --gain changes each trial's gain at random.
 """
 
+import itertools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ def waves(frequencies: Any, samples: int = END - START) -> np.ndarray:
 
 
 DESIGN = np.c_[waves([*FLICKERS[0], *FLICKERS[1], MAINS]), np.ones(END - START)].reshape(-1, BLOCK, 9)
+NUISANCE = [3, 7, 8]  # the hum and the offset
 
 
 def read_trials(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +66,7 @@ def row(method: str, steps: Any, wrong: np.ndarray, **more: Any) -> dict[str, An
 def main() -> None:
     parser = common.parser(__doc__, len(ERRORS), 1, "error targets to try")
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--gain", type=float, default=1.0, help="the largest factor on a trial, up or down (default 1)")
     options, key = common.options_of(parser)
     try:
         files = [read_trials(path) for path in sorted(options.folder.glob("*.csv"))]
@@ -71,14 +75,23 @@ def main() -> None:
     if len(files) < 2:
         raise SystemExit(f"{options.folder} must hold two CSV files or more, so that one can be left out.")
     trials, labels = map(np.concatenate, zip(*files, strict=True))
+    trials = trials * options.gain ** np.random.default_rng(options.seed).uniform(-1, 1, (len(trials), 1, 1))
     origins, ys = (
         np.repeat(range(len(files)), [len(x) for x, _ in files]),
         trials[..., -1].reshape(len(trials), -1, BLOCK),
     )
     rows = []
     with warnings.catch_warnings(action="ignore", category=sj.ResultWarning):  # the last replay is printed instead
-        models = [sj.fit(ys[origins != k], DESIGN, labels[origins != k], verbose=False) for k in range(len(files))]
-        for stop_on, error in ((kind, error) for kind in ("design", "readings") for error in ERRORS[: options.size]):
+        known, unknown = (
+            [sj.fit(ys[origins != k], DESIGN, labels[origins != k], verbose=False, **how) for k in range(len(files))]
+            for how in ({}, {"nuisance": NUISANCE})
+        )
+        methods = [
+            ("stop on the design", "design", known),
+            ("on the readings, unknown noise", "readings", unknown),
+            ("stop on the readings", "readings", known),
+        ]
+        for (name, stop_on, models), error in itertools.product(methods, ERRORS[: options.size]):
             plans = [
                 sj.plan(key, model, sj.Targets(error), DESIGN, stop_on=stop_on, progress=False) for model in models
             ]
@@ -86,7 +99,7 @@ def main() -> None:
             steps, decisions = (np.concatenate([getattr(x, name) for x in replays]) for name in ("times", "decisions"))
             predicted = (START + BLOCK * np.mean([plan.mean_time for plan in plans])) / RATE
             more = {"target": error, "predicted_seconds": predicted, "plans_met": sum(plan.met for plan in plans)}
-            rows.append(row(f"stop on the {stop_on}", steps, decisions != labels, **more))
+            rows.append(row(name, steps, decisions != labels, **more))
     for name, channels in (("CCA, POz", np.s_[-1:]), ("CCA, five channels", np.s_[:])):
         for steps in WINDOWS:
             decisions = [canonical_correlation(trial[: steps * BLOCK, channels]) for trial in trials]

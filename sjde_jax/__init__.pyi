@@ -37,6 +37,7 @@ from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
+from .models.unknown_noise.model import UnknownNoise as UnknownNoise
 from .planning.boundaries.prices import Prices as Prices
 from .planning.differentiating import Gradient as Gradient
 from .planning.operating_curve import OperatingCurve as OperatingCurve

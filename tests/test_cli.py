@@ -178,3 +178,19 @@ def test_fit_writes_a_problem_for_counts(sjde, tmp_path):
     problem = sj.read_problem(tmp_path / "p.toml")
     assert (type(problem.model), problem.design) == (sj.Poisson, 2)
     np.testing.assert_allclose(problem.model.means[:, 0], [1, 2], atol=4.5 * (2 / 1200) ** 0.5)
+
+
+def test_unknown_noise_from_a_table_to_a_run(sjde, tmp_path):
+    rng, trial = np.random.default_rng(0), np.repeat(np.arange(80), 20)
+    ys = 10.0 ** (trial % 5)[:, None] * (30 + np.c_[0 * trial, 2 * (trial % 2)] + rng.normal(size=(1600, 2)))
+    rows, header = np.c_[trial, trial % 2, ys, np.tile([1, 0, 1, 1], (1600, 1))], "y1,y2,h1_1,h1_2,h2_1,h2_2"
+    np.savetxt(tmp_path / "a.csv", rows, "%g", ",", header=f"trial,label,{header}", comments="")
+    np.savetxt(tmp_path / "b.csv", rows[60:80, 2:], "%g", ",", header=header, comments="")
+    assert sjde("fit a.csv --nuisance 0 -o p.toml")[0] == 0
+    assert sj.read_problem(tmp_path / "p.toml").model.nuisance == (0,)
+    assert sjde("tune p.toml -o plan.json")[0] == 0
+    code, result = sjde("run p.toml b.csv --tuned plan.json --json")
+    assert (code, result["decision"]) == (0, 1)
+    assert result["raw_estimate"][0] == pytest.approx(30_000, rel=0.1)
+    assert "noise_level" in sjde("run p.toml b.csv --tuned plan.json")[1]
+    assert sjde("replay plan.json a.csv --json")[1]["contradictions"] == []

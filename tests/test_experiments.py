@@ -52,7 +52,7 @@ def test_ssvep_on_simulated_files(quick, tmp_path):
     rows = quick("ssvep", str(tmp_path))
     assert {row["trials"] for row in rows} == {"16"}
     assert [row["errors"] for row in rows if float(row["seconds"]) == 3] == ["0", "0"]
-    assert float(rows[1]["seconds"]) <= float(rows[0]["seconds"]) < 1
+    assert float(rows[2]["seconds"]) <= float(rows[0]["seconds"]) < 1
 
 
 @pytest.mark.parametrize("tricks", [False, True])

@@ -7,6 +7,7 @@ Compiling takes seconds, and most of the algebra here takes microseconds. So for
 import contextlib
 import contextvars
 import functools
+import importlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -40,6 +41,11 @@ def namespace(*trees: PyTree) -> Any:
         if not isinstance(tree, _HOST_TYPES) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
             return jnp
     return np
+
+
+def special(xp: Namespace) -> Namespace:
+    """The special functions that go with a namespace. They are loaded when first needed, since that takes time."""
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 def real_dtype() -> np.dtype:

@@ -89,6 +89,10 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
     fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
     fit.add_argument("--family", choices=("gaussian", "binomial", "poisson"), default="gaussian", help="of the model")
+    fit.add_argument("--unknown-noise", action="store_true", help="let each trial have its own noise level")
+    fit.add_argument(
+        "--nuisance", type=int, nargs="+", metavar="K", help="coordinates of x, from 0, such as a baseline"
+    )
     fit.add_argument("--zero-means", action="store_true", help="fix the means at zero")
     fit.add_argument("--diagonal", action="store_true", help="fit only the variances")
     fit.add_argument("--noise", choices=("scalar", "per_channel"), default="scalar", help="(default scalar)")

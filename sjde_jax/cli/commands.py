@@ -214,6 +214,8 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Report:
         result = sj.run(key, model, weights, alpha, ys, Hs, num_draws=options.draws, confidence=options.confidence)
     else:
         result = plan.run(ys, Hs)
+    if result.status == "invalid" and result.truncated:
+        raise InputError(f"{options.data} never determines the noise level or the nuisance, so nothing was decided.")
     if result.status == "invalid":
         raise InputError(f"{options.data} holds values too large for float32. Use larger units, or JAX_ENABLE_X64=1.")
     named = problem.outages.describe(result) if problem.outages else {}
@@ -225,7 +227,7 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Report:
         costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
-    fields = to_plain(result) | {"status": result.status} | named
+    fields = to_plain(result) | {"status": result.status, "raw_estimate": to_plain(result.raw_estimate)} | named
     return Report(
         0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw
     )

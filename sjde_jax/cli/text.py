@@ -49,5 +49,7 @@ def run(result: RunResult, alpha: Array, labels: Sequence[str], named: dict[str,
     }[result.status]
     rows = [["time", str(result.time)], ["outage" if named else "decision", labels[int(result.decision)]]]
     rows += [[name, with_error(result, name)] for name in ("cost", "floor") if on_cost]
+    if result.noise_level is not None:
+        rows += [["noise_level", f"{result.noise_level:.5g}"], ["raw_estimate", _numbers(result.raw_estimate)]]
     angles = [[f"bus {bus}", f"{angle:.4f}°"] for bus, angle in named.get("angles_in_degrees", {}).items()]
     return f"{verdict}\n{as_text([rows + (angles or [['estimate', _numbers(result.estimate)]])])}"

@@ -45,6 +45,7 @@ class Shortlist:
     def suits(source: Source, sampling: Sampling) -> bool:
         fits = 8 * _KEPT * sampling.num_draws * source.num_hypotheses < budget_floats()
         is_plain = source.num_normals > 0 and source.num_densities == source.num_hypotheses
+        is_plain &= not hasattr(source, "is_weighted")
         return fits and is_plain and source.num_hypotheses >= LEAST_HYPOTHESES and is_on_cpu(sampling.mesh)
 
     @property

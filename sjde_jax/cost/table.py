@@ -71,7 +71,8 @@ class CostTable:
 
 def check_table(table: CostTable, model: Model, weights: Weights) -> None:
     checks.as_instance("table", table, CostTable, "a table from sj.build_table or sj.load_table")
-    same_kind = contract.traits(model).H_ndim == (1 if table.tied else 2)
+    traits = contract.traits(model)
+    same_kind = traits.has_linear_filter and traits.H_ndim == (1 if table.tied else 2)
     matches = same_kind and table._matches(model, weights)
     if is_concrete(matches) and not matches:
         raise InputError("table was made for another model or other weights. Make a new one with sj.build_table.")
@@ -134,9 +135,9 @@ def build_table(
 
 def _as_tied(model: Model, tied: ArrayLike | None) -> tuple[int, ...] | None:
     size, traits = model.num_params, contract.traits(model)
-    if traits.H_ndim == 2 and not traits.is_complex and tied is None:
+    if traits.has_linear_filter and traits.H_ndim == 2 and not traits.is_complex and tied is None:
         return None
-    if traits.H_ndim != 1:
+    if not traits.has_linear_filter or traits.H_ndim != 1:
         raise InputError(
             "Tables cover IndependentGaussian, and real LinearGaussian without tied=. "
             "For other models, use the online estimate."

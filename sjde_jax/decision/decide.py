@@ -4,9 +4,10 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, to_device, trailing
 from sjde_jax._core.compiling import portable
-from sjde_jax._core.hypotheses import each, largest, stack
+from sjde_jax._core.hypotheses import each, largest, pick, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array
+from sjde_jax._core.unknown import nan_if_unknown
 from sjde_jax.decision.optimal import Verdict, judge
 from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of, has_plain_estimates
 from sjde_jax.models import contract
@@ -23,12 +24,26 @@ class Outcome:
         estimate: [N], the estimate that goes with it.
         estimates: [J, N], the estimate for each possible decision.
         delta: [J, J], the posterior expected loss under H_i of the estimate for decision j.
+        noise_level: for `UnknownNoise`, the estimate of σ under the decision; NaN until it is determined.
     """
 
     decision: Array
     estimate: Array
     estimates: Array
     delta: Array
+    noise_level: Array | None = None
+
+    @property
+    def raw_estimate(self) -> Array:
+        """In the readings' own units. For `UnknownNoise` that is `estimate` times `noise_level`."""
+        return in_raw_units(self.estimate, self.noise_level)
+
+
+nan_if_unknown(Outcome, "noise_level")
+
+
+def in_raw_units(estimate: Array, noise_level: Array | None) -> Array:
+    return estimate if noise_level is None else estimate * noise_level[..., None]
 
 
 def decide(model: Model, weights: Weights, stats: Statistics) -> Outcome:
@@ -49,11 +64,18 @@ def reported(model: Model, evidence: Evidence, estimates: Array, decisions: Arra
     """Estimates [N, ...] for these decisions, in the user's coordinates."""
     xp, fixed = namespace(estimates, decisions), contract.fixed_estimates(model)
     estimates = estimates + trailing(evidence.origin, decisions.ndim)
-    if fixed is None:
+    if fixed is not None:  # exactly as given, without the round trip through the origin
+        mask, values = xp.asarray(fixed.mask), xp.asarray(fixed.values)
+        estimates = xp.where(mask[decisions] > 0, values.T[:, decisions], estimates)
+    if evidence.nuisance is None or (means := evidence.nuisance.means) is None:
         return estimates
-    # Exactly as given, without the round trip through the origin.
-    mask, values = xp.asarray(fixed.mask), xp.asarray(fixed.values)
-    return xp.where(mask[decisions] > 0, values.T[:, decisions], estimates)
+    return estimates + pick(
+        means.reshape(*means.shape[:2], *(1,) * (estimates.ndim + 1 - means.ndim), *means.shape[2:]), decisions
+    )
+
+
+def noise_level(evidence: Evidence, decision: Array) -> Array | None:
+    return evidence.nuisance and pick(evidence.nuisance.noise_level, decision)
 
 
 def all_reported(model: Model, evidence: Evidence, verdict: Verdict) -> Array:
@@ -92,4 +114,5 @@ def _outcome(model: Model, weights: Weights, stats: Statistics, *, form: str) ->
     estimates = all_reported(model, evidence, verdict)
     valid = is_valid(weights, evidence) & xp.isfinite(estimates[verdict.decision]).all()
     estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, verdict.decision, -1)
-    return Outcome(decision, estimates[verdict.decision], estimates, xp.where(valid, delta, np.nan))
+    delta = xp.where(valid, delta, np.nan)
+    return Outcome(decision, estimates[verdict.decision], estimates, delta, noise_level(evidence, verdict.decision))

@@ -22,6 +22,7 @@ from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.storage import COUNTS, GAUSSIAN
+from sjde_jax.models.unknown_noise.model import UnknownNoise
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Bounds, Targets
 from sjde_jax.sequential.designs import MAX_TIME
@@ -193,6 +194,18 @@ def _kind(table: dict[str, Any], choices: tuple[str, ...]) -> tuple[str, dict[st
 
 
 def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutageProblem | None]:
+    table = dict(table)
+    nuisance = table.pop("nuisance", None)
+    is_unknown = table.pop("unknown_noise", nuisance is not None)
+    if not isinstance(is_unknown, bool) or (nuisance is not None and not is_unknown):
+        raise InputError("unknown_noise must be true or false, without quotation marks, and true if nuisance is given.")
+    kind, model, outages = _with_known_noise(table, folder)
+    if is_unknown and kind == "grid":
+        raise InputError("a grid's state is in radians, not in units of the noise. Remove unknown_noise.")
+    return kind, UnknownNoise(model, () if nuisance is None else nuisance) if is_unknown else model, outages
+
+
+def _with_known_noise(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutageProblem | None]:
     kind, table = _kind(table, (*GAUSSIAN, *COUNTS, "radio", "grid"))
     if kind == "radio":
         return kind, _call(radio.model, table), None
@@ -218,7 +231,7 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
 
     def fixed(H: Any) -> Any:
         H = inputs.as_known_design(model, H, MAX_TIME)[0]
-        largest_reading = np.abs(H).max() * np.abs(model.means).max()
+        largest_reading = np.abs(H).max() * np.abs(contract.prior_centres(model)).max()
         return H if contract.needs_double(model, largest_reading) else to_device(H)
 
     def gaussian(rows: int = 1, std: float = 1.0) -> Any:
@@ -226,10 +239,12 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
         shape = (checks.as_count("rows", rows, most=most if traits.H_ndim == 2 else 1), model.num_params)
         scale = float(checks.positive("std", checks.as_scalar("std", std)))
         shape = shape if traits.H_ndim == 2 else shape[1:]  # type: ignore[assignment]
-        return lambda key, num_steps: scale * jax.random.normal(key, (num_steps, *shape), model.means.dtype)
+        return lambda key, num_steps: (
+            scale * jax.random.normal(key, (num_steps, *shape), complex if traits.is_complex else float)
+        )
 
     def pilots(power: Any = 1.0) -> Any:
-        return radio.random_pilots(model, power)
+        return radio.random_pilots(getattr(model, "gaussian_model", model), power)
 
     if traits.H_ndim == 0:
         raise InputError("this model holds its own matrices. Remove the section.")

@@ -48,6 +48,8 @@ class Traits(NamedTuple):
     keeps_steps: bool = True  # having no statistics of fixed size
     has_squared_loss: bool = True
     has_floor: bool = False  # whether it says what unlimited data reveal
+    has_linear_filter: bool = False  # whose innovations and best fits can be asked for
+    nuisance: tuple[int, ...] = ()  # the coordinates of x that stay out of the loss
     is_complex: bool = False
     H_ndim: int | None = None  # of one step's H in its standard shape, 1 or 2, if H is a gain on x; 0 if it has none
     rewrites_H: bool = False  # so that the standard shape cannot be given back to it
@@ -190,6 +192,10 @@ class Model(Extensible, abc.ABC):
         if np.any((spread > 0) & (rounding > _TOLERATED_ROUNDING * spread)):
             warn("float32 loses much of these readings' spread. Subtract their offset, or enable jax_enable_x64.")
         return False
+
+    def _why_undetermined(self, information: Callable[[], Information]) -> str | None:
+        """What this information leaves undetermined, so that no rule could stop on it."""
+        return None
 
     def _review(self, stats: Statistics) -> None:
         """Raises or warns if concrete statistics give a posterior that cannot be trusted."""

@@ -10,6 +10,7 @@ from sjde_jax._core.hypotheses import PerHypothesis, times, total
 from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.unknown import nan_if_unknown
 
 
 @pytree
@@ -22,6 +23,8 @@ class Posterior:
         mmse: [J], the trace of each covariance.
         log_evidence: [J], log p_i(data), up to a constant that the hypotheses share.
         effective_sample_size: [J] for `GeneralModel`; None where the posterior is exact.
+        noise_level: [J] for `UnknownNoise`, 1 / E_i[1 / σ | data], or NaN until it is determined. Its nuisance
+            coordinates have their means here, but are left out of `covs` and `mmse`.
     """
 
     means: Array
@@ -29,6 +32,10 @@ class Posterior:
     mmse: Array
     log_evidence: Array
     effective_sample_size: Array | None = None
+    noise_level: Array | None = None
+
+
+nan_if_unknown(Posterior, "noise_level")
 
 
 class Posteriors(Protocol):
@@ -92,6 +99,14 @@ class Pinned(NamedTuple):
     values: Array  # [J, N]
 
 
+class Nuisance(NamedTuple):
+    """What the data show of things that stay out of the loss. No rule may stop before they are determined."""
+
+    is_determined: Array
+    noise_level: Array | None = None  # [J]
+    means: Array | None = None  # [J, N], zero in the other coordinates
+
+
 class Evidence(NamedTuple):
     """Observed data, as the rule sees them."""
 
@@ -101,6 +116,7 @@ class Evidence(NamedTuple):
     detail: PyTree = None  # the model's own
     has_outlier: Array | None = None  # whether no hypothesis explains some reading; None if nobody watched
     sums: PyTree = None  # the `Sums`, where they are sufficient and a rule may ask for them
+    nuisance: PyTree = None  # the `Nuisance`, for a model that has any
 
 
 class Draws(NamedTuple):

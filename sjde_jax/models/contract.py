@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import is_concrete, real_dtype, to_host
+from sjde_jax._core.arrays import is_concrete, quietly, real_dtype, to_host
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, Gains, PyTree
@@ -60,9 +60,20 @@ def review(model: Model, stats: Statistics) -> None:
     model._review(model._check_stats(stats))
 
 
+def why_undetermined(model: Model, information: Callable[[], Information]) -> str | None:
+    """What this information leaves undetermined, so that no rule could stop on it. None if there is nothing."""
+    with quietly():
+        return model._why_undetermined(information)
+
+
 def needs_double(model: Model, ys: Array) -> bool:
     """Whether readings [steps, ...] would lose their signal in JAX's precision, and the model can run in double."""
     return real_dtype() == np.float32 and is_concrete(model, ys) and model._needs_double(np.asarray(ys))
+
+
+def prior_centres(model: Model) -> np.ndarray:
+    """[J, N], roughly."""
+    return model._prior_centres()
 
 
 def error_loss(model: Model) -> float:

@@ -29,7 +29,7 @@ class Filter(Protocol):
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> PyTree:
         """H in the filter's own form. `observed` is shaped like ys, or is None if no reading is missing."""
 
-    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
+    def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> PyTree:
         """y in the filter's own form."""
 
     def is_blank(self, Hs: Gains, observed: Array) -> Array | bool:
@@ -44,7 +44,7 @@ class Filter(Protocol):
     def prepare(self, of_design: PyTree, gains: PyTree, for_many: bool) -> tuple[PyTree, PyTree]:
         """The design's part after these steps, and the factors for `update`. `for_many` paths they repay more work."""
 
-    def update(self, factors: PyTree, of_readings: PyTree, reading: Array) -> PyTree:
+    def update(self, factors: PyTree, of_readings: PyTree, reading: PyTree) -> PyTree:
         """The readings' part after these steps."""
 
     def evidence(self, state: FilterState) -> Evidence: ...
@@ -77,7 +77,7 @@ class Simulator(Protocol):
 
     def read(
         self, hidden: PyTree, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
-    ) -> tuple[PyTree, Array]:
+    ) -> tuple[PyTree, PyTree]:
         """The reading of `count` steps after `start`. `Hs` are as the filter's model and as the truth take them."""
 
 
@@ -86,7 +86,7 @@ class Predictor(Simulator, Protocol):
 
     def predictor(
         self, hidden: PyTree, factors: PyTree, known: PyTree, hypothesis: Array, pairs: int, start: Array
-    ) -> Callable[[Array], Array]:
+    ) -> Callable[[Array], PyTree]:
         """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis."""
 
 

@@ -16,6 +16,7 @@ from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 from sjde_jax.models.general.model import GeneralModel
+from sjde_jax.models.unknown_noise.model import UnknownNoise
 
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
 COUNTS = {"binomial": Binomial, "poisson": Poisson}
@@ -26,16 +27,24 @@ _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 def arguments_of(model: Model | None) -> dict[str, Any] | None:
     """The kind and the constructor's arguments; None for a model that has functions of its own."""
+    if type(model) is UnknownNoise:
+        own = {"unknown_noise": True} | ({"nuisance": list(model.nuisance)} if model.nuisance else {})
+        inner = arguments_of(model.gaussian_model)
+        return inner and inner | own | _names_of(model)
     kind = next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
     if kind is None:
         return None
     exact = to_host(model)
     found = {"kind": kind} | (_of_counts(exact) if kind in COUNTS else _of_gaussian(exact))
-    found |= {name: getattr(exact, name) for name in NAMES if hasattr(exact, name)}
+    found |= _names_of(exact)
     if exact._pinned is not None:
         values = exact._pinned.values + (0 if kind in COUNTS else exact._rounding[1])
         found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(exact._pinned.mask)}
     return found
+
+
+def _names_of(model: Model) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in NAMES if hasattr(model, name)}
 
 
 def _of_gaussian(model: Model) -> dict[str, Any]:
@@ -59,6 +68,8 @@ def from_arguments(stored: Mapping[str, Any]) -> Model:
     else:
         arrays = {name: stored[name] for name in ARRAYS if name in stored}
         model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
+    if stored.get("unknown_noise"):
+        model = UnknownNoise(model, stored.get("nuisance", ()))
     return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})
 
 

@@ -117,6 +117,8 @@ def for_known_design(search: Search, design: KnownDesign, schedule: Schedule, st
         """None where the bounds are not met, unless time has run out."""
         time, is_last = int(looks[index]), index == len(looks) - 1
         here = search._replace(ascents=[]).on(information=design.information(model, time))
+        if contract.why_undetermined(model, lambda: here.evaluator.information):
+            return None
         best = here.dual_optimum(optimum.theta)
         if not is_last and best.searched_scale > 1 - _DOUBT * is_doubtful(here, best):
             return None

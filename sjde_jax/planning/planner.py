@@ -29,7 +29,15 @@ from sjde_jax.planning.plans import NO_GRADIENT, Plan, level_for, start_from
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
-from sjde_jax.sequential.designs import MAX_TIME, Design, KnownDesign, RandomDesign, StackedDesign, as_design
+from sjde_jax.sequential.designs import (
+    MAX_TIME,
+    Design,
+    KnownDesign,
+    RandomDesign,
+    StackedDesign,
+    as_design,
+    refuse_if_undetermined,
+)
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.tabled import TabledRule
@@ -93,6 +101,7 @@ def plan(
             if callable(design)
             else checked.until(int(schedule.max_time))
         )
+    refuse_if_undetermined(checked, model)
     is_moving = model is not given_model or design is not given_design
     is_traced = is_moving or targets is not given_targets
     if is_traced and stop_on == "design":
@@ -166,6 +175,7 @@ def plan_for_time(
     known = as_design(design, model, checks.as_count("time", time, most=MAX_TIME))
     if not isinstance(known, KnownDesign) or known.max_time < time:
         raise InputError("A fixed time needs a known design of at least that many steps. Let plan choose the time.")
+    refuse_if_undetermined(known, model)
     with searching(key, model, targets, None, num_draws, None, "tune", True) as search:
         search = search.on(information=known.information(model, time))
         tuned = search.conclude(search.dual_optimum(), None, most_growth(model, num_draws is None), num_draws is None)

@@ -24,6 +24,8 @@ class Options(NamedTuple):
     noise: str
     classes: Any
     family: str = "gaussian"
+    unknown_noise: bool = False
+    nuisance: Sequence[int] | None = None
 
 
 def estimated_model(

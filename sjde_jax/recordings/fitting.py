@@ -15,7 +15,7 @@ from sjde_jax._core.types import ArrayLike
 from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.storage import COUNTS
-from sjde_jax.recordings import likelihood, screening
+from sjde_jax.recordings import likelihood, scales, screening
 from sjde_jax.recordings.estimating import Options, estimated_model
 from sjde_jax.recordings.labelled import Labelled, as_labelled
 from sjde_jax.recordings.rates import estimated_rates
@@ -47,6 +47,8 @@ def fit(
     classes: Sequence[Any] | None = None,
     verbose: bool = True,
     family: str = "gaussian",
+    unknown_noise: bool = False,
+    nuisance: Sequence[int] | None = None,
 ) -> Any:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
@@ -68,12 +70,16 @@ def fit(
         verbose: whether to write the classes, their counts and what was left out to standard error.
         family: "gaussian" gives a `LinearGaussian`. "binomial" and "poisson" give those models, with a beta or a gamma
             prior for each class. A step then has one count, and H is its number of trials or its exposure, or else 1.
+        unknown_noise: let each trial have its own noise level, which gives an `UnknownNoise` model. A trial then needs
+            five more readings than x has coordinates.
+        nuisance: coordinates of x that are of no interest, such as a baseline. Giving them implies `unknown_noise`.
     """
     checks.as_choice("noise", noise, ("scalar", "per_channel"))
     checks.as_choice("family", family, FAMILIES)
     if Hs is None and family == "gaussian" and not holds_labels(ys, labels):
         raise InputError("Hs is missing. Give the H of every step, or 1.0 if x is read directly.")
-    result = fitted(as_trials(ys, Hs, labels), Hs is None, Options(zero_means, diagonal, noise, classes, family))
+    options = Options(zero_means, diagonal, noise, classes, family, unknown_noise, nuisance)
+    result = fitted(as_trials(ys, Hs, labels), Hs is None, options)
     if verbose:
         print(result.summary, file=sys.stderr)
     return result.model
@@ -83,6 +89,7 @@ def fit(
 def fitted(given: Trials, has_own_H: bool, options: Options) -> Fit:
     """`has_own_H` says that any H came with the trials, from a table's columns."""
     classes = _classes(given.labels, options.classes)
+    options = options._replace(unknown_noise=bool(options.unknown_noise) or options.nuisance is not None)
     labelled = np.flatnonzero(classes.numbers != LEFT_OUT)
     of_family = _of_counts if options.family in COUNTS else _of_gaussians
     model, recorded, has_readings, unusable = of_family(given, has_own_H, classes, options)
@@ -120,15 +127,37 @@ def _of_gaussians(given: Trials, has_own_H: bool, classes: Classes, options: Opt
         raise InputError(likelihood.NO_NOISE)
     ys = np.where(is_flat[:, None], np.nan, recorded.ys)
     has_readings = np.asarray(~np.isnan(ys).all((1, 2)))
+    unusable = _unusable(is_flat, has_readings, channels)
+    if options.unknown_noise:
+        is_short = has_readings & ~scales.has_own_level(recorded, ys)
+        unusable += [f"{counted(int(is_short.sum()), 'trial')} too short to show a noise level"] * bool(is_short.any())
+        _check_for_unknown_noise(has_readings := has_readings & ~is_short, is_live, channels, options)
     _counts(classes.names, (recorded := recorded.some(has_readings)).labels)
-    model = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
-    return _Estimated(model, recorded, has_readings, _unusable(is_flat, has_readings, channels))
+    if options.unknown_noise:
+        model: Model = scales.with_unknown_noise(recorded, ys[has_readings], classes.names, channels, options)
+    else:
+        model = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
+    return _Estimated(model, recorded, has_readings, unusable)
+
+
+def _check_for_unknown_noise(
+    is_used: np.ndarray, is_live: np.ndarray, channels: Sequence[str], options: Options
+) -> None:
+    if options.noise != "scalar":
+        raise InputError("unknown_noise fits one level for all channels. Bring them to like units, and drop noise=.")
+    if not is_live.all():
+        raise InputError(f"Channel {channels[int(is_live.argmin())]} is flat, and would hide the noise. Leave it out.")
+    if not is_used.any():
+        raise InputError(
+            f"No trial shows its own noise level, which takes {scales.LEAST_FREEDOM} more readings than x has "
+            "coordinates. Record longer trials."
+        )
 
 
 def _of_counts(given: Trials, has_own_H: bool, classes: Classes, options: Options) -> _Estimated:
-    if options.zero_means or options.diagonal or options.noise != "scalar":
+    if options.zero_means or options.diagonal or options.noise != "scalar" or options.unknown_noise:
         raise InputError(
-            f"zero_means, diagonal and noise shape a Gaussian model, not a {options.family} one. Drop them."
+            f"Options on means, covariances and noise are for a Gaussian model, not a {options.family} one."
         )
     if (channels := given.ys[0][0].size) != 1:
         raise InputError(

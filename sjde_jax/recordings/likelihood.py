@@ -10,7 +10,7 @@ from sjde_jax.recordings.labelled import Labelled
 
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 NO_NOISE = "The readings follow H x exactly, so there is no noise to fit. Check that ys holds the raw readings."
-_COLLINEAR = 1e-7  # columns that differ by less may differ only by float32's rounding
+COLLINEAR = 1e-7  # columns that differ by less may differ only by float32's rounding
 
 
 class Reduced(NamedTuple):
@@ -42,7 +42,7 @@ def reduced(trials: Labelled, scales: np.ndarray, names: tuple[str, ...]) -> lis
         factors = triangle_of(np.where(seen[..., None], both / scales[:, None], 0).reshape(len(seen), -1, size + 1))
         roots = factors[:1, :size, :size] if len(own.Hs) == 1 and seen.all() else factors[:, :size, :size]
         pooled = roots.reshape(-1, size)
-        if np.linalg.matrix_rank(pooled / (np.linalg.norm(pooled, axis=0) + 1e-300), _COLLINEAR) < size:
+        if np.linalg.matrix_rank(pooled / (np.linalg.norm(pooled, axis=0) + 1e-300), COLLINEAR) < size:
             raise InputError(
                 f"The trials labelled {name} do not observe every direction of x, even together. Drop a column of H "
                 "that repeats others or that only flat or missing channels read, and subtract any distant origin from "

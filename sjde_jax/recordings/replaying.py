@@ -123,7 +123,7 @@ def replay(
             "mean_time_by_hypothesis": plan.mean_time_by_hypothesis,
         }
     )
-    innovations = innovation_figures(model, trials) if contract.traits(model).H_ndim is not None else {}
+    innovations = innovation_figures(model, trials) if contract.traits(model).has_linear_filter else {}
     found = (
         *_flagged(runs),
         *_contradictions(plan, names, fields, errors, counts, ~runs.stopped),

@@ -60,16 +60,21 @@ class Belief:
     @property
     def _per_path(self) -> PyTree:
         evidence = self._evidence
-        return evidence.posteriors, evidence.has_outlier, evidence.sums, self.seen, self._context.pace, self._stats
+        own = evidence.posteriors, evidence.has_outlier, evidence.sums, evidence.nuisance
+        return *own, self.seen, self._context.pace, self._stats
 
     def _with(self, per_path: PyTree) -> "Belief":
-        posteriors, has_outlier, sums, seen, pace, stats = per_path
-        evidence = self._evidence._replace(posteriors=posteriors, has_outlier=has_outlier, sums=sums)
+        posteriors, has_outlier, sums, nuisance, seen, pace, stats = per_path
+        evidence = self._evidence._replace(posteriors=posteriors, has_outlier=has_outlier, sums=sums, nuisance=nuisance)
         return Belief(self._model, self._weights, self._form, evidence, seen, stats, self._context._replace(pace=pace))
 
     @property
     def _has_outlier(self) -> Array:
         return self.seen < 0 if self._evidence.has_outlier is None else self._evidence.has_outlier
+
+    @property
+    def _is_determined(self) -> Array | bool:
+        return True if self._evidence.nuisance is None else self._evidence.nuisance.is_determined
 
     @functools.cached_property
     def _verdict(self) -> Verdict:

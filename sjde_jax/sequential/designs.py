@@ -15,7 +15,7 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
 from sjde_jax._core.seeds import as_fast_keys, as_keys, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key, Scalar, Seed
-from sjde_jax.models import information, inputs
+from sjde_jax.models import contract, information, inputs
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import Information
 
@@ -141,6 +141,13 @@ def information_at_the_end(design: Design, model: Model) -> Information:
         paths = design.paths(model, path_seeds(np.zeros(2, np.uint32), 0, _FEW_PATHS))
         design = design.one_path(paths[(abs(paths) ** 2).reshape(len(paths), -1).sum(1).argmax()])
     return cast(KnownDesign, design).information(model, design.max_time)
+
+
+def refuse_if_undetermined(design: Design, model: Model) -> None:
+    if lack := contract.why_undetermined(model, lambda: information_at_the_end(design, model)):
+        raise InputError(
+            f"The {design.max_time} steps of this design never determine {lack}. Change it, or allow more steps."
+        )
 
 
 def as_design(design: DesignLike, model: Model, max_time: int) -> Design:

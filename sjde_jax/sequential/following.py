@@ -20,12 +20,13 @@ from sjde_jax._core.compiling import compiled, portable
 from sjde_jax._core.paths import only_path, with_paths_axis
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, Gains, PyTree, Scalar
-from sjde_jax.decision.decide import prefers_error
+from sjde_jax._core.unknown import UNKNOWN
+from sjde_jax.decision.decide import noise_level, prefers_error
 from sjde_jax.models import contract
 from sjde_jax.models.base import Statistics
 from sjde_jax.models.history import capacity_for
 from sjde_jax.sequential.belief import Belief
-from sjde_jax.sequential.result import NO_FLOOR, RunResult
+from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.step import Prepared, Procedure, State
 
 _HOST_STEPS = 2048  # after so many, compiling is sooner
@@ -35,7 +36,9 @@ def _standing(procedure: Procedure, state: State, belief: Belief, stops: Array) 
     """The result if the data end now."""
     xp, time, risk = namespace(belief.log_evidence), state.progress.time, belief.risk
     decision, estimate = procedure.decide(state.memory, belief)
-    truncated, unknown = ~stops & (time >= procedure.rule._schedule.max_time), xp.full(1, NO_FLOOR, risk.dtype)
+    truncated, unknown = ~stops & (time >= procedure.rule._schedule.max_time), xp.full(1, UNKNOWN, risk.dtype)
+    has_answer = ~truncated | belief._is_determined
+    decision, estimate = xp.where(has_answer, decision, -1), xp.where(has_answer, estimate, np.nan)
     result = RunResult(
         stopped=(stops | truncated) & (decision >= 0),
         time=time,
@@ -50,6 +53,7 @@ def _standing(procedure: Procedure, state: State, belief: Belief, stops: Array) 
         truncated=truncated,
         off_plan=procedure.is_off_plan(state.progress, truncated),
         outlier=belief._has_outlier,
+        noise_level=noise_level(belief._evidence, decision),
     )
     return replace(only_path(result), _memory=state._replace(due=None))
 

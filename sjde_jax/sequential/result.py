@@ -1,38 +1,13 @@
 """Where a procedure stands."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import is_concrete, to_device
 from sjde_jax._core.display import Tabular, with_error
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
-
-NO_FLOOR = -1.0
-
-
-class _NaNIfNoFloor:
-    """A field that reads as NaN where it holds `NO_FLOOR`. A NaN in the leaves would trip `jax_debug_nans`."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __set__(self, result: "RunResult", value: Array) -> None:
-        vars(result)[self._name] = value
-
-    def __get__(self, result: "RunResult | None", kind: type) -> Any:
-        if result is None:
-            return self
-        held = vars(result)[self._name]
-        if not isinstance(held, jax.Array | np.ndarray | np.floating):
-            return held
-        if not is_concrete(held):
-            return jnp.where(held < 0, np.nan, held)
-        return to_device(np.where(np.asarray(held) < 0, np.nan, held))
+from sjde_jax._core.unknown import nan_if_unknown
+from sjde_jax.decision.decide import in_raw_units
 
 
 @pytree
@@ -51,6 +26,7 @@ class RunResult(Tabular):
         truncated: whether it was cut off. The decision is then final, and the plan's figures count it.
         off_plan: whether the H were not those that the plan was made for, so that its figures do not apply.
         outlier: whether some reading was far beyond what any hypothesis explains. It may have set the decision.
+        noise_level: for `UnknownNoise`, the estimate of σ under the decision; NaN until it is determined.
     """
 
     stopped: Array
@@ -67,6 +43,12 @@ class RunResult(Tabular):
     _memory: PyTree = ()  # of a stream: the step's state
     off_plan: Array | bool = False
     outlier: Array | bool = False
+    noise_level: Array | None = None
+
+    @property
+    def raw_estimate(self) -> Array:
+        """In the readings' own units. For `UnknownNoise` that is `estimate` times `noise_level`."""
+        return in_raw_units(self.estimate, self.noise_level)
 
     @property
     def status(self) -> str:
@@ -84,11 +66,11 @@ class RunResult(Tabular):
             str(self.decision),
             np.array2string(np.asarray(self.estimate), precision=4, threshold=8),
         )
-        return [[["status", "time", "decision", "estimate", "cost"], [*cells, with_error(self, "cost")]]]
+        table = [["status", "time", "decision", "estimate", "cost"], [*cells, with_error(self, "cost")]]
+        return [table] if self.noise_level is None else [table, [["noise_level"], [f"{self.noise_level:.4g}"]]]
 
 
-for _name in ("floor", "floor_stderr"):
-    setattr(RunResult, _name, _NaNIfNoFloor(_name))
+nan_if_unknown(RunResult, "floor", "floor_stderr", "noise_level")
 
 OFF_PLAN = "The gains H are not those that the plan was made for, so its error rates and MSE may not hold."
 OUTLIER = "A reading is far beyond what any hypothesis explains, and may have set the decision."

@@ -18,7 +18,16 @@ from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.sequential.criterion import FIRST_GUESS, refuse_below_floor
-from sjde_jax.sequential.designs import MAX_TIME, Design, DrawnPaths, KnownDesign, RandomDesign, as_design, path_seeds
+from sjde_jax.sequential.designs import (
+    MAX_TIME,
+    Design,
+    DrawnPaths,
+    KnownDesign,
+    RandomDesign,
+    as_design,
+    path_seeds,
+    refuse_if_undetermined,
+)
 from sjde_jax.sequential.result import warn_if_errors_are_cheaper
 from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule, takes_many_paths
 from sjde_jax.sequential.rules.fixed import FixedSample
@@ -116,6 +125,7 @@ def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
     num_trials, levels = checks.as_count("num_trials", setting.num_trials, most=2**30), rule._levels(alphas)
     max_time = min(checks.as_count("max_time", setting.max_time, most=MAX_TIME), int(rule._schedule.max_time))
     design, setting = as_design(setting.design, model, max_time), setting._replace(rule=rule, num_trials=num_trials)
+    refuse_if_undetermined(design, model)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
     with progress_bar(num_trials, "trials", setting.progress) as bar:
         tallies = _tallies(setting, design, np.atleast_1d(levels), all_alphas, bar.update)

@@ -179,7 +179,7 @@ class Procedure:
             memory, stops = state.memory, time >= state.due
         if stops.ndim > 1 + bool(self.num_levels):
             raise InputError("A rule's step must give its state and one flag, whether to stop.")
-        stops = stops.astype(bool) & self.rule._schedule.allows(time)
+        stops = stops.astype(bool) & self.rule._schedule.allows(time) & belief._is_determined
         return Stepped(state._replace(memory=memory), belief, stops)
 
     def decide(self, memory: PyTree, belief: Belief) -> tuple[Array, Array]:

@@ -87,6 +87,8 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
         if is_concrete(result, last) and (result.stopped or result.status == "invalid"):
             contract.review(model, stats)
             warn_of(result, rule._trusts_weights)
+        elif is_concrete(result) and result.noise_level is not None and np.isnan(result.noise_level):
+            contract.review(model, stats)
         return StreamState(stats, result), result
 
     return Stream(init, step)

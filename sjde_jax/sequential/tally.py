@@ -49,8 +49,9 @@ class Labels(NamedTuple):
 
 def losses_of(model: Model, estimates: Array, xs: Array) -> Array:
     """For estimates [N, P] or [N, L, P]."""
-    if contract.traits(model).has_squared_loss:
-        return squared_norm(estimates - xs.reshape(len(xs), *(1,) * (estimates.ndim - 2), -1))
+    if (traits := contract.traits(model)).has_squared_loss:
+        errors = estimates - xs.reshape(len(xs), *(1,) * (estimates.ndim - 2), -1)
+        return squared_norm(errors[np.delete(np.arange(len(xs)), traits.nuisance)] if traits.nuisance else errors)
     by_level = jax.vmap(contract.loss(model), (1, None)) if estimates.ndim == 3 else contract.loss(model)
     return path_by_path(by_level, estimates, xs)
 

@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, while_loop
+from sjde_jax._core.arrays import namespace, special, while_loop
+from sjde_jax._core.gamma import NORMALS_PER_GAMMA, log_gamma
 from sjde_jax._core.types import Array, Scalar
-from sjde_jax.models.counts.formulas import special
 
 if TYPE_CHECKING:
     from sjde_jax.models.counts.model import CountModel
 
-_TRIES = 4  # each is accepted at least 95% of the time
-_NORMALS_PER_GAMMA = 2 * _TRIES + 1
-NORMALS_PER_X = 1 + 2 * _NORMALS_PER_GAMMA
+NORMALS_PER_X = 1 + 2 * NORMALS_PER_GAMMA
 _SUMMED_VARIANCE = 256  # beyond it, Cornish and Fisher's expansion gives the distribution function to 1e-5
 _REACH = 6  # deviations below the mean, where the summing starts
 _MOST_TERMS, _LEAST_TERM = 256, 1e-9
@@ -41,7 +39,7 @@ def from_posterior(model: "CountModel", hypothesis: Scalar, total: Array, exposu
         return np.broadcast_to(mean, normals.shape[1:])
     parts = xp.split(normals[1:], 2)
     logs = [
-        _log_gamma(xp.where(strength > 0, strength * rate + count, 1), part)
+        log_gamma(xp.where(strength > 0, strength * rate + count, 1), part)
         for (count, rate), part in zip(model._outcomes(total, exposure, mean), parts, strict=False)
     ]
     drawn = (
@@ -50,16 +48,6 @@ def from_posterior(model: "CountModel", hypothesis: Scalar, total: Array, exposu
         else xp.exp(logs[0]) / (strength + exposure + (strength == 0))
     )
     return xp.where(strength > 0, drawn, mean)
-
-
-def _log_gamma(shape: Array, normals: Array) -> Array:
-    """Marsaglia and Tsang's draw for shape + 1, brought down to this shape."""
-    xp, centre = namespace(shape, normals), shape + 2 / 3
-    log_uniforms, steps = special(xp).log_ndtr(normals[_TRIES:]), normals[:_TRIES] / xp.sqrt(9 * centre)
-    log_cubes = 3 * xp.log1p(xp.maximum(steps, 1e-6 - 1))
-    is_accepted = log_uniforms[:-1] < normals[:_TRIES] ** 2 / 2 + centre * (log_cubes - xp.expm1(log_cubes))
-    chosen = xp.take_along_axis(log_cubes, is_accepted.argmax(0)[None], 0)[0]
-    return xp.log(centre) + chosen + log_uniforms[-1] / shape
 
 
 def counts(model: "CountModel", exposure: Array, x: Array, normal: Array) -> Array:

@@ -12,6 +12,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, padded, real_dtype, to_device, to_host, trailing
 from sjde_jax._core.derivatives import refusing_derivatives
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.gamma import stirling_rest
 from sjde_jax._core.linalg import log_sum_exp
 from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
@@ -19,7 +20,7 @@ from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, 
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.filtering import CountFilter, CountScore, CountSimulator
-from sjde_jax.models.counts.formulas import deviance, log_peak, stirling_rest, total_deviance
+from sjde_jax.models.counts.formulas import deviance, log_peak, total_deviance
 from sjde_jax.models.counts.priors import Mixture, as_mixture
 from sjde_jax.models.counts.sources import CountSource, CountSum, RevealedSource
 from sjde_jax.models.history import Information

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, stop_gradient, to_host, trailing
+from sjde_jax._core.arrays import namespace, special, stop_gradient, to_host, trailing
+from sjde_jax._core.gamma import stirling_rest
 from sjde_jax._core.linalg import log_sum_exp
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.belief import Draws, Evidence, Moments
 from sjde_jax.models.counts import drawing
-from sjde_jax.models.counts.formulas import deviance, special, stirling_rest
+from sjde_jax.models.counts.formulas import deviance
 from sjde_jax.models.sums import Range, Written
 
 if TYPE_CHECKING:

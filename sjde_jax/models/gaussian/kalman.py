@@ -47,7 +47,7 @@ _ROUNDINGS = 4  # on the way from a reading to its innovation
 _SHARP_VARIANCE = 4  # from this s² on, the plain update of A would lose digits to cancellation
 _UNOBSERVED_ROUNDINGS = 100  # a direction whose variance has fallen by less than this was never observed
 _PROBES = 3
-_PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
+PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
 
 
 class Spread(NamedTuple):
@@ -115,7 +115,7 @@ class KalmanFilter:
         sizes = stop_gradient((variances + abs_squared(means)).sum(0)) ** 0.5
         lifts = np.finfo(real_dtype()).eps * xp.where(sizes > 0, sizes, 1) if has_traced_priors else None
         sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
-        generic = np.cos(np.outer(np.arange(_PROBES), np.arange(1, len(sizes) + 1) ** 2))
+        generic = generic_directions(len(sizes))
         return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
 
     def _total(self, value: Array) -> Total:
@@ -189,7 +189,7 @@ class KalmanFilter:
         parts = [diagonal, diagonal.sum(0, keepdims=True)]
         if not self.model._is_diagonal:
             along = squared_norm(inner(gains, probes[:, None], -2), 1)
-            parts.append(along + _PROBE_FLOOR * inner(probes**2, diagonal, -2))
+            parts.append(along + PROBE_FLOOR * inner(probes**2, diagonal, -2))
         return xp.concatenate(parts)
 
     def _rows(self, gains: Array) -> tuple[Array, Array]:
@@ -253,8 +253,7 @@ class KalmanFilter:
         xp, squares = namespace(innovations), squared_norm(innovations, 1)
         misfit, has_outlier = computed_once(of_readings.misfit + squares), of_readings.has_outlier
         if has_outlier is not None:
-            limit = _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * len(reading) ** 0.5
-            has_outlier = has_outlier | ~(squares.min(0) <= limit**2)
+            has_outlier = has_outlier | ~(squares.min(0) <= outlier_limit(len(reading)) ** 2)
             # Where rounding is as large as the noise, a wrong answer must not pass.
             is_blurred = _ROUNDINGS * np.finfo(squares.dtype).eps * abs(reading).max(0) > 1
             misfit = xp.where(is_blurred, np.nan, misfit)
@@ -305,6 +304,15 @@ class KalmanFilter:
         axes, deviations, _ = fixed_svd(matmul(inverse, roots))
         turned = matmul(adjoint(axes), matmul(inverse, shifts[..., None]))[..., 0]
         return deviations**2, turned, matmul(self.prior_roots, axes)
+
+
+def outlier_limit(readings: int) -> float:
+    """On the length of a step's innovations."""
+    return _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * readings**0.5
+
+
+def generic_directions(size: int) -> np.ndarray:
+    return np.cos(np.outer(np.arange(_PROBES), np.arange(1, size + 1) ** 2))
 
 
 def _absorb_row(roots: Total, row: Array) -> tuple[Total, tuple[Array, Array, Array]]:

@@ -38,7 +38,7 @@ from sjde_jax.models.gaussian.sources import many_source
 from sjde_jax.models.gaussian.statistics import Changes, GaussianStatistics
 from sjde_jax.models.history import Information
 
-_LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
+LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
 _FAINT_BLUR = 0.01  # in noise deviations: readings that float32 would round by more are run in double precision
 _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
 
@@ -70,6 +70,7 @@ class GaussianModel(GaussianParameters):
             keeps_steps=False,
             has_floor=True,
             is_complex=self.is_complex,
+            has_linear_filter=True,
             H_ndim=self._H_ndim,
             rewrites_H=self.H_shape is not None,
         )
@@ -189,7 +190,7 @@ class GaussianModel(GaussianParameters):
         return replace(channel, means=means, pinned=pinned)
 
     def _filter(self, max_time: int, tracks_information: bool, watches: bool) -> KalmanFilter:
-        is_compensated = watches or max_time > _LONG_RUN
+        is_compensated = watches or max_time > LONG_RUN
         options = {"is_compensated": is_compensated, "tracks_information": tracks_information, "watches": watches}
         return _filter(self, has_traced_priors=not is_concrete(vars(self).get("covs")), **options)
 

@@ -62,7 +62,7 @@ class GLRT(SJDE):
     use_prior: bool = static(default=False)
 
     def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        if contract.traits(model).H_ndim is None:
+        if not contract.traits(model).has_linear_filter:
             raise InputError(f"For GLRT, model is a {type(model).__name__}. Pass one of the Gaussian models.")
         checks.as_scalar("threshold", self.threshold)
         if not self.use_prior and is_concrete(model) and not _supports_differ(model, design and design.span(model)):
