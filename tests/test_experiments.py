@@ -42,6 +42,12 @@ def test_exact_plans_beat_the_published_designs(quick):
     assert all(float(row["lower_bound"]) <= float(row["mean_time"]) < float(row["published"]) for row in rows)
 
 
+@pytest.mark.slow
+def test_false_alarms_stay_put_only_if_the_noise_is_taken_as_unknown(quick):
+    rows = [row for row in quick("noise_uncertainty") if (row["figure"], row["decibels"]) == ("false alarms", "3")]
+    assert [float(row["value"]) > 0.01 + 4 * float(row["stderr"]) for row in rows] == [True, False]
+
+
 def test_ssvep_on_simulated_files(quick, tmp_path):
     rng, samples = np.random.default_rng(0), np.arange(800)
     for name in ("a", "b"):

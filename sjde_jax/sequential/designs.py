@@ -10,6 +10,7 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, padded, take, to_host
+from sjde_jax._core.bracket import first_true
 from sjde_jax._core.devices import budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
@@ -141,6 +142,13 @@ def information_at_the_end(design: Design, model: Model) -> Information:
         paths = design.paths(model, path_seeds(np.zeros(2, np.uint32), 0, _FEW_PATHS))
         design = design.one_path(paths[(abs(paths) ** 2).reshape(len(paths), -1).sum(1).argmax()])
     return cast(KnownDesign, design).information(model, design.max_time)
+
+
+def earliest_stop(design: KnownDesign, model: Model) -> int:
+    def is_determined(time: int) -> bool:
+        return contract.why_undetermined(model, lambda: design.information(model, time)) is None
+
+    return first_true(is_determined, design.max_time, 1)[0]
 
 
 def refuse_if_undetermined(design: Design, model: Model) -> None:

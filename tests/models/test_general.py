@@ -66,7 +66,7 @@ def pinball(estimate, x):
     ("f", "loss", "oracle_loss"),
     [
         (lambda x: x, "absolute", lambda e, x: abs(e - x)),
-        (lambda x: x, pinball, pinball),
+        pytest.param(lambda x: x, pinball, pinball, marks=pytest.mark.slow),
         (lambda x: 3 * x**2, "squared", lambda e, x: (e - x) ** 2),  # two peaks, at ±x
     ],
 )

@@ -106,6 +106,7 @@ PLANS = {
     "fixed_sample": (LQG, sj.Targets(0.05, mse=0.5), np.eye(3), 30, {}),
     "binomial": (sj.Binomial([0.2, ["beta", 12, 12]]), sj.Targets(0.1, mse=[None, 0.01]), 3, 30, _READINGS),
     "poisson": (sj.Poisson([1, 2, 4]), sj.Targets(0.1), 0.7, 30, _READINGS | {"looks": [4, 9, 30]}),
+    "unknown_noise": (sj.UnknownNoise(LQG, [1]), sj.Targets(0.05), np.eye(3), 30, _READINGS),
     "nodes": (ON_NODES, sj.Targets(0.1), 0.2, 30, _READINGS),
     "on_the_cost": (LQG, sj.Targets(0.05), _rows, 30, {"num_paths": 256}),
 }
@@ -124,7 +125,7 @@ def records(name, count=24):
         if isinstance(model, sj.GeneralModel):
             signal = np.full((steps, 1), design * (2 * i - 1 + 0.5 * rng.normal()))
         else:
-            x = np.asarray(model.means[i]) + 0.1 * rng.normal(size=model.num_params)
+            x = np.asarray(getattr(model, "gaussian_model", model).means[i]) + 0.1 * rng.normal(size=model.num_params)
             H = np.asarray(model.matrices[i]) if design is None else Hs if callable(design) else design
             signal = H @ x if np.ndim(H) > 1 else H * x
         ys = signal + rng.normal(0, 0.5 if isinstance(model, sj.GeneralModel) else 1, (steps, signal.shape[-1]))

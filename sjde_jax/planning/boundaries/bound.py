@@ -22,7 +22,7 @@ from sjde_jax.planning.boundaries.planner import FINENESS, setting_of
 from sjde_jax.planning.on_the_design import Start
 from sjde_jax.planning.search import Search
 from sjde_jax.sequential.belief import Belief
-from sjde_jax.sequential.designs import Design
+from sjde_jax.sequential.designs import Design, KnownDesign
 from sjde_jax.sequential.paths import Epoch, Paths
 from sjde_jax.sequential.rollout import Advanced
 from sjde_jax.sequential.rules.base import Schedule, count_up_to
@@ -52,7 +52,8 @@ def lower_bound(
     trials = int(max(min(_PATHS // count, _WORK / setting.work / steps), _LEAST_TRIALS))
     simulation = setting.simulation(trials * steps / 4, always_pools=True)
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
-    prices = np.diff(schedule.next_look(np.r_[0, times[:-1]] + 1), prepend=0).astype(float)
+    earliest = setting.earliest if isinstance(design, KnownDesign) else 1
+    prices = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)
     job = setting.job(simulation, fit.candidate).as_a(_Martingale, report=None, prices=prices)
     lagrangian, stderr = simulation.tally(job, trials, lambda _: search.evaluator.tick()).mean("loss", np.ones(count))
     value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)

@@ -19,7 +19,7 @@ from sjde_jax.planning.dual import history_of, multipliers
 from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import Search
-from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
+from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, earliest_stop, path_seeds
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth, num_groups
 from sjde_jax.sequential.trials import Simulation
@@ -79,7 +79,9 @@ def setting_of(
     has_control = is_cheap and known is design and typical > _TIGHT * design.max_time
     fineness = FINENESS if is_cheap else _COSTLY_FINENESS
     shares = multipliers(optimum.theta)
-    setting = Setting(search, design, schedule, time_weights, typical, shares, fineness, has_control)
+    setting = Setting(
+        search, design, schedule, time_weights, typical, shares, fineness, has_control, earliest_stop(known, model)
+    )
     return setting, optimum.searched_scale
 
 

@@ -40,9 +40,9 @@ _LONGEST_PATHS = 256  # of a random design, for the figures of a fixed sample
 _NEVER = -1e30  # a continuation value below every risk
 
 
-def epoch_times(schedule: Schedule, typical: float, fineness: float) -> np.ndarray:
+def epoch_times(schedule: Schedule, typical: float, fineness: float, earliest: int) -> np.ndarray:
     """The allowed times, thinned to gaps of about typical / fineness, and to wider ones where few runs last."""
-    last, times = int(schedule.max_time), [0]
+    last, times = int(schedule.max_time), [earliest - 1]
     while (t := times[-1]) < last:
         gap = max(typical, t * min(_WIDENING * (t / typical) ** 2, _MOST_WIDENING)) / fineness
         times.append(int(schedule.next_look(min(t + max(int(gap + (t > typical)), 1), last))))
@@ -62,10 +62,11 @@ class Setting:
     fineness: float
     # With next to no time to spare, figures are measured against the fixed sample's, which are known far better.
     has_control: bool = False
+    earliest: int = 1  # at which the readings can have determined all that a stop needs
 
     @functools.cached_property
     def times(self) -> np.ndarray:
-        return epoch_times(self.schedule, self.typical, self.fineness)
+        return epoch_times(self.schedule, self.typical, self.fineness, self.earliest)
 
     @functools.cached_property
     def _usual_weights(self) -> Weights:
