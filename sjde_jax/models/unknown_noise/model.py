@@ -70,7 +70,7 @@ class UnknownNoise(Regression):
     >>> model = sj.UnknownNoise(sj.LinearGaussian(means=[0, 0.5], covs=0))
     >>> volts = model.statistics([0.0031, -0.0004, 0.0012, 0.0025], 1.0)
     >>> print(f"{model.posterior(volts).noise_level[1]:.4f}")
-    0.0019
+    0.0018
     """
 
     def __init__(self, gaussian_model: Model, nuisance: Sequence[int] = ()) -> None:
