@@ -38,6 +38,6 @@ nav:
   - index.md
   - tutorial.md
   - concepts.md
-  - How to: [tuning.md, stopping.md, rates.md, noise.md, gradients.md, recordings.md, trials.md, general.md, extending.md, applications.md, files.md]
+  - How to: [tuning.md, stopping.md, rates.md, noise.md, menus.md, gradients.md, recordings.md, trials.md, general.md, extending.md, applications.md, files.md]
   - Reference: [api.md, reference.md]
   - Background: [method.md, results.md, performance.md, architecture.md]

@@ -55,6 +55,7 @@ from .recordings.replaying import replay as replay
 from .recordings.sources import read_trials as read_trials
 from .sequential import baselines as baselines
 from .sequential.belief import Belief as Belief
+from .sequential.menu import Menu as Menu
 from .sequential.result import RunResult as RunResult
 from .sequential.rules.base import Rule as Rule
 from .sequential.rules.sjde import SJDE as SJDE

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sjde_jax.sequential.study import Study
 
 __all__ = [
+    "choices_over_time",
     "cost_against_time",
     "decision_matrix",
     "detection_errors",
@@ -33,6 +34,7 @@ __all__ = [
 
 _BARS: dict[str, Any] = {"marker": "o", "markersize": 3.5, "capsize": 2}
 _MOST_LABELS = 24
+_MOST_COLOURS = 10  # in Matplotlib's cycle
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -191,6 +193,32 @@ def time_distribution(study: "Study", label: str | None = None, *, ax: Axes | No
     ax.axvline(float(study.mean_time), color=line.get_color(), linestyle=":")
     ax.set(xlabel="time t", ylabel="share stopped by t", ylim=(0, 1.02))
     ax.legend(loc="lower right")
+    return ax
+
+
+def choices_over_time(study: "Study", labels: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """For a plan on a menu, the share of trials that measure each option at each step. `labels` names the options.
+
+    The ten options that are used most have a colour each, and the others are grey.
+    """
+    if study.choice_shares is None:
+        raise InputError("This study has no choices. Simulate a plan that was made for a Menu.")
+    shares = np.asarray(study.choice_shares)
+    if labels is not None and len(labels) != shares.shape[1]:
+        raise InputError(f"labels has {len(labels)} names, but the menu has {shares.shape[1]} options.")
+    ax, shares = _axes(ax), shares[: np.count_nonzero(shares.sum(1) > 0.005)]
+    shown = np.sort(np.argsort(-shares.sum(0), kind="stable")[:_MOST_COLOURS])
+    bands: list[tuple[str, np.ndarray, str | None]] = [
+        (f"option {k}" if labels is None else _literal(labels[k]), shares[:, k], None) for k in shown
+    ]
+    if len(shown) < shares.shape[1]:
+        bands.append(("others", np.delete(shares, shown, 1).sum(1), "0.85"))
+    times, bottom = np.arange(1, len(shares) + 1), np.zeros(len(shares))
+    for label, heights, colour in bands:
+        ax.bar(times, heights, 1, bottom, label=label, color=colour)
+        bottom = bottom + heights
+    ax.set(xlabel="time t", ylabel="share of trials", xlim=(0.5, len(shares) + 0.5), ylim=(0, 1.02))
+    ax.legend(loc="upper right")
     return ax
 
 

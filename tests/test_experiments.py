@@ -48,6 +48,12 @@ def test_false_alarms_stay_put_only_if_the_noise_is_taken_as_unknown(quick):
     assert [float(row["value"]) > 0.01 + 4 * float(row["stderr"]) for row in rows] == [True, False]
 
 
+@pytest.mark.slow
+def test_choosing_a_band_beats_taking_turns(quick):
+    turns, chosen = (float(row["mean_time"]) for row in quick("menus", "--only", "bands"))
+    assert chosen < turns
+
+
 def test_ssvep_on_simulated_files(quick, tmp_path):
     rng, samples = np.random.default_rng(0), np.arange(800)
     for name in ("a", "b"):

@@ -93,8 +93,17 @@ Scalar: TypeAlias = float | np.number | Array
 # What users may pass for an array. Masked arrays, pandas tables and sparse matrices are taken too.
 ArrayLike: TypeAlias = complex | np.number | Array | Sequence["ArrayLike | None"]
 Key: TypeAlias = jax.Array
-# One H for every step, H_1..H_T stacked, a function (key, num_steps) -> H_1..H_num_steps, or None if there is no H.
-DesignLike: TypeAlias = ArrayLike | Callable[[Key, int], ArrayLike] | None
+
+
+class MenuLike(Protocol):
+    """`sj.Menu`."""
+
+    @property
+    def options(self) -> Array: ...
+
+
+# One H for every step, H_1..H_T stacked, a function (key, num_steps) -> H_1..H_num_steps, a menu, or None for no H.
+DesignLike: TypeAlias = ArrayLike | Callable[[Key, int], ArrayLike] | MenuLike | None
 PathLike: TypeAlias = str | os.PathLike[str]
 
 Seed: TypeAlias = Array  # two 32-bit words on the last axis

@@ -29,6 +29,7 @@ from sjde_jax.models.information import statistics_of
 from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.planning.results import PROOFS
 from sjde_jax.sequential.designs import MAX_TIME
+from sjde_jax.sequential.running import as_measured
 from sjde_jax.tables.columns import as_matrices
 
 _PLAN_OPTIONS = ("stop_on", "looks", "time_weights")
@@ -96,6 +97,8 @@ def _new_plan(key: Key, problem: Problem, options: Namespace) -> sj.Plan:
     if problem.targets is None:
         raise InputError(f"{options.problem} has no [targets]. `sjde example lqg` shows them.")
     if getattr(options, "time", None) is not None:
+        if isinstance(problem.design, sj.Menu):
+            raise InputError("A menu is chosen from by the readings, so it has no fixed time. Drop --time.")
         return plan_for_time(key, problem.model, problem.targets, _design(problem), options.time, options.draws)
     choices = {name: getattr(problem, name) for name in _PLAN_OPTIONS}
     return sj.plan(
@@ -124,7 +127,8 @@ def _procedure(key: Key, problem: Problem, options: Namespace) -> tuple[sj.Plan 
     weights, alpha = (
         (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
     )
-    if isinstance(tuned, sj.Plan) and (np.isnan(tuned.alpha) or tuned.rule._schedule.looks is not None):  # type: ignore[union-attr]
+    schedule = tuned.rule._schedule if isinstance(tuned, sj.Plan) and tuned.rule else None
+    if schedule and (np.isnan(tuned.alpha) or schedule.policy or schedule.looks is not None):
         if options.alpha or options.confidence:
             raise InputError(
                 "This plan has a stopping rule of its own, so --alpha and --confidence do not apply. Drop them."
@@ -160,6 +164,8 @@ def _simulate(key: Key, problem: Problem, options: Namespace) -> Report:
     def draw(ax: Axes) -> None:
         if alpha.ndim:
             sj.plots.stopping_time_against_alpha(study, ax=ax)
+        elif study.choice_shares is not None:
+            sj.plots.choices_over_time(study, ax=ax)
         else:
             sj.plots.decision_matrix(study, _labels(problem), ax=ax)
 
@@ -222,7 +228,8 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Report:
 
     def draw(ax: Axes) -> None:
         times = np.unique(np.linspace(1, max(int(result.time), 1), 40).astype(int))
-        series = inputs.as_series(model, ys, Hs)
+        policy = plan and plan._policy
+        series = as_measured(model, policy, ys, result) if policy else inputs.as_series(model, ys, Hs)
         informations = (statistics_of(model, *series, t).information for t in times)
         costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)

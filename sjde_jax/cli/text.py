@@ -22,12 +22,13 @@ def study(result: Study, labels: Sequence[str]) -> str:
     if np.ndim(result.alpha):
         levels = (jax.tree.map(operator.itemgetter(k), result) for k in range(len(result.alpha)))
         return "\n\n".join(study(level, labels) for level in levels)
-    summary = [[name, with_error(result, name)] for name in ("mean_time", "cost", "truncated_share")]
+    names = ("mean_time", "mean_cost", "cost", "truncated_share")
+    summary = [[name, with_error(result, name)] for name in names if getattr(result, name) is not None]
     columns = ("error_probs", "mse", "mse_if_correct")
     rows = [[label, *(with_error(result, name, i) for name in columns)] for i, label in enumerate(labels)]
     alpha = "" if np.isnan(result.alpha) else f"alpha = {result.alpha:g}, "
     heading = f"{alpha}{result.num_trials:,} trials per hypothesis (± one standard error)"
-    return f"{heading}\n{as_text([summary, [['true', *columns], *rows]])}"
+    return f"{heading}\n{as_text([summary, [['true', *columns], *rows], *result._choice_tables(labels)])}"
 
 
 def tuned(result: Tuned) -> str:
@@ -51,5 +52,8 @@ def run(result: RunResult, alpha: Array, labels: Sequence[str], named: dict[str,
     rows += [[name, with_error(result, name)] for name in ("cost", "floor") if on_cost]
     if result.noise_level is not None:
         rows += [["noise_level", f"{result.noise_level:.5g}"], ["raw_estimate", _numbers(result.raw_estimate)]]
+    if result.choices is not None:
+        rows += [["choices", _numbers(result.choices[: int(result.time)])], ["spent", f"{result.spent:g}"]]
+        rows += [] if result.stopped else [["next_choice", str(result.next_choice)]]
     angles = [[f"bus {bus}", f"{angle:.4f}°"] for bus, angle in named.get("angles_in_degrees", {}).items()]
     return f"{verdict}\n{as_text([rows + (angles or [['estimate', _numbers(result.estimate)]])])}"

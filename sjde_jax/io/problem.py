@@ -26,6 +26,7 @@ from sjde_jax.models.unknown_noise.model import UnknownNoise
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Bounds, Targets
 from sjde_jax.sequential.designs import MAX_TIME
+from sjde_jax.sequential.menu import Menu, as_options
 from sjde_jax.sequential.rules.base import as_levels
 from sjde_jax.tables.columns import as_matrices
 
@@ -35,7 +36,7 @@ MAX_PARAMETERS = 4096
 _MAX_PATH_FLOATS = 2**28
 _SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels", "channels")
 _SECTIONS = ("model", "weights", "targets", "design")
-_NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H")
+_NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H", "options")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Problem:
             Hs = as_matrices(np.asarray(Hs), ys.shape[1], ys.shape[1])
         if Hs is None and callable(self.design):
             raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
+        if Hs is None and isinstance(self.design, Menu):  # the readings are of the options that the plan asks for
+            return Recording(ys, None)
         if Hs is None and self.design is not None:
             H, is_stacked = inputs.as_known_design(self.model, self.design, MAX_TIME)
             steps = H if is_stacked else H[None]
@@ -132,8 +135,9 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
     elif kind in COUNTS:
         design = np.ones(())
     alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
+    usual_stop = "readings" if isinstance(design, Menu) else "design"
     stop_on, labels = (
-        checks.as_choice("stop_on", _lowered(content.get("stop_on", "design")), STOPPING),
+        checks.as_choice("stop_on", _lowered(content.get("stop_on", usual_stop)), STOPPING),
         content.get("labels"),
     )
     as_schedule(content.get("looks"), max_time), as_time_weights(content.get("time_weights"), model)
@@ -246,9 +250,13 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
     def pilots(power: Any = 1.0) -> Any:
         return radio.random_pilots(getattr(model, "gaussian_model", model), power)
 
+    def menu(options: Any, costs: Any = None, repeat: bool = True) -> Menu:
+        as_options(found := Menu(options, costs, repeat), model)
+        return found
+
     if traits.H_ndim == 0:
         raise InputError("this model holds its own matrices. Remove the section.")
-    kinds: dict[str, Callable[..., Any]] = {"fixed": fixed}
+    kinds: dict[str, Callable[..., Any]] = {"fixed": fixed, "menu": menu}
     kinds |= {"gaussian": gaussian, "pilots": pilots} if traits.H_ndim else {}
     kind, table = _kind(table, tuple(kinds))
     return _call(kinds[kind], table)

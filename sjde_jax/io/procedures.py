@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import to_device, to_host
+from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.pytree import replace
-from sjde_jax.models import storage
+from sjde_jax.models import contract, storage
 from sjde_jax.models.base import SAMPLED, Model
 from sjde_jax.models.general.quadrature import NUM_LEVELS
 from sjde_jax.planning.planner import STOPPING, as_schedule, with_gains
@@ -15,6 +15,8 @@ from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.designs import MAX_TIME, as_design
 from sjde_jax.sequential.gains import PlannedGains
+from sjde_jax.sequential.menu import Menu
+from sjde_jax.sequential.policy import Policy, Style
 from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
@@ -24,6 +26,8 @@ from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 _BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
 _WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
+_POLICY = ("error_prices", "loss_prices", "first", "unit")
+_STYLE = ("focus", "saturation", "balance", "patience", "emphases", "biases", "takes_turns")
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -48,7 +52,32 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "gains": rule._schedule.gains,
         "rule": stored,
         "nodes": plan._level,
+        "policy": plan._policy and _policy_of(plan._policy),
     }
+
+
+def _policy_of(policy: Policy) -> dict[str, Any]:
+    return {
+        **{name: getattr(policy.menu, name) for name in ("options", "costs", "repeat")},
+        **{name: getattr(policy, name) for name in _POLICY},
+        **{name: getattr(policy.style, name) for name in _STYLE},
+    }
+
+
+def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Policy | None:
+    """It still lacks what its model says of the options."""
+    if stored is None:
+        return None
+    menu = Menu(_array(stored["options"]), _array(stored["costs"]), stored["repeat"])
+    style = Style(**{name: checks.as_floats(_array(stored[name])) for name in _STYLE})
+    errors = checks.positive("error_prices", checks.as_floats(_array(stored["error_prices"])))
+    losses = None if stored["loss_prices"] is None else checks.as_floats(_array(stored["loss_prices"]))
+    shapes = [x.shape for x in (errors, errors if losses is None else losses, *style)]
+    if shapes != [(count,), (count,), *(x.shape for x in Style.plain(count, len(menu.costs)))]:
+        raise ValueError("its policy's arrays do not fit together")
+    first = np.asarray(checks.as_count("first", stored["first"], least=0, most=len(menu.costs) - 1), np.int32)
+    unit = checks.positive("unit", checks.as_floats(checks.as_scalar("unit", stored["unit"])))
+    return rounded(Policy(menu, errors, losses, style, first, unit, max_time))
 
 
 def _array(content: Any) -> Any:
@@ -80,6 +109,9 @@ def _gains_from(stored: dict[str, Any] | None) -> PlannedGains | None:
 def with_model(plan: Plan, model: Model | None) -> Plan:
     """Version 2 holds no gains. Its rules count time in steps, as they did, but a run on other gains is now flagged."""
     plan, rule = replace(plan, model=model), plan.rule
+    if model is not None and isinstance(rule, PlannedRule) and plan._policy:
+        policy = to_host(plan._policy).for_model(contract.at_level(model, plan._level))
+        return replace(plan, rule=to_device(replace(rule, schedule=rule.schedule._replace(policy=policy))))
     if model is None or plan._H is None or not isinstance(rule, PlannedRule) or rule.schedule.gains is not None:
         return plan
     schedule = with_gains(rule.schedule, model, as_design(plan._H, model, MAX_TIME), sets_clock=False)
@@ -144,7 +176,11 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
         paper_rule = None if tuned.outcome == "impossible" else SJDE()
         return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _level=SAMPLED)
     stored = content["procedure"]
-    schedule = as_schedule(stored["looks"], max_time)._replace(gains=_gains_from(stored.get("gains")))
+    schedule = as_schedule(stored["looks"], max_time)._replace(
+        gains=_gains_from(stored.get("gains")), policy=_policy_from(stored.get("policy"), count, max_time)
+    )
+    if schedule.policy:
+        fields |= {name: float(content[name]) for name in ("mean_cost", "mean_cost_stderr")}
     rule = _rule_from(stored["rule"], schedule, count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
     level = stored["nodes"] if content["format_version"] >= _WITH_NODES else SAMPLED

@@ -28,9 +28,11 @@ from sjde_jax.planning.planner import plan
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.tuner import tune
+from sjde_jax.sequential.menu import Menu
 
 MAX_POINTS = 10_000
 _PLAN_COLUMNS = ("alpha", "mean_time", "mean_time_stderr")
+_MENU_COLUMNS = ("mean_cost", "mean_cost_stderr")
 _TUNE_KEYS = {"information", "minimize", "num_draws"}
 _PLAN_KEYS = {"design", "max_time", "num_draws", "num_paths", "stop_on", "looks", "time_weights"}
 _RESERVED = {"point", "outcome", "scale", "scale_stderr", "bound", "target", "achieved", "stderr", "format_version"}
@@ -48,6 +50,7 @@ class Sweep:
         rows = []
         for number, (setting, result) in enumerate(zip(self.settings, self.results, strict=True)):
             names = ("outcome", "scale", "scale_stderr", *(_PLAN_COLUMNS if isinstance(result, Plan) else ()))
+            names += _MENU_COLUMNS if isinstance(result, Plan) and result.mean_cost is not None else ()
             shared = {"point": number, **setting, **{name: getattr(result, name) for name in names}}
             bounds, point = {row["bound"]: row for row in result.table()}, result.achieved
             for i, (value, stderr) in enumerate(zip(point.error_probs, point.error_probs_stderr, strict=True)):
@@ -173,6 +176,7 @@ def _fingerprint(key: Key, setting: dict[str, Any], task: dict[str, Any]) -> str
         probes,
     ]
     parts.append(design(jax.random.key(0), max_time) if callable(design) else design)
+    parts += [design.repeat] if isinstance(design, Menu) else []
     options = {
         name: np.asarray(task[name]).tolist()
         for name in ("stop_on", "looks", "time_weights", "num_paths")

@@ -24,6 +24,7 @@ from sjde_jax._core.types import Array, ArrayLike, Gains, Key, PyTree, Scalar
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
 from sjde_jax.models.filtering import Filter, Simulator
+from sjde_jax.models.forecast import Forecaster
 from sjde_jax.models.history import GeneralStatistics, Information, Steps
 from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.score import Score
@@ -331,6 +332,12 @@ class Model(Extensible, abc.ABC):
 
     def _at_level(self, level: int) -> "Model":
         return self
+
+    def _forecaster(self, options: np.ndarray) -> Forecaster:
+        raise InputError(
+            "A menu needs a Gaussian model with a known noise level that takes an H, a count model, or a general model "
+            "with one or two parameters whose posteriors quadrature resolves."
+        )
 
     def _score(self) -> Score:
         raise InputError(

@@ -15,6 +15,7 @@ from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.base import Model, Statistics, Traits
 from sjde_jax.models.belief import Evidence, Pinned, Source
 from sjde_jax.models.filtering import Filter, Simulator
+from sjde_jax.models.forecast import Forecaster
 from sjde_jax.models.history import Information, Steps
 from sjde_jax.models.known import KnownParameters
 from sjde_jax.models.score import Score
@@ -101,6 +102,16 @@ def at_level(model: Model, level: int | None) -> Model:
 def score(model: Model) -> Score:
     """Raises if the model has no likelihood."""
     return model._score()
+
+
+def forecaster(model: Model, options: Array) -> Forecaster:
+    """For a menu's options, in the model's standard shape. Raises if the model has none."""
+    with quietly():
+        return to_host(model)._forecaster(to_host(options))
+
+
+def reading_shape(model: Model, H: Gains) -> tuple[int, ...]:
+    return model._reading(H).shape
 
 
 def sum_law(model: Model) -> SumLaw | None:

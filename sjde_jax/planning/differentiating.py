@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from sjde_jax._core.derivatives import first_order_only, with_gradients
 from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import Opaque, replace
 from sjde_jax._core.seeds import ANY_KEY, fold
-from sjde_jax._core.types import Array, DesignLike, Gains, PyTree, Seed
+from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, PyTree, Seed
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
@@ -62,7 +62,7 @@ def terms_of(model: Model, design: DesignLike, held_model: Model, held: Design) 
         Hs = inputs.as_H(model, "design", design(jax.random.key(0), held.max_time), held.max_time)
         gains = Partial(_known_path, Hs)
     else:
-        H, is_stacked = inputs.as_known_design(model, design, held.max_time)
+        H, is_stacked = inputs.as_known_design(model, cast(ArrayLike, design), held.max_time)
         gains = Partial(_known_path, None if H is None else H[: held.max_time] if is_stacked else H[None])
     return Terms.of(model, gains, held_model, held)
 

@@ -56,6 +56,7 @@ class Solution(NamedTuple):
     times: np.ndarray  # the mean time under each hypothesis, or one for all
     time_stderrs: np.ndarray
     mean_time_stderr: float = 0.0
+    mean_cost: tuple[float, float] | None = None  # on a menu, with its standard error
 
     @classmethod
     def at(cls, tuned: Tuned, rule: Rule | None, alpha: float, time: float, stderr: float = 0.0) -> "Solution":
@@ -82,7 +83,7 @@ def hopeless(search: Search, design: Design) -> Solution | None:
     return Solution.at(replace(tuned, reason=reason), None, np.nan, np.inf)
 
 
-def _too_short(tuned: Tuned, max_time: int) -> Tuned:
+def too_short(tuned: Tuned, max_time: int) -> Tuned:
     if tuned.outcome != "impossible":
         return tuned
     reason = f"no rule meets these bounds within max_time = {max_time}. Raise it, or relax them by {tuned.scale:.4g}."
@@ -137,7 +138,7 @@ def for_known_design(search: Search, design: KnownDesign, schedule: Schedule, st
     if found.tuned.met:
         return found._replace(alpha=np.nan_to_num(found.alpha))
     return hopeless(search, design) or found._replace(
-        tuned=_too_short(found.tuned, design.max_time), alpha=np.nan_to_num(found.alpha)
+        tuned=too_short(found.tuned, design.max_time), alpha=np.nan_to_num(found.alpha)
     )
 
 
@@ -224,7 +225,7 @@ def for_random_design(search: Search, design: RandomDesign, schedule: Schedule, 
         longest = paths.at(design.max_time)
         if longest.is_proof(optimum := longest.dual_optimum(optimum.theta), proof := longest.check(optimum.weights)):
             return Solution.at(
-                _too_short(longest.impossible(optimum, proof), design.max_time), rule, 0.0, design.max_time
+                too_short(longest.impossible(optimum, proof), design.max_time), rule, 0.0, design.max_time
             )
     return Solution.at(tuned, rule, alpha, times.mean(), times.std(ddof=1) / np.sqrt(len(times)))
 

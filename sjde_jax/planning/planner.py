@@ -24,6 +24,7 @@ from sjde_jax.planning.boundaries.planner import certified, on_the_readings, set
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
 from sjde_jax.planning.exact.planner import exact_plan
+from sjde_jax.planning.menus import for_a_menu
 from sjde_jax.planning.on_the_design import Solution, Start
 from sjde_jax.planning.plans import NO_GRADIENT, Plan, level_for, start_from
 from sjde_jax.planning.search import Search
@@ -33,6 +34,7 @@ from sjde_jax.sequential.designs import (
     MAX_TIME,
     Design,
     KnownDesign,
+    MenuDesign,
     RandomDesign,
     StackedDesign,
     as_design,
@@ -71,7 +73,7 @@ def plan(
 
     Args:
         key, model, targets: as for `tune`.
-        design, max_time: as for `simulate`.
+        design, max_time: as for `simulate`. With a `Menu`, the plan also chooses each H, for the least mean cost.
         stop_on: "design" is the paper's rule, whose time depends on the H_t alone and which holds its cost on every
             path of H. "readings" stops as soon as the data allow, and holds the targets on average over the paths.
         looks: the only times at which it may stop. `max_time` is then at most the last of them.
@@ -98,7 +100,7 @@ def plan(
     if looks is not None:
         checked = (
             as_design(design, model, int(schedule.max_time))
-            if callable(design)
+            if callable(design) or isinstance(checked, MenuDesign)
             else checked.until(int(schedule.max_time))
         )
     refuse_if_undetermined(checked, model)
@@ -106,6 +108,8 @@ def plan(
     is_traced = is_moving or targets is not given_targets
     if is_traced and stop_on == "design":
         raise InputError(f"This plan would follow the paper's rule. {NO_GRADIENT}")
+    if isinstance(checked, MenuDesign) and (is_traced or stop_on == "design"):
+        raise InputError("A menu is chosen from by the readings, so pass stop_on='readings'. Its plan has no gradient.")
     terms = terms_of(given_model, given_design, model, checked) if is_moving else None
     level = level_for(model, checked) if stop_on == "readings" else None
     own_model, model = model, contract.at_level(model, level)
@@ -118,22 +122,28 @@ def plan(
         first, schedule = start_from(start, search.bounds, model), with_gains(schedule, model, checked)
 
         @functools.cache
-        def as_in_the_paper() -> Solution:
+        def as_in_the_paper(steps: Design) -> Solution:
             own = search._replace(ascents=[]).on(numbers=itertools.count(1))  # the same plan for either stop_on
-            if isinstance(checked, RandomDesign):
-                return on_the_design.for_random_design(own, checked, schedule, first, count)
+            if isinstance(steps, RandomDesign):
+                return on_the_design.for_random_design(own, steps, schedule, first, count)
             return on_the_design.for_known_design(
-                own, cast(KnownDesign, checked), schedule, first, may_grow=num_draws is None
+                own, cast(KnownDesign, steps), schedule, first, may_grow=num_draws is None
             )
+
+        def on_the_readings_of(steps: Design) -> Solution:
+            paper = functools.partial(as_in_the_paper, steps)
+            return _on_the_readings(search, steps, schedule, time_weights, first, paper)
 
         def as_plan(solution: Solution) -> Plan:
             found = _as_plan(solution, search, checked, design, stop_on, time_weights)
             return replace(found, model=own_model, _level=level)
 
         if stop_on == "design":
-            solution = as_in_the_paper()
+            solution = as_in_the_paper(checked)
+        elif isinstance(checked, MenuDesign):
+            solution = for_a_menu(search, checked, schedule, time_weights, first, on_the_readings_of)
         else:
-            solution = _on_the_readings(search, checked, schedule, time_weights, first, as_in_the_paper)
+            solution = on_the_readings_of(checked)
         found = basis = as_plan(solution)
         if not is_traced:
             return found
@@ -222,7 +232,9 @@ def _as_plan(
 ) -> Plan:
     model = search.evaluator.model
     kept, H = None, paths.Hs if isinstance(paths, StackedDesign) else paths.example
-    if callable(design) and (
+    if isinstance(paths, MenuDesign):
+        H = None
+    elif callable(design) and (
         isinstance(paths, RandomDesign) or not contract.traits(model).H_ndim or contract.traits(model).rewrites_H
     ):
         kept, H = design, None
@@ -245,4 +257,6 @@ def _as_plan(
         _H=to_host(H),  # rounded, it would misread a large x
         _function=kept,
         _seed=search.evaluator.fresh_seed(),
+        mean_cost=solution.mean_cost[0] if solution.mean_cost else None,
+        mean_cost_stderr=solution.mean_cost[1] if solution.mean_cost else None,
     )

@@ -28,6 +28,7 @@ from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, sto
 from sjde_jax.planning.targets import Bounds
 from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
+from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.boundary import Boundary
@@ -66,6 +67,7 @@ class Plan(Tuned):
         mean_time_by_hypothesis, mean_time_by_hypothesis_stderr: [J].
         stop_on, max_time, time_weights, model: as given, with `time_weights` summing to 1.
         rule: the `Rule` that the methods run. None if the outcome is "impossible".
+        mean_cost, mean_cost_stderr: on a menu, the mean of the options' costs, weighted like `mean_time`; else None.
     """
 
     alpha: float
@@ -82,26 +84,47 @@ class Plan(Tuned):
     _function: Any = static(default=None)
     _seed: Any = None
     _level: int | None = static(default=None)  # of the nodes on which a general model's rule was made
+    mean_cost: float | None = None
+    mean_cost_stderr: float | None = None
 
     def _procedure(self) -> tuple[Model, Any, Any, Rule]:
-        if self.outcome == "impossible":
+        if self.outcome == "impossible" or (self.outcome in PROOFS and self.rule is None):
             raise InputError(f"This plan is a proof, not a procedure: {self.reason}")
         if self.model is None or self.rule is None:
             raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
         model = contract.at_level(self.model, self._level)
         return model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
 
+    @property
+    def _policy(self) -> Policy | None:
+        return None if self.rule is None else self.rule._schedule.policy
+
+    def _refuse_a_menu(self, name: str) -> None:
+        if self._policy:
+            raise InputError(f"{name} is not available for a plan on a menu. Use plan.simulate, or compare two plans.")
+
     def _design(self, design: DesignLike) -> Any:
+        if design is None and self._policy:
+            return self._policy.menu
         return design if design is not None else self._H if self._function is None else self._function
 
-    def run(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> RunResult:
+    def run(
+        self,
+        ys: Annotated[ArrayLike, "T M"],
+        Hs: Annotated[ArrayLike, "T M N"] | None = None,
+        *,
+        choices: Annotated[ArrayLike, "T"] | None = None,
+    ) -> RunResult:
         """Stops, decides and estimates on recorded data, as `sj.run` does. It works under `jit` and `vmap`.
 
         Args:
             ys: [T, M], one row per step. NaN is a missing reading.
             Hs: the H of each step, or one for all. By default that of the plan, if its design is known.
+            choices: on a menu, the number of the option that each step measured; `Hs` will do too. By default they are
+                those that the plan asks for. `ys` may then also be [T, K, M], with a reading of every option.
         """
-        return run_rule(self._seed, *self._procedure(), ys, self._known_H(Hs, _length(ys) if Hs is None else 0))
+        Hs = self._known_H(Hs, _length(ys) if Hs is None else 0)
+        return run_rule(self._seed, *self._procedure(), ys, Hs, choices)
 
     def _known_H(self, Hs: Gains, steps: int) -> Any:
         if Hs is not None or self._H is None:
@@ -138,6 +161,7 @@ class Plan(Tuned):
         """
         if self.outcome in PROOFS:
             return LowerBound(np.inf, 0.0)
+        self._refuse_a_menu("A lower bound")
         model, _, _, rule = self._procedure()
         schedule, checked = to_host(rule._schedule), as_design(self._design(design), model, self.max_time)
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
@@ -224,6 +248,7 @@ class Plan(Tuned):
         return looks_of(model, weights, rule, as_design(self._H, model, self.max_time))
 
     def _fitted(self, design: DesignLike, mesh: Mesh | None) -> Fitted:
+        self._refuse_a_menu("A gradient or a price")
         if not self.met:
             raise InputError(f"This plan does not meet its targets, so its mean time has no gradient: {self.reason}")
         model, weights, _, rule = self._procedure()
@@ -242,6 +267,8 @@ class Plan(Tuned):
     def _tables(self) -> list[list[list[str]]]:
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
         columns = [("stop_on", self.stop_on), *alpha, ("mean_time", plus_minus(self.mean_time, self.mean_time_stderr))]
+        if self.mean_cost is not None:
+            columns.append(("mean_cost", plus_minus(self.mean_cost, self.mean_cost_stderr)))
         has_boundary = self.met and self.model is not None and self._looks() is not None
         boundary = self.boundary()._tables() if has_boundary else []
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)], *boundary]

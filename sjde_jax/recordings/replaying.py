@@ -154,6 +154,7 @@ def replay(
 def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Labelled, np.ndarray | None, np.ndarray]:
     """The trials that have a label, their true x, and their places among those given."""
     checks.as_instance("plan", plan, Plan, "the result of sj.plan, sj.calibrate or sj.load_tuned")
+    plan._refuse_a_menu("Replaying labelled trials")
     model = plan._procedure()[0]
     given, traits = as_trials(ys, Hs, labels, x, contract.channels(model)), contract.traits(model)
     classes = _hypotheses(model, given.labels)

@@ -1,4 +1,4 @@
-"""Designs: where each step's H comes from. It is fixed, stacked ahead of time, or drawn afresh for each path."""
+"""Designs: where each step's H comes from. It is fixed, stacked, drawn for each path, or chosen from a menu."""
 
 import abc
 import contextlib
@@ -9,16 +9,19 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, padded, take, to_host
+from sjde_jax._core.arrays import is_concrete, namespace, padded, take, to_host
 from sjde_jax._core.bracket import first_true
 from sjde_jax._core.devices import budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
 from sjde_jax._core.seeds import as_fast_keys, as_keys, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key, Scalar, Seed
 from sjde_jax.models import contract, information, inputs
 from sjde_jax.models.base import Model
 from sjde_jax.models.history import Information
+from sjde_jax.sequential.menu import Menu, as_options
 
 MAX_TIME = 10**7
 _PATHS_PER_DRAW, _FLOATS_PER_DRAW = 512, 2**22  # one size of call, so that its few operations compile once
@@ -107,6 +110,25 @@ class RandomDesign(Design):
         return StackedDesign(Hs[0], self.max_time, Hs)
 
 
+@pytree
+class MenuDesign(Design):
+    """Each path's H is the option that its policy has chosen."""
+
+    menu: Menu
+    options: Array
+
+    def chosen(self, choices: Array) -> Array:
+        """One step, stacked as a filter takes it."""
+        xp = namespace(self.options, choices)
+        return computed_once(take_paths(xp.moveaxis(self.options, 0, -1), choices))[None]
+
+    def in_turn(self) -> StackedDesign:
+        return StackedDesign(self.example, self.max_time, self.options[np.arange(self.max_time) % len(self.options)])
+
+    def span(self, model: Model) -> Information:
+        return information.of_steps(model, self.options, len(self.options))
+
+
 class DrawnPaths:
     """Paths of a random design. They are kept if they fit the memory budget, and else drawn again, some at a time."""
 
@@ -137,7 +159,8 @@ class DrawnPaths:
 
 
 def information_at_the_end(design: Design, model: Model) -> Information:
-    """For a random design, on the strongest of a few paths."""
+    """For a random design, on the strongest of a few paths. A menu's options are taken in turn."""
+    design = design.in_turn() if isinstance(design, MenuDesign) else design
     if isinstance(design, RandomDesign):
         paths = design.paths(model, path_seeds(np.zeros(2, np.uint32), 0, _FEW_PATHS))
         design = design.one_path(paths[(abs(paths) ** 2).reshape(len(paths), -1).sum(1).argmax()])
@@ -160,9 +183,12 @@ def refuse_if_undetermined(design: Design, model: Model) -> None:
 
 def as_design(design: DesignLike, model: Model, max_time: int) -> Design:
     max_time = checks.as_count("max_time", max_time, most=MAX_TIME)
+    if isinstance(design, Menu):
+        options = to_host(as_options(design, model))
+        return MenuDesign(options[0], max_time if design.repeat else min(max_time, len(options)), design, options)
     if callable(design):
         return _of_function(design, model, max_time)
-    return _known(*inputs.as_known_design(model, design, max_time), max_time)
+    return _known(*inputs.as_known_design(model, cast(ArrayLike, design), max_time), max_time)
 
 
 def _known(H: Gains, is_stacked: bool, max_time: int) -> KnownDesign:

@@ -26,6 +26,7 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Statistics
 from sjde_jax.models.history import capacity_for
 from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.step import Prepared, Procedure, State
 
@@ -55,6 +56,9 @@ def _standing(procedure: Procedure, state: State, belief: Belief, stops: Array) 
         outlier=belief._has_outlier,
         noise_level=noise_level(belief._evidence, decision),
     )
+    if choosing := state.choosing:
+        own = {"choices": choosing.history, "next_choice": choosing.choice, "spent": choosing.spent}
+        result = replace(result, **own, off_plan=choosing.has_strayed)
     return replace(only_path(result), _memory=state._replace(due=None))
 
 
@@ -73,7 +77,17 @@ def _taken_in(procedure: Procedure, state: State, y: Array, H: Gains) -> tuple[P
 
 def _after(procedure: Procedure, last: RunResult, y: Array, H: Gains, due: Scalar | None) -> RunResult:
     state = last._memory._replace(due=None if due is None else namespace(due).reshape(due, 1))
+    if policy := procedure.policy:
+        state, y, H = _as_measured(policy, state, y, H)
     return _standing(procedure, *procedure.step(state, *_taken_in(procedure, state, y, H)))
+
+
+def _as_measured(policy: Policy, state: State, y: Array, number: Array) -> tuple[State, Array, Gains]:
+    """On a menu, a step is given an option's number in place of H, and perhaps the readings of all the options."""
+    choosing, size = policy.measuring(state.choosing, number), len(policy.menu.costs)
+    xp, choice = namespace(choosing, y), choosing.choice[0].clip(0, size - 1)
+    y = xp.where(choosing.choice[0] == choice, xp.asarray(y)[choice] if y.ndim > policy.reading_ndim else y, np.inf)
+    return state._replace(choosing=choosing), y, xp.asarray(policy.options)[choice]
 
 
 @portable
@@ -139,7 +153,7 @@ _on_host, _compiled = portable(_on_record), compiled(_on_record)
 def follow(procedure: Procedure, ys: Array, Hs: Gains, due: Scalar | None) -> RunResult:
     result, count, model = None, len(ys), procedure.model
     if not count:
-        example = None if Hs is None else np.zeros(Hs.shape[1:])
+        example = procedure.policy.example if procedure.policy else None if Hs is None else np.zeros(Hs.shape[1:])
         return begin(procedure, model.init(example) if contract.traits(model).keeps_steps else None)
     length = namespace(procedure.rule._schedule).minimum(count, procedure.rule._schedule.max_time)
     if is_concrete(procedure, ys, Hs, due) and not procedure.__needs_jax__:

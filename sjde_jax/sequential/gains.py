@@ -7,7 +7,7 @@ from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, StackedDesign, path_seeds
+from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, StackedDesign, path_seeds
 
 _TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
 _HUGE = 1e30  # stands for no limit, within float32
@@ -29,7 +29,7 @@ class PlannedGains:
     @classmethod
     @quietly()
     def of(cls, model: Model, design: Design, sets_clock: bool) -> "PlannedGains | None":
-        if design.example is None:
+        if design.example is None or isinstance(design, MenuDesign):
             return None
         if isinstance(design, RandomDesign):
             pilot = replace(design, max_time=min(design.max_time, _PILOT_STEPS))

@@ -27,6 +27,9 @@ class RunResult(Tabular):
         off_plan: whether the H were not those that the plan was made for, so that its figures do not apply.
         outlier: whether some reading was far beyond what any hypothesis explains. It may have set the decision.
         noise_level: for `UnknownNoise`, the estimate of σ under the decision; NaN until it is determined.
+        choices: [max_time], the option that each step measured, and then -1. It and the next two need a menu.
+        next_choice: the option to measure next, if it has not stopped.
+        spent: the sum of the costs of the options measured.
     """
 
     stopped: Array
@@ -44,6 +47,9 @@ class RunResult(Tabular):
     off_plan: Array | bool = False
     outlier: Array | bool = False
     noise_level: Array | None = None
+    choices: Array | None = None
+    next_choice: Array | None = None
+    spent: Array | None = None
 
     @property
     def raw_estimate(self) -> Array:
@@ -80,7 +86,9 @@ def warn_of(result: RunResult, trusts_weights: bool) -> None:
     """Says aloud what a concrete result's flags say."""
     if result.outlier:
         warn(f"{OUTLIER} If it is a fill value, replace it with NaN; otherwise check the units and the priors.")
-    if result.off_plan:
+    if result.off_plan and result.choices is not None:
+        warn("A step measured another option than the plan asked for, so the plan's figures may not hold.")
+    elif result.off_plan:
         warn(f"{OFF_PLAN} Plan again for these gains, or measure them with plan.simulate(key, design=...).")
     if trusts_weights:
         warn_if_errors_are_cheaper(np.asarray(result.prefers_error))

@@ -1,10 +1,12 @@
 """A recorded array of real readings."""
 
 import functools
-from typing import Annotated
+import math
+from typing import Annotated, Any
 
 import numpy as np
 
+from sjde_jax._core import checks
 from sjde_jax._core.arrays import (
     is_concrete,
     to_device,
@@ -23,6 +25,7 @@ from sjde_jax.models.base import Model
 from sjde_jax.sequential.criterion import as_alpha
 from sjde_jax.sequential.following import follow, scanned
 from sjde_jax.sequential.on_cost import NEVER, OnCost
+from sjde_jax.sequential.policy import AS_ASKED, Policy
 from sjde_jax.sequential.result import RunResult, warn_of
 from sjde_jax.sequential.rules.base import Rule, as_rule
 from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
@@ -81,16 +84,54 @@ def as_procedure(
 
 
 def run_rule(
-    seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule, ys: ArrayLike, Hs: ArrayLike | None
+    seed: Seed,
+    model: Model,
+    weights: Weights,
+    alpha: Scalar | None,
+    rule: Rule,
+    ys: ArrayLike,
+    Hs: ArrayLike | None,
+    choices: ArrayLike | None = None,
 ) -> RunResult:
     check_problem(model, weights)
-    ys, Hs = inputs.as_series(model, with_columns(ys, contract.channels(model)), Hs)
+    ys, policy = with_columns(ys, contract.channels(model)), as_policy(rule, choices)
+    ys, Hs = _on_a_menu(model, policy, ys, Hs, choices) if policy else inputs.as_series(model, ys, Hs)
     procedure = as_procedure(seed, model, weights, alpha, rule, len(ys))
     result = wherever_sharded(functools.partial(differentiated_as, _result_of, _up_to_its_stop), procedure, ys, Hs)
     if is_concrete(result):
+        ys, Hs = as_measured(model, policy, ys, result) if policy else (ys, Hs)
         contract.review(model, information.statistics_of(model, ys, Hs, int(result.time)))
         warn_of(result, rule._trusts_weights)
     return result
+
+
+def as_policy(rule: Rule, choices: ArrayLike | None) -> Policy | None:
+    if (policy := rule._schedule.policy) is None and choices is not None:
+        raise InputError("A choice was given, but this plan has no menu. Give the step's H instead.")
+    return policy
+
+
+def _on_a_menu(model: Model, policy: Policy, ys: Any, Hs: Gains, choices: ArrayLike | None) -> tuple[Array, Array]:
+    """The readings, and the options' numbers."""
+    if Hs is not None:
+        ys, Hs = inputs.as_series(model, ys, Hs)
+        return ys, policy.numbers_of(Hs)
+    ys, options = checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True), to_host(policy.menu.options)
+    shape, steps = contract.reading_shape(model, policy.example), len(ys) if ys.ndim else 1
+    numbers = policy.as_numbers("choices", np.full(steps, AS_ASKED) if choices is None else choices, (steps,))
+    if ys.ndim > 1 and ys.shape[1] == len(options) > 1 and ys.size == steps * len(options) * math.prod(shape):
+        every_option = np.concatenate([options] * steps or [options[:0]])
+        checked = inputs.as_series(model, ys.reshape(-1, *shape), every_option)[0]
+        return checked.reshape(steps, len(options), *shape), numbers
+    largest = options[abs(options).reshape(len(options), -1).sum(1).argmax()]  # under which any count can happen
+    return inputs.as_series(model, ys, np.broadcast_to(largest, (steps, *largest.shape)))[0], numbers
+
+
+def as_measured(model: Model, policy: Policy, ys: Array, result: RunResult) -> tuple[Array, Gains]:
+    """The steps that a run has used, checked against the options that they turned out to be of."""
+    choices, ys = np.asarray(result.choices)[: int(result.time)], np.asarray(ys)[: int(result.time)]
+    ys = ys[np.arange(len(choices)), choices] if ys.ndim > 1 + policy.reading_ndim else ys
+    return inputs.as_series(model, ys, to_host(policy.menu.options)[choices])
 
 
 def _result_of(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:

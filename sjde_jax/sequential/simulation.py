@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import stacked, to_host
-from sjde_jax._core.devices import as_mesh
+from sjde_jax._core.devices import as_mesh, ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import replace
@@ -35,13 +35,14 @@ from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.study import Study, study_fields
 from sjde_jax.sequential.tally import Tally
-from sjde_jax.sequential.trials import Simulation, size_of
+from sjde_jax.sequential.trials import Simulation, is_menu, size_of
 
 _TRIALS, _SEARCH = range(2)  # the seed's branches
 _PILOT_PATHS, _SEARCHED_PATHS = 16, 2**12
 # Floats over all steps: a few hundredths of a second. A larger study is likely to be repeated, which repays compiling.
 _NUMPY_WORK = 2**25
 _SEARCH_WORK = 2**7  # a search on each path costs far more than its steps, so compiling those gains little
+_CHOICES_KEPT = 6  # mean times, for which a study on a menu says what was chosen
 _GUESSED_TIME = 32  # of a rule that nothing is known of
 
 
@@ -148,6 +149,9 @@ def _tallies(
     """Levels share a rollout where the rule allows, and else take one each, on the same random numbers."""
     seed, model, rule, max_time = as_seed(setting.key), setting.model, setting.rule, design.max_time
     procedure = Procedure.of(model, setting.weights, rule, max_time, seed=fold(seed, _SEARCH))
+    if is_menu(design, procedure):
+        kept = ceil_power_of_two(int(_CHOICES_KEPT * min(setting.mean_time, max_time)))
+        procedure = replace(procedure, choices_kept=min(kept, max_time))
     truth = None
     if setting.truth is not None:
         truth = _as_truth(setting.truth, model), as_design(setting.design, setting.truth, max_time)

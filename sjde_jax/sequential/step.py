@@ -24,6 +24,7 @@ from sjde_jax.sequential.belief import Belief, Context
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
+from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.rules.base import Rule, takes_many_paths
 from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
 
@@ -52,6 +53,7 @@ class State(NamedTuple):
     of_readings: PyTree  # the filter's
     memory: PyTree  # the rule's
     due: Array | None  # the stopping time, for a rule whose own was found ahead by a search
+    choosing: PyTree = None  # the policy's, on a menu
 
     def without_progress(self) -> "State":
         """For paths that share it, and are given it with each step."""
@@ -84,6 +86,8 @@ class Procedure:
     gains: PlannedGains | None  # against which each path's own are measured
     form: str = static()
     num_levels: int = static(default=0)
+    watches: bool = static(default=False)
+    choices_kept: int = static(default=0)  # for so many steps, on a menu
 
     @classmethod
     def of(
@@ -102,9 +106,13 @@ class Procedure:
         filter = contract.filter_of(model, max_time, tracks_information=needs_information, watches=watches)
         form, gains = form_of(model, weights.b), rule._schedule.gains
         form = DETECTION if form == SEPARATED and not np.any(np.asarray(weights.b)) else form
-        return cls(
-            model, weights, rule, filter, seed, alpha, gains if gains and (watches or gains.sets_clock) else None, form
-        )
+        gains = gains if gains and (watches or gains.sets_clock) else None
+        kept = policy.max_time if watches and (policy := rule._schedule.policy) else 0
+        return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, watches, kept)
+
+    @property
+    def policy(self) -> Policy | None:
+        return self.rule._schedule.policy
 
     @property
     def __needs_jax__(self) -> bool:
@@ -129,11 +137,12 @@ class Procedure:
     def start(self, H: Gains, stats: Statistics | None = None) -> State:
         """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
         xp, real, gains = namespace(self), self.weights.a.dtype, self.gains
-        filter = cast(ResumableFilter, self.filter)
+        filter, policy = cast(ResumableFilter, self.filter), self.policy
+        H, choosing = (policy.example, policy.start(self.choices_kept, self.watches)) if policy else (H, None)
         of_design, of_readings = filter.start(H) if stats is None else filter.resumed(stats)
         strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
         progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
-        return State(progress, of_readings, with_paths_axis(self.rule.init()), None)
+        return State(progress, of_readings, with_paths_axis(self.rule.init()), None, choosing)
 
     def prepare(self, progress: Progress, gains: PyTree, count: Array, for_many: bool = False) -> Prepared:
         """For `count` steps with these gains, and no reading missing."""
@@ -171,8 +180,12 @@ class Procedure:
         return Belief(self.model, self.weights, self.form, evidence, progress.seen, stats, context)
 
     def step(self, state: State, prepared: Prepared, reading: Array) -> Stepped:
-        state = self.observe(state, prepared, reading)
+        before, state = state.progress, self.observe(state, prepared, reading)
         belief, time = self.belief(state), state.progress.time
+        if policy := self.policy:
+            is_missing = state.progress.seen == before.seen
+            choosing = policy.after(state.choosing, time, is_missing, belief._stats, belief._evidence.posteriors)
+            state = state._replace(choosing=choosing)
         if state.due is None:
             memory, stops = self._ask(self.rule.step, belief, state.memory, time)
         else:

@@ -9,7 +9,9 @@ from sjde_jax._core.arrays import (
     cond,
     is_concrete,
     namespace,
+    take,
     to_device,
+    to_host,
 )
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
@@ -21,19 +23,28 @@ from sjde_jax.models import contract, information, inputs
 from sjde_jax.models.base import Model, Statistics
 from sjde_jax.sequential.following import advance, begin
 from sjde_jax.sequential.on_cost import NEVER, OnCost
+from sjde_jax.sequential.policy import AS_ASKED, Policy
 from sjde_jax.sequential.result import RunResult, warn_of
 from sjde_jax.sequential.rules.base import Rule
 from sjde_jax.sequential.rules.sjde import stops_on_cost
-from sjde_jax.sequential.running import as_one_rule, as_procedure
+from sjde_jax.sequential.running import as_one_rule, as_policy, as_procedure
 
 
 class StreamState(NamedTuple):
     stats: Statistics
     result: RunResult
 
+    @property
+    def choice(self) -> Array | None:
+        """On a menu, the number of the option to measure next."""
+        return self.result.next_choice
+
 
 class Stream(NamedTuple):
-    """`init() -> state` and `step(state, y, H=None) -> (state, result)`."""
+    """`init() -> state` and `step(state, y, H=None) -> (state, result)`.
+
+    On a menu, `y` is taken to be of the option `state.choice`, unless `choice=` or `H` names another.
+    """
 
     init: Callable[..., StreamState]
     step: Callable[..., tuple[StreamState, RunResult]]
@@ -71,17 +82,23 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
     on_cost = OnCost.of(procedure) if stops_on_cost(rule) else None
 
     def init(*examples: ArrayLike | None) -> StreamState:
-        stats = model.init(*examples)
+        needs_example = procedure.policy and contract.traits(model).keeps_steps
+        stats = model.init(*([procedure.policy.example] if needs_example else examples))  # type: ignore[union-attr]
         result = begin(procedure, information.steps_kept(model, stats))
         return StreamState(stats, _shown(result if on_cost is None else on_cost.reported(result, (np.inf, 0.0))))
 
-    def step(state: StreamState, y: ArrayLike, H: ArrayLike | None = None) -> tuple[StreamState, RunResult]:
+    def step(
+        state: StreamState, y: ArrayLike, H: ArrayLike | None = None, *, choice: ArrayLike | None = None
+    ) -> tuple[StreamState, RunResult]:
         last = state.result
         if is_concrete(last.stopped) and last.stopped:
             return state, last
+        if policy := as_policy(procedure.rule, choice):
+            number = _number_of(model, policy, last, H, choice)
+            H = take(policy.menu.options, number)
         stats, (y, H) = model.update(state.stats, y, H), inputs.as_step(model, y, H)
         if on_cost is None:
-            result = _shown(advance(procedure, last, y, H, None))
+            result = _shown(advance(procedure, last, y, number if policy else H, None))
         else:
             result = wherever_sharded(_advance_on_cost, on_cost, last, stats, y, H)
         if is_concrete(result, last) and (result.stopped or result.status == "invalid"):
@@ -92,6 +109,15 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
         return StreamState(stats, result), result
 
     return Stream(init, step)
+
+
+def _number_of(model: Model, policy: Policy, last: RunResult, H: Gains, choice: ArrayLike | None) -> Array:
+    """Of the option that a step has measured."""
+    if H is not None:
+        return policy.numbers_of(inputs.as_H(model, "H", H)[None])[0]
+    asked = to_host(last.next_choice)
+    given = asked if choice is None else policy.as_numbers("choice", choice, ())
+    return namespace(asked, given).where(given == AS_ASKED, asked, given)
 
 
 def _advance_on_cost(on_cost: OnCost, last: RunResult, stats: Statistics, y: Array, H: Gains) -> RunResult:

@@ -1,5 +1,6 @@
 """The summary of many trials."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,8 @@ from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint, mean_and_stderr, point_fields
 from sjde_jax.decision.weights import Weights, combined_cost
 from sjde_jax.sequential.tally import Tally
+
+_MOST_OPTIONS, _MOST_COLUMNS = 16, 6  # that are shown
 
 
 @pytree
@@ -26,6 +29,9 @@ class Study(OperatingPoint):
         time_distribution: [max_time + 1], P(T = t).
         cost: the combined cost.
         truncated_share: the share of trials cut off at `max_time`. They count as deciding there.
+        mean_cost: the mean of the options' costs, weighted like `mean_time`. It and the next two need a menu.
+        choice_counts: [J, K], how often a trial took each option, on average.
+        choice_shares: [steps, K], the share of trials that took each option at each step, up to about eight mean times.
     """
 
     alpha: np.ndarray
@@ -40,17 +46,32 @@ class Study(OperatingPoint):
     truncated_share_stderr: np.ndarray
     num_trials: int = static()
     max_time: int = static()
+    _: dataclasses.KW_ONLY
+    mean_cost: np.ndarray | None = None
+    mean_cost_stderr: np.ndarray | None = None
+    choice_counts: np.ndarray | None = None
+    choice_counts_stderr: np.ndarray | None = None
+    choice_shares: np.ndarray | None = None
 
     def _summary(self) -> list[list[str]]:
-        names = ("mean_time", "cost", "truncated_share")
+        names = ("mean_time", *("mean_cost",) * (self.mean_cost is not None), "cost", "truncated_share")
         return [
             ["alpha", *names, "num_trials"],
             [f"{self.alpha:g}", *(with_error(self, name) for name in names), f"{self.num_trials:,}"],
         ]
 
+    def _choice_tables(self, labels: Sequence[str] | None) -> list[Table]:
+        """The options that were taken most."""
+        if self.choice_counts is None:
+            return []
+        count, order = len(self.choice_counts), np.argsort(-self.choice_counts.sum(0), kind="stable")[:_MOST_OPTIONS]
+        headings = ["option", *(f"uses under {label}" for label in labels or [f"H{j}" for j in range(count)])]
+        rows = [[str(k), *(f"{uses:.3g}" for uses in self.choice_counts[:, k])] for k in np.sort(order)]
+        return [[row[: 1 + _MOST_COLUMNS] for row in (headings, *rows)]]
+
     def _tables(self, labels: Sequence[str] | None = None) -> list[Table]:
         if not np.ndim(self.alpha):
-            return super()._tables(labels)
+            return super()._tables(labels) + self._choice_tables(labels)
         rows = [take(self, k)._summary() for k in range(len(self.alpha))]
         return [[rows[0][0], *(row[1] for row in rows)]]
 
@@ -75,6 +96,11 @@ def study_fields(
         if is_fixed
         else (truncated, np.maximum(truncated_stderr, UNSEEN / counts.max())),
     }
+    if "uses" in tally.sums:
+        uses, squares = (tally.sums[name][0] / counts[:, None] for name in ("uses", "squared_uses"))
+        figures["mean_cost"] = tally.mean("spent", shares / shares.sum())
+        figures["choice_counts"] = uses, np.sqrt(np.maximum(squares - uses**2, 0) / counts[:, None])
+        fields["choice_shares"] = np.tensordot(shares / shares.sum() / counts, tally.sums["choices"][0], 1)
     for name, (value, stderr) in figures.items():
         fields |= {name: np.asarray(value), f"{name}_stderr": np.asarray(stderr)}
     for name in (name for name in fields if name.endswith("_stderr")):  # one trial shows no spread

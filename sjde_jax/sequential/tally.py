@@ -23,7 +23,7 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Posteriors
 from sjde_jax.sequential.paths import Ending
-from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.step import Procedure, State
 
 # With 256 groups a standard error is good to 4%. Many hypotheses get fewer, since each group has J² cells.
 _MOST_GROUPS, LEAST_GROUPS, _MOST_CELLS = 256, 16, 2**17
@@ -39,6 +39,7 @@ class Report(NamedTuple):
     decision: Array
     figures: dict[str, Array]  # "time", "loss" and any others. With `probs`, the loss is under each hypothesis
     probs: Array | None = None  # [J, ...]
+    choices: PyTree = None  # on a menu: how often each option was taken [K, P], and the first ones [steps, P]
 
 
 class Labels(NamedTuple):
@@ -64,14 +65,20 @@ def count_by_truth(procedure: Procedure, ending: Ending) -> Report:
     if procedure.rule._trusts_weights:
         flags = prefers_error(procedure.model, procedure.weights, belief._evidence)
         figures["prefers_error"] = (flags & (trailing(np.arange(len(flags)), flags.ndim - 1) == own.hypothesis)).any(0)
-    return Report(decision, figures | procedure.record(belief, x))
+    choices = state.choosing and state.choosing.counts is not None and (state.choosing.counts, state.choosing.history)
+    return Report(decision, figures | _spent(state) | procedure.record(belief, x), None, choices or None)
 
 
 def count_by_posterior(procedure: Procedure, ending: Ending) -> Report:
     """For a rule that decides as the weights do."""
     belief = ending.belief
     report = by_posterior(belief._evidence.posteriors, belief._verdict, ending.state.progress.time)
-    return report._replace(decision=namespace(report).where(belief._is_valid, report.decision, -1))
+    decision = namespace(report).where(belief._is_valid, report.decision, -1)
+    return report._replace(decision=decision, figures=report.figures | _spent(ending.state))
+
+
+def _spent(state: State) -> dict[str, Array]:
+    return {"spent": state.choosing.spent} if state.choosing else {}
 
 
 def by_posterior(posteriors: Posteriors, verdict: Verdict, time: Array) -> Report:
@@ -100,7 +107,18 @@ def sums_of(report: Report, labels: Labels, count: int, groups: int, times: int 
         sums["times"] = sum_by(slots, labels.is_wanted.astype(np.int32), len(levels) * count * times).reshape(
             -1, count, times
         )
-    return sums
+    return sums | (_choice_sums(report.choices, labels, count) if report.choices else {})
+
+
+def _choice_sums(made: PyTree, labels: Labels, count: int) -> dict[str, Array]:
+    """Of the counts and their squares, [J, K]; and of the paths that took each option at each step, [J, steps, K]."""
+    counts, history = made
+    size, steps, wanted = len(counts), len(history), labels.is_wanted.astype(counts.dtype)
+    cells = labels.hypothesis * size + np.arange(size, dtype=np.int32)[:, None]
+    uses = [sum_by(cells, wanted * values, count * size).reshape(count, size) for values in (counts, counts * counts)]
+    slots = (labels.hypothesis * steps + np.arange(steps, dtype=np.int32)[:, None]) * size + history.clip(0)
+    choices = sum_by(slots, wanted * (history >= 0), count * steps * size).reshape(count, steps, size)
+    return {"uses": uses[0][None], "squared_uses": uses[1][None], "choices": choices[None]}
 
 
 class Tally:

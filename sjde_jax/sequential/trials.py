@@ -7,7 +7,7 @@ the memory budget nor the devices change what a trial does.
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,13 +16,14 @@ from jax.sharding import Mesh
 from sjde_jax._core.arrays import namespace, padded, to_host
 from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
 from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Simulator, Strata
-from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign, path_seeds
+from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, path_seeds
 from sjde_jax.sequential.paths import Ending, Epoch, Epochs, Paths, advance
 from sjde_jax.sequential.rollout import Advanced, Driver, JaxDriver, NumpyDriver, Observer, Size
 from sjde_jax.sequential.step import Prepared, Procedure
@@ -54,7 +55,7 @@ class Own(NamedTuple):
 class Trials:
     procedure: Procedure
     simulator: Simulator
-    designs: tuple[RandomDesign, ...]  # if they are random: as the model and as the truth take them
+    designs: tuple[Any, ...]  # if each path has its own H: as the model and as the truth take them
     truth: Model | None
     examples: tuple[Gains, Gains]
     seed: Seed
@@ -89,12 +90,12 @@ class Trials:
         hidden = self.simulator.draw(seeds, strata, self.examples[1])
         hidden = jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], size), hidden)
         places, tape, due = xp.arange(size, dtype=np.int32), None, self.due
-        if self.designs:
+        if self.designs and not self.procedure.policy:
             seeds, wanted = self.design_seeds(trials[:: self.repeats]), -(-batch.trials // self.repeats)
             tape = Tape.of(self._sources, seeds, wanted, self.window or self.designs[0].max_time)
             due = due if batch.due is None else xp.repeat(batch.due, count)
         own = Own(hidden, places % count, None if tape is None else places // (count * self.repeats))
-        return Paths.of(self.procedure, self.examples[0], tape is None, due, own), tape, batch.trials * count
+        return Paths.of(self.procedure, self.examples[0], not self.designs, due, own), tape, batch.trials * count
 
     def design_seeds(self, trials: Array) -> Seed:
         """Of these trials' paths of H."""
@@ -112,8 +113,11 @@ class Trials:
         """The paths, the gains, and what the step takes."""
         (start, count, prepared, gains, Hs), own = epoch, paths.own
         if prepared is None:
-            xp, drawn = namespace(tape.Hs), tape.read(own.path_of_H, start, self.room)
-            Hs = drawn[0], drawn[-1]
+            if tape is None:
+                drawn = [design.chosen(paths.state.choosing.choice) for design in self.designs]
+            else:
+                drawn = tape.read(own.path_of_H, start, self.room)
+            xp, Hs = namespace(drawn), (drawn[0], drawn[-1])
             progress = paths.state.progress
             if paths.state.due is None:  # then all are at the same time, and can share what depends on that
                 progress = progress._replace(
@@ -153,20 +157,21 @@ class Simulation:
         # Paths with H of their own would each need a factoring to pool their steps, which costs more than it saves.
         gap = int(np.diff(times, prepend=0).max()) if traits.keeps_steps or not is_random or always_pools else 1
         examples, room = (design.example, true_design.example), ceil_power_of_two(max(gap, 2 - is_random))
+        room = 1 if is_menu(design, procedure) else room
         simulator = contract.simulator_of(model, to_host(procedure.filter), true_model, examples, room)
         if not simulator.pools_steps:
             times, room = np.arange(1, times[-1] + 1), 1
         self._is_portable = traits.runs_in_numpy and truth is None and procedure.takes_many_paths
         is_numpy = self._is_portable and is_small and is_on_cpu(mesh)
         self.driver: Driver = NumpyDriver() if is_numpy else JaxDriver(mesh)
-        needs_steps = is_random or traits.keeps_steps or truth is not None
+        needs_steps = not isinstance(design, KnownDesign) or traits.keeps_steps or truth is not None
         designs, room = (design, true_design), room if needs_steps else 0
         self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver)
         is_windowed = is_random and room == 1 and not is_numpy and window_for(design.max_time) < design.max_time
         self.job = Trials(
             procedure=procedure,
             simulator=simulator,
-            designs=tuple(one for one in designs if isinstance(one, RandomDesign)),
+            designs=tuple(one for one in designs if not isinstance(one, KnownDesign)),
             truth=true_model,
             examples=examples,
             seed=np.zeros(2, np.uint32),
@@ -177,7 +182,9 @@ class Simulation:
             room=room,
             window=window_for(design.max_time) if is_windowed else 0,
         )
-        tape = sum(self.job.window * np.size(one.example) or one.floats_per_path for one in self.job.designs)
+        tape = sum(
+            self.job.window * np.size(one.example) or one.floats_per_path for one in self.job.designs * is_random
+        )
         self.size = size_of(procedure, design, tape / model.num_hypotheses / repeats)
 
     def pools(self, job: Trials, count: int, due: Callable[[Seed], Array] | None = None) -> list["Pool"]:
@@ -230,6 +237,17 @@ class Simulation:
         return self.driver.place(replace(self.job, seed=seed, procedure=replace(self.job.procedure, **changes)))
 
 
+def is_menu(design: Design, procedure: Procedure) -> bool:
+    """A menu and a policy need each other."""
+    sizes = [len(one.menu.costs) if one else 0 for one in (isinstance(design, MenuDesign) and design, procedure.policy)]
+    if sizes[0] != sizes[1]:
+        raise InputError(
+            f"The design has {sizes[0]} options, but the rule chooses among {sizes[1]}. A menu goes with the plan that "
+            "was made for it: use sj.plan(..., stop_on='readings'), and then plan.simulate."
+        )
+    return sizes[0] > 0
+
+
 class Pool(NamedTuple):
     job: Trials
     batches: list[Callable[[], Batch]]
@@ -258,4 +276,5 @@ def size_of(procedure: Procedure, design: Design, floats_per_record: float) -> S
         np.size(leaf) for leaf in jax.tree.leaves(to_host(procedure).start(design.example)[0 if is_random else 1 :])
     )
     working = procedure.filter.floats_per_path(design.example, not is_random) + levels * (8 * count + 24)
+    working += procedure.policy.floats_per_path if procedure.policy else 0
     return Size(working + count * count * model.num_params, 2 * state + floats_per_record + levels * (2 * count + 8))

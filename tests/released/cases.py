@@ -108,6 +108,7 @@ PLANS = {
     "poisson": (sj.Poisson([1, 2, 4]), sj.Targets(0.1), 0.7, 30, _READINGS | {"looks": [4, 9, 30]}),
     "unknown_noise": (sj.UnknownNoise(LQG, [1]), sj.Targets(0.05), np.eye(3), 30, _READINGS),
     "nodes": (ON_NODES, sj.Targets(0.1), 0.2, 30, _READINGS),
+    "menu": (LQG, sj.Targets(0.05, mse=1.0), sj.Menu(np.eye(3), [1, 2, 1.5]), 30, _READINGS),
     "on_the_cost": (LQG, sj.Targets(0.05), _rows, 30, {"num_paths": 256}),
 }
 
@@ -121,6 +122,9 @@ def records(name, count=24):
             rate = float(model.means[i, 0])
             counts = rng.binomial(design, rate, steps) if name == "binomial" else rng.poisson(design * rate, steps)
             yield np.where((k % 4 == 3) & (np.arange(steps) == 2), np.nan, counts), None
+            continue
+        if isinstance(design, sj.Menu):  # a reading of every option
+            yield np.asarray(model.means[i]) + rng.normal(size=(steps, model.num_params)), None
             continue
         if isinstance(model, sj.GeneralModel):
             signal = np.full((steps, 1), design * (2 * i - 1 + 0.5 * rng.normal()))

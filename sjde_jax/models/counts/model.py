@@ -20,6 +20,7 @@ from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, 
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.filtering import CountFilter, CountScore, CountSimulator
+from sjde_jax.models.counts.forecast import CountForecaster
 from sjde_jax.models.counts.formulas import deviance, log_peak, total_deviance
 from sjde_jax.models.counts.priors import Mixture, as_mixture
 from sjde_jax.models.counts.sources import CountSource, CountSum, RevealedSource
@@ -279,6 +280,9 @@ class CountModel(Model):
 
     def _score(self) -> CountScore:
         return CountScore(self._normalised)
+
+    def _forecaster(self, options: np.ndarray) -> CountForecaster:
+        return CountForecaster(options, 4 * self.num_hypotheses * len(options), self._has_trials)
 
     def _sum_law(self) -> CountSum:
         return CountSum(self._normalised)

@@ -110,6 +110,8 @@ class KalmanFilter:
     @classmethod
     def of(cls, model: "GaussianModel", has_traced_priors: bool, **options: bool) -> "KalmanFilter":
         xp, roots, means = namespace(model), model._prior_roots(False), model._centred_means
+        if xp is np and roots.ndim == 3:  # paths that have their own H each carry a root, so idle columns go
+            roots = roots[..., : np.flatnonzero(roots.any((0, 1))).max(initial=0) + 1]
         matrices, offsets = model._signal_map()
         variances = abs_squared(roots) if roots.ndim == 2 else abs_squared(roots).sum(-1)
         sizes = stop_gradient((variances + abs_squared(means)).sum(0)) ** 0.5
@@ -117,6 +119,10 @@ class KalmanFilter:
         sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
         generic = generic_directions(len(sizes))
         return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
+
+    @property
+    def rank(self) -> int:
+        return self.prior_roots.shape[-1]
 
     def _total(self, value: Array) -> Total:
         return Total(value, 0 * value if self.is_compensated else None)

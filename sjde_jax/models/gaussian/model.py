@@ -28,6 +28,7 @@ from sjde_jax.models.belief import Evidence, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
 from sjde_jax.models.gaussian.changes import with_changes
 from sjde_jax.models.gaussian.channel import Channel
+from sjde_jax.models.gaussian.forecast import GaussianForecaster
 from sjde_jax.models.gaussian.kalman import IndependentFilter, KalmanFilter
 from sjde_jax.models.gaussian.pair import pair_source
 from sjde_jax.models.gaussian.parameters import GaussianParameters
@@ -196,6 +197,9 @@ class GaussianModel(GaussianParameters):
 
     def _simulator(self, filter: Any, most_steps: int) -> GaussianSimulator:
         return GaussianSimulator.of(filter, most_steps > 1)
+
+    def _forecaster(self, options: np.ndarray) -> GaussianForecaster:
+        return GaussianForecaster.of(self, options)
 
     def _score(self) -> GaussianScore:
         return GaussianScore(self)

@@ -31,8 +31,10 @@ from sjde_jax.models.base import (
 )
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Posteriors
 from sjde_jax.models.filtering import Filter
+from sjde_jax.models.forecast import Forecaster
 from sjde_jax.models.general import diagnostics
 from sjde_jax.models.general.filtering import NodeFilter
+from sjde_jax.models.general.forecast import NodeForecaster
 from sjde_jax.models.general.losses import LOSSES, ParticlePosteriors
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.particles import Particles, sample_posterior
@@ -327,6 +329,9 @@ class GeneralModel(Model):
         loss = loss if loss in LOSSES.values() else frozen(loss)
         priors = [prior.frozen() for prior in priors]
         return replace(values_of(self), _parts=Opaque((priors, observation.frozen(), loss, Grids(priors))))
+
+    def _forecaster(self, options: np.ndarray) -> Forecaster:
+        return NodeForecaster.of(self, options) if self._has_fixed_nodes else super()._forecaster(options)
 
     def _score(self) -> GeneralScore:
         return GeneralScore(self)

@@ -59,7 +59,7 @@ class Fresh(NamedTuple):
     excess: np.ndarray | None  # of the ratios over the fixed sample's on the same paths, where that is the control
 
 
-def _wary(candidate: Candidate) -> Candidate:
+def wary(candidate: Candidate) -> Candidate:
     """A rule that goes on wherever that of any nearby weights might."""
     rule = candidate.rule
     table, gaps = rule.table, np.diff(rule.times, append=rule.times[-1])[:, None, None]
@@ -72,8 +72,19 @@ def _wary(candidate: Candidate) -> Candidate:
 class Fitter:
     """Moves the multipliers of a family of boundaries, which gets simpler as the search closes in."""
 
-    def __init__(self, setting: Setting, start: np.ndarray | None, keeps_values: bool = False) -> None:
-        """With `keeps_values` the table is left as fitted, for the value function's sake, not the rule's."""
+    def __init__(
+        self,
+        setting: Setting,
+        start: np.ndarray | None,
+        keeps_values: bool = False,
+        *,
+        limit: Candidate | None = None,
+        is_rough: bool = False,
+    ) -> None:
+        """With `keeps_values` the table is left as fitted, for the value function's sake, not the rule's.
+
+        The first, few paths are followed only until `limit` stops them. If it `is_rough`, there are no others.
+        """
         self._setting, self._keeps_values, search = setting, keeps_values, setting.search
         is_error, traits = search.bounds.are("error"), contract.traits(search.evaluator.model)
         self._method = Broyden(-np.diag([_FIRST_SLOPES[flag] for flag in is_error]))
@@ -82,14 +93,14 @@ class Fitter:
         count, hypotheses = setting.training_trials, len(setting.time_weights)
         rough = min(count, max(_ROUGH_PATHS // hypotheses, LEAST_TRIALS))
         simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)
-        self.training = Training(simulation, setting.job(simulation, None), rough, setting.times)
+        self.training = Training(simulation, setting.job(simulation, limit), rough, setting.times)
         self._rows = regression.first_guess(setting.blank, setting.typical)
         self._last: Candidate | None = None
         self._family = self._regression if traits.has_cheap_draws else self._threshold
         self.fit = self.solve(lambda _: 0, _ROUGH, start)
-        if count > rough:
+        if count > rough and not is_rough:
             self._is_pruned = not (setting.has_control or keeps_values)
-            job = setting.job(simulation, _wary(self.fit.candidate) if self._is_pruned else None)
+            job = setting.job(simulation, wary(self.fit.candidate) if self._is_pruned else None)
             self.training = Training(simulation, job, count, setting.times)
             self.fit = self.solve(lambda fit: fit.stderrs.clip(0, _NEAR), _NEAR, self.fit.theta, _REFITS)
         if traits.has_cheap_draws:
@@ -173,7 +184,7 @@ class Fitter:
         candidate, last, limit = self._setting.candidate(weights), self._last, None
         is_near = last is not None and np.all(weights.b <= _NEAR_FACTOR * last.weights.b)
         if last is not None and is_near and not (self._is_pruned or self._keeps_values):
-            limit = _wary(last)
+            limit = wary(last)
         self._rows, stops = regression.regress(self.training, candidate, self._rows, limit)
         rows = self._rows if self._keeps_values else regression.without_islands(candidate.rule, self._rows)
         candidate = replace(candidate, rule=regression.with_rows(candidate.rule, rows))

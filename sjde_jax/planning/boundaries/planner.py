@@ -14,6 +14,7 @@ from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
 from sjde_jax.models import contract
 from sjde_jax.planning.boundaries.fitting import FINE, UNDEFINED_RATIO, Fit, Fitter, Fresh
 from sjde_jax.planning.boundaries.setting import Setting
+from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import history_of, multipliers
 from sjde_jax.planning.on_the_design import Solution, Start, least_fixed_time
@@ -111,9 +112,9 @@ def on_the_readings(
 
 
 @quietly()
-def certified(setting: Setting, start: Start) -> Solution:
+def certified(setting: Setting, start: Start, limit: Candidate | None = None) -> Solution:
     simulation = setting.simulation(2 * _FRESH_GROWTH * setting.training_trials * setting.typical_epochs)
-    fitter = Fitter(setting, start.boundary_theta)
+    fitter = Fitter(setting, start.boundary_theta, limit=limit)
     fit = fitter.at(fitter.fit.theta)
     tried = functools.partial(_tried, setting, simulation, _fresh_trials(setting, fit))
     if setting.has_control:
@@ -123,7 +124,11 @@ def certified(setting: Setting, start: Start) -> Solution:
     outcome, reason = verdict_on(bounds, trial.certificate, _verdict_stderrs(len(setting.time_weights)))
     history = history_of(fitter.ascents)
     tuned = Tuned(outcome, reason, candidate.weights, trial.certificate.cost, np.nan, np.nan, bounds.targets, history)
-    return Solution(tuned, candidate.rule, np.nan, *tally.time(), float(tally.time(setting.time_weights)[1]))
+    solution = Solution(tuned, candidate.rule, np.nan, *tally.time(), float(tally.time(setting.time_weights)[1]))
+    if "spent" not in tally.sums:
+        return solution
+    mean_cost, stderr = tally.mean("spent", setting.time_weights)
+    return solution._replace(mean_cost=(float(mean_cost), float(stderr)))
 
 
 def _corrected_until_met(fitter: Fitter, tried: Callable[..., _Trial], trial: _Trial) -> _Trial:
@@ -180,8 +185,9 @@ def _tried(
         jobs.append(replace(jobs[0], procedure=never_stops))
     tallies = tuple(simulation.tally(job, int(share * count), lambda _: evaluator.tick()) for job in jobs)
     tallies = tuple(map(operator.add, earlier, tallies)) if earlier else tallies
-    cost = _with_unseen_errors(setting, fit, setting.cost(tallies[0], weights, lambda: tallies[1], is_fresh=True))
     share += bool(earlier)
+    cost = setting.cost(tallies[0], weights, lambda: tallies[1], is_fresh=True)
+    cost = _with_unseen_errors(setting, fit, cost, share)
     certificate = Certificate.of(setting.search.bounds, weights, cost)
     spare = _TIGHT_SPARE_STDERRS if setting.has_control else _SPARE_STDERRS
     stderrs = _verdict_stderrs(len(weights.a)) * share**0.5 + spare * (1 + share) ** 0.5
@@ -193,13 +199,15 @@ def _tried(
     return _Trial(fit, certificate, tallies, Fresh(ratios, margins, excess))
 
 
-def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost) -> Cost:
+def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost, share: float) -> Cost:
     """A rare run that is cut off undecided may be missed by all the paths, and yet hold most of a rare error.
 
-    Such runs err no more often than a fixed sample of max_time does, which is known however rare it is.
+    Such runs err no more often than a fixed sample of max_time does, which is known however rare it is. A pilot's
+    errors are taken to fall as the root of its `share` of a verdict's trials, and this one falls faster.
     """
     search, model = setting.search, setting.search.evaluator.model
-    unseen, limits = UNSEEN / cost.num_draws, search.bounds.limits[search.bounds.are("error")]
+    unseen = UNSEEN / cost.num_draws * min(share, 1) ** 0.5
+    limits = search.bounds.limits[search.bounds.are("error")]
     if not contract.traits(model).has_exact_posteriors or unseen < _NEGLIGIBLE_UNSEEN * limits.min(initial=1):
         return cost
     at_most = setting.longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS

@@ -157,7 +157,8 @@ def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) ->
     verdict, features = candidate.judged(kept.posteriors)
     xp, goes_on = namespace(features), kept.of(state.stops.epoch) > epoch
     features = jax.tree.map(lambda x: xp.where(goes_on, x, 0) if kept.numbers is None else x, features)
-    onward = kept.of(state.paid) + gap * total(rule.time_weights[:, None] * stack(verdict.probs))
+    price = gap if kept.spending is None else gap * kept.spending[1]
+    onward = kept.of(state.paid) + price * total(rule.time_weights[:, None] * stack(verdict.probs))
     weight, cells = features.unit, rule.table.shape[1]
     by_cell = [sum_by(features.cell, x, cells) for x in (weight, weight * features.estimation_risk)]
     return _Seen(kept, features, xp.where(goes_on, onward, 0), goes_on), (goes_on.sum(), *by_cell)
@@ -179,4 +180,4 @@ def _choose(shared: tuple[Boundary, Array], arrays: tuple[_Seen, _State]) -> tup
     (one_row, epoch), ((kept, features, onward, goes_on), state) = shared, arrays
     stops = one_row.stops(0, features) & goes_on
     paid = kept.put(state.paid, goes_on, namespace(features).where(stops, _risk(features), onward))
-    return _State(kept.put(state.stops, stops, Stops(epoch, kept.posteriors)), paid), None
+    return _State(kept.put(state.stops, stops, kept.stops_at(epoch)), paid), None

@@ -17,7 +17,7 @@ from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.planning.dual import multipliers
 from sjde_jax.planning.on_the_design import on_paths
 from sjde_jax.planning.search import Search
-from sjde_jax.sequential.designs import Design, KnownDesign, RandomDesign
+from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
 from sjde_jax.sequential.step import Procedure
@@ -148,9 +148,10 @@ class Setting:
 
     @functools.cached_property
     def longest(self) -> Search:
-        """On a fixed sample of max_time."""
-        if isinstance(self.design, KnownDesign):
-            information = self.design.information(self.search.evaluator.model, self.design.max_time)
+        """On a fixed sample of max_time. A menu's options are taken in turn, which a policy should beat."""
+        design = self.design.in_turn() if isinstance(self.design, MenuDesign) else self.design
+        if isinstance(design, KnownDesign):
+            information = design.information(self.search.evaluator.model, design.max_time)
             return self.search.on(information=information)
         paths = on_paths(self.search, cast(RandomDesign, self.design), self.schedule, _LONGEST_PATHS)
         return paths.at(self.design.max_time)

@@ -12,6 +12,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.devices import budget_floats, is_on_cpu
+from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.optimal import Verdict, judge
@@ -31,6 +32,10 @@ _BUDGET_SHARE = 1 / 3  # for the kept epochs; the rest are simulated again when 
 class Kept(NamedTuple):
     posteriors: Posteriors
     numbers: Array | None  # of the paths that these are, unless they are all
+    spending: Array | None = None  # [2, P] on a menu: the cost so far and that of the next step, in the policy's unit
+
+    def stops_at(self, epoch: Array) -> "Stops":
+        return Stops(epoch, self.posteriors, None if self.spending is None else self.spending[0])
 
     def of(self, values: Array) -> Array:
         """These paths' entries of values for all paths."""
@@ -57,6 +62,7 @@ class Stops(NamedTuple):
 
     epoch: Array
     posteriors: Posteriors
+    spent: Array | None = None
 
 
 @pytree
@@ -80,14 +86,17 @@ class _Recorded(Trials):
         return advanced._replace(reports=advanced.reports | True)
 
 
-def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array]:
+def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array, Array | None]:
     """In as few numbers as the weights' form allows."""
     posteriors, pinned = ending.belief._evidence[:2]
     if not procedure.needs_means:
         posteriors = posteriors._replace(means=None)
     elif isinstance(posteriors, Moments) and len(posteriors.mmse) == 2 and pinned is None:
         posteriors = posteriors.compact()
-    return posteriors, ending.state.progress.time
+    spending, choosing = None, ending.state.choosing
+    if policy := procedure.policy:
+        spending = stack([choosing.spent, policy.cost_of(choosing.choice)]) / policy.unit
+    return posteriors, ending.state.progress.time, spending
 
 
 class Part:
@@ -148,19 +157,22 @@ class Training:
 
 
 def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
-    (job, times), ((posteriors, time), batch) = shared, arrays
+    (job, times), ((posteriors, time, spending), batch) = shared, arrays
     labels, xp = job.labels(batch, len(time)), namespace(time)
     return (
         labels,
-        Stops(xp.where(labels.is_wanted, xp.searchsorted(times, time), -1).astype(np.int32), posteriors),
+        Kept(posteriors, None, spending).stops_at(
+            xp.where(labels.is_wanted, xp.searchsorted(times, time), -1).astype(np.int32)
+        ),
     ), None
 
 
-def _keep(time: Array, reports: tuple[Posteriors, Array]) -> tuple[Kept, None]:
+def _keep(time: Array, reports: PyTree) -> tuple[Kept, None]:
+    posteriors, times, spending = reports
     if namespace(reports) is not np:
-        return Kept(copied(None, reports[0])[0], None), None
-    numbers = np.flatnonzero(reports[1] == time)
-    return Kept(jax.tree.map(lambda x: x.take(numbers, -1), reports[0]), numbers), None
+        return copied(None, Kept(posteriors, None, spending))
+    numbers = np.flatnonzero(times == time)
+    return jax.tree.map(lambda x: x.take(numbers, -1), Kept(posteriors, None, spending))._replace(numbers=numbers), None
 
 
 def copied(_: None, arrays: PyTree) -> tuple[PyTree, None]:
@@ -172,11 +184,12 @@ def _try(shared: tuple[Candidate, Array], arrays: tuple[Kept, Stops]) -> tuple[S
     kept = kept.narrowed(stops.epoch, epoch)
     ends, last = candidate.rule.stops(epoch, candidate.judged(kept.posteriors)[1]), kept.of(stops.epoch)
     going = namespace(ends).count_nonzero(~ends & (last > epoch + 1))
-    return kept.put(stops, ends & (last > epoch), Stops(epoch, kept.posteriors)), going
+    return kept.put(stops, ends & (last > epoch), kept.stops_at(epoch)), going
 
 
 def _tally(candidate: Candidate, arrays: tuple[Stops, Labels]) -> tuple[None, PyTree]:
-    (epoch, posteriors), labels = arrays
+    (epoch, posteriors, spent), labels = arrays
     count, time = len(candidate.weights.a), namespace(epoch).asarray(candidate.rule.times)[epoch]
+    time = time if spent is None else spent
     report = by_posterior(posteriors, judge(posteriors, candidate.weights, candidate.pinned, candidate.form), time)
     return None, sums_of(report, labels, count, num_groups(count))

@@ -38,11 +38,12 @@ def count_up_to(times: Array, clock: Scalar) -> Array:
 
 
 class Schedule(NamedTuple):
-    """When a plan may stop, when it must, and the gains that it expects."""
+    """When a plan may stop, when it must, and the gains that it expects or chooses."""
 
     max_time: Scalar = np.int32(2**31 - 1)
     looks: Array | None = None  # increasing, and ending at max_time
     gains: PlannedGains | None = None
+    policy: PyTree = None  # the `Policy` that chooses its H, on a menu
 
     def allows(self, time: Array) -> Array | bool:
         return True if self.looks is None else self.next_look(time) == time
