@@ -26,7 +26,7 @@ JOBS = {
     "imports alone": "",
     "plan on the readings": "sj.plan(key, model, sj.Targets(0.01, mse=0.5), H, 100, stop_on='readings')",
     "plan, random design": "sj.plan(key, model, targets, rows(1), 100)",
-    "plan on a menu": "sj.plan(key, model, sj.Targets(0.01, mse=1.0), sj.Menu(H, [1, 2, 1.5]), 60, stop_on='readings')",
+    "plan on a menu": "sj.plan(key, model, sj.Targets(0.05, mse=1.0), sj.Menu(H, [1, 2, 1.5]), 60, stop_on='readings')",
     "first step of a stream": "init, step = sj.stream(key, model, weights, 0.3); step(init(), ys[0], H)",
     "six record lengths": "[sj.run(key, model, weights, 0.3, ys[:n], H) for n in (23, 31, 40, 57, 75, 112)]",
     "three design functions": "[sj.simulate(key, model, weights, 0.3, rows(s), max_time=60) for s in (1, 1.5, 2)]",

@@ -40,6 +40,7 @@ _FACTORS = {"focus": 1.6, "saturation": 6.0, "balance": 1.6, "patience": 2.0, "e
 _MOST_BIASED, _MOST_MOVES = 6, 3  # options that each get a bias; and steps in one direction
 _TUNING_WORK, _TUNING_PATHS = 2**28, 2**15  # for one policy; the work is floats over all steps
 _GAIN_STDERRS, _LEAST_GAIN = 1.0, 0.001  # a move must gain both; the second is a share of the Lagrangian
+_LEAST_REFITTED_GAIN = 0.02  # rough boundaries differ by about so much by chance
 _RIVAL = 0.05  # of the mean cost: a fixed design whose Lagrangian is so near to the policy's gets a plan of its own
 _UNMET = 1.2  # a ratio to a bound, after the rough search
 
@@ -172,7 +173,7 @@ class _Tuner:
         job = replace(simulation.job_for(self._seed, rule=rule, weights=candidate.weights), report=count_by_posterior)
         return simulation.tally(job, self._trials, lambda _: self._setting.search.evaluator.tick())
 
-    def _figures(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+    def _figures(self, policy: Policy) -> tuple[np.ndarray, Array]:
         """For each group of paths, the mean cost in steps, and the ratios to the bounds."""
         tally, directions = self.tally(policy), unchecked(*self._setting.search.bounds.directions())
         spent = tally.replicates("spent").sum(-1) @ self._setting.time_weights / policy.unit
@@ -191,7 +192,8 @@ class _Tuner:
         if policy.loss_prices is None or len(policy.menu.costs) == 1:
             return self
         moves = [_both_ways("balance"), _both_ways("patience")]
-        return _descended(self, moves, _Tuner._refitted, _Tuner._cost_on_target)[0]
+        start = self._refitted(lambda style: style)  # its prices have changed since the rough fit
+        return _descended(start, moves, _Tuner._refitted, _Tuner._cost_on_target, _LEAST_REFITTED_GAIN)[0]
 
     def _refitted(self, move: Move) -> "_Tuner":
         policy = self._setting.schedule.policy
@@ -210,11 +212,15 @@ class _Tuner:
             return _styled(self._setting, policy, move(policy.style))
 
         start = self._setting.schedule.policy
-        return _descended(start, _moves(start), moved, self.lagrangian)
+        return _descended(start, _moves(start), moved, self.lagrangian, _LEAST_GAIN)
 
 
 def _descended(
-    best: T, ways: Iterable[list[Move]], moved: Callable[[T, Move], T], values_of: Callable[[T], np.ndarray]
+    best: T,
+    ways: Iterable[list[Move]],
+    moved: Callable[[T, Move], T],
+    values_of: Callable[[T], np.ndarray],
+    least_gain: float,
 ) -> tuple[T, float]:
     """Each parameter in turn moves for as long as that clearly helps. The values are of common groups of paths."""
     least = values_of(best)
@@ -224,7 +230,7 @@ def _descended(
             for _ in range(_MOST_MOVES):
                 values = values_of(tried := moved(best, move))
                 gain, stderr = mean_and_stderr(least - values)
-                if not gain > max(_GAIN_STDERRS * stderr, _LEAST_GAIN * least.mean()):
+                if not gain > max(_GAIN_STDERRS * stderr, least_gain * least.mean()):
                     break
                 best, least = tried, values
             if best is not start:
