@@ -16,7 +16,7 @@ from sjde_jax._core.files import suggestion
 LEFT_OUT = -1
 # How programs write a missing value. "Na" is sodium, and "null" may be the null hypothesis.
 _MISSING = re.compile(r"|NA|na|NULL|NaT|\\N|[-–—?.]+|(?i:-?nan|n[/.]a\.?|<na>|<null>|\(blank\)|#n/a|#[a-z/0]+[!?])")
-_MAYBE_MISSING = re.compile(r"(?i)na|none|null|nil|missing|unknown|undefined|unlabell?ed|blank|empty|tbd")
+_MAYBE_MISSING = re.compile(r"(?i)na|none|null|nil|missing|unknown|undefined|unlabell?ed|blank|empty|tbd|-?9{2,}")
 _SHORTEST_WORD = 3  # in shorter labels, such as the genotypes AA and Aa, letter case may be the whole difference
 _SHORTEST_TYPO = 4
 _MOST_COMPARED = 64

@@ -46,7 +46,8 @@ def test_another_spelling_is_joined_and_said(twin):
 
 
 @pytest.mark.parametrize(
-    ("third", "message"), [("rset", "may be one"), ("mové", "may be one"), ("none", "may stand for a missing label")]
+    ("third", "message"),
+    [("rset", "may be one"), ("mové", "may be one"), ("none", "for a missing label"), ("-999", "for a missing label")],
 )
 def test_a_doubtful_class_is_kept_and_said(third, message):
     with pytest.warns(sj.ResultWarning, match=message):
