@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
+from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.fitting import Fitter
 from sjde_jax.planning.dual import Broyden, Step, ascend
 from tests.planning.least_time import least_mean_time
@@ -184,3 +185,18 @@ def test_a_solver_that_fails_still_ends_in_a_rule_that_holds(monkeypatch):
     plan = sj.plan(KEY, sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets([0.05, 0.02]), 1.0, 60, stop_on="readings")
     assert_holds(plan, plan.simulate(OTHER_KEY))
     assert plan.mean_time < 0.85 * 22  # of the fixed sample
+
+
+def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
+    """Both lie between knots 1 and 2, and a line through them would reach 94 and -146 there."""
+    fractions, paid, sums = np.array([0.4, 0.45]), np.array([-2.0, -14.0]), np.zeros((5, 1, 4))
+    sums[:, 0, 1] = 1000 * np.array([2, *(x.sum() for x in (fractions, fractions**2, paid, paid * fractions))])
+    row = regression._solved(sums, np.zeros(1), regression.Row(np.zeros((1, 4)), *np.zeros((2, 1)), np.zeros((1, 4))))
+    assert np.all((paid.min() < row.values[0, 1:3]) & (row.values[0, 1:3] < paid.max()))
+
+
+def test_a_cell_that_no_path_reached_takes_the_values_of_its_decisions_other_cells():
+    values, mass = np.full((9, 2), 7.0), np.zeros((9, 2))
+    values[1], mass[1] = [1, 2], 100  # H0 decided, with H1 as its nearest rival
+    row = regression._shared_among_rivals(regression.Row(values, *np.zeros((2, 9)), mass), 3)
+    np.testing.assert_allclose(row.values, [[1, 2]] * 3 + [[7, 7]] * 6)

@@ -169,8 +169,28 @@ def _fresh_trials(setting: Setting, fit: Fit) -> int:
         return 2 * evaluator.sampling.num_draws
     cost_of_margins = _USUAL_MARGIN * np.exp(fit.theta) @ fit.stderrs.clip(0, _MOST_STDERR) / fit.mean_time
     wanted = count * (cost_of_margins / _TIME_FOR_MARGINS) ** 2
+    wanted = max(wanted, _trials_for_unseen_errors(setting, fit, max(wanted, 2 * count)))
     wanted = min(wanted, _FRESH_GROWTH * count) * (_TIGHT_GROWTH if setting.has_control else 1)
     return int(max(min(wanted, _FRESH_WORK / setting.work / steps), 2 * count))
+
+
+def _trials_for_unseen_errors(setting: Setting, fit: Fit, trials: float) -> float:
+    """The margin for errors that no path has shown falls as 1 / trials. This is 0 if so many already make it cheap."""
+    bounds = setting.search.bounds
+    prices = bounds.directions().weights(np.exp(fit.theta) * bounds.are("error")).a
+
+    def cost_of(stderrs: np.ndarray) -> float:
+        return _USUAL_MARGIN * float(prices @ stderrs) / fit.mean_time
+
+    unseen = np.full(len(prices), UNSEEN / trials)
+    if cost_of(unseen) < _TIME_FOR_MARGINS:
+        return 0
+    return trials * cost_of(np.minimum(unseen, _most_unseen(setting, fit))) / _TIME_FOR_MARGINS
+
+
+def _most_unseen(setting: Setting, fit: Fit) -> np.ndarray:
+    """As standard errors. A run that is cut off errs no more often than a fixed sample of max_time does."""
+    return setting.longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
 
 
 def _tried(
@@ -202,13 +222,12 @@ def _tried(
 def _with_unseen_errors(setting: Setting, fit: Fit, cost: Cost, share: float) -> Cost:
     """A rare run that is cut off undecided may be missed by all the paths, and yet hold most of a rare error.
 
-    Such runs err no more often than a fixed sample of max_time does, which is known however rare it is. A pilot's
-    errors are taken to fall as the root of its `share` of a verdict's trials, and this one falls faster.
+    A pilot's errors are taken to fall as the root of its `share` of a verdict's trials, and this one falls faster.
     """
     search, model = setting.search, setting.search.evaluator.model
     unseen = UNSEEN / cost.num_draws * min(share, 1) ** 0.5
     limits = search.bounds.limits[search.bounds.are("error")]
     if not contract.traits(model).has_exact_posteriors or unseen < _NEGLIGIBLE_UNSEEN * limits.min(initial=1):
         return cost
-    at_most = setting.longest.check(fit.candidate.weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
-    return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, np.minimum(unseen, at_most)))
+    unseen = np.minimum(unseen, _most_unseen(setting, fit))
+    return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, unseen))

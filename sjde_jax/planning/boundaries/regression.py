@@ -19,6 +19,10 @@ from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Features
 
 _PRIOR_PATHS = 1.0  # that a knot's value from the last fit counts as
 _SMOOTHING_PATHS = 4.0  # that its value at the epoch before counts as
+_LENT_PATHS = 16.0  # a knot that has fewer makes them up from other cells
+# Discrete readings bunch the paths at a few risks, and a line through two close bunches would be wild at its knots. So
+# the line between two knots is flattened, until it is as well held as by paths of this variance; even ones have 1 / 12.
+_LEAST_VARIANCE = 1 / 24
 _SLOPE_SHRINKAGE = 0.01
 _MOST_SLOPE = 30.0  # on a random design s also tells how much is left to learn, which can be worth far more than s
 _SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is from 0; keeps a constant s harmless
@@ -70,7 +74,8 @@ def regress(
         one_row = with_rows(replace(candidate.rule, times=training.times[epoch : epoch + 2]), [rows[epoch]])
         for k, one in zip(active, seen, strict=True):
             states[k] = driver.apply(_choose, (one_row, at), (one, states[k]))[0]
-    return _smoothed(rows), [state.stops for state in states]
+    count = len(candidate.weights.a)
+    return _smoothed([_shared_among_rivals(row, count) for row in rows]), [state.stops for state in states]
 
 
 def with_rows(rule: Boundary, rows: list[Row]) -> Boundary:
@@ -91,6 +96,21 @@ def _decreasing(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     means = (sums[:, None, 1:] - sums[:, :-1, None]) / np.where(is_span, masses[:, None, 1:] - masses[:, :-1, None], 1)
     greatest = np.maximum.accumulate(np.where(is_span, means, -np.inf)[..., ::-1], -1)[..., ::-1]
     return np.where(is_span, greatest, np.inf).min(1)
+
+
+def _shared_among_rivals(row: Row, count: int) -> Row:
+    """Knots that few paths reached take the values of the other cells with the same decision.
+
+    Where two rivals tie on many paths, the least change in the prices moves them all into a cell that had none.
+    """
+    if len(row.values) <= count:
+        return row
+    values, mass = (x.reshape(count, count, -1) for x in (row.values, row.mass.clip(0)))
+    others = mass.sum(1, keepdims=True) - mass
+    lent = np.minimum(others, np.maximum(_LENT_PATHS - mass, 0))
+    their_values = ((mass * values).sum(1, keepdims=True) - mass * values) / others.clip(1e-30)
+    values = values + lent / (lent + mass).clip(1e-30) * np.where(lent > 0, their_values - values, 0)
+    return row._replace(values=values.reshape(row.values.shape), mass=(mass + lent).reshape(row.mass.shape))
 
 
 def _smoothed(rows: list[Row]) -> list[Row]:
@@ -117,6 +137,7 @@ def _solved(sums: np.ndarray, centre: np.ndarray, prior: Row) -> Row:
         return whole - upper + np.roll(upper, 1, 1)
 
     gram, right = np.zeros((cells, knots + 1, knots + 1)), np.zeros((cells, knots + 1))
+    seconds = np.maximum(seconds, firsts**2 / ones.clip(1e-30) + _LEAST_VARIANCE * ones)
     gram[:, at, at] = ones - 2 * firsts + seconds + np.roll(seconds, 1, 1) + _PRIOR_PATHS
     gram[:, at[:-1], at[1:]] = gram[:, at[1:], at[:-1]] = (firsts - seconds)[:, :-1]
     right[:, :-1] = on_hats(targets, upper_targets) + _PRIOR_PATHS * prior.values
