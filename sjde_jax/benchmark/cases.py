@@ -1,6 +1,7 @@
 """The benchmark's cases. Each section yields a name and its figures."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -110,6 +111,22 @@ def recordings() -> Rows:
     yield "1,000 recorded trials", {"fit s": fitting, "replay s": replaying, "first replay s": first}
 
 
+def menus() -> Rows:
+    """Random rows on the LQG example. A step is timed within a compiled loop over one stream."""
+    model, targets, steps = sj.read_problem("lqg").model, sj.Targets(0.05, mse=0.5), 60
+    for count in (100, 1000):
+        menu, start = sj.Menu(np.random.default_rng(0).normal(size=(count, 1, 3))), time.perf_counter()
+        plan = sj.plan(KEY, model, targets, menu, steps, stop_on="readings", progress=False)
+        planning = time.perf_counter() - start
+        run, _ = compiled(functools.partial(_streamed, plan), jnp.ones((steps, 1)))
+        yield f"menu of {count} options", {"planning s": planning, "step µs": seconds(run)[0] / steps * 1e6}
+
+
+def _streamed(plan: sj.Plan, ys: jax.Array) -> sj.RunResult:
+    init, step = plan.stream()
+    return jax.lax.scan(step, init(), ys)[0].result
+
+
 def tuning() -> Rows:
     """Both methods find the operating point of hidden weights, with 3% to spare, under two bounds and under six."""
     model, hidden, U = problem_of(3)
@@ -151,6 +168,6 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
     "large": lambda: (row for size in (32, 256) for row in race(size)),
     **{
         section.__name__: section
-        for section in (waiting, rollouts, kernels, models, growth, general, procedures, recordings, tuning)
+        for section in (waiting, rollouts, kernels, models, growth, general, procedures, recordings, menus, tuning)
     },
 }

@@ -16,7 +16,7 @@ from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.designs import MAX_TIME, as_design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.menu import Menu
-from sjde_jax.sequential.policy import Policy, Style
+from sjde_jax.sequential.policy import Policy, Style, TradeOff
 from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
@@ -26,8 +26,8 @@ from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 _BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
 _WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
-_POLICY = ("error_prices", "loss_prices", "first", "unit")
-_STYLE = ("focus", "saturation", "balance", "patience", "emphases", "biases", "takes_turns")
+_POLICY = ("error_prices", "first", "unit", "num_supposed")
+_STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -60,6 +60,7 @@ def _policy_of(policy: Policy) -> dict[str, Any]:
     return {
         **{name: getattr(policy.menu, name) for name in ("options", "costs", "repeat")},
         **{name: getattr(policy, name) for name in _POLICY},
+        "trade_off": policy.trade_off and policy.trade_off._asdict(),
         **{name: getattr(policy.style, name) for name in _STYLE},
     }
 
@@ -71,13 +72,16 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
     menu = Menu(_array(stored["options"]), _array(stored["costs"]), stored["repeat"])
     style = Style(**{name: checks.as_floats(_array(stored[name])) for name in _STYLE})
     errors = checks.positive("error_prices", checks.as_floats(_array(stored["error_prices"])))
-    losses = None if stored["loss_prices"] is None else checks.as_floats(_array(stored["loss_prices"]))
-    shapes = [x.shape for x in (errors, errors if losses is None else losses, *style)]
-    if shapes != [(count,), (count,), *(x.shape for x in Style.plain(count, len(menu.costs)))]:
+    trade_off = stored["trade_off"] and TradeOff(
+        *(checks.as_floats(_array(stored["trade_off"][name])) for name in ("errors", "losses"))
+    )
+    has_prices = all(prices.shape == (count,) for prices in (errors, *(trade_off or ())))
+    if not has_prices or [x.shape for x in style] != [x.shape for x in Style.plain(len(menu.costs))]:
         raise ValueError("its policy's arrays do not fit together")
     first = np.asarray(checks.as_count("first", stored["first"], least=0, most=len(menu.costs) - 1), np.int32)
     unit = checks.positive("unit", checks.as_floats(checks.as_scalar("unit", stored["unit"])))
-    return rounded(Policy(menu, errors, losses, style, first, unit, max_time))
+    supposed = checks.as_count("num_supposed", stored["num_supposed"], most=count)
+    return rounded(Policy(menu, errors, trade_off or None, style, first, unit, max_time, supposed))
 
 
 def _array(content: Any) -> Any:

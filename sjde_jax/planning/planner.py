@@ -24,7 +24,7 @@ from sjde_jax.planning.boundaries.planner import certified, on_the_readings, set
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
 from sjde_jax.planning.exact.planner import exact_plan
-from sjde_jax.planning.menus import for_a_menu
+from sjde_jax.planning.menus.planner import for_a_menu
 from sjde_jax.planning.on_the_design import Solution, Start
 from sjde_jax.planning.plans import NO_GRADIENT, Plan, level_for, start_from
 from sjde_jax.planning.search import Search

@@ -1,19 +1,21 @@
 """Which option of a menu to measure next: the one with the greatest index.
 
-An option's index is the progress that it promises for each unit of its cost, in two parts. For detection, each
-hypothesis counts by its evidence, and asks for the Bhattacharyya distance from its likeliest rivals. For estimation, it
-is the priced fall in the MMSE. Each part is measured against the best option's, and counts as far as it is still
-needed. The constants here are part of the stored plan's format.
+An option's index is the progress that it promises for each unit of its cost, in two parts. For detection, each of the
+likeliest hypotheses is supposed true in turn. It then has some log odds still to gain on each rival, and the rivals
+that would take longest count most. For estimation, progress is the priced fall in the MMSE. Each part is measured
+against the best option's, and counts as far as it is still needed.
+
+The constants here are part of the stored plan's format.
 """
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, rounded, take, to_host
+from sjde_jax._core.arrays import is_concrete, namespace, rounded, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import first_largest, largest, pick, total
 from sjde_jax._core.linalg import computed_once
@@ -24,12 +26,15 @@ from sjde_jax.models import contract
 from sjde_jax.models.base import Model
 from sjde_jax.models.belief import Posteriors
 from sjde_jax.models.filtering import FilterState
-from sjde_jax.models.forecast import Forecast, Forecaster
+from sjde_jax.models.forecast import Forecaster
 from sjde_jax.sequential.menu import Menu, as_options
 
 AS_ASKED = -1  # in place of an option's number
-MOST_PAIRED = 4  # hypotheses; with more, only the pairs that hold the likeliest count
-_LEAST = 1e-30
+_LEAST, _LEAST_PROB, _LEAST_RATE = 1e-30, 1e-12, 1e-9  # keep ratios finite in float32
+# These three and `Style.plain` came nearest to dynamic programming on small menus.
+_ODDS_PER_RISK = 2  # the odds to gain on a rival, over its priced odds times the best rate against it
+_RATE_POWER = 0.5  # a distance counts for more where even the best option gives little
+_WORTH_ESTIMATING = 1.5  # estimation is fully needed once an option saves so many times its cost
 _DIVERGENCE_PER_DISTANCE = 4  # Kullback and Leibler's, between Gaussians of one variance
 _TIE_BREAK = 1e-4  # between the first option and the last, so that rounding does not decide
 _PATIENCE = 2  # missing readings in a row, after which their option sits out a step
@@ -39,19 +44,19 @@ _SAME = 1e-5  # a relative difference in H that is only rounding
 class Style(NamedTuple):
     """What a planner tunes."""
 
-    focus: Array  # the power of a rival's priced evidence
-    saturation: Array  # a distance d counts as d / (1 + saturation d), since a decision needs only so much
+    focus: Array  # a rival counts by this power of the time that it would take
+    saturation: Array  # with log odds n to gain, a distance d counts as d / (1 + saturation d / n)
     balance: Array  # the weight of estimation, beside that of detection
-    patience: Array  # detection is half needed where a step saves so many steps of error risk
-    emphases: Array  # [J], factors on the evidence
+    patience: Array  # detection is half needed where it saves so many times its cost in error risk
+    haste: Array  # a step costs at least this many times the cost still to go, over the steps that are left
     biases: Array  # [K], factors on the indices
     takes_turns: Array  # if positive, the indices are ignored
 
     @classmethod
-    def plain(cls, hypotheses: int, options: int) -> "Style":
+    def plain(cls, options: int) -> "Style":
         """Where the tuning starts."""
-        focus, saturation, balance, patience = map(np.array, (0.7, 0.3, 0.6, 1.0))
-        return cls(focus, saturation, balance, patience, np.ones(hypotheses), np.ones(options), np.zeros(()))
+        focus, saturation, balance, patience, haste = map(np.array, (1.0, 2.0, 0.4, 2.5, 2.0))
+        return cls(focus, saturation, balance, patience, haste, np.ones(options), np.zeros(()))
 
 
 class Choosing(NamedTuple):
@@ -66,22 +71,37 @@ class Choosing(NamedTuple):
     has_strayed: Array | None  # from what the policy asked for
 
 
+class TradeOff(NamedTuple):
+    """The prices by which detection and estimation compete for a step. Both are [J]."""
+
+    errors: Array
+    losses: Array
+
+
+class _Detection(NamedTuple):
+    progress: Array  # [K, P], by one step of each option
+    risk_saved: Array  # [P], by the best options, for each unit of their cost
+    cost_to_go: Array  # [P], roughly
+
+
 @pytree
 class Policy:
     menu: Menu
-    error_prices: Array  # [J]
-    loss_prices: Array | None  # [J], unless no loss is priced
+    error_prices: Array  # [J], which say how far each rival must be beaten
+    trade_off: TradeOff | None  # unless no loss is priced
     style: Style
     first: Array  # the choice before any data
     unit: Array  # the cost that the plan's weights count as one step
     max_time: int = static()
+    num_supposed: int = static()  # how many of the likeliest hypotheses are supposed true in turn
     options: Array | None = None  # in the model's standard shape
     forecaster: Forecaster | None = None
     reading_ndim: int = static(default=0)
 
     @property
     def floats_per_path(self) -> int:
-        return self.forecaster.floats_per_path + 6 * len(self.menu.costs)  # type: ignore[union-attr]
+        pairs = self.num_supposed * len(self.error_prices)
+        return cast(Forecaster, self.forecaster).floats_per_path + (6 + pairs) * len(self.menu.costs)
 
     @property
     def example(self) -> Array:
@@ -120,7 +140,7 @@ class Policy:
         xp, (choice, spent, is_used, history, counts, misses, has_strayed) = namespace(self, state), last
         is_own = np.arange(len(self.menu.costs), dtype=np.int32)[:, None] == choice
         is_used = None if is_used is None else is_used | is_own
-        scores = self.scores(choice, state, posteriors, is_used)
+        scores = self.scores(choice, time, state, posteriors, is_used)
         if misses is not None:
             misses = xp.where(is_missing, misses + 1, 0)
             scores = xp.where(is_own & (misses >= _PATIENCE), -1, scores)
@@ -131,46 +151,59 @@ class Policy:
         counts = None if counts is None else counts + is_own
         return Choosing(best_of(scores), spent + self.cost_of(choice), is_used, history, counts, misses, has_strayed)
 
-    def scores(self, last: Array, state: FilterState, posteriors: Posteriors, is_used: Array | None = None) -> Array:
+    def scores(
+        self, last: Array, time: Array, state: FilterState, posteriors: Posteriors, is_used: Array | None = None
+    ) -> Array:
         """[K, P], none of them negative."""
         xp, style, count = namespace(self, state), self.style, len(self.menu.costs)
-        forecast = self.forecaster.forecast(state, posteriors, self.loss_prices is not None)  # type: ignore[union-attr]
-        logs = xp.maximum(posteriors.log_evidence - largest(posteriors.log_evidence), -1e20)
-        logs = logs - xp.log(total(xp.exp(logs)))
-        per_cost, numbers = (self.unit / self.menu.costs)[:, None], np.arange(count, dtype=np.int32)[:, None]
-        per_cost = per_cost if is_used is None else xp.where(is_used, 0, per_cost)
-        scores = computed_once(self._for_detection(forecast, logs) * per_cost)
-        if self.loss_prices is not None and forecast.drops is not None:
-            drops = computed_once(
-                total((self.loss_prices[:, None] * xp.exp(logs))[:, None] * forecast.drops) * per_cost
-            )
-            risks = self.error_prices[:, None] * xp.exp(logs)
-            saved = _DIVERGENCE_PER_DISTANCE * xp.maximum(total(risks) - largest(risks), _LEAST)
-            scores = scores * (saved / (saved * largest(scores) + style.patience))
-            scores = scores + style.balance * drops / (largest(drops) + 1)
+        forecast = cast(Forecaster, self.forecaster).forecast(state, posteriors, self.trade_off is not None)
+        evidence = xp.exp(posteriors.log_evidence - largest(posteriors.log_evidence))
+        probs = computed_once(xp.maximum(evidence / total(evidence), _LEAST_PROB))
+        costs = (self.menu.costs / self.unit)[:, None]
+        costs = costs if is_used is None else xp.where(is_used, np.inf, costs)
+        progress, risk_saved, cost_to_go = self._for_detection(forecast.laws, probs, 1 / costs)
+        # An option that is cheap but weak would not get there before max_time.
+        steps_left = xp.maximum(self.max_time - time, 1).astype(probs.dtype)
+        per_cost = 1 / xp.maximum(costs, style.haste * cost_to_go / steps_left)
+        scores = computed_once(progress * per_cost)
+        if self.trade_off is not None and forecast.drops is not None:
+            priced = len(probs) * self.trade_off.losses[:, None] * probs
+            loss_saved = computed_once(total(priced[:, None] * forecast.drops) * per_cost)
+            detection = scores / (largest(scores) + _LEAST) * (risk_saved / (risk_saved + style.patience))
+            scores = detection + style.balance * loss_saved / xp.maximum(largest(loss_saved), _WORTH_ESTIMATING)
+        numbers = np.arange(count, dtype=np.int32)[:, None]
         factors = style.biases[:, None] * (1 - _TIE_BREAK / count * numbers).astype(scores.dtype)
         in_turn = (count - (numbers - last - 1) % count).astype(scores.dtype)
         return xp.where(style.takes_turns > 0, in_turn, xp.where(scores > _LEAST, scores, _LEAST) * factors)
 
-    def _for_detection(self, forecast: Forecast, logs: Array) -> Array:
-        xp, style, laws, count = namespace(self, logs), self.style, forecast.laws, len(logs)
-        priced, distance = logs + xp.log(self.error_prices)[:, None], cast(Forecaster, self.forecaster).distance
+    def _for_detection(self, laws: PyTree, probs: Array, per_cost: Array) -> _Detection:
+        xp, style, count = namespace(self, probs), self.style, len(probs)
+        risks = count * self.error_prices[:, None] * probs  # a step costs 1 / J in the weights' units
+        at_stake = risks if self.trade_off is None else count * self.trade_off.errors[:, None] * probs
+        progress = saved = to_go = xp.zeros((), probs.dtype)
+        for hypothesis in self._supposed(probs):
+            own_prob, own_stake, own_law = jax.tree.map(lambda x, i=hypothesis: _entry(x, i), (probs, at_stake, laws))
+            distances = computed_once(cast(Forecaster, self.forecaster).distance(own_law, laws))  # [J, K, P]
+            rates = largest(xp.moveaxis(distances * per_cost, 1, 0)) + _LEAST_RATE
+            is_rival = np.arange(count, dtype=np.int32)[:, None] != hypothesis
+            to_gain = computed_once(xp.where(is_rival, xp.log1p(_ODDS_PER_RISK * risks / own_prob * rates), 0))
+            times = to_gain / rates
+            urgency = (times / (largest(times) + _LEAST)) ** style.focus
+            shares = computed_once(own_prob * urgency / (total(urgency) + _LEAST) / rates**_RATE_POWER * to_gain)
+            useful = distances / (to_gain[:, None] + style.saturation * distances + _LEAST)
+            progress = progress + total(shares[:, None] * useful)
+            saved = saved + own_prob * total(xp.where(is_rival, xp.minimum(at_stake, own_stake) * rates, 0))
+            to_go = to_go + own_prob * largest(times)
+        return _Detection(progress, _DIVERGENCE_PER_DISTANCE * saved, to_go / _DIVERGENCE_PER_DISTANCE)
 
-        def rivals_of(hypothesis: Array | int) -> Array:
-            others = xp.where(np.arange(count, dtype=np.int32)[:, None] == hypothesis, -np.inf, priced)
-            shares = xp.exp(style.focus * (others - largest(others)))
-            return shares / total(shares)
-
-        if count > MOST_PAIRED:
-            leader = first_largest(computed_once(priced))
-            shares, distances = rivals_of(leader), distance(jax.tree.map(lambda x: _of_leader(x, leader), laws), laws)
-        else:
-            pairs, own = list(itertools.combinations(range(count), 2)), style.emphases[:, None] * xp.exp(logs)
-            asked = [own[i] / total(own) * rivals_of(i) for i in range(count)]
-            shares = xp.stack([asked[i][j] + asked[j][i] for i, j in pairs])
-            distances = xp.stack([distance(take(laws, i), take(laws, j)) for i, j in pairs])
-        terms = computed_once(shares)[:, None] * distances / (1 + style.saturation * distances)
-        return terms[0] if len(terms) == 1 else total(terms)
+    def _supposed(self, probs: Array) -> Iterator[Array | int]:
+        """The likeliest hypotheses of each path."""
+        if self.num_supposed >= len(probs):
+            yield from range(len(probs))
+            return
+        for _ in range(self.num_supposed):
+            yield (likeliest := best_of(probs))
+            probs = namespace(probs).where(np.arange(len(probs), dtype=np.int32)[:, None] == likeliest, -1, probs)
 
     def numbers_of(self, Hs: Array) -> Array:
         """Of the options that some H [T, ...] in the model's standard shape are. Traced ones that are none get K."""
@@ -192,6 +225,8 @@ def best_of(scores: Array) -> Array:
     return computed_once(first_largest(computed_once(scores))).astype(np.int32)
 
 
-def _of_leader(values: Array, leader: Array) -> PyTree:
-    xp = namespace(values, leader)
-    return pick(xp.broadcast_to(values, values.shape[:-1] + leader.shape), leader)
+def _entry(values: Array, hypothesis: Array | int) -> Array:
+    """Of one hypothesis, which may differ from path to path."""
+    if isinstance(hypothesis, int):
+        return values[hypothesis]
+    return pick(namespace(values, hypothesis).broadcast_to(values, values.shape[:-1] + hypothesis.shape), hypothesis)

@@ -11,6 +11,8 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.cli import main
+from sjde_jax.planning.menus.pricing import started
+from sjde_jax.sequential.policy import Policy, Style
 from tests.problems import KEY, assert_within, random_rows
 
 pytestmark = pytest.mark.compile_bound
@@ -71,6 +73,58 @@ def test_it_is_never_dearer_than_the_best_single_option():
     assert plan.met and plan.mean_cost <= 2 * single.mean_time * (1 + 1e-6)
     ys = np.random.default_rng(0).normal(0.5, size=60)
     assert plan.run(ys).time == plan.run(ys, choices=[1] * 60).time
+
+
+@pytest.mark.parametrize(
+    ("model", "targets", "menu", "least"),
+    [
+        pytest.param(
+            sj.LinearGaussian(np.eye(3), 0),
+            sj.Targets([0.05, 0.01, 0.1]),
+            sj.Menu([[0, 0.7, 1.4], [0, 1.5, 0], [0, 0, 2.5]], [1, 2, 5]),
+            9.47,
+            id="unequal costs",
+        ),
+        pytest.param(
+            sj.LinearGaussian([[-0.6, 0], [0.6, 0]], [[0, 1], [0, 1]]),
+            sj.Targets(0.02, mse=[None, 0.08]),
+            sj.Menu(np.eye(2), [2, 1]),
+            17.89,
+            id="detect, then estimate",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_the_cost_is_near_the_least(model, targets, menu, least):
+    """`least` is from value iteration on a grid of log odds, maximised over the multipliers."""
+    plan = sj.plan(KEY, model, targets, menu, 150, **READINGS)
+    assert plan.met and least - 4 * plan.mean_cost_stderr <= plan.mean_cost <= 1.05 * least
+
+
+@pytest.mark.slow
+def test_a_rare_error_is_not_paid_for_with_a_wide_margin():
+    """In turn, these options would leave many errors at max_time, so only more paths can show that none is missed."""
+    menu = sj.Menu([[0, 1.1, 0.8], [0, 0, 0], [0, -0.2, -0.8]], [2.1, 0.2, 1])
+    plan = sj.plan(KEY, sj.LinearGaussian(np.eye(3), 0), sj.Targets([0.03, 0.05, 0.002]), menu, 150, **READINGS)
+    assert plan.met and plan.mean_cost <= 1.05 * 30.7  # the least, from value iteration
+
+
+def first_choice(model, menu, max_time):
+    count = model.num_hypotheses
+    prices, style = np.full(count, 50.0), Style.plain(len(menu.costs))
+    policy = Policy(menu, prices, None, style, np.int32(0), np.ones(()), max_time, min(count, 4))
+    return int(started(model, policy.for_model(model)).first)
+
+
+def test_among_many_hypotheses_it_halves_the_list_before_it_checks_one():
+    halves = np.arange(16) >> np.arange(4)[:, None] & 1
+    assert first_choice(sj.LinearGaussian(np.eye(16), 0), sj.Menu(np.r_[np.eye(16), halves]), 100) >= 16
+
+
+def test_a_cheap_option_is_passed_over_if_it_would_take_too_long():
+    """The first gives twice the information for its cost, but needs over a thousand steps."""
+    menu = sj.Menu([0.1, 1], [0.005, 1])
+    assert (first_choice(POINTS, menu, 100_000), first_choice(POINTS, menu, 40)) == (0, 1)
 
 
 def test_counts_use_each_option_once():

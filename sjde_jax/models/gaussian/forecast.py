@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 class GaussianForecaster:
     gains: Array  # whitened, [R, K, N]; or for independent coordinates [R, K], with the coordinates that they read
     coordinates: Array | None
+    points: Array | None  # [J, N, 1], where every prior is a point, so that all paths share one forecast
     floats_per_path: int = static()
     half: float = static()
-    has_spread: bool = static()  # in some prior
 
     @classmethod
     def of(cls, model: "GaussianModel", options: np.ndarray) -> "GaussianForecaster":
@@ -35,7 +35,8 @@ class GaussianForecaster:
             kept = max((values > subspace_tolerance() * values[:, :1]).sum(1).max(), 1)
             gains, rank = (values[..., None] * rows)[:, :kept].swapaxes(0, 1), model._filter(1, False, False).rank
         floats = model.num_hypotheses * len(gains) * len(options) * (2 + rank)
-        return cls(gains, coordinates, floats, model._half, bool(np.any(model._prior_covs)))
+        points = None if np.any(model._prior_covs) else model._centred_means[..., None]
+        return cls(gains, coordinates, points, floats, model._half)
 
     def forecast(self, state: FilterState, posteriors: Posteriors, with_drops: bool) -> Forecast:
         roots, means, drops = state.of_design.roots.value, state.of_readings.means.value, None
@@ -44,8 +45,8 @@ class GaussianForecaster:
             snr = abs_squared(gains) * spreads
             drops = (spreads * snr / (1 + snr)).sum(1) if with_drops else None
             return Forecast(Normals(gains * means[:, self.coordinates], 1 + snr), drops)
-        if not self.has_spread:
-            return Forecast(Normals(self._read(means), None), None)
+        if self.points is not None:
+            return Forecast(Normals(self._read(self.points), None), None)
         seen = self._read(roots)  # [J, R, K, rank, P]
         variances = 1 + squared_norm(seen, 3)
         if with_drops:

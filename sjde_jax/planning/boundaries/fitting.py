@@ -32,6 +32,7 @@ _MOST_STEPS, _REFITS = 20, 3
 # against stopping, and on the table of this share of its time.
 _DEEP_RISK, _DEEP_STEPS, _DEEP_TIME = 6.0, 0.4, 0.7
 _NEAR_FACTOR = 1.3  # on the prices of estimates; beyond it, runs may need more time than that leaves them
+_SAME_PRICES = 0.1  # a policy whose prices change by a smaller share keeps its training paths
 _FIRST_SLOPES = {True: 0.8, False: 0.5}  # of the log of an error, and of a loss, against the log of its multiplier
 _THRESHOLD_SHARE = 1 / 8  # of the typical time, over J; the multipliers' scale makes up for any other choice
 # What early stops add to a fixed sample's figures falls as these powers of the multipliers, as measured. A table that
@@ -181,7 +182,7 @@ class Fitter:
         return min(self.ascents[-1].steps, key=lambda step: step.residual).theta
 
     def _regression(self, weights: Weights) -> tuple[Candidate, Tally]:
-        candidate, last, limit = self._setting.candidate(weights), self._last, None
+        candidate, last, limit = self._following(self._setting.candidate(weights)), self._last, None
         is_near = last is not None and np.all(weights.b <= _NEAR_FACTOR * last.weights.b)
         if last is not None and is_near and not (self._is_pruned or self._keeps_values):
             limit = wary(last)
@@ -190,6 +191,15 @@ class Fitter:
         candidate = replace(candidate, rule=regression.with_rows(candidate.rule, rows))
         self._last = candidate
         return candidate, self.training.tally(candidate, stops)
+
+    def _following(self, candidate: Candidate) -> Candidate:
+        """With the policy for its weights. Another policy takes other paths, so the training paths are made again."""
+        if (repriced := self._setting.repriced) is None:
+            return candidate
+        schedule = repriced(self.training.schedule, candidate.weights, _SAME_PRICES)
+        if schedule is not self.training.schedule:
+            self.training = self.training.under(schedule)
+        return replace(candidate, rule=replace(candidate.rule, schedule=rounded(schedule)))
 
     def _threshold(self, weights: Weights) -> tuple[Candidate, Tally]:
         """Stops when the whole risk is below a fixed number of steps. It cannot overfit a few, rough posteriors."""
@@ -201,5 +211,8 @@ class Fitter:
     def _shifted(self, fitted: Fit, weights: Weights) -> tuple[Candidate, Tally]:
         old = fitted.candidate
         rule = shifted(old.rule, old.weights, weights, fitted.losses, fitted.mean_time)
-        candidate = self._setting.candidate(weights, rule)
-        return candidate, self.training.tally(candidate)
+        if (repriced := self._setting.repriced) is None:
+            candidate = self._setting.candidate(weights, rule)
+            return candidate, self.training.tally(candidate)
+        candidate = self._setting.candidate(weights, replace(rule, schedule=repriced(rule.schedule, weights, 0)))
+        return candidate, self.training.rolled_out(candidate)

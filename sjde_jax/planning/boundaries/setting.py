@@ -63,6 +63,9 @@ class Setting:
     # With next to no time to spare, figures are measured against the fixed sample's, which are known far better.
     has_control: bool = False
     earliest: int = 1  # at which the readings can have determined all that a stop needs
+    # A menu's policy may follow the weights. This then gives a schedule's successor for some weights, or the very same
+    # schedule if its prices are within a relative tolerance of them.
+    repriced: Callable[[Schedule, Weights, float], Schedule] | None = None
 
     @functools.cached_property
     def times(self) -> np.ndarray:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace
+from sjde_jax._core.arrays import namespace, rounded, to_host
 from sjde_jax._core.devices import budget_floats, is_on_cpu
 from sjde_jax._core.hypotheses import stack
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.optimal import Verdict, judge
 from sjde_jax.decision.weights import Weights
@@ -21,9 +21,10 @@ from sjde_jax.models import contract
 from sjde_jax.models.belief import Moments, Pinned, Posteriors
 from sjde_jax.sequential.paths import Ending, Epoch, Paths
 from sjde_jax.sequential.rollout import Advanced, Driver, NumpyDriver
+from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import Boundary, Features
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import Labels, Tally, by_posterior, num_groups, sums_of
+from sjde_jax.sequential.tally import Labels, Tally, by_posterior, count_by_posterior, num_groups, sums_of
 from sjde_jax.sequential.trials import Batch, Pool, Simulation, Trials
 
 _BUDGET_SHARE = 1 / 3  # for the kept epochs; the rest are simulated again when they are needed
@@ -139,7 +140,8 @@ class Part:
 class Training:
     def __init__(self, simulation: Simulation, job: Trials, count: int, times: np.ndarray) -> None:
         """Follows `count` trials until the job's rule stops them. No boundary that is tried can go on for longer."""
-        self.simulation, self.times, self.count = simulation, times, count
+        self.simulation, self.times, self.count, self._job = simulation, times, count, job
+        self.schedule: Schedule = to_host(job.procedure.rule._schedule)
         model = job.procedure.model
         traits = contract.traits(model)
         is_on_host = is_on_cpu(simulation.driver.mesh) and traits.has_squared_loss
@@ -154,6 +156,19 @@ class Training:
         stops = stops or [part.stops_under(candidate)[0] for part in self.parts]
         labelled = zip(stops, (part.labels for part in self.parts), strict=True)
         return functools.reduce(operator.add, (Tally(self.driver.apply(_tally, candidate, one)[1]) for one in labelled))
+
+    def under(self, schedule: Schedule) -> "Training":
+        """From the same seed, with this schedule's policy."""
+        procedure = self._job.procedure
+        rule = replace(procedure.rule, schedule=rounded(schedule))
+        job = self.simulation.job_for(self._job.seed, rule=rule, weights=procedure.weights)
+        return Training(self.simulation, job, self.count, self.times)
+
+    def rolled_out(self, candidate: Candidate) -> Tally:
+        """For a candidate whose policy takes other paths than those kept. They are drawn from the same seed."""
+        job = self.simulation.job_for(self._job.seed, rule=candidate.rule, weights=candidate.weights)
+        tally = self.simulation.tally(replace(job, report=count_by_posterior), self.count, lambda _: None)
+        return Tally(tally.sums | {"time": tally.sums["spent"] / float(candidate.rule.schedule.policy.unit)})
 
 
 def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:

@@ -1,0 +1,143 @@
+"""Tunes a policy's few parameters. For given multipliers, the Lagrangian says which of two policies is better."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array, Seed
+from sjde_jax.cost.operating_point import mean_and_stderr
+from sjde_jax.decision.weights import combined_cost, unchecked
+from sjde_jax.planning.boundaries.fitting import Fit
+from sjde_jax.planning.boundaries.setting import Setting
+from sjde_jax.planning.menus.pricing import refitted, started, usual_multipliers
+from sjde_jax.sequential.policy import Policy
+from sjde_jax.sequential.tally import Tally, count_by_posterior
+
+MOST_BIASED = 6  # options; with more, they get no bias each
+_FACTORS = {"focus": 2.0, "saturation": 3.0, "balance": 1.7, "haste": 2.0, "biases": 1.25}  # the search's steps
+_MOST_MOVES = 2  # in one direction
+MOST_SUPPOSED = 16  # hypotheses; a step's work grows in proportion
+_TUNING_WORK = 2**28  # floats over all steps, for one policy
+_LEAST_PATHS, _MOST_PATHS = 2**11, 2**15
+_EXPECTED_TRIES = 32  # from which the driver is chosen
+_GAIN_STDERRS, _LEAST_GAIN = 1.5, 0.002  # a move must gain both; the second is a share of the Lagrangian
+_LEAST_REFITTED_GAIN = 0.03  # rough boundaries differ by about so much by chance
+
+Move = Callable[[Policy], Policy]
+T = TypeVar("T")
+
+
+class Tuner:
+    """Tries policies under one boundary, on common paths."""
+
+    def __init__(self, setting: Setting, fit: Fit, seed: Seed) -> None:
+        self._setting, self.fit, self._seed = setting, fit, seed
+        self.policy: Policy = setting.schedule.policy
+        count, steps = len(setting.time_weights), setting.typical_epochs
+        self._trials = int(np.clip(_TUNING_WORK / setting.work / steps, _LEAST_PATHS / count, _MOST_PATHS / count)) + 1
+        self._simulation = setting.simulation(_EXPECTED_TRIES * self._trials * steps)
+
+    def tally(self, policy: Policy) -> Tally:
+        candidate, simulation, evaluator = self.fit.candidate, self._simulation, self._setting.search.evaluator
+        schedule = candidate.rule.schedule._replace(policy=started(evaluator.model, policy))
+        job = simulation.job_for(self._seed, rule=replace(candidate.rule, schedule=schedule), weights=candidate.weights)
+        return simulation.tally(replace(job, report=count_by_posterior), self._trials, lambda _: evaluator.tick())
+
+    def _figures(self, policy: Policy) -> tuple[np.ndarray, Array]:
+        """For each group of paths, the mean cost in steps, and the ratios to the bounds."""
+        tally, directions = self.tally(policy), unchecked(*self._setting.search.bounds.directions())
+        spent = tally.replicates("spent").sum(-1) @ self._setting.time_weights / policy.unit
+        return spent, combined_cost(directions, *(x[:, None] for x in tally.points()[:2]))
+
+    def lagrangian(self, policy: Policy) -> np.ndarray:
+        """For each group of paths, and without the multipliers' own term."""
+        (spent, ratios), own = self._figures(policy), np.exp(self.fit.theta)
+        # Mending a bound that the policy has broken would cost at least its usual price.
+        allowed = np.maximum(self.fit.ratios, 1)
+        mending = np.maximum(usual_multipliers(self._setting, self.fit.mean_time) - own, 0)
+        return spent + ratios @ own + (ratios - allowed) @ (mending * (ratios.mean(0) > allowed))
+
+    def balanced(self) -> "Tuner":
+        """Weighs estimation against detection. That moves the stops, so each try needs a boundary of its own."""
+        if self.policy.trade_off is None or len(self.policy.menu.costs) == 1:
+            return self
+        return _descended(self, [_both_ways("balance")], Tuner._refitted, Tuner._cost_on_target, _LEAST_REFITTED_GAIN)[
+            0
+        ]
+
+    def _refitted(self, move: Move) -> "Tuner":
+        return Tuner(*refitted(self._setting, move(self.policy), self.fit), self._seed)
+
+    def _cost_on_target(self) -> np.ndarray:
+        """What the rule would cost once it just met its bounds. Rough multipliers earn no more than the usual."""
+        spent, ratios = self._figures(self.policy)
+        usual = usual_multipliers(self._setting, self.fit.mean_time)
+        return spent + (ratios - 1) @ np.where(ratios.mean(0) > 1, usual, np.minimum(np.exp(self.fit.theta), usual))
+
+    def tuned(self) -> tuple[Policy, float]:
+        """With its Lagrangian."""
+        return _descended(self.policy, _moves(self.policy), lambda one, move: move(one), self.lagrangian, _LEAST_GAIN)
+
+
+def _descended(
+    best: T,
+    ways: Iterable[list[Move]],
+    moved: Callable[[T, Move], T],
+    values_of: Callable[[T], np.ndarray],
+    least_gain: float,
+) -> tuple[T, float]:
+    """Each parameter in turn moves for as long as that clearly helps. The values are of common groups of paths."""
+    least = values_of(best)
+    for moves in ways:
+        start = best
+        for move in moves:
+            for _ in range(_MOST_MOVES):
+                tried = moved(best, move)
+                values = least if tried is best else values_of(tried)
+                gain, stderr = mean_and_stderr(least - values)
+                if not gain > max(_GAIN_STDERRS * stderr, least_gain * least.mean()):
+                    break
+                best, least = tried, values
+            if best is not start:
+                break
+    return best, float(least.mean())
+
+
+def restyled(policy: Policy, **changes: Array) -> Policy:
+    return replace(policy, style=policy.style._replace(**changes))
+
+
+def _both_ways(name: str, powers: Array | float = 1.0) -> list[Move]:
+    def scaled(factor: Array | float, policy: Policy) -> Policy:
+        return restyled(policy, **{name: getattr(policy.style, name) * factor})
+
+    return [functools.partial(scaled, _FACTORS[name] ** (sign * powers)) for sign in (1, -1)]
+
+
+def _supposing_more(policy: Policy) -> Policy:
+    most = min(len(policy.error_prices), MOST_SUPPOSED)
+    return policy if policy.num_supposed == most else replace(policy, num_supposed=most)
+
+
+def _taking_turns(policy: Policy) -> Policy:
+    return policy if policy.style.takes_turns else restyled(policy, takes_turns=np.ones(()))
+
+
+def _moves(policy: Policy) -> Iterator[list[Move]]:
+    """Up and down, for each parameter of detection that matters."""
+    count = len(policy.menu.costs)
+    if count == 1:
+        return
+    if len(policy.error_prices) > 2:
+        yield _both_ways("focus")
+    yield _both_ways("saturation")
+    if np.ptp(policy.menu.costs):
+        yield _both_ways("haste")
+    if count <= MOST_BIASED and policy.trade_off is None:  # else they would stand in for the trade-off
+        units = np.eye(count)
+        yield from (_both_ways("biases", unit) for unit in (units[1:] if count == 2 else units))
+    yield [_supposing_more]
+    yield [_taking_turns]
