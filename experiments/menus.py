@@ -18,12 +18,13 @@ def bands() -> tuple[sj.Model, sj.Targets, int]:
 
 
 def meters() -> tuple[sj.Model, sj.Targets, int]:
-    """The loads are known, so each outage gives each meter one true value. Those values are x."""
+    """x holds the meters' true values. Each outage gives them a prior, through the uncertain loads."""
     from pypower.case14 import case14
 
     grid = common.distinguishable_outages(sj.grid.read_case(case14()), METER_NOISE).model
-    values = np.einsum("jmn,jn->jm", grid.matrices, grid.means) + grid.offsets
-    return sj.LinearGaussian(values, 0, METER_NOISE), sj.Targets(0.1), 400
+    matrices = np.asarray(grid.matrices, float)
+    means, roots = np.einsum("jmn,jn->jm", matrices, grid.means) + grid.offsets, matrices @ np.asarray(grid.cov_roots)
+    return sj.LinearGaussian(means, roots @ roots.swapaxes(1, 2), METER_NOISE), sj.Targets(0.1), 200
 
 
 PROBLEMS = {"bands": bands, "meters": meters}
