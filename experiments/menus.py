@@ -24,7 +24,7 @@ def meters() -> tuple[sj.Model, sj.Targets, int]:
     grid = common.distinguishable_outages(sj.grid.read_case(case14()), METER_NOISE).model
     matrices = np.asarray(grid.matrices, float)
     means, roots = np.einsum("jmn,jn->jm", matrices, grid.means) + grid.offsets, matrices @ np.asarray(grid.cov_roots)
-    return sj.LinearGaussian(means, roots @ roots.swapaxes(1, 2), METER_NOISE), sj.Targets(0.1), 200
+    return sj.LinearGaussian(means, roots @ roots.swapaxes(1, 2), METER_NOISE), sj.Targets(0.1), 400
 
 
 PROBLEMS = {"bands": bands, "meters": meters}
