@@ -17,9 +17,9 @@ os.environ.setdefault(
 )
 
 import jax
-import matplotlib
+import matplotlib.pyplot as plt
 
-matplotlib.use("Agg")
+plt.switch_backend("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -59,6 +59,7 @@ def simulated(monkeypatch):
 def _compile_each_module_afresh(request):
     jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))
     yield
+    plt.close("all")  # the docstrings' examples leave theirs open
     jax.clear_caches()  # which also keeps a long run from using up its memory mappings
 
 

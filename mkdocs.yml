@@ -28,6 +28,8 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            show_signature_annotations: true
+            extensions: [docs/grouped.py]
             merge_init_into_class: true
             members_order: source
             filters: ["!^_"]
@@ -37,7 +39,9 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - which.md
   - concepts.md
-  - How to: [tuning.md, stopping.md, rates.md, noise.md, menus.md, gradients.md, recordings.md, trials.md, general.md, extending.md, applications.md, files.md]
-  - Reference: [api.md, reference.md]
-  - Background: [method.md, results.md, performance.md, architecture.md]
+  - models.md
+  - How to: [tuning.md, stopping.md, rates.md, noise.md, menus.md, gradients.md, recordings.md, general.md, extending.md, applications.md, files.md]
+  - api.md
+  - Background: [method.md, numerics.md, results.md, performance.md, architecture.md]

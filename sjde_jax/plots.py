@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
-from sjde_jax._core.types import DesignLike, Key
+from sjde_jax._core.types import ArrayLike, DesignLike, Key, Scalar
 
 if TYPE_CHECKING:
     from sjde_jax.cost.curve import DetectionCurve
@@ -47,19 +47,33 @@ def _literal(text: Any) -> str:
 
 
 def cost_against_time(
-    times: Any, costs: "Cost | Sequence[Cost]", alpha: Any = None, floor: Any = None, *, ax: Axes | None = None
+    times: ArrayLike,
+    costs: "Cost | Sequence[Cost]",
+    alpha: float | None = None,
+    floor: "Cost | Scalar | None" = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """C_t, from a list of `Cost` or one batched by `vmap`, with lines at alpha and the floor (a `Cost` or number)."""
+    """C_t, from a list of `Cost` or one batched by `vmap`, with lines at alpha and the floor (a `Cost` or number).
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> costs = [sj.optimal_cost(jax.random.key(0), model, weights, t, 2**10) for t in (1, 2, 3)]
+        >>> ax = sj.plots.cost_against_time([1, 2, 3], costs, alpha=0.6)
+        >>> print(ax.get_xlabel())
+        time t
+    """
     ax = _axes(ax)
     values, stderrs = (
         np.array([getattr(cost, name) for cost in costs] if isinstance(costs, Sequence) else getattr(costs, name))
         for name in ("value", "stderr")
     )
-    ax.errorbar(times, values, 2 * stderrs, label="$C_t$", **_BARS)
+    ax.errorbar(np.asarray(times), values, 2 * stderrs, label="$C_t$", **_BARS)
     if alpha is not None:
         ax.axhline(float(alpha), color="C3", linestyle="--", label=rf"$\alpha$ = {float(alpha):.3g}")
     if floor is not None:
-        level = float(getattr(floor, "value", floor))
+        level = float(np.asarray(getattr(floor, "value", floor)))
         ax.axhline(level, color="0.4", linestyle=":", label=f"floor = {level:.3g}")
     ax.set(xlabel="time t", ylabel="optimal cost")
     ax.set_ylim(bottom=0)
@@ -68,7 +82,16 @@ def cost_against_time(
 
 
 def stopping_time_against_alpha(study: "Study", label: str = "SJDE", *, ax: Axes | None = None) -> Axes:
-    """The mean stopping time of a study with several alphas. Call it again on the same Axes to compare rules."""
+    """The mean stopping time of a study with several alphas. Call it again on the same Axes to compare rules.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> study = sj.simulate(jax.random.key(0), model, weights, [0.6, 0.8], design=1.0, num_trials=500, max_time=30)
+        >>> ax = sj.plots.stopping_time_against_alpha(study)
+        >>> print(ax.get_ylabel())
+        mean stopping time
+    """
     ax = _axes(ax)
     alpha, mean, stderr = np.atleast_1d(study.alpha, study.mean_time, study.mean_time_stderr)
     order = np.argsort(alpha)
@@ -79,7 +102,17 @@ def stopping_time_against_alpha(study: "Study", label: str = "SJDE", *, ax: Axes
 
 
 def decision_matrix(point: "OperatingPoint", labels: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-    """P_i(d = j) of a `Cost`, of a `Study` at one alpha, or given as an array [J, J]."""
+    """P_i(d = j) of a `Cost`, of a `Study` at one alpha, or given as an array [J, J].
+
+    Raises:
+        InputError: for a study with several alphas.
+
+    Examples:
+        >>> import numpy as np, sjde_jax as sj
+        >>> ax = sj.plots.decision_matrix(np.array([[0.9, 0.1], [0.2, 0.8]]), ["idle", "busy"])
+        >>> print(ax.get_xlabel())
+        decided
+    """
     probs = np.asarray(getattr(point, "decision_probs", point))
     if probs.ndim != 2:
         raise InputError(f"decision_probs has shape {probs.shape}. Pick one alpha, as in study.decision_probs[0].")
@@ -103,6 +136,18 @@ def trade_off(sweep: "Sweep", x: str, y: str = "scale", by: str | None = None, *
 
     `x` and `y` name a setting, "scale", "mean_time", "alpha", or an achieved value such as "error[1]". Points whose
     targets were not met are crossed.
+
+    Raises:
+        InputError: if `x`, `y` or `by` names nothing in the sweep.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> def problem(u):
+        ...     return {"model": sj.LinearGaussian([0, 1], 0), "targets": sj.Targets(0.1), "information": u}
+        >>> swept = sj.sweep(jax.random.key(0), problem, {"u": [4, 9]}, progress=False)
+        >>> ax = sj.plots.trade_off(swept, "u", "scale")
+        >>> print(ax.get_xlabel())
+        u
     """
     points: dict[int, dict[str, Any]] = {}
     for row in sweep.table():
@@ -132,6 +177,13 @@ def detection_errors(
     """Misses against false alarms on logarithmic axes, from `sj.detection_curve`, in a band of two standard errors.
 
     A point with an unresolved error is drawn as a triangle at its upper limits. Call it again to compare curves.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> curve = sj.detection_curve(jax.random.key(0), sj.LinearGaussian([0, 1], 0), 9, points=4, num_draws=2**10)
+        >>> ax = sj.plots.detection_errors(curve)
+        >>> print(ax.get_xlabel())
+        false alarms
     """
     ax, errors, margins = _axes(ax), curve.error_probs, 2 * curve.error_probs_stderr
     is_resolved, upper = np.all(errors > margins, 1), np.minimum(errors + margins, 1)
@@ -162,6 +214,17 @@ def operating_curve(
     """One `figure` of `plan.operating_curve` against x: "decisions", "mean_time" or "mse". Call it again to compare.
 
     With several parameters, the axis is the one that differs most among the points.
+
+    Raises:
+        InputError: for any other `figure`.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, targets = sj.Binomial([0.2, 0.6]), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 5, 4, stop_on="readings")
+        >>> ax = sj.plots.operating_curve(plan.operating_curve(jax.random.key(0), np.linspace(0, 1, 11)))
+        >>> print(ax.get_xlabel())
+        true x
     """
     names = {"decisions": "probability", "mean_time": "mean stopping time", "mse": "MSE"}
     name, ax = names[checks.as_choice("figure", figure, tuple(names))], _axes(ax)
@@ -183,7 +246,19 @@ def operating_curve(
 
 
 def time_distribution(study: "Study", label: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """P(T <= t) of a `Study` at one alpha, or of a `Replay`, with a line at the mean. Call it again to compare."""
+    """P(T <= t) of a `Study` at one alpha, or of a `Replay`, with a line at the mean. Call it again to compare.
+
+    Raises:
+        InputError: for a study with several alphas.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 1.0, 20, stop_on="readings")
+        >>> ax = sj.plots.time_distribution(plan.simulate(jax.random.key(0), 500))
+        >>> print(ax.get_xlabel())
+        time t
+    """
     if np.ndim(study.time_distribution) != 1:
         raise InputError("The study has several alphas. Simulate one at a time for this plot.")
     ax, shares = _axes(ax), np.cumsum(study.time_distribution)
@@ -200,6 +275,17 @@ def choices_over_time(study: "Study", labels: Sequence[str] | None = None, *, ax
     """For a plan on a menu, the share of trials that measure each option at each step. `labels` names the options.
 
     The ten options that are used most have a colour each, and the others are grey.
+
+    Raises:
+        InputError: if the study is not of a plan on a menu, or unless there is one label for each option.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> key, model = jax.random.key(0), sj.LinearGaussian([0, 2], covs=0)
+        >>> plan = sj.plan(key, model, sj.Targets(0.1), sj.Menu([1.0, 2.0], [1, 5]), 4, stop_on="readings")
+        >>> ax = sj.plots.choices_over_time(plan.simulate(key, 200), ["weak", "strong"])
+        >>> print(ax.get_xlabel())
+        time t
     """
     if study.choice_shares is None:
         raise InputError("This study has no choices. Simulate a plan that was made for a Menu.")
@@ -229,6 +315,17 @@ def stopping_boundary(
 
     The shading is the share of simulated runs at each time and log odds that would go on. It is sharp where the log
     odds alone decide. With more than two hypotheses they are those of the likeliest to the next.
+
+    Raises:
+        InputError: if the plan does not stop on the readings.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 1.0, 20, stop_on="readings")
+        >>> ax = sj.plots.stopping_boundary(jax.random.key(0), plan)
+        >>> print(ax.get_xlabel())
+        time t
     """
     from sjde_jax.planning.boundaries.traces import traces
 

@@ -1,12 +1,22 @@
+import ast
+import inspect
 import re
+import textwrap
 from decimal import Decimal
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import sjde_jax as sj
-from tests.problems import ROOT
+from sjde_jax.cost.draws import Sampling
+from sjde_jax.cost.tilts import can_tilt
+from sjde_jax.models import contract
+from sjde_jax.models.belief import Countable
+from sjde_jax.sequential.designs import as_design
+from tests.problems import ROOT, general_pair
 
+MODULES = sj, sj.baselines, sj.plots, sj.radio, sj.grid
 PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
@@ -46,6 +56,79 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_is_documented():
-    names = [name for module in (sj, sj.baselines, sj.plots, sj.radio, sj.grid) for name in module.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs" / "api.md"])] == []
-    assert set(re.findall(r"::: sjde_jax\.(\w+)", PAGES[ROOT / "docs" / "reference.md"])) == set(sj.__all__)
+    overview = PAGES[ROOT / "docs" / "api.md"].split("## Reference")[0]
+    names = [name for module in MODULES for name in module.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", overview)] == []
+    assert set(re.findall(r"::: sjde_jax\.(\w+)", PAGES[ROOT / "docs" / "api.md"])) == set(sj.__all__)
+
+
+def public_objects():
+    found = [getattr(module, name) for module in MODULES for name in module.__all__]
+    return [one for one in found if not inspect.ismodule(one)]
+
+
+def test_every_public_name_has_an_example():
+    """The examples run as doctests."""
+    assert [one.__name__ for one in public_objects() if "Examples:" not in one.__doc__] == []
+
+
+def test_no_public_argument_or_result_is_typed_any():
+    def is_untyped(function):
+        arguments = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+        named = [*arguments.args.args, *arguments.args.kwonlyargs]
+        return "Any" in [ast.unparse(x) for x in (*(one.annotation for one in named), arguments.returns) if x]
+
+    functions = [one for one in public_objects() if inspect.isfunction(one)]
+    for cls in filter(inspect.isclass, public_objects()):
+        functions += [one for name, one in vars(cls).items() if inspect.isfunction(one) and not name.startswith("_")]
+    assert len(functions) > 60
+    assert [one.__qualname__ for one in functions if is_untyped(one)] == []
+
+
+class Own(sj.Model):
+    num_hypotheses, num_params = 2, 1
+    sample_prior = sample_reading = infer = None
+
+
+POINTS = sj.LinearGaussian([0, 1], 0)
+ROWS = {
+    "`Binomial`, `Poisson`": [sj.Binomial([0.2, 0.6]), sj.Poisson([1, 2])],
+    "`LinearGaussian`, one real parameter": [POINTS],
+    "`LinearGaussian`, `IndependentGaussian`": [sj.LinearGaussian(np.eye(2), 1), sj.IndependentGaussian(np.eye(2), 1)],
+    "`MultiMatrixGaussian`": [sj.MultiMatrixGaussian([[[1]], [[2]]], [1, 1], 1)],
+    "`UnknownNoise`": [sj.UnknownNoise(POINTS)],
+    "`GeneralModel`, by quadrature": [contract.at_level(general_pair(), 0)],
+    "`GeneralModel`, sampled": [general_pair(num_particles=16)],
+    "a subclass of `Model`": [Own()],
+}
+
+
+def features_of(model):
+    """By the questions that the planner itself asks."""
+    traits = contract.traits(model)
+    H = None if traits.H_ndim == 0 else np.eye(model.num_params) if traits.H_ndim else np.ones(())
+
+    def is_accepted(call):
+        try:
+            call()
+        except sj.InputError:
+            return False
+        return True
+
+    source = contract.source(model, as_design(H, model, 4).information(model, 4), means=False)
+    answers = [
+        contract.sum_law(model) is not None,
+        is_accepted(lambda: contract.score(model)),
+        can_tilt(source, Sampling(2**16), False) or isinstance(source, Countable),
+        is_accepted(lambda: contract.forecaster(model, as_design(sj.Menu([1 if H is None else H]), model, 4).options)),
+        traits.has_exact_posteriors,
+    ]
+    return [*("yes" if answer else "no" for answer in answers), "either" if traits.runs_in_numpy else "JAX"]
+
+
+def test_the_table_of_what_each_model_supports_is_true():
+    table = PAGES[ROOT / "docs" / "models.md"].split("| Model | Exact plans |")[1].split("\n\n")[0]
+    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()[2:]]
+    assert [row[0] for row in rows] == list(ROWS)
+    for name, *claims in rows:
+        assert [features_of(model) for model in ROWS[name]] == [claims] * len(ROWS[name]), name

@@ -1,7 +1,7 @@
 """The memory budget, and how work is spread over devices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -27,12 +27,28 @@ def set_memory_budget(gib: float | None) -> None:
 
     None restores the default: an eighth of the device's memory where JAX reports it, and else 1 GiB. A smaller budget
     changes answers by rounding only. A function that you have already compiled keeps the budget that it had.
+
+    Raises:
+        InputError: if `gib` is not a positive number or None.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> sj.set_memory_budget(0.5)
+        >>> print(sj.memory_budget())
+        0.5
+        >>> sj.set_memory_budget(None)
     """
     _settings["budget"] = gib if gib is None else 2**30 * float(checks.positive("gib", checks.as_scalar("gib", gib)))
 
 
 def memory_budget() -> float:
-    """The budget in force, in GiB; see `set_memory_budget`."""
+    """The budget in force, in GiB; see `set_memory_budget`.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.memory_budget() > 0)
+        True
+    """
     reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return (_settings["budget"] or (reported * _DEVICE_SHARE if reported else _DEFAULT_BYTES)) / 2**30
 
@@ -69,8 +85,14 @@ def in_blocks(count: int, size: int) -> np.ndarray:
     return np.minimum(np.arange(-(-count // size) * size, dtype=np.int32), count - 1).reshape(-1, size)
 
 
-def device_mesh(devices: Any = None) -> Mesh:
-    """A mesh to pass as `mesh=`: of the given devices, or of every device of every process."""
+def device_mesh(devices: Sequence[jax.Device] | np.ndarray | None = None) -> Mesh:
+    """A mesh to pass as `mesh=`: of the given devices, or of every device of every process.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> print(sj.device_mesh(jax.devices()[:1]).size)
+        1
+    """
     return Mesh(np.ravel(np.array(jax.devices() if devices is None else devices)), (_AXIS,))
 
 

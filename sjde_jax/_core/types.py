@@ -93,6 +93,7 @@ Scalar: TypeAlias = float | np.number | Array
 # What users may pass for an array. Masked arrays, pandas tables and sparse matrices are taken too.
 ArrayLike: TypeAlias = complex | np.number | Array | Sequence["ArrayLike | None"]
 Key: TypeAlias = jax.Array
+Index: TypeAlias = int | Array  # a whole number that may be traced
 
 
 class MenuLike(Protocol):
@@ -105,6 +106,29 @@ class MenuLike(Protocol):
 # One H for every step, H_1..H_T stacked, a function (key, num_steps) -> H_1..H_num_steps, a menu, or None for no H.
 DesignLike: TypeAlias = ArrayLike | Callable[[Key, int], ArrayLike] | MenuLike | None
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class Distribution(Protocol):
+    """A prior or a noise, such as a NumPyro distribution or `sj.PointMass`."""
+
+    def sample(self, key: Key, sample_shape: tuple[int, ...], /) -> Array: ...
+    def log_prob(self, x: jax.Array, /) -> Array: ...
+
+
+class DataFrame(Protocol):
+    """pandas', which is no dependency."""
+
+    def to_numpy(self) -> np.ndarray: ...
+
+
+class Epochs(Protocol):
+    """MNE's, which is no dependency."""
+
+    def get_data(self) -> np.ndarray: ...
+
+
+TrialSource: TypeAlias = PathLike | DataFrame | Epochs
+LabelsLike: TypeAlias = Sequence[str | float | None] | np.ndarray  # one for each trial
 
 Seed: TypeAlias = Array  # two 32-bit words on the last axis
 Namespace: TypeAlias = ModuleType  # numpy or jax.numpy

@@ -54,11 +54,20 @@ def model(
     channel_var: ArrayLike = 1.0,
     noise_var: ArrayLike = 1.0,
     *,
-    is_complex: Any = None,
+    is_complex: bool | None = None,
 ) -> IndependentGaussian:
     """Corollary 2's model: the estimate is 0 when the band is judged idle.
 
     `channel_mean` and `channel_var` are scalars or [2, K]. `is_complex` gives circular complex channels and noise.
+
+    Raises:
+        InputError: if a mean or a variance is neither a scalar nor [2, K], or a variance is negative.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> print(radio.num_params)
+        4
     """
     users = checks.as_count("num_users", num_users, most=MAX_USERS)
 
@@ -76,7 +85,16 @@ def model(
 
 
 def weights(false_alarm: ArrayLike = 0.5, miss: ArrayLike = 0.5, channel_error: ArrayLike = 0.5) -> Weights:
-    """The paper's a_0, a_1 and b_1. The channel error counts whenever the band is busy, even after a miss."""
+    """The paper's a_0, a_1 and b_1. The channel error counts whenever the band is busy, even after a miss.
+
+    Raises:
+        InputError: if a weight is negative.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.radio.weights(false_alarm=1.0).a)
+        [1.  0.5]
+    """
     return Weights([false_alarm, miss], [[0, 0], [channel_error, channel_error]])
 
 
@@ -88,14 +106,34 @@ def _users(radio: IndependentGaussian) -> int:
 
 
 def pilot_gains(radio: IndependentGaussian, pilots: Annotated[ArrayLike, "... 2"]) -> Array:
-    """H from the two pilots: [..., 2] -> [..., 2 K]."""
+    """H from the two pilots: [..., 2] -> [..., 2 K].
+
+    Raises:
+        InputError: unless the last axis of `pilots` has length 2.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> print(sj.radio.pilot_gains(radio, [1.0, 2.0]))
+        [1. 1. 2. 2.]
+    """
     pilots = checks.as_numbers("pilots", pilots, allow_complex=True)
     checks.with_shape("pilots", pilots, (*pilots.shape[:-1], 2), "one pilot per primary user")
     return checks.namespace(pilots).repeat(pilots, _users(radio), axis=-1)
 
 
 def random_pilots(radio: IndependentGaussian, power: ArrayLike = 1.0) -> Callable[[Key, int], Array]:
-    """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2]."""
+    """A design of independent Gaussian pilots, complex for a complex model. `power` is a scalar or [2].
+
+    Raises:
+        InputError: if `power` is negative, or has another shape.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> print(sj.radio.random_pilots(radio)(jax.random.key(0), 5).shape)
+        (5, 4)
+    """
     power = checks.non_negative("power", checks.as_numbers("power", power))
     power = power if power.ndim == 0 else checks.with_shape("power", power, (2,), "one per primary user, or a scalar")
     amplitude = rounded(checks.as_floats(np.sqrt(power).reshape(1, -1), radio.is_complex))
@@ -107,7 +145,18 @@ def random_pilots(radio: IndependentGaussian, power: ArrayLike = 1.0) -> Callabl
 def table(
     key: Key, radio: IndependentGaussian, weights: Weights, max_energy: float, points: int = 48, **options: Any
 ) -> CostTable:
-    """The offline table over the two pilots' energies, 0 to `max_energy`. `options` go to `build_table`."""
+    """The offline table over the two pilots' energies, 0 to `max_energy`. `options` go to `build_table`.
+
+    Raises:
+        InputError: if the model is no radio, or `max_energy` is not positive.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> table = sj.radio.table(jax.random.key(0), radio, sj.radio.weights(), 20, points=3, num_draws=2**10)
+        >>> print(table.values.shape)
+        (3, 3)
+    """
     top = float(checks.positive("max_energy", checks.as_scalar("max_energy", max_energy)))
     axis = top * np.linspace(0, 1, checks.as_count("points", points, least=2, most=2**11)) ** 2  # C bends most near 0
     return build_table(key, radio, weights, [axis, axis], tied=np.repeat([0, 1], _users(radio)), **options)
@@ -116,14 +165,33 @@ def table(
 def transmit_powers(
     channels: Annotated[ArrayLike, "2K"], max_power: ArrayLike, interference_limits: ArrayLike
 ) -> Array:
-    """P_k = min(P_max, I_1 / |x_1k|², I_2 / |x_2k|²) for each user, from channels [2 K]."""
+    """P_k = min(P_max, I_1 / |x_1k|², I_2 / |x_2k|²) for each user, from channels [2 K].
+
+    Raises:
+        InputError: if the number of channels is odd, or a power or a limit is not positive.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.radio.transmit_powers([1.0, 0.25, 0.5, 0.5], max_power=10, interference_limits=1))
+        [1. 4.]
+    """
     channels = checks.as_numbers("channels", channels, allow_complex=True)
     checks.with_shape("channels", channels, (2 * max(channels.size // 2, 1),), "x_11..x_1K, then x_21..x_2K")
     return _Limits.of(max_power, interference_limits, None).powers(jnp.asarray(channels))
 
 
 class Access(NamedTuple):
-    """Whether the primary users were `detected`, which secondary `user` transmits, and with what `power`."""
+    """Whether the primary users were `detected`, which secondary `user` transmits, and with what `power`.
+
+    Examples:
+        >>> import numpy as np, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> Hs = sj.radio.pilot_gains(radio, np.ones((20, 2)))
+        >>> stats = radio.statistics(Hs * np.array([[1.5, 0.4, -1.0, 0.3]]), Hs)
+        >>> chosen = sj.radio.access(radio, sj.radio.weights(), stats, max_power=10, interference_limits=0.1)
+        >>> print(f"{chosen.power:.2f}")
+        0.61
+    """
 
     detected: jax.Array
     user: jax.Array
@@ -173,6 +241,18 @@ def access(
 
     The paper's rule puts the channel estimates into `transmit_powers`, and breaks a limit about half the time that
     one binds. With `outage`, the posterior is used to keep that probability below it, given a detection.
+
+    Raises:
+        InputError: if the model is no radio, or a power, a limit or `outage` is out of range.
+
+    Examples:
+        >>> import numpy as np, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> Hs = sj.radio.pilot_gains(radio, np.ones((20, 2)))
+        >>> stats = radio.statistics(Hs * np.array([[1.5, 0.4, -1.0, 0.3]]), Hs)
+        >>> chosen = sj.radio.access(radio, sj.radio.weights(), stats, max_power=10, interference_limits=0.1)
+        >>> print(chosen.detected, chosen.user)
+        True 1
     """
     _users(radio)
     outcome = decide(radio, weights, stats)
@@ -189,6 +269,14 @@ class AccessStudy(Study):
         interference_prob: how often a true interference limit is broken, misses included.
         interference_prob_if_detected: the same, given a detection.
         mean_power_if_detected: the mean transmit power, given a detection.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> key, weights, H = jax.random.key(0), sj.radio.weights(), np.ones(4)
+        >>> study = sj.radio.simulate(key, radio, weights, 0.3, H, 10, 0.1, outage=0.05, num_trials=500, max_time=30)
+        >>> print(0 < study.mean_power_if_detected < 10)
+        True
     """
 
     interference_prob: np.ndarray
@@ -228,7 +316,20 @@ def simulate(
     table: CostTable | None = None,
     progress: bool = True,
 ) -> AccessStudy:
-    """`sj.simulate`, followed in each trial by `access`, which is judged against the true channels."""
+    """`sj.simulate`, followed in each trial by `access`, which is judged against the true channels.
+
+    Raises:
+        BelowFloorError: if no amount of data brings the cost down to alpha.
+        InputError: as for `access` and `sj.simulate`.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> radio = sj.radio.model(num_users=2, channel_mean=0.5)
+        >>> key, weights, H = jax.random.key(0), sj.radio.weights(), np.ones(4)
+        >>> study = sj.radio.simulate(key, radio, weights, 0.3, H, 10, 0.1, outage=0.05, num_trials=500, max_time=30)
+        >>> print(study.interference_prob_if_detected < 0.1)
+        True
+    """
     _users(radio)
     rule = _SenseThenTransmit(table=table, limits=_Limits.of(max_power, interference_limits, outage))
     study, tallies = run_study(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import io
+import itertools
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -139,7 +140,7 @@ def _procedure(key: Key, problem: Problem, options: Namespace) -> tuple[sj.Plan 
         raise InputError(f"{options.problem} has no [weights]. Add them, or run `sjde tune -o FILE` and pass --tuned.")
     if alpha is None:
         raise InputError("There is no alpha. Pass --alpha, or put it at the top of the problem file.")
-    return None, weights, np.squeeze(alpha)
+    return None, weights, np.asarray(alpha).squeeze()
 
 
 def _for_problem(plan: Any, problem: Problem, options: Namespace) -> sj.Plan:
@@ -270,5 +271,5 @@ def _completed(trials: sj.Trials, problem: Problem, options: Namespace) -> sj.Tr
     if problem.kind == "plan":
         return trials
     complete = functools.partial(problem._completed, options.data)
-    ys, Hs = zip(*map(complete, trials.ys, trials.Hs or [None] * len(trials.ys)), strict=True)
+    ys, Hs = zip(*map(complete, trials.ys, trials.Hs or itertools.repeat(None)), strict=True)
     return dataclasses.replace(trials, ys=list(ys), Hs=None if Hs[0] is None else list(Hs))

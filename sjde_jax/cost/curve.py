@@ -19,7 +19,14 @@ _WIDEST = 50.0  # log threshold
 
 
 class DetectionCurve(NamedTuple):
-    """The tests that decide H_1 when log L reaches each of `log_thresholds`; the other fields are [points, 2]."""
+    """The tests that decide H_1 when log L reaches each of `log_thresholds`; the other fields are [points, 2].
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> curve = sj.detection_curve(jax.random.key(0), sj.LinearGaussian([0, 1], 0), 9, points=4, num_draws=2**10)
+        >>> print(curve.error_probs.shape)
+        (4, 2)
+    """
 
     log_thresholds: np.ndarray
     error_probs: np.ndarray
@@ -41,6 +48,15 @@ def detection_curve(
         least_error: no points are spent where either error is smaller.
         points: how many thresholds.
         num_draws: for each; 2**16 by default, or fewer for a costly model.
+
+    Raises:
+        InputError: unless the model has two hypotheses.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> curve = sj.detection_curve(jax.random.key(0), sj.LinearGaussian([0, 1], 0), 9, points=4, num_draws=2**10)
+        >>> print(len(curve.log_thresholds))
+        4
     """
     check_model(model)
     checks.untraced("detection_curve", key, model, information)

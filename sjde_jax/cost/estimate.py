@@ -62,11 +62,15 @@ def optimal_cost(
         block_size: draws evaluated at once. By default it follows the back end and the problem's size.
         mesh: devices to share the draws; see `device_mesh`. The result does not depend on their number.
 
-    >>> import jax, sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=[[1, 1, 1], [-1, -1, -1]], covs=0.5)
-    >>> cost = sj.optimal_cost(jax.random.key(0), model, sj.Weights(a=[0.5, 0.5], b=0.5), information=20)
-    >>> print(f"{cost.value:.4f}")
-    0.1448
+    Raises:
+        InputError: if the weights or the information do not fit the model. A second derivative raises it too.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[1, 1, 1], [-1, -1, -1]], covs=0.5)
+        >>> cost = sj.optimal_cost(jax.random.key(0), model, sj.Weights(a=[0.5, 0.5], b=0.5), information=20)
+        >>> print(f"{cost.value:.4f}")
+        0.1448
     """
     check_problem(model, weights)
     sampling = Sampling(
@@ -100,6 +104,15 @@ def cost_floor(
         key, model, weights, num_draws: as for `optimal_cost`.
         information: if given, the floor when only the directions that it covers are ever observed, as with one
             rank-deficient H. `GeneralModel` ignores it and takes x to be revealed, which gives a lower bound.
+
+    Raises:
+        InputError: if the weights do not fit the model, or if it is a `Model` class of your own.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> print(f"{sj.cost_floor(jax.random.key(0), model, weights, num_draws=2**14).value:.2f}")
+        0.11
     """
     check_problem(model, weights)
     information = None if information is None else inputs.as_information(model, information)
@@ -128,6 +141,16 @@ def smoothed_operating_point(
 
     The temperature is in units of log likelihood ratio. The bias falls as its square, and the noise in the gradients
     grows as it falls. Other arguments are as for `optimal_cost`.
+
+    Raises:
+        InputError: if the weights or the information do not fit the model.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> point = sj.smoothed_operating_point(jax.random.key(0), model, weights, 10, num_draws=2**14)
+        >>> print(f"{point.error_probs[0]:.2f}")
+        0.13
     """
     check_problem(model, weights)
     temperature = checks.as_floats(checks.positive("temperature", checks.as_scalar("temperature", temperature)))

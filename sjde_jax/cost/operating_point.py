@@ -43,6 +43,13 @@ class OperatingPoint(Tabular):
         error_probs: [J], P_i(d != i).
         mse: [J], E_i[loss] whatever is decided.
         mse_if_correct: [J], E_i[loss | d = i]; NaN where H_i is never recognised.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> cost = sj.optimal_cost(jax.random.key(0), model, weights, information=10, num_draws=2**14)
+        >>> print(f"{cost.error_probs[0]:.2f}", cost.decision_probs.shape)
+        0.13 (2, 2)
     """
 
     decision_probs: Array
@@ -75,7 +82,15 @@ class OperatingPoint(Tabular):
 
 @pytree
 class Cost(OperatingPoint):
-    """A combined cost `value` with its `stderr`, from `num_draws` draws per hypothesis, and its `OperatingPoint`."""
+    """A combined cost `value` with its `stderr`, from `num_draws` draws per hypothesis, and its `OperatingPoint`.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> cost = sj.optimal_cost(jax.random.key(0), model, weights, information=10, num_draws=2**14)
+        >>> print(f"{cost.value:.2f}", cost.stderr < 1e-3)
+        0.35 True
+    """
 
     value: Array
     stderr: Array

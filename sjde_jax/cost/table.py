@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -42,6 +43,13 @@ class CostTable:
         stderrs: their standard errors.
         tied: for u, the axis of each coordinate; None for a table over U.
         lookup: "nearest", "interpolate" or "conservative".
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> table = sj.build_table(jax.random.key(0), model, weights, axes=[[1, 10, 20]])
+        >>> print(f"{table.cost([[10]])[0]:.2f}")
+        0.35
     """
 
     axes: tuple[Array, ...]
@@ -90,7 +98,7 @@ def build_table(
     key: Key,
     model: Model,
     weights: Weights,
-    axes: Any,
+    axes: Sequence[ArrayLike],
     *,
     tied: Annotated[ArrayLike, "N"] | None = None,
     lookup: str = "interpolate",
@@ -108,6 +116,16 @@ def build_table(
             information and adds four standard errors, so it never stops early.
         num_draws: per grid point and hypothesis; 2**14 by default.
         progress: whether long work shows a progress bar.
+
+    Raises:
+        InputError: for any other model, for axes that do not increase, or for more than 2**22 entries.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> table = sj.build_table(jax.random.key(0), model, weights, axes=[[1, 10, 20]])
+        >>> print(table.values.shape)
+        (3,)
     """
     check_problem(model, weights)
     checks.untraced("build_table", key, model, weights, axes)

@@ -25,6 +25,13 @@ class Outcome:
         estimates: [J, N], the estimate for each possible decision.
         delta: [J, J], the posterior expected loss under H_i of the estimate for decision j.
         noise_level: for `UnknownNoise`, the estimate of σ under the decision; NaN until it is determined.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> outcome = sj.decide(model, weights, model.statistics([0.8, 1.4], 1.0))
+        >>> print(outcome.decision, f"{outcome.estimate[0]:.2f}")
+        1 1.02
     """
 
     decision: Array
@@ -49,11 +56,15 @@ def in_raw_units(estimate: Array, noise_level: Array | None) -> Array:
 def decide(model: Model, weights: Weights, stats: Statistics) -> Outcome:
     """Applies Lemmas 1 and 2: decides the j of least risk sum_i q_i (a_i 1{i != j} + b_ij Δ_ij).
 
-    >>> import sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=[[-1.0], [1.0]], covs=0.5)
-    >>> stats = model.update(model.init(), y=[0.8], H=[[1.0]])
-    >>> int(sj.decide(model, sj.Weights(a=[1, 1], b=1), stats).decision)
-    1
+    Raises:
+        InputError: if the weights or the statistics are not those of this model.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[-1.0], [1.0]], covs=0.5)
+        >>> stats = model.update(model.init(), y=[0.8], H=[[1.0]])
+        >>> int(sj.decide(model, sj.Weights(a=[1, 1], b=1), stats).decision)
+        1
     """
     check_problem(model, weights)
     contract.review(model, stats)

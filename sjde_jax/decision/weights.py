@@ -24,6 +24,14 @@ class Weights:
         a: [J], the price of a wrong decision under H_i.
         b: [J, J], the price of estimation loss when H_i holds and H_j is decided. A scalar or [J] is its diagonal
             (separated costs); None is zero (detection only).
+
+    Raises:
+        InputError: if a weight is negative or not finite, or if the shapes disagree.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.Weights(a=[1, 2], b=0.5).b.tolist())
+        [[0.5, 0.0], [0.0, 0.5]]
     """
 
     a: Array

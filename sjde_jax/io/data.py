@@ -40,6 +40,16 @@ def read_data(
         columns: the headings, or the variables, that hold the readings, in order. Other columns are left alone.
         H_columns: likewise for h1, h2, ...
         header: whether a first row of numbers is a header, as in the 0, 1, ... that pandas writes.
+
+    Raises:
+        InputError: if the file is missing or too large, or a cell cannot be read. It names the line and the column.
+
+    Examples:
+        >>> import pathlib, tempfile, sjde_jax as sj
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "data.csv"
+        >>> _ = path.write_text("t,y\\n1,0.5\\n2,NA\\n3,1.5")
+        >>> print(sj.read_data(path).ys.ravel())
+        [0.5 nan 1.5]
     """
     suffix, naming = files.suffix_of(path), as_naming(reading_names, columns, H_columns)
     if suffix in (".npz", ".npy", ".mat"):

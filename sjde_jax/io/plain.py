@@ -44,7 +44,18 @@ def to_json(value: Any) -> str:
 
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Writes rows of named values atomically, with a `format_version` column. Text stays text in a spreadsheet."""
+    """Writes rows of named values atomically, with a `format_version` column. Text stays text in a spreadsheet.
+
+    Raises:
+        InputError: if the file cannot be written. An earlier file at that path is then left as it was.
+
+    Examples:
+        >>> import pathlib, tempfile, sjde_jax as sj
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "rows.csv"
+        >>> sj.write_csv(path, [{"rule": "fixed", "time": 7}])
+        >>> print(*path.read_text().split())
+        rule,time,format_version fixed,7,1
+    """
     rows = [{**row, "format_version": CSV_FORMAT_VERSION} for row in rows]
     names = sorted(dict.fromkeys(name for row in rows for name in row), key=lambda name: name == "format_version")
     text = io.StringIO()

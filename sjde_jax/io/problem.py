@@ -6,7 +6,7 @@ import inspect
 import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -15,12 +15,13 @@ from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import PathLike
+from sjde_jax._core.types import ArrayLike, DesignLike, PathLike
 from sjde_jax.applications import grid, radio
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
 from sjde_jax.models import contract, inputs
+from sjde_jax.models.base import Model
 from sjde_jax.models.storage import COUNTS, GAUSSIAN
 from sjde_jax.models.unknown_noise.model import UnknownNoise
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
@@ -49,19 +50,25 @@ class Problem:
         outages: for a grid, its `OutageProblem`.
         stop_on, looks, time_weights: as for `plan`.
         labels: the names of the hypotheses.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> problem = sj.read_problem("lqg")
+        >>> print(problem.kind, problem.model.num_hypotheses, problem.stop_on)
+        linear 2 design
     """
 
     kind: str
-    model: Any
+    model: Model
     weights: Weights | None
     targets: Targets | None
-    design: Any
-    alpha: Any
+    design: DesignLike
+    alpha: ArrayLike | None
     max_time: int
     outages: grid.OutageProblem | None
     stop_on: str = "design"
-    looks: Any = None
-    time_weights: Any = None
+    looks: ArrayLike | None = None
+    time_weights: ArrayLike | None = None
     labels: tuple[str, ...] | None = None
 
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
@@ -80,7 +87,7 @@ class Problem:
         if Hs is None and isinstance(self.design, Menu):  # the readings are of the options that the plan asks for
             return Recording(ys, None)
         if Hs is None and self.design is not None:
-            H, is_stacked = inputs.as_known_design(self.model, self.design, MAX_TIME)
+            H, is_stacked = inputs.as_known_design(self.model, cast(ArrayLike, self.design), MAX_TIME)
             steps = H if is_stacked else H[None]
             ys = ys.T if steps.shape[1:2] in ((), (1,)) and len(ys) == 1 else ys  # a MATLAB row vector
             ys = ys[: len(steps)] if is_stacked else ys  # no procedure outlasts its design
@@ -98,8 +105,17 @@ def _within(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error
 
 
-def read_problem(source: Any) -> Problem:
-    """Reads a TOML file, or the packaged example "lqg", "radio" or "grid4"."""
+def read_problem(source: PathLike) -> Problem:
+    """Reads a TOML file, or the packaged example "lqg", "radio" or "grid4".
+
+    Raises:
+        InputError: if the file is missing or too large, or holds an unknown key or a bad value.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.read_problem("grid4").model.num_hypotheses)
+        5
+    """
     if source not in EXAMPLES and not Path(source).suffix and not Path(source).exists():
         raise InputError(f"{source} is no file and no example. {files.suggestion(str(source), EXAMPLES)}")
     text = example_text(source) if source in EXAMPLES else files.read_text(source, MAX_PROBLEM_BYTES)

@@ -28,7 +28,19 @@ MAX_JSON_BYTES = 2**28
 
 
 def save(path: PathLike, result: CostTable | Tuned) -> None:
-    """Writes a `CostTable` as .npz, or a `Tuned` or `Plan` as JSON, atomically."""
+    """Writes a `CostTable` as .npz, or a `Tuned` or `Plan` as JSON, atomically.
+
+    Raises:
+        InputError: if the file cannot be written. An earlier file at that path is then left as it was.
+
+    Examples:
+        >>> import pathlib, tempfile, jax, sjde_jax as sj
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "plan.json"
+        >>> sj.save(path, plan)
+        >>> print(path.exists())
+        True
+    """
     if isinstance(result, Tuned):
         return save_tuned(path, result)
     checks.as_instance("result", result, CostTable, "the result of sj.build_table, sj.tune or sj.plan")
@@ -50,7 +62,20 @@ def _check_format(path: PathLike, content: Any, name: str, version: int) -> None
 
 
 def load_table(path: PathLike, model: Model, weights: Weights) -> CostTable:
-    """Reads a table, and refuses one that was made for another model or other weights."""
+    """Reads a table, and refuses one that was made for another model or other weights.
+
+    Raises:
+        InputError: if the file is missing, too large or damaged, or was made for another problem.
+
+    Examples:
+        >>> import pathlib, tempfile, jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> table = sj.build_table(jax.random.key(0), model, weights, axes=[[1, 10, 20]])
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "table.npz"
+        >>> sj.save(path, table)
+        >>> print(sj.load_table(path, model, weights).values.shape)
+        (3,)
+    """
     check_problem(model, weights)
     content = files.read_npz(path)
     _check_format(path, content, TABLE_FORMAT, TABLE_VERSION)
@@ -85,6 +110,17 @@ def load_tuned(path: PathLike, model: Model | None = None) -> Tuned:
     Args:
         path: a file that `save` wrote.
         model: for a plan whose file holds none: one of format version 1, or one for a model that has functions.
+
+    Raises:
+        InputError: if the file is missing, too large or damaged, or has a newer format version.
+
+    Examples:
+        >>> import pathlib, tempfile, jax, numpy as np, sjde_jax as sj
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "plan.json"
+        >>> sj.save(path, plan)
+        >>> print(sj.load_tuned(path).run(np.ones(20)).time)
+        7
     """
     return read_tuned(path, model)[0]
 

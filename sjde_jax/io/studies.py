@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,16 @@ _RESERVED = {"point", "outcome", "scale", "scale_stderr", "bound", "target", "ac
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """The `settings` of each point of a sweep, and its `Tuned` or `Plan` in `results`."""
+    """The `settings` of each point of a sweep, and its `Tuned` or `Plan` in `results`.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> def problem(u):
+        ...     return {"model": sj.LinearGaussian([0, 1], 0), "targets": sj.Targets(0.1), "information": u}
+        >>> swept = sj.sweep(jax.random.key(0), problem, {"u": [4, 9]}, progress=False)
+        >>> print(swept.settings, [result.met for result in swept.results])
+        [{'u': 4}, {'u': 9}] [False, True]
+    """
 
     settings: list[dict[str, Any]]
     results: list[Tuned]
@@ -66,8 +75,8 @@ class Sweep:
 def sweep(
     key: Array,
     problem: Callable[..., Mapping[str, Any]],
-    grid: Mapping[str, Any],
-    folder: Any = None,
+    grid: Mapping[str, Sequence[object]],
+    folder: PathLike | None = None,
     *,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -83,6 +92,17 @@ def sweep(
         folder: each finished point is saved here, and the table as `table.csv`. The same call resumes from it.
         mesh: devices on which each point's draws and paths are made; see `device_mesh`.
         progress: whether long work shows a progress bar.
+
+    Raises:
+        InputError: for more than 10,000 points, or for a folder that holds another sweep.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> def problem(u):
+        ...     return {"model": sj.LinearGaussian([0, 1], 0), "targets": sj.Targets(0.1), "information": u}
+        >>> swept = sj.sweep(jax.random.key(0), problem, {"u": [4, 9]}, progress=False)
+        >>> print([result.outcome for result in swept.results])
+        ['impossible', 'met']
     """
     key, settings, mesh = checks.as_key(key), _combinations(grid), as_mesh(mesh)
     tasks = {number: _as_task(problem(**setting)) for number, setting in enumerate(settings)}
@@ -112,7 +132,7 @@ def sweep(
                 save_tuned(paths[number], result, fingerprint=marks[number], setting=settings[number])
             bar.update()
     finished = Sweep(settings, [results[number] for number in tasks])
-    if paths and jax.process_index() == 0:
+    if folder is not None and paths and jax.process_index() == 0:
         finished.to_csv(Path(folder) / "table.csv")
     return finished
 

@@ -20,7 +20,7 @@ from sjde_jax._core.linalg import squared_norm
 from sjde_jax._core.pytree import Extensible
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.sharding import wherever_sharded
-from sjde_jax._core.types import Array, ArrayLike, Gains, Key, PyTree, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, PyTree, Scalar
 from sjde_jax.models import history
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior, Source
 from sjde_jax.models.filtering import Filter, Simulator
@@ -65,6 +65,21 @@ class Model(Extensible, abc.ABC):
     `jax.numpy`. It then works everywhere, with the squared error as its loss and plain simulation for its cost. Its
     information is H_1..H_t stacked, or t if H is None. Setting `H_shape` to the shape of one step's H tells a stacked
     design from one H for every step, where the model would accept the array as either.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> class Shift(sj.Model):  # x is 0 or 1, and is read with unit noise
+        ...     num_hypotheses, num_params = 2, 1
+        ...     def sample_prior(self, key, hypothesis):
+        ...         return jax.numpy.ones(1) * hypothesis
+        ...     def sample_reading(self, key, hypothesis, x, H):
+        ...         return x[0] + jax.random.normal(key)
+        ...     def infer(self, ys, Hs, seen):
+        ...         xs = jax.numpy.arange(2.0)
+        ...         log_evidence = xs * (seen @ (ys - 0.5))
+        ...         return sj.Posterior(xs[:, None], 0 * xs[:, None, None], 0 * xs, log_evidence)
+        >>> print(sj.decide(Shift(), sj.Weights([1, 1]), Shift().statistics([0.9, 0.6])).decision)
+        1
     """
 
     __needs_jax__ = True
@@ -76,18 +91,18 @@ class Model(Extensible, abc.ABC):
         return defaults[name] if name in defaults else object.__getattribute__(self, name)
 
     @abc.abstractmethod
-    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
+    def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         """One x [N] under a hypothesis, whose number may be traced."""
 
     @abc.abstractmethod
-    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
+    def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
         """One step's y."""
 
     @abc.abstractmethod
     def infer(self, ys: jax.Array, Hs: Gains, seen: jax.Array) -> Posterior:
         """The posterior from stacked steps, of which only those marked in `seen` [T] count. The rest are finite."""
 
-    def init(self, *H: Annotated[ArrayLike, "M N"] | None) -> Any:
+    def init(self, *H: Annotated[ArrayLike, "M N"] | None) -> Statistics:
         """The statistics of no data. Under `lax.scan`, a model that keeps its steps needs an example H (or None)."""
         if H:
             return self._start(self._check_H("H", H[0]), self.max_steps)
@@ -95,12 +110,14 @@ class Model(Extensible, abc.ABC):
 
     def update(
         self, stats: Statistics, y: Annotated[ArrayLike, "M"], H: Annotated[ArrayLike, "M N"] | None = None
-    ) -> Any:
+    ) -> Statistics:
         """The statistics after one more step. A NaN in `y` is a missing reading."""
         y, H = self._check_step(y, H)
         return _update(self, self._with_room(self._check_stats(stats), H), y, H)
 
-    def statistics(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> Any:
+    def statistics(
+        self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None
+    ) -> Statistics:
         """The statistics of recorded steps, all at once. `Hs` holds one H per step, or one for all."""
         ys, Hs = self._check_series(ys, Hs)
         return self._gather(ys, Hs, len(ys), self.max_steps)
@@ -110,14 +127,14 @@ class Model(Extensible, abc.ABC):
         self._review(self._check_stats(stats))
         return to_device(posterior_of(self, stats))
 
-    def sample_statistics(self, key: Key, hypothesis: ArrayLike, information: ArrayLike) -> tuple[Array, Any]:
+    def sample_statistics(self, key: Key, hypothesis: ArrayLike, information: ArrayLike) -> tuple[Array, Statistics]:
         """One draw of (x, statistics) under a hypothesis, at given information. `vmap` it over keys for more."""
         if is_concrete(hypothesis):
             checks.as_count("hypothesis", hypothesis, least=0, most=self.num_hypotheses - 1)
         key, information = checks.as_key(key), self._check_information(information)
         return wherever_sharded(_sample_statistics, self, key, hypothesis, information)
 
-    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Any:
+    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Information:
         """What `optimal_cost` needs to know of the steps H_1..H_t."""
         return to_device(history.check_H("Hs", Hs))
 

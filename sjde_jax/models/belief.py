@@ -25,6 +25,13 @@ class Posterior:
         effective_sample_size: [J] for `GeneralModel`; None where the posterior is exact.
         noise_level: [J] for `UnknownNoise`, 1 / E_i[1 / σ | data], or NaN until it is determined. Its nuisance
             coordinates have their means here, but are left out of `covs` and `mmse`.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.LinearGaussian([0, 1], covs=0.1)
+        >>> posterior = model.posterior(model.statistics([0.8, 1.4], 1.0))
+        >>> print(f"{posterior.means[1, 0]:.3f} {posterior.mmse[1]:.3f}")
+        1.017 0.083
     """
 
     means: Array

@@ -35,6 +35,13 @@ class Gradient(NamedTuple):
     """The gradient of a plan's mean time, shaped like the model and like the design, with its standard errors.
 
     `design` is None for a design that is a function, or for a model that takes no H or a number of trials.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 1.0, 20, stop_on="readings")
+        >>> print(f"{plan.gradient(jax.random.key(0)).design.item():.0f}")
+        -7
     """
 
     model: Model

@@ -36,6 +36,13 @@ class OperatingCurve(Tabular):
         mse: [points], the mean loss of the estimate, whatever is decided.
         num_trials: for each point, or 0 if the figures were computed and not simulated.
         labels: of the hypotheses.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.Binomial([0.2, 0.6]), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 5, 4, stop_on="readings")
+        >>> print(plan.operating_curve(jax.random.key(0), [0.2, 0.4, 0.6]).decisions[:, 1].round(2))
+        [0.09 0.53 0.9 ]
     """
 
     xs: np.ndarray

@@ -84,10 +84,15 @@ def plan(
         mesh: devices on which the draws and paths are made, judged and summed; see `device_mesh`.
         start: an earlier plan of a nearby problem, from whose multipliers and time the search begins.
 
-    >>> import jax, sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=[[-0.5], [0.5]], covs=0)
-    >>> sj.plan(jax.random.key(0), model, sj.Targets(error=0.01), design=1.0).mean_time
-    22.0
+    Raises:
+        InputError: if the targets, the design or the looks do not fit the model, or for a gradient that it cannot give.
+            Unmet targets do not raise; `outcome` says what became of them.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[-0.5], [0.5]], covs=0)
+        >>> sj.plan(jax.random.key(0), model, sj.Targets(error=0.01), design=1.0).mean_time
+        22.0
     """
     check_model(model)
     stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)

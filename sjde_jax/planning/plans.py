@@ -48,7 +48,15 @@ _LEAST_SHARE = 1e-3  # of the largest multiplier
 
 
 class LowerBound(NamedTuple):
-    """No rule meets the targets in less mean time than `value`, up to its Monte Carlo error `stderr`."""
+    """No rule meets the targets in less mean time than `value`, up to its Monte Carlo error `stderr`.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 1.0, 20, stop_on="readings")
+        >>> print(f"{plan.lower_bound(jax.random.key(0)).value:.2f} {plan.mean_time:.2f}")
+        3.79 3.79
+    """
 
     value: float
     stderr: float
@@ -64,10 +72,21 @@ class Plan(Tuned):
         alpha: for `sj.run` and `sj.simulate`, with `weights`. NaN if the outcome is "impossible", or if the rule stops
             on the readings.
         mean_time, mean_time_stderr: the stopping time, weighted by `time_weights`; infinite if "impossible".
-        mean_time_by_hypothesis, mean_time_by_hypothesis_stderr: [J].
-        stop_on, max_time, time_weights, model: as given, with `time_weights` summing to 1.
+        mean_time_by_hypothesis, mean_time_by_hypothesis_stderr: [J], the same under each hypothesis.
+        stop_on, max_time, model: as given.
+        time_weights: [J], as given but summing to 1.
         rule: the `Rule` that the methods run. None if the outcome is "impossible".
         mean_cost, mean_cost_stderr: on a menu, the mean of the options' costs, weighted like `mean_time`; else None.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.Binomial([0.2, 0.6]), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 5, 4, stop_on="readings")
+        >>> print(plan.outcome, f"{plan.mean_time:.2f}", plan.run([4]).decision)
+        met 1.32 1
+        >>> init, step = plan.stream()
+        >>> print(step(init(), 0, 5)[1].status)
+        stopped
     """
 
     alpha: float
@@ -122,6 +141,9 @@ class Plan(Tuned):
             Hs: the H of each step, or one for all. By default that of the plan, if its design is known.
             choices: on a menu, the number of the option that each step measured; `Hs` will do too. By default they are
                 those that the plan asks for. `ys` may then also be [T, K, M], with a reading of every option.
+
+        Raises:
+            InputError: if the readings do not fit the model, or if the plan is a proof or was stored without its model.
         """
         Hs = self._known_H(Hs, _length(ys) if Hs is None else 0)
         return run_rule(self._seed, *self._procedure(), ys, Hs, choices)
@@ -158,6 +180,9 @@ class Plan(Tuned):
         """A bound on the mean time of every rule that meets the targets, at the plan's looks and within its max_time.
 
         It covers rules that stop on the readings, whatever this plan's `stop_on`. It needs exact posteriors.
+
+        Raises:
+            InputError: if the posteriors are sampled, or if the plan has a menu.
         """
         if self.outcome in PROOFS:
             return LowerBound(np.inf, 0.0)
@@ -174,7 +199,11 @@ class Plan(Tuned):
     def prices(
         self, key: Key, num_trials: int | None = None, *, design: DesignLike = None, mesh: Mesh | None = None
     ) -> Prices:
-        """What each bound costs: the samples that loosening it would save. The plan must stop on the readings."""
+        """What each bound costs: the samples that loosening it would save. The plan must stop on the readings.
+
+        Raises:
+            InputError: if the plan is not met, follows the paper's rule, or has a menu.
+        """
         fitted = self._fitted(design, mesh)
         return prices_of(fitted, multipliers_of(as_seed(key), fitted, _as_trials(num_trials, fitted)))
 
@@ -187,7 +216,11 @@ class Plan(Tuned):
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Gradient:
-        """What `jax.grad` of `mean_time` gives for the model and the design, with standard errors."""
+        """What `jax.grad` of `mean_time` gives for the model and the design, with standard errors.
+
+        Raises:
+            InputError: as for `prices`, or if the model has no gradient.
+        """
         fitted = self._fitted(design, mesh)
         with progress_bar(None, "gradient", progress, " pools") as bar:
             return gradient_of(as_seed(key), fitted, self._design(design), _as_trials(num_trials, fitted), bar.update)
@@ -213,6 +246,9 @@ class Plan(Tuned):
             hypothesis: under which the readings are made, for all points or for each. It matters only for a model whose
                 hypotheses read the same x differently. By default it is the one whose prior's centre is nearest.
             key, design, mesh, progress: as for `simulate`.
+
+        Raises:
+            InputError: if `xs` are not values of x, or are more than 4,096.
         """
         model, weights, *_ = self._procedure()
         checks.untraced("operating_curve", key, xs, hypothesis, self)
@@ -231,7 +267,11 @@ class Plan(Tuned):
             return as_curve(model, points, hypotheses, simulated(model, points, hypotheses, simulate), num_trials)
 
     def boundary(self) -> StoppingTable:
-        """At each look, the sums at which to stop and the decision. Printing it gives a table to follow on paper."""
+        """At each look, the sums at which to stop and the decision. Printing it gives a table to follow on paper.
+
+        Raises:
+            InputError: unless one sum of the readings says what the plan does.
+        """
         if (looks := self._looks()) is None:
             raise InputError(
                 "This plan does not stop by one sum of the readings. That takes a Binomial, a Poisson or a Gaussian "

@@ -44,6 +44,12 @@ class Tuned(Tabular):
         scale, scale_stderr: the factor on all bounds at which they are just feasible. Above 1, no rule meets them.
         targets: as given.
         history: the optimiser's path.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> tuned = sj.tune(jax.random.key(0), sj.LinearGaussian([0, 1], 0), sj.Targets(0.1), information=4)
+        >>> print(tuned.outcome, f"{tuned.scale:.2f}")
+        impossible 1.59
     """
 
     outcome: str = static()

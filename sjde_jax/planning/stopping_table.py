@@ -39,6 +39,13 @@ class StoppingTable(Tabular):
         times: of each entry.
         lows, highs: the range's ends, which belong to it. They are infinite where it is open.
         decisions: the hypothesis that is then decided.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.Binomial([0.2, 0.6]), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 5, 4, stop_on="readings")
+        >>> print(plan.boundary().table()[0])
+        {'time': 1, 'low': -inf, 'high': 1.0, 'decision': 0}
     """
 
     statistic: str = static()

@@ -35,6 +35,14 @@ class Targets:
         estimation_costs: [J, J], on the paper's terms E_i[loss 1{d = j}].
 
     The attributes hold the same as arrays, with infinity for no bound.
+
+    Raises:
+        InputError: if there is no bound, a bound is not positive, or an error rate is above 1.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.Targets(error=[0.01, None], mse=0.5).error)
+        [0.01  inf]
     """
 
     error: np.ndarray

@@ -59,10 +59,14 @@ def tune(
         mesh: devices on which the draws are made and summed; see `device_mesh`.
         progress: whether long work shows its progress.
 
-    >>> import jax, sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=[[1, 1, 1], [-1, -1, -1]], covs=0.5)
-    >>> sj.tune(jax.random.key(0), model, sj.Targets(error=[0.01, 0.05]), information=5).outcome
-    'met'
+    Raises:
+        InputError: if the targets or the information do not fit the model, or are traced. Unmet targets do not raise.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[1, 1, 1], [-1, -1, -1]], covs=0.5)
+        >>> sj.tune(jax.random.key(0), model, sj.Targets(error=[0.01, 0.05]), information=5).outcome
+        'met'
     """
     check_model(model)
     if minimize is not None:

@@ -10,7 +10,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import ArrayLike, Key
+from sjde_jax._core.types import ArrayLike, Key, LabelsLike, TrialSource
 from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.targets import KINDS, Bounds
@@ -29,9 +29,9 @@ _MODEL_ONLY = " The bounds on estimates rest on the model, since x was not given
 def calibrate(
     key: Key,
     plan: Plan,
-    ys: Annotated[ArrayLike, "trials T M"] | Trials,
+    ys: Annotated[ArrayLike, "trials T M"] | Trials | TrialSource,
     Hs: Annotated[ArrayLike, "trials T M N"] | None = None,
-    labels: Any = None,
+    labels: LabelsLike | str | None = None,
     confidence: float = 0.95,
     x: Annotated[ArrayLike, "trials N"] | None = None,
 ) -> Plan:
@@ -53,6 +53,14 @@ def calibrate(
 
     Raises:
         InputError: if there are too few trials to show a bound even with no error. It says how many are needed.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> labels = np.arange(400) % 2
+        >>> ys = labels[:, None] + np.random.default_rng(0).normal(size=(400, 20))
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> print(sj.calibrate(jax.random.key(0), plan, ys, None, labels).outcome)
+        met
     """
     checks.as_key(key)
     confidence, (trials, x, _) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)

@@ -11,7 +11,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import assign
-from sjde_jax._core.types import ArrayLike
+from sjde_jax._core.types import ArrayLike, LabelsLike, TrialSource
 from sjde_jax.models.base import Model
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.storage import COUNTS
@@ -37,19 +37,19 @@ class Fit(NamedTuple):
 
 
 def fit(
-    ys: Annotated[ArrayLike, "trials T M"] | Trials,
+    ys: Annotated[ArrayLike, "trials T M"] | Trials | TrialSource,
     Hs: Annotated[ArrayLike, "trials T M N"] | None = None,
-    labels: Any = None,
+    labels: LabelsLike | str | None = None,
     *,
     zero_means: bool = False,
     diagonal: bool = False,
     noise: str = "scalar",
-    classes: Sequence[Any] | None = None,
+    classes: LabelsLike | None = None,
     verbose: bool = True,
     family: str = "gaussian",
     unknown_noise: bool = False,
     nuisance: Sequence[int] | None = None,
-) -> Any:
+) -> Model:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
     No trial need identify its own x. Each covariance includes the uncertainty of its fitted mean, as a new trial
@@ -73,6 +73,17 @@ def fit(
         unknown_noise: let each trial have its own noise level, which gives an `UnknownNoise` model. A trial then needs
             five more readings than x has coordinates.
         nuisance: coordinates of x that are of no interest, such as a baseline. Giving them implies `unknown_noise`.
+
+    Raises:
+        InputError: with fewer than two classes of two trials each, or if the readings show no noise or do not fit Hs.
+
+    Examples:
+        >>> import numpy as np, sjde_jax as sj
+        >>> labels = np.arange(400) % 2
+        >>> ys = labels[:, None] + np.random.default_rng(0).normal(size=(400, 20))
+        >>> model = sj.fit(ys, 1.0, labels, verbose=False)
+        >>> print(model.labels, f"{model.means[1, 0]:.1f} {model.noise_var:.1f}")
+        ('0', '1') 1.0 1.0
     """
     checks.as_choice("noise", noise, ("scalar", "per_channel"))
     checks.as_choice("family", family, FAMILIES)

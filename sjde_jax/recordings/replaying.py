@@ -12,7 +12,7 @@ from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains, LabelsLike, Scalar, TrialSource
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.models import contract
 from sjde_jax.models.base import Model
@@ -49,6 +49,15 @@ class Replay(Study):
         contradictions: how the recordings contradict the plan, in sentences.
         labels: the names of the hypotheses.
         trial_indices: [trials], the place of each among the trials that were given. Those with no label are left out.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> labels = np.arange(400) % 2
+        >>> ys = labels[:, None] + np.random.default_rng(0).normal(size=(400, 20))
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> replayed = sj.replay(plan, ys, None, labels)
+        >>> print(replayed.trials_by_hypothesis, replayed.error_probs_interval.shape)
+        [200 200] (2, 2)
     """
 
     times: np.ndarray
@@ -98,9 +107,9 @@ class Replay(Study):
 
 def replay(
     plan: Plan,
-    ys: Annotated[ArrayLike, "trials T M"] | Trials,
+    ys: Annotated[ArrayLike, "trials T M"] | Trials | TrialSource,
     Hs: Annotated[ArrayLike, "trials T M N"] | None = None,
-    labels: Any = None,
+    labels: LabelsLike | str | None = None,
     x: Annotated[ArrayLike, "trials N"] | None = None,
 ) -> Replay:
     """Runs a plan on all the trials at once, and warns if they contradict it. Print the result to compare the two.
@@ -110,6 +119,17 @@ def replay(
         ys, Hs, labels: as for `fit`. Hs may be None if the plan's design is known. Named channels are matched to
             those that the model was fitted to.
         x: [trials, N], the true parameters, if they are known. The MSE is then scored too.
+
+    Raises:
+        InputError: if the trials do not fit the plan, if a label is none of its hypotheses, or if it has a menu.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> labels = np.arange(400) % 2
+        >>> ys = labels[:, None] + np.random.default_rng(0).normal(size=(400, 20))
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> print(sj.replay(plan, ys, None, labels).error_probs.round(1))
+        [0.1 0.1]
     """
     trials, x, indices = trials_for(plan, ys, Hs, labels, x)
     model, runs = plan._procedure()[0], at_level(run_all(plan, trials), 0)

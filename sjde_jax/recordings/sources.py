@@ -11,6 +11,7 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import suggestion
+from sjde_jax._core.types import TrialSource
 from sjde_jax.tables.columns import Naming, as_heading, as_naming
 from sjde_jax.tables.delimited import named_sheet
 from sjde_jax.tables.frames import is_frame, sheet_of
@@ -19,7 +20,7 @@ from sjde_jax.tables.trials import LABEL_HEADINGS, TRIAL_HEADINGS, Roles, Trials
 
 
 def read_trials(
-    source: Any,
+    source: TrialSource,
     *,
     trial_column: str | Sequence[str] | None = None,
     label_column: str | None = None,
@@ -42,6 +43,17 @@ def read_trials(
         columns: the headings of the readings, or the epochs' channels, in order. By default y1, y2, ..., or else
             every column of numbers that changes within a trial; for epochs, all but the stimulus and bad channels.
         H_columns, decimal: as for `read_data`.
+
+    Raises:
+        InputError: if a column is missing or ambiguous, or a trial has two labels. It names the line and the remedy.
+
+    Examples:
+        >>> import pathlib, tempfile, sjde_jax as sj
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "trials.csv"
+        >>> _ = path.write_text("trial,label,y\\n1,a,0.1\\n1,a,0.3\\n2,b,1.2\\n2,b,0.9")
+        >>> trials = sj.read_trials(path)
+        >>> print(trials, trials.labels)
+        Trials(2 trials of 2 steps and 1 channel) ['a', 'b']
     """
     trial_columns = [trial_column] if isinstance(trial_column, str) else list(trial_column or ())
     if not all(isinstance(name, str) for name in (*trial_columns, label_column or "", channel_column or "")):

@@ -37,6 +37,16 @@ def calibrate_sprt(
     """The narrowest SPRT, symmetric about log(a_0 / a_1), whose simulated combined cost is `cost` (one or several).
 
     One simulation runs a ladder of thresholds on common trials. Judge the result on trials from another key.
+
+    Raises:
+        InputError: unless the model has two hypotheses, and some thresholds reach the cost.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0), sj.Weights([1, 1])
+        >>> rule = sj.baselines.calibrate_sprt(jax.random.key(0), model, weights, 0.2, 1.0, num_trials=500, max_time=30)
+        >>> print(rule.lower < 0 < rule.upper)
+        True
     """
     check_problem(model, weights)
     wanted, a = as_levels("cost", cost), checks.positive("For the SPRT, weights.a", np.asarray(weights.a, float))
@@ -59,7 +69,17 @@ def calibrate_sprt(
 def best_fixed_sample(
     key: Key, model: Model, weights: Weights, alpha: ArrayLike, design: DesignLike = None, max_time: int = 1000
 ) -> FixedSample:
-    """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha."""
+    """The least fixed sample size whose optimal cost, averaged over the design's paths, is at most alpha.
+
+    Raises:
+        InputError: if alpha is not reached by `max_time`, or if the design does not fit the model.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> print(sj.baselines.best_fixed_sample(jax.random.key(0), model, weights, 0.6, design=1.0).time)
+        3
+    """
     check_problem(model, weights)
     seed, alphas, checked = as_seed(key), as_levels("alpha", alpha), as_design(design, model, max_time)
     if isinstance(checked, RandomDesign):

@@ -39,6 +39,15 @@ class Belief:
         estimates: [J, N], the estimate for each possible decision.
         risk: of stopping now with that decision: sum_i q_i (a_i 1{i != decision} + b_ij Δ_ij).
         seen: the number of steps, with each counted by the share of its readings that was not missing.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> class Sure(sj.Rule):
+        ...     def step(self, state, time, belief):
+        ...         return state, belief.probs.max() > 0.9
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> print(sj.run(jax.random.key(0), model, weights, None, np.full(20, 1.2), 1.0, rule=Sure()).time)
+        5
     """
 
     # Inside the package each attribute has further axes, for the paths. Each is worked out only if it is read.

@@ -23,11 +23,15 @@ class Menu:
         costs: [K], what each one costs; 1 by default. The plan minimises the mean of their sum.
         repeat: whether an option may be used more than once.
 
-    >>> import jax, numpy as np, sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=2 * np.eye(3), covs=0)  # the signal is in one of three cells
-    >>> plan = sj.plan(jax.random.key(0), model, sj.Targets(0.05), sj.Menu(np.eye(3)), 30, stop_on="readings")
-    >>> print(f"{plan.mean_cost:.0f}")
-    3
+    Raises:
+        InputError: for more than 16,384 options, or for costs that are not positive or not one for each option.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=2 * np.eye(3), covs=0)  # the signal is in one of three cells
+        >>> plan = sj.plan(jax.random.key(0), model, sj.Targets(0.05), sj.Menu(np.eye(3)), 30, stop_on="readings")
+        >>> print(f"{plan.mean_cost:.0f}")
+        3
     """
 
     options: Array

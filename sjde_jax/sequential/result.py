@@ -30,6 +30,13 @@ class RunResult(Tabular):
         choices: [max_time], the option that each step measured, and then -1. It and the next two need a menu.
         next_choice: the option to measure next, if it has not stopped.
         spent: the sum of the costs of the options measured.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> plan = sj.plan(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1), 1.0, 20)
+        >>> result = plan.run(np.full(20, 0.9))
+        >>> print(result.status, result.time, result.decision)
+        stopped 7 1
     """
 
     stopped: Array

@@ -57,6 +57,16 @@ def run(
         confidence: a level such as 0.99 stops on the upper confidence bound of C_t instead of its estimate.
         table: an offline table to read C_t from. Outside it, the online estimate is used.
         rule: any other `Rule`. The three options above then belong to it.
+
+    Raises:
+        InputError: if the readings, their H or the rule do not fit the model. Traced input gives a decision of -1.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0)
+        >>> print(result.status, result.time, result.decision)
+        stopped 3 1
     """
     return run_rule(as_seed(key), model, weights, alpha, as_one_rule(rule, num_draws, confidence, table), ys, Hs)
 

@@ -79,6 +79,14 @@ def simulate(
 
     Raises:
         BelowFloorError: at once, if no amount of data brings the cost down to an alpha.
+        InputError: if the design or the rule does not fit the model, or if a trial gives NaN.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> study = sj.simulate(jax.random.key(0), model, weights, 0.6, design=1.0, num_trials=500, max_time=30)
+        >>> print(study.cost < 0.6 + 3 * study.cost_stderr)
+        True
     """
     setting = Setting(
         key,
@@ -235,7 +243,18 @@ def stopping_time(
     *,
     rule: SJDE | None = None,
 ) -> StoppingTime:
-    """The stopping time of a known design, found offline before any data. Arguments are as for `simulate`."""
+    """The stopping time of a known design, found offline before any data. Arguments are as for `simulate`.
+
+    Raises:
+        BelowFloorError: if no amount of data brings the cost down to alpha.
+        InputError: if the design is random, or does not fit the model.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> print(sj.stopping_time(jax.random.key(0), model, weights, alpha=0.6, design=1.0).time)
+        3
+    """
     check_problem(model, weights)
     seed, alphas, known = fold(as_seed(key), _SEARCH), as_levels("alpha", alpha), as_design(design, model, max_time)
     rule = SJDE() if rule is None else rule

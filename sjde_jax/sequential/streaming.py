@@ -65,14 +65,18 @@ def stream(
 
     `init` takes the arguments of `model.init`.
 
-    >>> import jax, sjde_jax as sj
-    >>> model = sj.LinearGaussian(means=[[-1.0], [1.0]], covs=0.1)
-    >>> init, step = sj.stream(jax.random.key(0), model, sj.Weights(a=[1, 1]), alpha=0.2)
-    >>> state = init()
-    >>> for y in [0.7, 1.4, 0.2, 1.1]:
-    ...     state, result = step(state, y, 1.0)
-    >>> result.status, int(result.time), int(result.decision)
-    ('stopped', 2, 1)
+    Raises:
+        InputError: if the weights or the rule do not fit the model. `step` raises it for a reading that does not.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[-1.0], [1.0]], covs=0.1)
+        >>> init, step = sj.stream(jax.random.key(0), model, sj.Weights(a=[1, 1]), alpha=0.2)
+        >>> state = init()
+        >>> for y in [0.7, 1.4, 0.2, 1.1]:
+        ...     state, result = step(state, y, 1.0)
+        >>> result.status, int(result.time), int(result.decision)
+        ('stopped', 2, 1)
     """
     return stream_rule(as_seed(key), model, weights, alpha, as_one_rule(rule, num_draws, confidence, table))
 

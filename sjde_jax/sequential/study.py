@@ -32,6 +32,13 @@ class Study(OperatingPoint):
         mean_cost: the mean of the options' costs, weighted like `mean_time`. It and the next two need a menu.
         choice_counts: [J, K], how often a trial took each option, on average.
         choice_shares: [steps, K], the share of trials that took each option at each step, up to about eight mean times.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> study = sj.simulate(jax.random.key(0), model, weights, 0.6, design=1.0, num_trials=500, max_time=30)
+        >>> print(study.mean_time, study.error_probs.shape)
+        3.0 (2,)
     """
 
     alpha: np.ndarray

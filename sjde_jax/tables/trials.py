@@ -34,12 +34,20 @@ class Trials:
         names: each trial's name, such as "12", or "tue/12" where trial numbers restart.
         channels: the names of the M readings; None if they are only numbered.
         left_out: the columns and channels that were not read, in words.
+
+    Examples:
+        >>> import pathlib, tempfile, sjde_jax as sj
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "trials.csv"
+        >>> _ = path.write_text("trial,label,y\\n1,a,0.1\\n1,a,0.3\\n2,b,1.2\\n2,b,0.9")
+        >>> trials = sj.read_trials(path)
+        >>> print(trials.names, trials.ys[0].shape)
+        ['1', '2'] (2, 1)
     """
 
     ys: list[np.ndarray]
-    Hs: Any
+    Hs: list[np.ndarray] | None
     labels: list[str]
-    x: Any
+    x: np.ndarray | None
     names: list[str]
     channels: tuple[str, ...] | None = None
     left_out: tuple[str, ...] = ()

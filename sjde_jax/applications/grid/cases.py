@@ -2,18 +2,31 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from sjde_jax._core import files, matlab
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.types import ArrayLike, PathLike
 from sjde_jax.applications.grid.matpower import parse_case
 from sjde_jax.applications.grid.network import Network, network_from_tables
 
 MAX_CASE_BYTES = 2**26
 
 
-def read_case(case: Any) -> Network:
-    """Reads the path of a MATPOWER `.m` or `.mat` file, or a PYPOWER dict. A `.m` file is never executed."""
+def read_case(case: PathLike | Mapping[str, ArrayLike]) -> Network:
+    """Reads the path of a MATPOWER `.m` or `.mat` file, or a PYPOWER dict. A `.m` file is never executed.
+
+    Raises:
+        InputError: if a table is missing or malformed, or a file holds a statement that is not understood.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> buses = [[k, 3 if k == 1 else 1, 50, 0, 0, 0, 1, 1, 0] for k in (1, 2, 3)]
+        >>> generators = [[1, 150, 0, 0, 0, 1, 100, 1]]
+        >>> branches = [[*ends, 0, 0.1, 0, 0, 0, 0, 0, 0, 1] for ends in ((1, 2), (2, 3), (1, 3))]
+        >>> network = sj.grid.read_case({"baseMVA": 100, "bus": buses, "gen": generators, "branch": branches})
+        >>> print(network.lines)
+        ('1-2', '2-3', '1-3')
+    """
     if isinstance(case, Mapping):
         return network_from_tables("The case", case.get("baseMVA"), dict(case))
     suffix = Path(case).suffix.lower() if isinstance(case, str | Path) else None

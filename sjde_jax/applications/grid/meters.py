@@ -1,5 +1,6 @@
 """Meters and the DC measurement matrix. "P4" is the injection at bus 4, and "P4-7" the flow from bus 4 to bus 7."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,21 @@ from sjde_jax.applications.grid.network import Network
 MAX_MATRIX_BYTES = 2**32
 
 
-def meter_names(network: Network, meters: Any = "all") -> list[str]:
-    """The rows of the measurement matrix: "all", "injections", "flows", or a list of names, which is returned."""
+def meter_names(network: Network, meters: str | Sequence[str] = "all") -> list[str]:
+    """The rows of the measurement matrix: "all", "injections", "flows", or a list of names, which is returned.
+
+    Raises:
+        InputError: if `meters` is none of these.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> buses = [[k, 3 if k == 1 else 1, 50, 0, 0, 0, 1, 1, 0] for k in (1, 2, 3)]
+        >>> generators = [[1, 150, 0, 0, 0, 1, 100, 1]]
+        >>> branches = [[*ends, 0, 0.1, 0, 0, 0, 0, 0, 0, 1] for ends in ((1, 2), (2, 3), (1, 3))]
+        >>> network = sj.grid.read_case({"baseMVA": 100, "bus": buses, "gen": generators, "branch": branches})
+        >>> print(sj.grid.meter_names(network, "flows"))
+        ['P1-2', 'P2-3', 'P1-3']
+    """
     checks.as_instance("network", network, Network, "the result of sj.grid.read_case")
     if not isinstance(meters, str):
         if not hasattr(meters, "__len__") or not len(meters):
@@ -66,10 +80,22 @@ def readings(network: Network, sums: Any, outage: int | None) -> tuple[np.ndarra
     return matrix[:, ~fixed], matrix[:, fixed] @ network.angles[fixed] - sums @ (susceptances * network.shifts)
 
 
-def measurement_matrix(network: Network, meters: Any = "all", outage: str | None = None) -> np.ndarray:
+def measurement_matrix(network: Network, meters: str | Sequence[str] = "all", outage: str | None = None) -> np.ndarray:
     """The DC measurement matrix in per unit, in float64.
 
     Rows follow `meter_names`: by default injections in bus order, then in-service branch flows in file order. Columns
     are the angles of the non-reference buses in bus order. With the line `outage` out, its flow meter reads zero.
+
+    Raises:
+        InputError: for a meter or a line that the network does not have.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> buses = [[k, 3 if k == 1 else 1, 50, 0, 0, 0, 1, 1, 0] for k in (1, 2, 3)]
+        >>> generators = [[1, 150, 0, 0, 0, 1, 100, 1]]
+        >>> branches = [[*ends, 0, 0.1, 0, 0, 0, 0, 0, 0, 1] for ends in ((1, 2), (2, 3), (1, 3))]
+        >>> network = sj.grid.read_case({"baseMVA": 100, "bus": buses, "gen": generators, "branch": branches})
+        >>> print(sj.grid.measurement_matrix(network, ["P2-3"]))
+        [[ 10. -10.]]
     """
     return readings(network, flow_sums(network, meters), None if outage is None else line_index(network, outage))[0]

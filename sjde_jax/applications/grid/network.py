@@ -34,6 +34,15 @@ class Network:
         ends: [lines, 2], the from and to bus as positions in `buses`.
         susceptances: 1 / (reactance x tap ratio).
         shifts: phase shifts.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> buses = [[k, 3 if k == 1 else 1, 50, 0, 0, 0, 1, 1, 0] for k in (1, 2, 3)]
+        >>> generators = [[1, 150, 0, 0, 0, 1, 100, 1]]
+        >>> branches = [[*ends, 0, 0.1, 0, 0, 0, 0, 0, 0, 1] for ends in ((1, 2), (2, 3), (1, 3))]
+        >>> network = sj.grid.read_case({"baseMVA": 100, "bus": buses, "gen": generators, "branch": branches})
+        >>> print(network.buses, network.is_reference)
+        [1 2 3] [ True False False]
     """
 
     buses: np.ndarray

@@ -1,6 +1,7 @@
 """One hypothesis for normal operation and one for each line outage."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.types import ArrayLike
 from sjde_jax.applications.grid.meters import flow_sums, line_index, meter_names, readings
 from sjde_jax.applications.grid.network import Network, network_from_tables
+from sjde_jax.decision.decide import Outcome
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
+from sjde_jax.sequential.result import RunResult
 
 NO_OUTAGE = "none"
 _COPIES = 4  # of each hypothesis's matrices that are alive at once, as measured on the 118-bus case
@@ -26,6 +29,12 @@ class OutageProblem:
         hypotheses: "none", then the line that is out under each other hypothesis.
         islanding: lines left out because their outage would cut buses off.
         indistinguishable: groups of hypotheses under which the readings have the same distribution.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> problem = sj.grid.four_bus()
+        >>> print(problem.hypotheses, problem.islanding)
+        ('none', '1-2', '2-3', '3-4', '4-1') ()
     """
 
     model: MultiMatrixGaussian = dataclasses.field(repr=False)
@@ -35,7 +44,7 @@ class OutageProblem:
     islanding: tuple[str, ...]
     indistinguishable: tuple[tuple[str, ...], ...]
 
-    def describe(self, result: Any) -> dict[str, Any]:
+    def describe(self, result: RunResult | Outcome) -> dict[str, Any]:
         """The result of `run` or `decide` by name: the line that is out, and each bus's angle in degrees."""
         if result.decision < 0:
             raise InputError("result holds no decision, because its input was invalid.")
@@ -45,8 +54,8 @@ class OutageProblem:
 
 def outage_problem(
     network: Network,
-    meters: Any = "all",
-    lines: Any = None,
+    meters: str | Sequence[str] = "all",
+    lines: Sequence[str] | None = None,
     *,
     noise_var: ArrayLike = 1e-4,
     load_std: float = 0.1,
@@ -65,6 +74,18 @@ def outage_problem(
             standard deviation is this share of their size. The reference buses take up the difference.
         means, covs: priors of your own instead, one for each of the result's `hypotheses`, or one mean [N] for all.
         max_memory_gib: a larger problem is refused.
+
+    Raises:
+        InputError: for an unknown meter or line, or for a problem that would need more than `max_memory_gib`.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> buses = [[k, 3 if k == 1 else 1, 50, 0, 0, 0, 1, 1, 0] for k in (1, 2, 3)]
+        >>> generators = [[1, 150, 0, 0, 0, 1, 100, 1]]
+        >>> branches = [[*ends, 0, 0.1, 0, 0, 0, 0, 0, 0, 1] for ends in ((1, 2), (2, 3), (1, 3))]
+        >>> network = sj.grid.read_case({"baseMVA": 100, "bus": buses, "gen": generators, "branch": branches})
+        >>> print(sj.grid.outage_problem(network, lines=["1-2", "1-3"]).hypotheses)
+        ('none', '1-2', '1-3')
     """
     names, size = meter_names(network, meters), int((~network.is_reference).sum())
     if isinstance(lines, str):
@@ -135,7 +156,13 @@ def _alike(matrices: np.ndarray, offsets: np.ndarray, means: np.ndarray, covs: n
 
 
 def four_bus() -> OutageProblem:
-    """The paper's IEEE 4-bus ring with its meters, priors and noise. Its weights are `Weights([0.2] * 5, 0.8)`."""
+    """The paper's IEEE 4-bus ring with its meters, priors and noise. Its weights are `Weights([0.2] * 5, 0.8)`.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> print(sj.grid.four_bus().model.num_params)
+        3
+    """
     ring = [(1, 2), (2, 3), (3, 4), (4, 1)]
     tables = {
         "bus": [[bus, 3 if bus == 1 else 1, *[0] * 7] for bus, _ in ring],

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.gamma import stirling_rest
 from sjde_jax._core.linalg import log_sum_exp
 from sjde_jax._core.pytree import assign, pytree, replace
-from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Distribution, Gains, Index, Key, Scalar
 from sjde_jax.models.base import Model, Statistics, Traits, as_fixed_estimates, check_hypothesis_count
 from sjde_jax.models.belief import Evidence, Moments, Pinned, Posterior
 from sjde_jax.models.counts import drawing
@@ -40,6 +40,9 @@ class CountStatistics:
     information: Array
 
 
+CountPrior: TypeAlias = float | Distribution | Sequence[str | ArrayLike]  # the last is such as ["beta", 2, 3]
+
+
 @pytree
 class CountModel(Model):
     """Each prior is a mixture, of one component unless it is taken by quadrature. Inside, information is [1]."""
@@ -55,7 +58,11 @@ class CountModel(Model):
     num_params = 1
 
     def __init__(
-        self, priors: Sequence[Any], fixed_estimates: Mapping[int, ArrayLike] | None = None, *, num_nodes: int = 512
+        self,
+        priors: Sequence[CountPrior],
+        fixed_estimates: Mapping[int, ArrayLike] | None = None,
+        *,
+        num_nodes: int = 512,
     ) -> None:
         priors = list(priors) if getattr(priors, "ndim", 0) else priors
         checks.as_instance("priors", priors, list | tuple, "a list with one prior per hypothesis")  # type: ignore[arg-type]
@@ -300,11 +307,11 @@ class CountModel(Model):
     def _reading(self, H: Gains) -> Any:
         return jax.ShapeDtypeStruct((), real_dtype())
 
-    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
+    def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         normals = jax.random.normal(key, (drawing.NORMALS_PER_X, 1))
         return jnp.asarray(drawing.from_prior(self, hypothesis, normals))
 
-    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
+    def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
         H = jnp.asarray(self._check_H("H", H))
         return jnp.asarray(drawing.counts(self, H, jnp.asarray(x)[0], jax.random.normal(key)))
 
@@ -345,10 +352,14 @@ class Binomial(CountModel):
         means, concentrations, log_weights: [J, K], the components of each prior. The concentration is a + b, or 0 for
             a known value. K is 1 unless a prior has several points.
 
-    >>> import sjde_jax as sj
-    >>> model = sj.Binomial([0.5, ["beta", 14, 6]])
-    >>> print(f"{model.posterior(model.statistics([7, 9], 10)).means[1, 0]:.2f}")
-    0.75
+    Raises:
+        InputError: if a prior reaches outside 0 to 1. Readings raise it if they are not whole numbers from 0 to H.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.Binomial([0.5, ["beta", 14, 6]])
+        >>> print(f"{model.posterior(model.statistics([7, 9], 10)).means[1, 0]:.2f}")
+        0.75
     """
 
     _conjugate, _has_trials = "beta", True
@@ -364,6 +375,15 @@ class Poisson(CountModel):
 
     The arguments and attributes are those of `Binomial`, with ["gamma", shape, rate] and NumPyro's Gamma as the exact
     priors. The concentration is that rate.
+
+    Raises:
+        InputError: if a prior reaches below 0. Readings raise it if they are negative or not whole numbers.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.Poisson([1.0, ["gamma", 6, 2]])
+        >>> print(f"{model.posterior(model.statistics([4, 6], 1.0)).means[1, 0]:.2f}")
+        4.00
     """
 
     _conjugate, _has_trials = "gamma", False

@@ -30,6 +30,16 @@ class IndependentGaussian(GaussianModel):
         noise_var: a scalar or [N].
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         is_complex: circular complex priors and noise, with complex h and y. By default, whether a mean is complex.
+
+    Raises:
+        InputError: if the shapes disagree, a variance is negative, or the noise is not positive.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.IndependentGaussian(means=[[0, 0], [1, 1]], variances=[0, 1])
+        >>> stats = model.update(model.init(), y=[3.0, 1.0], H=[1.0, 1.0])
+        >>> print(model.posterior(stats).means[1].round(2))
+        [2. 1.]
     """
 
     variances: Array

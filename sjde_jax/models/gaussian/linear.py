@@ -34,6 +34,16 @@ class LinearGaussian(GaussianModel):
         noise_var: a scalar, one variance per reading [M], or a covariance [M, M].
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         is_complex: circular complex priors and noise, with complex H and y. By default, whether a parameter is complex.
+
+    Raises:
+        InputError: if the shapes disagree, a covariance is not positive semidefinite, or the noise is not positive.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.LinearGaussian(means=[[0, 0], [1, 1]], covs=[0, 1])
+        >>> stats = model.statistics(ys=[[3.0], [1.0]], Hs=[[[1, 0]], [[0, 1]]])
+        >>> print(model.posterior(stats).means[1].round(2))
+        [2. 1.]
     """
 
     covs: Array
@@ -52,7 +62,7 @@ class LinearGaussian(GaussianModel):
         self._set_means(means, fixed_estimates, is_complex, covs, noise_var)
         assign(self, covs=self._as_covs(covs), noise_var=noise.as_noise(noise_var, self.is_complex))
 
-    def matrix(self, H: Gains) -> Any:
+    def matrix(self, H: Gains) -> Annotated[Array, "M N"]:
         """The [M, N] matrix of the step that H describes, written with `jax.numpy`."""
         return H
 

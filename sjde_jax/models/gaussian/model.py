@@ -22,7 +22,7 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_divide, safe_sqrt, triangle_of
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.roots import as_root_of, lifted, lifted_vector
-from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, Scalar
 from sjde_jax.models.base import Statistics, Traits, posterior_of
 from sjde_jax.models.belief import Evidence, Posterior, Source
 from sjde_jax.models.gaussian import noise, steps
@@ -265,7 +265,7 @@ class GaussianModel(GaussianParameters):
         information = self._full_information() if information is None else information
         return many_source(self._channel(information, noiseless=True).for_draws(), True)
 
-    def _centred_prior(self, hypothesis: Array, roots: Array, normals: Array) -> Any:
+    def _centred_prior(self, hypothesis: Index, roots: Array, normals: Array) -> Any:
         """Draws of x as columns, measured from the origin. Roots with two axes are diagonal."""
         spread = roots[hypothesis][:, None] * normals if roots.ndim == 2 else matmul(roots[hypothesis], normals)
         return self._centred_means[hypothesis][:, None] + spread
@@ -273,7 +273,7 @@ class GaussianModel(GaussianParameters):
     def _normals(self, key: Key, size: int) -> Array:
         return jax.random.normal(key, (size, 1), self.means.dtype)
 
-    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
+    def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         roots = self._prior_roots(True)
         return self._origin + self._centred_prior(hypothesis, roots, self._normals(key, roots.shape[-1]))[:, 0]
 
@@ -283,7 +283,7 @@ class GaussianModel(GaussianParameters):
     def _read(self, gains: Array, columns: Array) -> Any:
         return gains[..., None] * columns if self._is_diagonal else matmul(gains, columns)
 
-    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
+    def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
         return self._observe(key, hypothesis, x, self._check_H("H", H), None)[0]
 
     def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: None) -> tuple[jax.Array, None]:

@@ -38,6 +38,15 @@ class MultiMatrixGaussian(GaussianModel):
         offsets: [J, M], a known term in the readings under each hypothesis.
         cov_roots: [J, N, K], instead of `covs`: A_j with covariance A_j A_j'. Use it for a covariance too
             ill-conditioned for float32.
+
+    Raises:
+        InputError: if the shapes disagree, a covariance is not positive semidefinite, or the noise is not positive.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.MultiMatrixGaussian(matrices=[[[1], [1]], [[1], [-1]]], means=[2, 2], covs=0.5)
+        >>> print(sj.decide(model, sj.Weights([1, 1]), model.statistics([[2.1, -1.8]])).decision)
+        1
     """
 
     covs: Array | None
@@ -85,7 +94,7 @@ class MultiMatrixGaussian(GaussianModel):
     def num_readings(self) -> int:
         return self.matrices.shape[-2]
 
-    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Any:
+    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Information:
         raise InputError("MultiMatrixGaussian takes no H. Its information is the number of steps, t.")
 
     def _check_H(self, name: str, H: Any, steps: int | None = None) -> None:

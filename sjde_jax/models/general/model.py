@@ -19,7 +19,7 @@ from sjde_jax._core.linalg import matmul
 from sjde_jax._core.paths import path_by_path
 from sjde_jax._core.pytree import Opaque, assign, pytree, replace, static
 from sjde_jax._core.seeds import ANY_KEY
-from sjde_jax._core.types import ArrayLike, Gains, PyTree
+from sjde_jax._core.types import ArrayLike, Distribution, Gains, Index, PyTree
 from sjde_jax.models.base import (
     SAMPLED,
     Model,
@@ -83,6 +83,19 @@ class GeneralModel(Model):
         seed: of the particles' random numbers.
         H_shape: the shape of one step's H. It tells a stacked design from one H for every step, where the functions
             would accept the array as either.
+
+    Raises:
+        InputError: if a prior lacks `sample` or `log_prob`, if the priors differ in size, or if a loss is no scalar.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> def observe(key, x, H):
+        ...     return x[0] + jax.random.laplace(key)
+        >>> def log_likelihood(y, x, H):
+        ...     return -abs(y - x[0])
+        >>> model = sj.GeneralModel([sj.PointMass(0.0), sj.PointMass(1.0)], observe, log_likelihood)
+        >>> print(np.diff(model.posterior(model.statistics([1.5, 2.0])).log_evidence).round(3))
+        [2.]
     """
 
     _pinned: Pinned | None
@@ -96,10 +109,10 @@ class GeneralModel(Model):
 
     def __init__(
         self,
-        priors: Sequence[Any],
-        observe: Callable[..., Any],
-        log_likelihood: Callable[..., Any],
-        loss: str | Callable[[Array, Array], Any] = "squared",
+        priors: Sequence[Distribution],
+        observe: Callable[..., Array],
+        log_likelihood: Callable[..., Array],
+        loss: str | Callable[[Array, Array], Array] = "squared",
         fixed_estimates: Mapping[int, ArrayLike] | None = None,
         *,
         memory: int = 0,
@@ -133,7 +146,13 @@ class GeneralModel(Model):
 
     @classmethod
     def from_function(
-        cls, priors: Sequence[Any], f: Callable[[Array, Any], Any], noise: Any, *, ar: ArrayLike = (), **options: Any
+        cls,
+        priors: Sequence[Distribution],
+        f: Callable[[Array, Array], Array],
+        noise: Distribution,
+        *,
+        ar: ArrayLike = (),
+        **options: Any,
     ) -> "GeneralModel":
         """The model y_t = f(x, H_t) + w_t, with w_t = sum_k ar[k] w_(t-1-k) + e_t from rest, and e_t ~ `noise`.
 
@@ -202,10 +221,10 @@ class GeneralModel(Model):
     def _skips_steps(self) -> bool:  # type: ignore[override]
         return not self._observation._memory
 
-    def sample_prior(self, key: Array, hypothesis: Any) -> Array:
-        return OneOf(self._priors, hypothesis).sample(key, 1)[0]
+    def sample_prior(self, key: Array, hypothesis: Index) -> Array:
+        return OneOf(self._priors, jnp.asarray(hypothesis)).sample(key, 1)[0]
 
-    def sample_reading(self, key: Array, hypothesis: Any, x: Array, H: Any) -> Array:
+    def sample_reading(self, key: Array, hypothesis: Index, x: Array, H: Gains) -> Array:
         return self._observe(key, hypothesis, x, H, self._blank_memory(H))[0]
 
     def infer(self, ys: Array, Hs: Gains, seen: Array) -> Posterior:

@@ -17,7 +17,16 @@ from sjde_jax._core.types import ArrayLike, Key
 
 
 class PointMass:
-    """The prior under which x is known."""
+    """The prior under which x is known.
+
+    Raises:
+        InputError: if x is not a finite number or array.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> print(sj.PointMass([0.0, 2.0]).sample(jax.random.key(0)))
+        [0. 2.]
+    """
 
     def __init__(self, x: ArrayLike) -> None:
         self.x = to_device(checks.as_floats(checks.as_numbers("x", x)))

@@ -15,7 +15,7 @@ from sjde_jax._core.gamma import NORMALS_PER_GAMMA
 from sjde_jax._core.linalg import adjoint, matmul, safe_sqrt, squared_norm, triangle_of
 from sjde_jax._core.paths import only_path, with_paths_axis
 from sjde_jax._core.pytree import assign, pytree, replace
-from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, Scalar
 from sjde_jax.models.base import Model, Statistics
 from sjde_jax.models.belief import Evidence, Posterior, Source
 from sjde_jax.models.filtering import FilterState
@@ -66,11 +66,15 @@ class UnknownNoise(Regression):
         nuisance: the coordinates of x that are unknown and of no interest, such as a baseline. Their priors in
             `gaussian_model` are replaced by flat ones. They are estimated, but stay out of the loss.
 
-    >>> import sjde_jax as sj
-    >>> model = sj.UnknownNoise(sj.LinearGaussian(means=[0, 0.5], covs=0))
-    >>> volts = model.statistics([0.0031, -0.0004, 0.0012, 0.0025], 1.0)
-    >>> print(f"{model.posterior(volts).noise_level[1]:.4f}")
-    0.0018
+    Raises:
+        InputError: if the model is not Gaussian, or if `nuisance` names a coordinate twice or names them all.
+
+    Examples:
+        >>> import sjde_jax as sj
+        >>> model = sj.UnknownNoise(sj.LinearGaussian(means=[0, 0.5], covs=0))
+        >>> volts = model.statistics([0.0031, -0.0004, 0.0012, 0.0025], 1.0)
+        >>> print(f"{model.posterior(volts).noise_level[1]:.4f}")
+        0.0018
     """
 
     def __init__(self, gaussian_model: Model, nuisance: Sequence[int] = ()) -> None:
@@ -219,10 +223,10 @@ class UnknownNoise(Regression):
     def _reading(self, H: Gains) -> Any:
         return self.gaussian_model._reading(H)
 
-    def sample_prior(self, key: Key, hypothesis: Any) -> jax.Array:
+    def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         return self._of_interest * self.gaussian_model.sample_prior(key, hypothesis)
 
-    def sample_reading(self, key: Key, hypothesis: Any, x: jax.Array, H: Any) -> jax.Array:
+    def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
         return self.gaussian_model.sample_reading(key, hypothesis, x, H)
 
     def _observe(self, key: Key, hypothesis: Any, x: jax.Array, H: Any, memory: None) -> tuple[jax.Array, None]:

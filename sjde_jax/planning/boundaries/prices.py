@@ -41,6 +41,14 @@ class Prices(Tabular):
         names: of the bounds.
         targets: the bounds themselves.
         values, stderrs: the samples saved for each unit by which a bound is loosened, at the margin.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model, targets = sj.LinearGaussian([0, 1], covs=0), sj.Targets(error=0.1)
+        >>> plan = sj.plan(jax.random.key(0), model, targets, 1.0, 20, stop_on="readings")
+        >>> prices = plan.prices(jax.random.key(0))
+        >>> print(*prices.names, prices.values.round())
+        error[0] error[1] [13. 13.]
     """
 
     names: tuple[str, ...] = static()

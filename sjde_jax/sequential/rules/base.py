@@ -68,6 +68,15 @@ class Rule(Extensible, abc.ABC):
 
     A subclass writes `step`, and perhaps `init` and `decide`, with `jax.numpy`. Attributes that hold floats or arrays
     may be traced and change without compiling again; the others are fixed.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> class AfterThree(sj.Rule):
+        ...     def step(self, state, time, belief):
+        ...         return state, time >= 3
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> print(sj.run(jax.random.key(0), model, weights, None, np.ones(20), 1.0, rule=AfterThree()).time)
+        3
     """
 
     def init(self) -> PyTree:

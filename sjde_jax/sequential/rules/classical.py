@@ -1,6 +1,6 @@
 """The classical detectors: maximum likelihood, the GLRT and Wald's SPRT."""
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class ML(SJDE):
 
     It stops when SJDE would, as in the paper, so its cost exceeds alpha. With `stop_on_own_cost` it goes on until its
     own cost reaches alpha; that cost need not fall at every step, so a later crossing than the first may be found.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> rule = sj.baselines.ML()
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0, rule=rule)
+        >>> print(result.time, result.decision)
+        3 1
     """
 
     stop_on_own_cost: bool = static(default=False)
@@ -56,6 +64,14 @@ class GLRT(SJDE):
         threshold: a handicap on the log likelihood of every hypothesis but H_0, on top of log a_j.
         use_prior: penalise each fit by half its squared Mahalanobis distance from the prior mean, which makes it the
             MAP estimate. This is needed where the supports are the same, since the plain fits then always tie.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> rule = sj.baselines.GLRT(use_prior=True)
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0, rule=rule)
+        >>> print(result.time, result.decision)
+        3 1
     """
 
     threshold: float = 0.0
@@ -86,6 +102,17 @@ class SPRT(Rule):
 
     It stops when log L leaves (lower, upper). Overlapping priors make log L converge, so some trials never stop; at
     `max_time` they decide as `ML` does. Lists of thresholds are run at once, like several alphas.
+
+    Raises:
+        InputError: unless each lower threshold is below its upper one.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> rule = sj.baselines.SPRT(-2.0, 2.0)
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0, rule=rule)
+        >>> print(result.time, result.decision)
+        5 1
     """
 
     lower: Array
@@ -111,7 +138,7 @@ class SPRT(Rule):
         return replace(self, lower=self.lower.reshape(-1)[index], upper=self.upper.reshape(-1)[index])
 
     @for_many_paths
-    def step(self, state: PyTree, time: Any, belief: Belief) -> tuple[Array, Array]:
+    def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[Array, Array]:
         log_ratio = belief.log_evidence[1] - belief.log_evidence[0]
         return state, ~((self.lower < log_ratio) & (log_ratio < self.upper))
 

@@ -21,7 +21,16 @@ from sjde_jax.sequential.rules.base import (
 
 @pytree
 class FixedSample(Rule):
-    """Takes `time` steps whatever the design turns out to be, then decides and estimates optimally."""
+    """Takes `time` steps whatever the design turns out to be, then decides and estimates optimally.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> rule = sj.baselines.FixedSample(5)
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0, rule=rule)
+        >>> print(result.time, result.decision)
+        5 1
+    """
 
     time: Scalar
 

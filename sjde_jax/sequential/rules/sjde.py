@@ -28,6 +28,14 @@ class SJDE(Rule):
         num_draws: per estimate of C_t. By default 2**16 in a run, 2**18 for a known design, where the search is done
             once, and 2**11 for each trial of a random one (2**13 with `confidence`); fewer for a costly model.
         confidence, table: as for `run`.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> model, weights = sj.LinearGaussian([0, 1], covs=0.1), sj.Weights([1, 1], b=1)
+        >>> rule = sj.SJDE(confidence=0.99)
+        >>> result = sj.run(jax.random.key(0), model, weights, 0.6, np.full(20, 1.2), 1.0, rule=rule)
+        >>> print(result.time, result.decision)
+        3 1
     """
 
     num_draws: int | None = static(default=None)
