@@ -4,7 +4,7 @@ from tests.problems import ROOT
 
 nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
 # These show what pages in docs/ do, whose code always runs.
-REPEATS = ("3_your_own_model", "4_radio", "5_grid", "8_design_by_gradient", "9_menus")
+REPEATS = ("3_your_own_model", "4_radio_and_grid", "6_design_the_measurements")
 NOTEBOOKS = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in REPEATS))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))

@@ -69,6 +69,7 @@ def test_another_design_compiles_nothing(compilations):
     assert compilations() == []
 
 
+@pytest.mark.slow
 def test_a_gain_that_a_random_design_closes_over_is_worth_what_the_noise_is():
     """Only gain² / noise matters, where the MSE sets the time too."""
 

@@ -41,7 +41,7 @@ def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened
     assert_within(tight.scale, 1.25, tight.scale_stderr)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 6, 10])
+@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(6, marks=pytest.mark.slow), 10])
 def test_a_minimised_error_is_no_worse_than_that_of_hidden_weights(seed):
     model, information, errors, costs = hidden_problem(seed)
     is_minimised = np.arange(len(errors)) == 1
