@@ -42,7 +42,7 @@ _SAME = 1e-5  # a relative difference in H that is only rounding
 
 
 class Style(NamedTuple):
-    """What a planner tunes."""
+    """The constants of the index that a plan carries. A planner may tune them."""
 
     focus: Array  # a rival counts by this power of the time that it would take
     saturation: Array  # with log odds n to gain, a distance d counts as d / (1 + saturation d / n)

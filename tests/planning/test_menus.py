@@ -13,7 +13,7 @@ import sjde_jax as sj
 from sjde_jax.cli import main
 from sjde_jax.planning.menus.pricing import started
 from sjde_jax.sequential.policy import Policy, Style
-from tests.problems import KEY, assert_within, random_rows
+from tests.problems import KEY, assert_within, general_pair, random_rows
 
 pytestmark = pytest.mark.compile_bound
 READINGS = {"stop_on": "readings"}
@@ -107,6 +107,18 @@ def test_a_rare_error_is_not_paid_for_with_a_wide_margin():
     menu = sj.Menu([[0, 1.1, 0.8], [0, 0, 0], [0, -0.2, -0.8]], [2.1, 0.2, 1])
     plan = sj.plan(KEY, sj.LinearGaussian(np.eye(3), 0), sj.Targets([0.03, 0.05, 0.002]), menu, 150, **READINGS)
     assert plan.met and plan.mean_cost <= 1.05 * 30.7  # the least, from value iteration
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lax_ranks", "optimised")
+def test_a_general_model_costs_what_its_gaussian_twin_does():
+    targets, menu = sj.Targets(0.05, mse=0.1), sj.Menu([0.5, 1.0, 2.0], [1, 2, 12])
+    general, gaussian = (
+        sj.plan(KEY, model, targets, menu, 60, **READINGS)
+        for model in (general_pair(), sj.LinearGaussian([-1, 1], 0.25))
+    )
+    assert general.met and gaussian.met
+    assert general.mean_cost == pytest.approx(gaussian.mean_cost, rel=0.05)
 
 
 def first_choice(model, menu, max_time):

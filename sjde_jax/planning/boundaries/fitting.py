@@ -33,6 +33,7 @@ _MOST_STEPS, _REFITS = 20, 3
 _DEEP_RISK, _DEEP_STEPS, _DEEP_TIME = 6.0, 0.4, 0.7
 _NEAR_FACTOR = 1.3  # on the prices of estimates; beyond it, runs may need more time than that leaves them
 _SAME_PRICES = 0.1  # a policy whose prices change by a smaller share keeps its training paths
+_STALLED = 0.015  # a correction that costs this share more than its multipliers promise has stalled
 _FIRST_SLOPES = {True: 0.8, False: 0.5}  # of the log of an error, and of a loss, against the log of its multiplier
 _THRESHOLD_SHARE = 1 / 8  # of the typical time, over J; the multipliers' scale makes up for any other choice
 # What early stops add to a fixed sample's figures falls as these powers of the multipliers, as measured. A table that
@@ -156,12 +157,37 @@ class Fitter:
         shares = multipliers(start.theta) / multipliers(start.theta).sum()
         if fresh.excess is None or shares @ fresh.excess > _RESOLVED_STDERRS * shares @ start.stderrs:
             spare = ((fresh.ratios + fresh.margins) / start.ratios).clip(1 / _MOST_LOOSENING, _MOST_TIGHTENING) - 1
+            if self._setting.repriced is not None:
+                return self._refined_past_cliffs(start, spare)
             return self.solve(lambda _: spare, FINE, start.theta, known=start)
         theta = self._forecast(start, fresh, shares * (_REFITTED_POWER if refits else _SHIFTED_POWER))
         if refits:
-            self._family = self._regression
-            self._family = functools.partial(self._shifted, self.at(theta))
+            self._refit(theta)
         return self.at(theta)
+
+    def _refit(self, theta: np.ndarray) -> None:
+        self._family = self._regression
+        self._family = functools.partial(self._shifted, self.at(theta))
+
+    def _refined_past_cliffs(self, start: Fit, spare: np.ndarray) -> Fit:
+        """Discrete readings bunch a policy's paths, so shifting a table can move a whole bunch and stall the search.
+
+        A table that is fitted again, where the search has stalled, puts that bunch on its better side.
+        """
+        price = _STRICTNESS * max(multipliers(start.theta).sum(), start.mean_time)
+        promised = start.mean_time + multipliers(start.theta) @ (start.ratios * (1 + spare) - 1)
+        theta, found = start.theta, []
+        for attempt in range(_REFITS):
+            if attempt:
+                self._refit(theta)
+            fit = self.solve(lambda _: spare, FINE, theta, _MOST_STEPS // 2)
+            excess = np.max(fit.ratios * (1 + spare) - _JITTER / 2 * fit.stderrs) - 1
+            found.append((fit.mean_time + price * max(excess, 0), fit, self._family))
+            if found[-1][0] <= (1 + _STALLED) * promised:
+                break
+            theta = self.ascents[-1].steps[-1].theta
+        _, fit, self._family = min(found, key=lambda one: one[0])
+        return fit
 
     def _forecast(self, start: Fit, fresh: Fresh, powers: np.ndarray) -> np.ndarray:
         """The multipliers for `refine` where there is less room than the training paths can resolve.

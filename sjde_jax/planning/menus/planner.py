@@ -54,8 +54,8 @@ def for_a_menu(
     setting, fit = _rough(search, design, schedule, time_weights, start)
     if fit.ratios.max() > _UNMET and (proof := out_of_reach(search, design)):
         return proof
-    tuner = Tuner(setting, fit, search.evaluator.fresh_seed()).balanced()
-    (policy, lagrangian), fit = tuner.tuned(), tuner.fit
+    tuner = Tuner(setting, fit, search.evaluator.fresh_seed())
+    policy, lagrangian = tuner.tuned()
     setting = with_policy(setting, policy)
     found = [certified(setting, Start(theta=fit.theta, is_in_steps=True), limit_from(setting, fit))]
     shortfall = max(_cost_if_met(found[0]) / policy.unit - fit.mean_time, 0)  # against what the rough fit promised

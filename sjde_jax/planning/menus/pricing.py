@@ -58,7 +58,7 @@ def priced(setting: Setting, policy: Policy, theta: np.ndarray) -> Policy:
     return replace(policy, error_prices=trade_off.errors, trade_off=trade_off if weights.b.any() else None)
 
 
-def refitted(setting: Setting, policy: Policy, fit: Fit) -> tuple[Setting, Fit]:
+def _refitted(setting: Setting, policy: Policy, fit: Fit) -> tuple[Setting, Fit]:
     """A rough boundary for a policy that is near to the fit's own."""
     setting = with_policy(setting, policy)
     fit = Fitter(setting, fit.theta, limit=limit_from(setting, fit), is_rough=True).fit
@@ -76,7 +76,7 @@ def in_balance(setting: Setting, fit: Fit, theta: np.ndarray) -> tuple[Setting, 
         if move and abs(gaps).max() < _NEAR:
             break
         theta = theta + np.clip(gaps / 2, -_MOST_CHANGE, _MOST_CHANGE)
-        setting, fit = refitted(setting, priced(setting, setting.schedule.policy, theta), fit)
+        setting, fit = _refitted(setting, priced(setting, setting.schedule.policy, theta), fit)
     return setting, fit
 
 

@@ -1,8 +1,7 @@
 """Tunes a policy's few parameters. For given multipliers, the Lagrangian says which of two policies is better."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,22 +11,20 @@ from sjde_jax.cost.operating_point import mean_and_stderr
 from sjde_jax.decision.weights import combined_cost, unchecked
 from sjde_jax.planning.boundaries.fitting import Fit
 from sjde_jax.planning.boundaries.setting import Setting
-from sjde_jax.planning.menus.pricing import refitted, started, usual_multipliers
+from sjde_jax.planning.menus.pricing import started, usual_multipliers
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.tally import Tally, count_by_posterior
 
 MOST_BIASED = 6  # options; with more, they get no bias each
-_FACTORS = {"focus": 2.0, "saturation": 3.0, "balance": 1.7, "haste": 2.0, "biases": 1.25}  # the search's steps
+_FACTORS = {"focus": 2.0, "saturation": 3.0, "haste": 2.0, "biases": 1.25}  # the search's steps
 _MOST_MOVES = 2  # in one direction
 MOST_SUPPOSED = 16  # hypotheses; a step's work grows in proportion
 _TUNING_WORK = 2**28  # floats over all steps, for one policy
 _LEAST_PATHS, _MOST_PATHS = 2**11, 2**15
 _EXPECTED_TRIES = 32  # from which the driver is chosen
 _GAIN_STDERRS, _LEAST_GAIN = 1.5, 0.002  # a move must gain both; the second is a share of the Lagrangian
-_LEAST_REFITTED_GAIN = 0.03  # rough boundaries differ by about so much by chance
 
 Move = Callable[[Policy], Policy]
-T = TypeVar("T")
 
 
 class Tuner:
@@ -60,50 +57,22 @@ class Tuner:
         mending = np.maximum(usual_multipliers(self._setting, self.fit.mean_time) - own, 0)
         return spent + ratios @ own + (ratios - allowed) @ (mending * (ratios.mean(0) > allowed))
 
-    def balanced(self) -> "Tuner":
-        """Weighs estimation against detection. That moves the stops, so each try needs a boundary of its own."""
-        if self.policy.trade_off is None or len(self.policy.menu.costs) == 1:
-            return self
-        return _descended(self, [_both_ways("balance")], Tuner._refitted, Tuner._cost_on_target, _LEAST_REFITTED_GAIN)[
-            0
-        ]
-
-    def _refitted(self, move: Move) -> "Tuner":
-        return Tuner(*refitted(self._setting, move(self.policy), self.fit), self._seed)
-
-    def _cost_on_target(self) -> np.ndarray:
-        """What the rule would cost once it just met its bounds. Rough multipliers earn no more than the usual."""
-        spent, ratios = self._figures(self.policy)
-        usual = usual_multipliers(self._setting, self.fit.mean_time)
-        return spent + (ratios - 1) @ np.where(ratios.mean(0) > 1, usual, np.minimum(np.exp(self.fit.theta), usual))
-
     def tuned(self) -> tuple[Policy, float]:
-        """With its Lagrangian."""
-        return _descended(self.policy, _moves(self.policy), lambda one, move: move(one), self.lagrangian, _LEAST_GAIN)
-
-
-def _descended(
-    best: T,
-    ways: Iterable[list[Move]],
-    moved: Callable[[T, Move], T],
-    values_of: Callable[[T], np.ndarray],
-    least_gain: float,
-) -> tuple[T, float]:
-    """Each parameter in turn moves for as long as that clearly helps. The values are of common groups of paths."""
-    least = values_of(best)
-    for moves in ways:
-        start = best
-        for move in moves:
-            for _ in range(_MOST_MOVES):
-                tried = moved(best, move)
-                values = least if tried is best else values_of(tried)
-                gain, stderr = mean_and_stderr(least - values)
-                if not gain > max(_GAIN_STDERRS * stderr, least_gain * least.mean()):
+        """Each parameter in turn moves for as long as that clearly helps. The policy comes with its Lagrangian."""
+        best, least = self.policy, self.lagrangian(self.policy)
+        for moves in _moves(self.policy):
+            start = best
+            for move in moves:
+                for _ in range(_MOST_MOVES):
+                    tried = move(best)
+                    values = least if tried is best else self.lagrangian(tried)
+                    gain, stderr = mean_and_stderr(least - values)
+                    if not gain > max(_GAIN_STDERRS * stderr, _LEAST_GAIN * least.mean()):
+                        break
+                    best, least = tried, values
+                if best is not start:
                     break
-                best, least = tried, values
-            if best is not start:
-                break
-    return best, float(least.mean())
+        return best, float(least.mean())
 
 
 def restyled(policy: Policy, **changes: Array) -> Policy:
