@@ -93,8 +93,16 @@ def to_device(tree: PyTree) -> Any:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Broadcasting, mixed types and NaN are all meant in the package's formulas, whatever the user's settings."""
-    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """Broadcasting, mixed types and NaN are all meant in the package's formulas, whatever the user's settings.
+
+    The users' functions that they call get whole float32 products. A GPU would use TF32, which keeps three digits.
+    """
+    with (
+        np.errstate(all="ignore"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

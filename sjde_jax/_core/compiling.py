@@ -12,15 +12,22 @@ from sjde_jax._core.sharding import on_this_shard, wherever_sharded
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for the package's formulas. Keyword-only parameters are static."""
+    """`jax.jit` for the package's formulas, with its `lower`. Keyword-only parameters are static."""
 
     @functools.wraps(function)
-    def lenient(*arguments: Any, **named: Any) -> Any:
-        with quietly():
-            return on_this_shard(functools.partial(function, **named), *arguments)
+    def on_a_shard(*arguments: Any, **named: Any) -> Any:
+        return on_this_shard(functools.partial(function, **named), *arguments)
 
     parameters = inspect.signature(function).parameters.values()
-    return jax.jit(lenient, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY], **options)
+    jitted = jax.jit(on_a_shard, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY], **options)
+
+    # JAX compiles again for each of the caller's settings, so ours are put in force outside the program.
+    def call(*arguments: Any, **named: Any) -> Any:
+        with quietly():
+            return jitted(*arguments, **named)
+
+    call.lower = quietly()(jitted.lower)  # type: ignore[attr-defined]
+    return call
 
 
 def portable(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 from sjde_jax._core.arrays import is_concrete, real_dtype
@@ -28,10 +29,12 @@ def is_direct(*arguments: Any) -> bool:
 
 
 def usable_cores() -> int:
-    """How many threads should share one call's work. An accelerator needs one."""
-    if not is_on_cpu():
-        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def launching_threads(mesh: Mesh | None = None) -> int:
+    """How many threads should share the calls of a compiled program. An accelerator or a mesh needs one."""
+    return usable_cores() if is_on_cpu(mesh) else 1
 
 
 def with_wide_vectors(function: Callable[..., Any]) -> Any:

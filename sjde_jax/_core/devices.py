@@ -1,7 +1,8 @@
 """The memory budget, and how work is spread over devices."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ _AXIS = "work"
 _DEFAULT_BYTES = 2**30
 _DEVICE_SHARE = 1 / 8  # leaves room for the user's own arrays
 _CPU_CACHE_BYTES = 2**23  # a CPU is fastest while a block stays in its caches
-_settings: dict[str, float | None] = {"budget": None}
+_settings: dict[str, float | None] = {"budget": None, "is_forced": False}
 
 
 def set_memory_budget(gib: float | None) -> None:
@@ -57,9 +58,24 @@ def budget_floats() -> int:
     return int(memory_budget() * 2**30) // real_dtype().itemsize
 
 
+@contextlib.contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """Every problem takes the path of a large one on an accelerator, whatever the device, so that it can be checked."""
+    before, _settings["is_forced"] = _settings["is_forced"], True
+    try:
+        yield
+    finally:
+        _settings["is_forced"] = before
+
+
+def may_stay_on_host(mesh: Mesh | None = None) -> bool:
+    """Whether NumPy may spare a small problem the compiling. It may beside a GPU too, unless a mesh was asked for."""
+    return mesh is None and not _settings["is_forced"]
+
+
 def is_on_cpu(mesh: Mesh | None = None) -> bool:
-    """Whether the work is for a CPU alone, where NumPy may spare a small problem the compiling."""
-    return mesh is None and jax.default_backend() == "cpu"
+    """Whether compiled programs run on the host's own cores, and so share its caches and its memory."""
+    return may_stay_on_host(mesh) and jax.default_backend() == "cpu"
 
 
 def block_floats() -> int:

@@ -24,7 +24,7 @@ _ROWS_PER_SUM = 512  # longer sums lose float32 digits
 
 
 def matmul(a: Any, b: Any) -> Any:
-    # Without the precision a GPU multiplies float32 in TF32, which keeps three digits.
+    # Derivative rules are traced outside `quietly`, where a GPU would multiply in TF32.
     if namespace(a, b) is jnp:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return a * b if a.ndim > 1 and b.ndim > 1 and a.shape[-1] == 1 else a @ b

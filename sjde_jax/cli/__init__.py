@@ -1,6 +1,7 @@
 """The `sjde` command. This module imports no JAX, so that `--help` is instant."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -116,6 +117,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command == "example":
         print(example_text(options.name), end="")
         return 0
+    # JAX would take 75% of a GPU's memory at once, and leave none for a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"sjde: warning: {message}", file=sys.stderr)

@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import jax
-import platformdirs
 
 MAX_CACHE_BYTES = 2**28
 
@@ -19,6 +18,8 @@ def use_cache(is_wanted: bool) -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
+    import platformdirs  # only here, so that a machine without it can run with --no-cache
+
     try:
         folder = Path(platformdirs.user_cache_dir("sjde-jax", appauthor=False))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run

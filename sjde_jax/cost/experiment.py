@@ -1,6 +1,6 @@
 """The draws at concrete information, on which any weights can be scored.
 
-Set-up runs in NumPy. On a CPU so does the kernel, where compiling would take longer than a whole search. Otherwise
+Set-up runs in NumPy. So does the kernel, where compiling would take longer than a whole search. Otherwise
 all callers share one compiled kernel, in which the number of draws is not fixed.
 """
 
@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import is_concrete, known_values, quietly, rounded, stacked, stop_gradient, take, to_host
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.cores import in_threads, is_direct, usable_cores, with_wide_vectors
+from sjde_jax._core.cores import in_threads, is_direct, launching_threads, with_wide_vectors
 from sjde_jax._core.devices import (
     block_floats,
     budget_floats,
@@ -21,6 +21,7 @@ from sjde_jax._core.devices import (
     in_blocks,
     is_on_cpu,
     map_in_batches,
+    may_stay_on_host,
     on_each_device,
 )
 from sjde_jax._core.seeds import fold
@@ -71,7 +72,7 @@ def rule_points(
     recipe, traits = Recipe(sampling, scoring, unlimited, prepared), contract.traits(model)
     if is_known := is_concrete(model, information):
         source = recipe.source((model, information))
-        is_eager = is_direct() or (not sampling.compiles and _suits_host(source, sampling))
+        is_eager = is_direct() or (not sampling.compiles and suits_host(source, sampling))
         if is_eager and is_concrete(seed, parameters) and not scoring.is_soft:
             experiment = Experiment(seed, source, sampling, warns=is_concrete(weights))
             return experiment.points(parameters[0], scoring), sampling.draws_used(source)
@@ -162,7 +163,7 @@ class Experiment:
         block = sampling.block(source, min(sampling.width(source), _PATH_BLOCK * sampling.replicates))
         batch = count_within(sampling.width(source), block * sampling.replicates)
         chunk = count_within(budget_floats() / 4, per_path, max(_PATHS_PER_CALL, batch))
-        mesh, threads = sampling.mesh, usable_cores() if sampling.mesh is None else 1
+        mesh, threads = sampling.mesh, launching_threads(sampling.mesh)
         items = [take((self._seed, source), at) for at in in_blocks(count, chunk * (mesh.size if mesh else 1))]
         if with_tilts:
             how = {"sampling": sampling, "scoring": scoring, "floats": block_floats()}
@@ -202,8 +203,8 @@ def _is_small(source: Source, sampling: Sampling) -> bool:
     return is_sobol and _floats(source, sampling) <= _HOST_FLOATS
 
 
-def _suits_host(source: Source, sampling: Sampling) -> bool:
-    return is_on_cpu(sampling.mesh) and _is_small(source, sampling)
+def suits_host(source: Source, sampling: Sampling) -> bool:
+    return may_stay_on_host(sampling.mesh) and _is_small(source, sampling)
 
 
 def _host_means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, scoring: Scoring) -> np.ndarray:
@@ -222,9 +223,10 @@ def _means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, sco
     size, mesh, scoring = sampling.size(source), sampling.mesh, scoring._replace(resolves_errors=True)
     block = max(sampling.width(source) // sampling.replicates, 1)
     is_odd = size % block > 0
-    if _suits_host(source, sampling) and (is_odd or not sampling.compiles):
+    # On a CPU a partial block needs a second program, which a small cost would not repay.
+    if suits_host(source, sampling) and (not sampling.compiles or (is_odd and is_on_cpu())):
         return _host_means(seed, source, sampling, weights, scoring)
-    threads = max(min(usable_cores(), _floats(source, sampling) // _FLOATS_PER_THREAD), 1)
+    threads = max(min(launching_threads(), _floats(source, sampling) // _FLOATS_PER_THREAD), 1)
     workers = threads if mesh is None else mesh.size
     runs, length = runs_of(-(-size // block), workers)
     ends = np.linspace(0, runs, workers + 1).astype(np.int32)

@@ -12,12 +12,13 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.cores import in_threads, usable_cores
+from sjde_jax._core.cores import in_threads, launching_threads
 from sjde_jax._core.devices import budget_floats, is_on_cpu
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, Scalar, Seed
 from sjde_jax.cost.draws import Sampling, noise_blocks
+from sjde_jax.cost.experiment import suits_host
 from sjde_jax.decision.optimal import normalise
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.belief import Source
@@ -33,7 +34,7 @@ class Shortlist:
         block, seeds = sampling.block(source, sampling.width(source)), fold(seed, np.arange(sampling.replicates))
         shared = rounded((seeds, source))
         calls = [(*shared, np.int32(number)) for number in range(self._size // block)]
-        parts = in_threads(_likeliest, calls, usable_cores(), block=block)
+        parts = in_threads(_likeliest, calls, launching_threads(), block=block)
         logs, hypotheses = (np.stack(x).reshape(-1, _KEPT) for x in zip(*parts, strict=True))
         rows = np.resize(np.arange(self._replicates).repeat(block), len(logs))[:, None] * self._count + hypotheses
         is_open = logs[:, 0] - logs[:, 1] < _SETTLED
@@ -46,7 +47,8 @@ class Shortlist:
         fits = 8 * _KEPT * sampling.num_draws * source.num_hypotheses < budget_floats()
         is_plain = source.num_normals > 0 and source.num_densities == source.num_hypotheses
         is_plain &= not hasattr(source, "is_weighted")
-        return fits and is_plain and source.num_hypotheses >= LEAST_HYPOTHESES and is_on_cpu(sampling.mesh)
+        is_on_host = is_on_cpu(sampling.mesh) or suits_host(source, sampling)
+        return fits and is_plain and source.num_hypotheses >= LEAST_HYPOTHESES and is_on_host
 
     @property
     def _cells(self) -> int:

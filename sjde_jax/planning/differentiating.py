@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, rounded, to_host
+from sjde_jax._core.arrays import is_concrete, quietly, rounded, to_host
 from sjde_jax._core.closures import closes_over_tracers, frozen, hoisted, values_of
 from sjde_jax._core.derivatives import first_order_only, with_gradients
 from sjde_jax._core.errors import warn
@@ -60,6 +60,7 @@ def held_design(design: DesignLike, max_time: int) -> DesignLike:
     return design
 
 
+@quietly()
 def terms_of(model: Model, design: DesignLike, held_model: Model, held: Design) -> Terms:
     """For a model and a design as the user gave them, of which the last two arguments are the values."""
     seed = np.zeros(2, np.uint32)

@@ -12,20 +12,14 @@ time; there the barrier leaves bound k a slack of barrier_k / w_k.
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from sjde_jax._core.arrays import rounded
-from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import Points, mean_and_stderr
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
 from sjde_jax.planning.results import History
 from sjde_jax.planning.targets import Directions
-
-if TYPE_CHECKING:
-    import optax
 
 DEFAULT_STEPS = 100
 TOLERANCE = 5e-4  # the relative accuracy at which an ascent stops
@@ -218,34 +212,3 @@ def bfgs(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
         stalled = 0 if there.loss < least - there.noise or there.residual < _PROGRESS * closest else stalled + 1
         here, least, closest = there, min(least, there.loss), min(closest, there.residual)
     yield here
-
-
-def with_optax(optimizer: "optax.GradientTransformation", evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
-    """A line search of the optimiser's own reaches the draws through a callback."""
-    import optax
-
-    shapes, method = rounded((np.zeros(()), start)), optax.with_extra_args_support(optimizer)
-
-    def value_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        step = evaluate(np.asarray(theta, float))
-        return step.loss, step.gradient
-
-    def both(theta: Array) -> Array:
-        return jax.pure_callback(
-            lambda x: jax.tree.map(lambda v, like: np.asarray(v, like.dtype), value_and_gradient(x), shapes),
-            shapes,
-            theta,
-        )
-
-    loss = jax.custom_jvp(lambda theta: both(theta)[0])
-    loss.defjvp(lambda theta, change: (lambda value, gradient: (value, gradient @ change[0]))(*both(theta[0])))
-    update = jax.jit(
-        lambda gradient, state, theta, value: method.update(
-            gradient, state, theta, value=value, grad=gradient, value_fn=loss
-        )
-    )
-    theta, state = start, method.init(rounded(start))
-    for _ in range(10**6 + 1):
-        yield (step := evaluate(theta))
-        updates, state = update(*rounded((step.gradient, state, theta, np.asarray(step.loss))))
-        theta = theta + np.asarray(updates)

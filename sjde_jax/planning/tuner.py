@@ -18,8 +18,9 @@ from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.information import prepared
-from sjde_jax.planning.dual import DEFAULT_STEPS, bfgs, with_optax
+from sjde_jax.planning.dual import DEFAULT_STEPS, bfgs
 from sjde_jax.planning.evaluator import Evaluator
+from sjde_jax.planning.optimizers import with_optax
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Bounds, Targets

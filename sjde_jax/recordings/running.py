@@ -7,7 +7,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import double_precision, namespace, padded, stacked, take
 from sjde_jax._core.bracket import Estimate, first_time
-from sjde_jax._core.devices import is_on_cpu
+from sjde_jax._core.devices import may_stay_on_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, Gains, PyTree
@@ -123,7 +123,7 @@ def _rolled_out(procedure: Procedure, trials: Labelled, due: np.ndarray | None) 
     if is_shared:
         design = FixedDesign(None, steps) if example is None else StackedDesign(example, steps, trials.Hs[0])
     size = size_of(procedure, design, floats_per_record=2 * trials.ys[0].size + steps * np.size(example))
-    is_numpy = not procedure.__needs_jax__ and is_on_cpu() and count * steps * size.working < _NUMPY_WORK
+    is_numpy = not procedure.__needs_jax__ and may_stay_on_host() and count * steps * size.working < _NUMPY_WORK
     driver, filter = NumpyDriver(is_double=True) if is_numpy else JaxDriver(), procedure.filter
     epochs = Epochs(
         procedure, (design, design), np.arange(1, steps + 1), lambda Hs, n: filter.gains(Hs, None, n), 1, driver

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, padded, take, to_host
+from sjde_jax._core.arrays import is_concrete, namespace, padded, quietly, take, to_host
 from sjde_jax._core.bracket import first_true
 from sjde_jax._core.devices import budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
@@ -89,6 +89,7 @@ class RandomDesign(Design):
     num_steps: int = static()  # that the function is asked for
     as_keys: Callable[[Seed], Key] = static()
 
+    @quietly()
     def paths(self, model: Model, seeds: Seed, steps: slice | Array = slice(None)) -> Array:
         """[paths, steps, ...]. Concrete seeds do not compile the function as a whole, so a new one costs little."""
         draw = jax.vmap(lambda key: jax.numpy.asarray(self.function.value(key, self.num_steps)))
@@ -198,6 +199,7 @@ def _known(H: Gains, is_stacked: bool, max_time: int) -> KnownDesign:
     return StackedDesign(H[0], min(len(H), max_time), H[:max_time])
 
 
+@quietly()
 def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_time: int) -> Design:
     key = as_keys(np.zeros(2, np.uint32))
     try:

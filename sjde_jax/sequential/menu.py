@@ -28,10 +28,10 @@ class Menu:
 
     Examples:
         >>> import jax, numpy as np, sjde_jax as sj
-        >>> model = sj.LinearGaussian(means=2 * np.eye(3), covs=0)  # the signal is in one of three cells
-        >>> plan = sj.plan(jax.random.key(0), model, sj.Targets(0.05), sj.Menu(np.eye(3)), 30, stop_on="readings")
+        >>> model = sj.LinearGaussian(means=3 * np.eye(3), covs=0)  # the signal is in one of three cells
+        >>> plan = sj.plan(jax.random.key(0), model, sj.Targets(0.05), sj.Menu(np.eye(3)), 10, stop_on="readings")
         >>> print(f"{plan.mean_cost:.0f}")
-        3
+        2
     """
 
     options: Array

@@ -1,7 +1,7 @@
 """The rollout: many paths of one step, from epoch to epoch, dropping each path as it ends.
 
 A job says what the step is, and a driver knows nothing of that. NumPy's driver compiles nothing, and serves small
-problems on a CPU. JAX's keeps a pool of paths on each device, and brings back only counts and sums.
+problems. JAX's keeps a pool of paths on each device, and brings back only counts and sums.
 """
 
 import functools
@@ -73,6 +73,10 @@ class Driver(Protocol):
     @property
     def mesh(self) -> Mesh | None: ...
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether the paths are in the host's memory, and take their steps on its cores."""
+
     def place(self, shared: PyTree) -> PyTree:
         """Values that all paths share, where the paths are."""
 
@@ -92,7 +96,7 @@ Observer = Callable[[PyTree, PyTree], bool | None] | None  # sees each epoch and
 
 
 class NumpyDriver:
-    mesh = None
+    mesh, is_on_host = None, True
 
     def __init__(self, is_double: bool = False) -> None:
         self._is_double = is_double
@@ -148,7 +152,7 @@ class _Pool(NamedTuple):
 
 class JaxDriver:
     def __init__(self, mesh: Mesh | None = None) -> None:
-        self.mesh = mesh
+        self.mesh, self.is_on_host = mesh, is_on_cpu(mesh)
         self._has_run, self._first_call = set[object](), threading.Lock()
 
     def place(self, shared: PyTree) -> PyTree:

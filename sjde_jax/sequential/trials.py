@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, padded, to_host
 from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
-from sjde_jax._core.devices import ceil_power_of_two, is_on_cpu
+from sjde_jax._core.devices import ceil_power_of_two, may_stay_on_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold
@@ -163,7 +163,7 @@ class Simulation:
         if not simulator.pools_steps:
             times, room = np.arange(1, times[-1] + 1), 1
         self._is_portable = traits.runs_in_numpy and truth is None and procedure.takes_many_paths
-        is_numpy = self._is_portable and is_small and is_on_cpu(mesh)
+        is_numpy = self._is_portable and is_small and may_stay_on_host(mesh)
         self.driver: Driver = NumpyDriver() if is_numpy else JaxDriver(mesh)
         needs_steps = not isinstance(design, KnownDesign) or traits.keeps_steps or truth is not None
         designs, room = (design, true_design), room if needs_steps else 0
@@ -212,7 +212,7 @@ class Simulation:
     @property
     def _has_threads(self) -> bool:
         """Users' code may call LAPACK, which can deadlock side by side."""
-        return self._is_portable and is_on_cpu(self.driver.mesh)
+        return self._is_portable and self.driver.is_on_host
 
     def roll_out(self, pool: "Pool", observer: Observer = None) -> tuple[PyTree, PyTree]:
         """Each path's report, and each device's batch."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.arrays import rounded
+from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, Scalar
 from sjde_jax.decision.weights import Weights
@@ -99,7 +100,9 @@ class Fitter:
         start = setting.first_theta if start is None else start
         count, hypotheses = setting.training_trials, len(setting.time_weights)
         rough = min(count, max(_ROUGH_PATHS // hypotheses, LEAST_TRIALS))
-        simulation = setting.simulation(0 if traits.has_cheap_draws else np.inf)
+        # A CPU fits its tables in NumPy, so it gains nothing from compiling the paths, however many there are.
+        steps = 0 if is_on_cpu() else count * len(setting.times)
+        simulation = setting.simulation(steps if traits.has_cheap_draws else np.inf)
         self.training = Training(simulation, setting.job(simulation, limit), rough, setting.times)
         self._rows = regression.first_guess(setting.blank, setting.typical)
         self._last: Candidate | None = None

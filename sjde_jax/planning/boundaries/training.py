@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, rounded, to_host
-from sjde_jax._core.devices import budget_floats, is_on_cpu
+from sjde_jax._core.devices import budget_floats
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree, Seed
@@ -149,7 +149,7 @@ class Training:
         self.schedule: Schedule = to_host(job.procedure.rule._schedule)
         model = job.procedure.model
         traits = contract.traits(model)
-        is_on_host = is_on_cpu(simulation.driver.mesh) and traits.has_squared_loss
+        is_on_host = simulation.driver.is_on_host and traits.has_squared_loss
         self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
         pools = simulation.pools(job.as_a(_Recorded, report=_posteriors), count)
         floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
