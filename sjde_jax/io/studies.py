@@ -1,7 +1,6 @@
 """Sweeps over targets, SNR or priors, which survive being killed."""
 
 import dataclasses
-import hashlib
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,26 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import Array, Key, PathLike
+from sjde_jax._core.types import Array, PathLike
+from sjde_jax.io.fingerprints import Fingerprint
 from sjde_jax.io.plain import to_json, write_csv
 from sjde_jax.io.procedures import with_model
 from sjde_jax.io.saved import read_tuned, save_tuned
-from sjde_jax.models import inputs, storage
 from sjde_jax.models.base import check_model
 from sjde_jax.planning.planner import plan
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.tuner import tune
-from sjde_jax.sequential.menu import Menu
 
 MAX_POINTS = 10_000
 _PLAN_COLUMNS = ("alpha", "mean_time", "mean_time_stderr")
@@ -106,13 +102,13 @@ def sweep(
     """
     key, settings, mesh = checks.as_key(key), _combinations(grid), as_mesh(mesh)
     tasks = {number: _as_task(problem(**setting)) for number, setting in enumerate(settings)}
-    marks = [_fingerprint(key, setting, task) for setting, task in zip(settings, tasks.values(), strict=True)]
+    fingerprints = [Fingerprint(key, setting, task) for setting, task in zip(settings, tasks.values(), strict=True)]
     paths = [] if folder is None else [Path(folder) / f"point_{number:05d}.json" for number in tasks]
     results = {}
     for number, path in enumerate(paths):
         if path.exists():
             results[number], content = read_tuned(path)
-            if content.get("fingerprint") != marks[number]:
+            if not fingerprints[number].matches(path, content):
                 raise InputError(f"{path} belongs to a sweep with another key, grid or problem. Use a new folder.")
             if isinstance(result := results[number], Plan):  # its file may not hold its model, or its design
                 design = tasks[number].get("design")
@@ -129,7 +125,7 @@ def sweep(
                 result = plan(key, **task, mesh=mesh, progress=False, start=_as_start(results.get(number - 1), task))
             results[number] = result
             if paths and jax.process_index() == 0:
-                save_tuned(paths[number], result, fingerprint=marks[number], setting=settings[number])
+                save_tuned(paths[number], result, **fingerprints[number].stored(), setting=settings[number])
             bar.update()
     finished = Sweep(settings, [results[number] for number in tasks])
     if paths and jax.process_index() == 0:
@@ -178,32 +174,3 @@ def _as_task(arguments: Any) -> dict[str, Any]:
         )
     check_model(task["model"])
     return task
-
-
-def _fingerprint(key: Key, setting: dict[str, Any], task: dict[str, Any]) -> str:
-    """Stored sweeps hold this, so its order is part of their format. What a function draws stands for it."""
-    model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
-    information = rounded(inputs.as_information(model, task["information"])) if "information" in task else None
-    own, probes = storage.sweep_fingerprint(model)
-    parts = [
-        jax.random.key_data(key),
-        own,
-        task["targets"],
-        information,
-        task.get("minimize"),
-        max_time,
-        task.get("num_draws"),
-        probes,
-    ]
-    parts.append(design(jax.random.key(0), max_time) if callable(design) else design)
-    parts += [design.repeat] if isinstance(design, Menu) else []
-    options = {
-        name: np.asarray(task[name]).tolist()
-        for name in ("stop_on", "looks", "time_weights", "num_paths")
-        if name in task
-    }
-    options = {name: value for name, value in options.items() if value != "design"}
-    digest = hashlib.sha256(f"{to_json(setting)} {type(model).__name__}{to_json(options) if options else ''}".encode())
-    for leaf in jax.tree.leaves(parts):
-        digest.update(np.asarray(leaf, complex).tobytes())
-    return digest.hexdigest()

@@ -88,6 +88,9 @@ def table_fingerprint(model: Model) -> list[Array]:
     return jax.tree.leaves(replace(model, _rounding=None)._fingerprint())
 
 
-def sweep_fingerprint(model: Model) -> tuple[PyTree, PyTree]:
-    """The model's own numbers, and what its functions draw."""
-    return (model._pinned, model._fingerprint()) if isinstance(model, GeneralModel) else (model._fingerprint(), None)
+def sweep_fingerprint(model: Model) -> tuple[PyTree, PyTree, PyTree]:
+    """The model's own numbers; what its functions draw, which a device may round in its own way; and its settings."""
+    if not isinstance(model, GeneralModel):
+        return model._fingerprint(), None, None
+    draws, loss, *settings = model._fingerprint()
+    return model._pinned, (draws, loss), settings
