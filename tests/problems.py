@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
+from sjde_jax.benchmark.main_job import reference_costs
 
 ROOT = Path(__file__).parent.parent
-REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text("utf-8"))
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text("utf-8")) | {"costs": reference_costs()}
 KEY = jax.random.key(0)
 
 MEANS = np.array([[1.0, 1, 1], [-1, -1, -1]])
@@ -21,6 +22,16 @@ A, B = np.array([0.5, 0.5]), np.array([[0.5, 0.2], [0.3, 0.4]])
 
 def paper():
     return sj.LinearGaussian(MEANS, 0.5), sj.Weights(A, 0.5)
+
+
+def with_slow(usual, further):
+    """Cases for `parametrize`. The further ones try the same behaviour again, and CI leaves them out."""
+    return [*usual, *(pytest.param(*(x if isinstance(x, tuple) else (x,)), marks=pytest.mark.slow) for x in further)]
+
+
+def stored_plan(name, model=None):
+    """A plan of tests/released/cases.py, for a test of what plans do and not of how they are found."""
+    return sj.load_tuned(ROOT / "tests" / "released" / "v4" / "plans" / f"{name}.json", model)
 
 
 def random_rows(key, num_steps):

@@ -1,1 +1,1 @@
-"""The benchmark: `python -m sjde_jax.benchmark`."""
+"""The benchmark, which checks and times the package on the device at hand: `python -m sjde_jax.benchmark`."""

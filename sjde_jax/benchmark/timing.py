@@ -1,5 +1,6 @@
 """How the benchmark measures."""
 
+import contextlib
 import functools
 import re
 import time
@@ -11,6 +12,19 @@ import numpy as np
 
 Rows = Iterator[tuple[str, dict[str, float]]]
 KEY = jax.random.key(0)
+
+_compiling: list[float] = []  # the seconds that XLA took for each program of this process
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, duration_secs, **_: _compiling.append(duration_secs) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[list[float]]:
+    """Once the block has ended, the list holds the seconds that XLA took for each program compiled in it."""
+    first, found = len(_compiling), list[float]()
+    yield found
+    found += _compiling[first:]
 
 
 def seconds(*calls: Callable[[], Any], repeats: int = 5) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The time to the first answer: each job in a fresh process with no cache, imports and compiling included."""
 
 import functools
-import os
 import subprocess
 import sys
 
@@ -39,8 +38,8 @@ JOBS = {
 
 
 def waiting() -> Rows:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    run = functools.partial(subprocess.run, env=environment, check=True, capture_output=True, timeout=900)
+    """The processes inherit the worker's settings: no cache, and no GPU memory taken in advance."""
+    run = functools.partial(subprocess.run, check=True, capture_output=True, timeout=900)
     calls = [functools.partial(run, [sys.executable, "-c", _START + job]) for job in JOBS.values()]
     times = np.r_[seconds(*calls[:_QUICK_JOBS]), seconds(*calls[_QUICK_JOBS:], repeats=1)]
     for name, time in zip(JOBS, times, strict=True):

@@ -1,8 +1,7 @@
-"""The benchmark's cases. Each section yields a name and its figures."""
+"""The benchmark's sections beyond the main job. Each yields its cases' names and figures."""
 
 import functools
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,12 +11,20 @@ from scipy import optimize, special
 
 import sjde_jax as sj
 from sjde_jax.benchmark.race import problem_of, race
-from sjde_jax.benchmark.rollouts import rollouts
+from sjde_jax.benchmark.rollouts import rollouts as rollouts
 from sjde_jax.benchmark.timing import KEY, Rows, compiled, launches, seconds
-from sjde_jax.benchmark.waiting import waiting
+from sjde_jax.benchmark.waiting import waiting as waiting
 from sjde_jax.models.base import Model
 
 _BLOCK, _TUNING_DRAWS = 2**10, 2**16
+
+
+def small() -> Rows:
+    return race(3)
+
+
+def large() -> Rows:
+    return (row for size in (32, 256) for row in race(size))
 
 
 def _cost(model: Model, weights: sj.Weights, information: Any, draws: int, **options: Any) -> dict[str, float]:
@@ -161,13 +168,3 @@ def _nelder_mead_evaluations(model: Model, U: jax.Array, limits: np.ndarray) -> 
     settings = {"initial_simplex": np.eye(size + 1, size, -1), "maxfev": 1000, "xatol": 1e-4}
     optimize.minimize(minus_scale, np.zeros(size), method="Nelder-Mead", options=settings, callback=stop_once_met)
     return meets.index(True) + 1 if any(meets) else len(meets)
-
-
-SECTIONS: dict[str, Callable[[], Rows]] = {
-    "small": functools.partial(race, 3),
-    "large": lambda: (row for size in (32, 256) for row in race(size)),
-    **{
-        section.__name__: section
-        for section in (waiting, rollouts, kernels, models, growth, general, procedures, recordings, menus, tuning)
-    },
-}
