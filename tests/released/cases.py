@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sjde_jax as sj
+from tests.released import subclasses
 
 KEY = jax.random.key(7)
 LQG = sj.LinearGaussian([[1, 1, 1], [-1, -1, -1]], 0.5)
@@ -40,6 +41,19 @@ def sweep_problem(kind):
         "fixed design": {"model": points, "design": 0.7, "max_time": 50},
         "design function": {"model": points, "design": lambda key, n: jnp.arange(n) / 4, "max_time": 50},
     }[kind]
+
+
+def drawn_sweep_problem(kind):
+    """Its functions draw whole numbers, which every processor gives alike."""
+    points = sj.LinearGaussian([0, 2], 0)
+    return {"model": points, "targets": sj.Targets(0.2), "max_time": 12, "num_draws": 1024} | {
+        "random design": {"design": lambda key, n: 1.0 + jax.random.randint(key, (n,), 0, 2), "num_paths": 64},
+        "menu": {"design": sj.Menu([1.0, 0.5], repeat=False), "stop_on": "readings"},
+        "counts": {"model": sj.Binomial([0.1, 0.9]), "design": 2, "stop_on": "readings", "looks": [1, 2, 4]},
+    }[kind]
+
+
+DRAWN_GRID = {"kind": ["random design", "menu", "counts"]}
 
 
 def parameters(function):
@@ -110,6 +124,14 @@ PLANS = {
     "nodes": (ON_NODES, sj.Targets(0.1), 0.2, 30, _READINGS),
     "menu": (LQG, sj.Targets(0.05, mse=1.0), sj.Menu(np.eye(3), [1, 2, 1.5]), 30, _READINGS),
     "on_the_cost": (LQG, sj.Targets(0.05), _rows, 30, {"num_paths": 256}),
+    "calibrated_table": (LQG, sj.Targets(0.1), 0.5 * np.eye(3), 20, _READINGS),
+    "unknown_noise_random": (sj.UnknownNoise(LQG), sj.Targets(0.1), _rows, 20, _READINGS),
+    "counts_fixed_sample": (sj.Binomial([0.2, 0.5]), sj.Targets(0.1), 2, 20, {}),
+    "menu_of_cells": (sj.LinearGaussian(2 * np.eye(6), 0), sj.Targets(0.1), sj.Menu(np.eye(6)), 24, _READINGS),
+    "menu_once_each": (LQG, sj.Targets(0.1), sj.Menu(_STACKED[:10, 0], repeat=False), 10, _READINGS),
+    "menu_one_option": (_POINTS, sj.Targets(0.1), sj.Menu([[0.2], [1.5]]), 20, _READINGS),
+    "own_gaussian": (subclasses.Tone(0.9, 4.0), sj.Targets(0.1), np.arange(20.0), 20, _READINGS),
+    "own_model": (subclasses.Counts([2.0, 12.0], 2.0), sj.Targets(0.1), 0.5, 12, _READINGS | {"num_draws": 2048}),
 }
 
 
@@ -118,13 +140,20 @@ def records(name, count=24):
     (model, _, design, steps, options), rng = PLANS[name], np.random.RandomState(1)
     for k in range(count):
         Hs, i = rng.normal(size=(steps, 1, 3)) if callable(design) else None, k % model.num_hypotheses
+        if isinstance(model, subclasses.Counts):
+            yield rng.poisson(design * (1 + 4 * i), steps).astype(float), None
+            continue
+        if isinstance(model, subclasses.Tone):
+            yield 2 * i * np.cos(0.9 * design + k) + rng.normal(size=steps), None
+            continue
         if isinstance(model, sj.Binomial | sj.Poisson):
             rate = float(model.means[i, 0])
-            counts = rng.binomial(design, rate, steps) if name == "binomial" else rng.poisson(design * rate, steps)
+            counts = rng.poisson(design * rate, steps) if name == "poisson" else rng.binomial(design, rate, steps)
             yield np.where((k % 4 == 3) & (np.arange(steps) == 2), np.nan, counts), None
             continue
         if isinstance(design, sj.Menu):  # a reading of every option
-            yield np.asarray(model.means[i]) + rng.normal(size=(steps, model.num_params)), None
+            signals = np.reshape(design.options, (len(design.costs), -1)) @ np.asarray(model.means[i])
+            yield signals + rng.normal(size=(steps, len(signals))), None
             continue
         if isinstance(model, sj.GeneralModel):
             signal = np.full((steps, 1), design * (2 * i - 1 + 0.5 * rng.normal()))
@@ -136,3 +165,21 @@ def records(name, count=24):
         if k % 4 == 3 and "looks" not in options:
             ys[rng.uniform(size=ys.shape) < 0.2] = np.nan
         yield ys, Hs
+
+
+def actions(plan, name, count):
+    """What the plan does on each record: the time, decision, status and first estimate, and a menu's choices."""
+    results = [plan.run(*record) for record in records(name, count)]
+    return [
+        [int(r.time), int(r.decision), r.status, round(float(r.estimate[0].real), 6)]
+        + ([] if r.choices is None else [r.choices[: r.time].tolist()])
+        for r in results
+    ]
+
+
+def exact_figures(plan):
+    """Of the stored plan "binomial". None of them is simulated."""
+    curve, table = plan.operating_curve(KEY, [0.1, 0.3, 0.6]), plan.boundary()
+    found = {f"curve.{name}": getattr(curve, name) for name in ("decisions", "mean_time", "mse")}
+    found |= {f"table.{name}": getattr(table, name) for name in ("times", "decisions", "lows", "highs")}
+    return {name: np.nan_to_num(x, posinf=1e9, neginf=-1e9).tolist() for name, x in found.items()}
