@@ -1,15 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := -m pytest -n 2 --dist loadfile
+unexport PYTHONDONTWRITEBYTECODE  # pip compiles nothing here, so each process of the tests would do it all again
 
-.PHONY: demo test lint docs compat benchmark gpu
+.PHONY: demo test examples lint docs compat benchmark gpu
 
 demo: $(VENV)/.core
 	$(BIN)/python experiments/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python -m pytest -n 2
+
+examples: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 -m 'example and not slow'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,13 +23,11 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python -m sjde_jax.benchmark --all
 
-# Checks the reference values on a GPU, then records the benchmark there.
-gpu: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet -e ".[cuda]"
-	JAX_PLATFORMS=cuda $(BIN)/python -m pytest tests/cost/test_reference.py tests/decision
-	JAX_PLATFORMS=cuda $(BIN)/python experiments/benchmark.py
+# Checks and times the main job on JAX's device. It installs nothing, and uses $(VENV) only if that exists.
+gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m sjde_jax.benchmark
 
 # The core tests on one JAX release, or on the newest that PYTHON can install: make compat JAX=0.7.2
 compat:

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -9,7 +10,9 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)  # a limit also makes the workers take turns writing
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin, and starve the other worker
-# tests/test_default_flags.py runs without these.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in the programs serve only a profiler
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or each worker and child would ask for 75% of a GPU
+# CI checks the reference values and the plans without these too, by running the benchmark.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill the cores
@@ -19,6 +22,7 @@ os.environ.setdefault(
 import jax
 import matplotlib.pyplot as plt
 
+gc.set_threshold(100_000)  # the programs that are kept are millions of objects, which each collection would visit
 plt.switch_backend("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -42,25 +46,26 @@ def lax_ranks():
 
 
 @pytest.fixture
-def optimised():
-    """For a test that computes much, in a module that is `compile_bound`."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
-@pytest.fixture
 def simulated(monkeypatch):
     """Scalar problems are planned by simulation, as larger ones are, so that their oracles can test that planner."""
     monkeypatch.setattr("sjde_jax.planning.exact.planner.law_for", lambda model, design: None)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compile_each_module_afresh(request):
-    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("compile_bound")))
+def _is_compile_bound(item):
+    marker = item.get_closest_marker("compile_bound")
+    return isinstance(item, pytest.DoctestItem) or (marker is not None and marker.args != (False,))
+
+
+def pytest_collection_modifyitems(items):
+    """Tests share their programs, so those that need them optimised go first."""
+    items.sort(key=_is_compile_bound)
+
+
+@pytest.fixture(autouse=True)
+def _settings_of_the_test(request):
+    jax.config.update("jax_disable_most_optimizations", _is_compile_bound(request.node))
     yield
-    plt.close("all")  # the docstrings' examples leave theirs open
-    jax.clear_caches()  # which also keeps a long run from using up its memory mappings
+    plt.close("all")
 
 
 @pytest.fixture

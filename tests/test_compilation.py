@@ -3,14 +3,16 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import sjde_jax as sj
-from tests.problems import KEY, ROOT, U, general_pair, paper
+from tests.problems import KEY, ROOT, U, general_pair, paper, stored_plan
 
+pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
 H, READINGS = np.eye(3), np.random.default_rng(0).normal(size=(200, 3)) - 1
 
@@ -20,33 +22,64 @@ def test_the_count_sees_a_new_program(compilations):
     assert len(compilations()) == 1
 
 
-@pytest.mark.parametrize("stop_on", ["design", "readings"])
-def test_planning_and_running_a_small_gaussian_problem_compiles_next_to_nothing(stop_on, compilations):
-    plan = sj.plan(KEY, MODEL, sj.Targets([0.02, 0.05], mse=0.5), H, 60, stop_on=stop_on)
+@pytest.fixture(scope="module")
+def nothing_compiled():
+    jax.clear_caches()
+
+
+def planned(model, targets, design, stop_on="readings"):
+    plan = sj.plan(KEY, model, targets, design, 20, stop_on=stop_on)
     init, step = plan.stream()
-    assert plan.run(READINGS).stopped
-    assert step(init(), READINGS[0], H)[1].time == 1
+    assert plan.met
+    assert step(init(), READINGS[0, : model.num_params], design)[1].time == 1
+    assert plan.run(READINGS[:, : model.num_params]).stopped
+
+
+SMALL = {
+    "the paper's rule": lambda: planned(MODEL, sj.Targets([0.02, 0.05], mse=0.5), H, "design"),
+    "a fitted boundary": lambda: planned(MODEL, sj.Targets(0.05, mse=0.7), H),
+    "an exact plan": lambda: planned(sj.LinearGaussian([-1, 1], 0), sj.Targets(0.05), 1.0),
+    "tune": lambda: sj.tune(KEY, MODEL, sj.Targets(0.1), U),
+    "simulate": lambda: stored_plan("mse").simulate(KEY, 500),
+    "replay": lambda: sj.replay(stored_plan("mse"), -READINGS[:, None].repeat(30, 1), None, np.zeros(200, int)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::sjde_jax.ResultWarning")
+@pytest.mark.usefixtures("nothing_compiled")
+@pytest.mark.parametrize("name", SMALL)
+def test_a_small_problem_compiles_next_to_nothing_even_beside_a_gpu(name, compilations, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    SMALL[name]()
     assert len(compilations()) <= 1
+
+
+def test_a_large_problem_goes_to_the_gpu(compilations, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    plan = stored_plan("complex")
+    assert plan.simulate(KEY, 50_000).mean_time == pytest.approx(plan.mean_time, rel=0.02)
+    assert len(compilations()) > 1
 
 
 def rows(scale):
     return lambda key, n: scale * jax.random.normal(key, (n, 1, 3))
 
 
-GENERAL = general_pair(num_particles=64)
+GENERAL = general_pair(num_particles=16, num_moves=1)
 CALLS = {
     "record length": (lambda n: sj.run(KEY, MODEL, WEIGHTS, 0.3, READINGS[:n], H), 23, 112),
-    "num_draws": (lambda n: sj.optimal_cost(KEY, MODEL, WEIGHTS, U, n), 2**16, 3 * 2**18),
+    "num_draws": (lambda n: sj.optimal_cost(KEY, MODEL, WEIGHTS, U, n), 2**16, 3 * 2**16),
     "weights": (lambda a: sj.optimal_cost(KEY, MODEL, sj.Weights([a, 1], [[1, a - 1], [0, 1]]), U, 2**16), 1, 2),
-    "num_trials": (lambda n: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, H, n), 5000, 70_000),
+    "num_trials": (lambda n: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, H, n), 5000, 20_000),
     "max_time": (lambda t: sj.simulate(KEY, MODEL, WEIGHTS, None, H, 999, t, rule=sj.baselines.SPRT(-2, 2)), 40, 90),
-    "design function": (lambda s: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, rows(s), 600, 60), 1.0, 1.5),
+    "design function": (lambda s: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, rows(s), 100, 30), 1.0, 1.5),
     "target": (lambda e: sj.tune(KEY, MODEL, sj.Targets([e, 0.1], mse=0.5), U), 0.05, 0.03),
-    "general target": (lambda e: sj.tune(KEY, GENERAL, sj.Targets(e), np.ones(6), num_draws=512), 0.3, 0.2),
+    "general target": (lambda e: sj.tune(KEY, GENERAL, sj.Targets(e), np.ones(6), num_draws=256), 0.3, 0.2),
     "general length": (lambda n: sj.optimal_cost(KEY, GENERAL, WEIGHTS, np.ones(n), 256), 9, 12),
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*effective sample size")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_second_call_with_another_value_compiles_nothing(name, compilations):
     call, first, second = CALLS[name]
@@ -56,9 +89,17 @@ def test_a_second_call_with_another_value_compiles_nothing(name, compilations):
     assert compilations() == []
 
 
+def test_a_program_is_compiled_once_whatever_the_callers_settings(compilations):
+    sj.optimal_cost(KEY, MODEL, WEIGHTS, U, 2**16)
+    compilations()
+    with jax.default_matmul_precision("tensorfloat32"), jax.numpy_rank_promotion("allow"):
+        sj.optimal_cost(KEY, MODEL, WEIGHTS, U, 2**16)
+    assert len(compilations()) <= 1  # which reads the key
+
+
 def python(code, **settings):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    environment |= {"PYTHONPATH": str(ROOT), **settings}
+    environment |= {"PYTHONPATH": str(ROOT), "XLA_PYTHON_CLIENT_PREALLOCATE": "false", **settings}
     return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True, timeout=300)
 
 
@@ -69,9 +110,14 @@ def test_importing_changes_no_setting_of_jax():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved by XDG_CACHE_HOME")
 @pytest.mark.parametrize(("flags", "is_blocked"), [("", False), ("--no-cache", False), ("", True)])
-def test_the_command_keeps_a_cache_unless_it_may_not_or_cannot(flags, is_blocked, tmp_path):
+def test_the_command_keeps_a_cache_unless_it_may_not_or_cannot(flags, is_blocked, tmp_path, monkeypatch):
     if is_blocked:
         (tmp_path / "sjde-jax").write_bytes(b"")
-    code = f"from sjde_jax.cli import main; main('simulate grid4 --trials 64 {flags}'.split())"
-    assert b"mean_time" in python(code, XDG_CACHE_HOME=str(tmp_path)).stdout
+    monkeypatch.chdir(tmp_path)
+    Path("p.toml").write_text('[model]\nkind = "binomial"\npriors = [0.1, 0.9]\n[targets]\nerror = 0.2\n', "utf-8")
+    without_platformdirs = "sys.modules['platformdirs'] = None" if flags else "pass"
+    command = f"from sjde_jax.cli import main; main('tune p.toml {flags}'.split())"
+    compiled = "import jax; jax.config.update('jax_persistent_cache_min_compile_time_secs', 0); jax.numpy.arange(7) + 1"
+    code = f"import sys; {without_platformdirs}; {command}; {compiled}"
+    assert b"met" in python(code, XDG_CACHE_HOME=str(tmp_path)).stdout
     assert bool(list(tmp_path.glob("sjde-jax/*-cache"))) == (not flags and not is_blocked)

@@ -37,8 +37,16 @@ def test_the_comparison_is_exact():
     assert not any(agrees(line, "met 0.098") for line in ("met 0.0986", "unmet 0.098", "met 0.098 1", "met nan"))
 
 
+def marks_of(page):
+    is_sampled = page.stem in ("general", "extending")
+    return [pytest.mark.example] * (page.stem != "README") + [pytest.mark.compile_bound] * is_sampled
+
+
 @pytest.mark.usefixtures("lax_ranks")
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=marks_of(page)) for page, text in PAGES.items() if "```python" in text],
+)
 def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))

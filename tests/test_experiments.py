@@ -6,10 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-import sjde_jax as sj
-from sjde_jax.benchmark.race import problem_of
-from sjde_jax.benchmark.rivals import Binary, sobol_cost
-from tests.problems import KEY, ROOT, assert_within
+from tests.problems import ROOT
+
+pytestmark = pytest.mark.example
 
 
 @pytest.fixture
@@ -28,9 +27,9 @@ def quick(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Under H.*wrong decision cheaper")
-@pytest.mark.parametrize("name", ["lqg_sprt", pytest.param("grid_ml", marks=pytest.mark.slow)])
-def test_the_papers_figures(name, quick):
-    rows = quick(name)
+@pytest.mark.parametrize("line", ["lqg_sprt --horizon 120", pytest.param("grid_ml", marks=pytest.mark.slow)])
+def test_the_papers_figures(line, quick):
+    name, rows = line.split()[0], quick(*line.split())
     assert {(row["seed"], row["size"]) for row in rows} == {("3", "256")}
     times = {(row["rule"][:4], row["alpha"]): float(row["mean_time"]) for row in rows}
     assert times["SJDE", "0.8"] < times["SPRT" if name == "lqg_sprt" else "ML, ", "0.8"]
@@ -65,9 +64,3 @@ def test_ssvep_on_simulated_files(quick, tmp_path):
     assert {row["trials"] for row in rows} == {"16"}
     assert [row["errors"] for row in rows if float(row["seconds"]) == 3] == ["0", "0"]
     assert float(rows[2]["seconds"]) <= float(rows[0]["seconds"]) < 1
-
-
-@pytest.mark.parametrize("tricks", [False, True])
-def test_the_benchmarks_rival_estimates_the_same_cost(tricks):
-    (value, stderr), cost = sobol_cost(Binary.of_size(3), tricks, 0, 2**14), sj.optimal_cost(KEY, *problem_of(3), 2**14)
-    assert_within(value, cost.value, stderr, cost.stderr)

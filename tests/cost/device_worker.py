@@ -1,6 +1,5 @@
 """Prints results for several meshes as JSON. With a process number, it is one of two processes."""
 
-import functools
 import json
 import sys
 
@@ -10,23 +9,29 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import sjde_jax as sj
 
+if sys.argv[1:]:  # before anything touches a device
+    jax.distributed.initialize("127.0.0.1:29500", 2, int(sys.argv[1]), coordinator_bind_address="127.0.0.1:29500")
+KEY, MODEL, WEIGHTS = jax.random.key(0), sj.IndependentGaussian([-1, 1], 0.5), sj.Weights([1, 2], 0.3)
 
-def results(mesh, everything):
-    key, model, weights = jax.random.key(0), sj.IndependentGaussian([-1, 1], 0.5), sj.Weights([1, 2], 0.3)
-    both = jax.value_and_grad(lambda w, u: sj.optimal_cost(key, model, w, u, 2**14, mesh=mesh).value, (0, 1))
-    found = jax.tree.leaves(jax.jit(both)(weights, 2.0))
-    if everything:
-        study = sj.simulate(key, model, weights, 0.4, lambda key, n: jax.random.normal(key, (n,)), 500, 50, mesh=mesh)
 
-        def problem(u):
-            return {"model": model, "targets": sj.Targets([0.2, 0.3]), "information": u, "num_draws": 2**12}
+def flat(*found):
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(found)]).tolist()
 
-        swept = sj.sweep(key, problem, {"u": [1, 2, 3, 4, 5]}, mesh=mesh)
-        planning = functools.partial(sj.plan, key, model, sj.Targets(0.2), 0.5, looks=[1, 2, 4, 8], stop_on="readings")
-        found += [planning().simulate(key, 500, mesh=mesh).mean_time_by_hypothesis]
-        found += [study.mean_time, study.cost, [result.scale for result in swept.results]]
-        found += [planning(mesh=mesh).mean_time]  # last, since rounding may move a path of its search
-    return np.concatenate([np.ravel(x) for x in found]).tolist()
+
+def costs(mesh):
+    both = jax.value_and_grad(lambda w, u: sj.optimal_cost(KEY, MODEL, w, u, 2**14, mesh=mesh).value, (0, 1))
+    study = sj.simulate(KEY, MODEL, WEIGHTS, 0.4, lambda key, n: jax.random.normal(key, (n,)), 100, 20, mesh=mesh)
+    return flat(jax.jit(both)(WEIGHTS, 2.0), study.mean_time, study.cost)
+
+
+def plans(mesh):
+    def problem(u):
+        return {"model": MODEL, "targets": sj.Targets([0.2, 0.3]), "information": u, "num_draws": 2**12}
+
+    swept = sj.sweep(KEY, problem, {"u": [1, 4]}, mesh=mesh)
+    plan = sj.plan(KEY, MODEL, sj.Targets(0.2), 0.5, looks=[2, 4, 8], stop_on="readings", mesh=mesh)
+    study = plan.simulate(KEY, 500, mesh=mesh)
+    return flat([result.scale for result in swept.results], study.mean_time_by_hypothesis, plan.mean_time)
 
 
 def in_users_shardings():
@@ -49,12 +54,10 @@ def in_users_shardings():
 
 
 if __name__ == "__main__":
+    sj.set_memory_budget(2**-7)  # a mesh's pools fill the budget, however few the trials
     if sys.argv[1:]:
-        address = "127.0.0.1:29500"
-        jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
-        print(json.dumps(results(sj.device_mesh(), True)))
+        print(json.dumps(plans(sj.device_mesh())))
         jax.distributed.shutdown()
     else:
-        meshes = {count: sj.device_mesh(jax.devices()[:count]) for count in (1, 3, 4)}
-        ours = [results(None, True), *(results(mesh, count == 3) for count, mesh in meshes.items())]
-        print(json.dumps({"ours": ours, "users": in_users_shardings()}))
+        mesh = sj.device_mesh(jax.devices()[:3])  # three share no work evenly
+        print(json.dumps({"costs": [costs(None), costs(mesh)], "plans": plans(None), "users": in_users_shardings()}))

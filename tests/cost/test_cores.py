@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ def thread_counts(monkeypatch):
         counts.append(min(threads, len(calls)))
         return in_threads(jitted, calls, threads, **static)
 
-    monkeypatch.setattr(experiment, "usable_cores", lambda: 3)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: {0, 1, 2}, raising=False)
     monkeypatch.setattr(experiment, "in_threads", counting)
     return counts
 

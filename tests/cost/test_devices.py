@@ -41,15 +41,8 @@ def one_process():
     return json.loads(finished.stdout)
 
 
-def assert_agrees(results, expected):
-    """The last of all is a plan's mean time, which its search finds to within its margins."""
-    np.testing.assert_allclose(results[: len(expected) - 1], expected[:-1][: len(results)], rtol=2e-5)
-    np.testing.assert_allclose(results, expected[: len(results)], rtol=0.01)
-
-
-def test_1_3_and_4_devices_agree_with_no_mesh(one_process):
-    for results in one_process["ours"][1:]:
-        assert_agrees(results, one_process["ours"][0])
+def test_three_devices_agree_with_no_mesh(one_process):
+    np.testing.assert_allclose(*one_process["costs"], rtol=2e-5)
 
 
 def test_gradients_in_a_users_own_sharding_are_those_on_one_device(one_process):
@@ -65,4 +58,4 @@ def test_two_processes_agree_with_one(one_process):
     assert finished.returncode == 0, finished.stderr
     first, second = map(json.loads, finished.stdout.splitlines())
     assert first == second
-    assert_agrees(first, one_process["ours"][0])
+    np.testing.assert_allclose(first, one_process["plans"], rtol=2e-5)

@@ -7,16 +7,16 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.cost import experiment, stored
-from sjde_jax.sequential import rollout
-from tests.problems import KEY, U, assert_within, general_pair, paper, random_rows
+from sjde_jax._core.devices import as_on_an_accelerator
+from tests.problems import KEY, Normal, U, assert_within, paper, random_rows, stored_plan
 
 pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
-GENERAL, BUDGET = general_pair(), 0.25
+BUDGET = 2**-6
 
 
 def value(key, model, weights, information, draws=2**22, mesh=None):
@@ -30,139 +30,137 @@ def on_a_grid(function, size=300):
     return jax.vmap(jax.vmap(point, (0, None)), (None, 0)), np.linspace(0.5, 2, size), np.linspace(1, 20, size)
 
 
-@functools.cache
-def readings_plan():
-    return sj.plan(KEY, MODEL, sj.Targets(0.05), np.eye(3), 30, stop_on="readings")
-
-
 def gains(key, n):
-    return jax.random.normal(key, (n,))
+    """With a product, as the user's functions below have."""
+    return jax.random.normal(key, (n, 2)) @ np.array([0.6, 0.8], np.float32)
 
 
-SPRT, WIDE = sj.baselines.SPRT(-3, 3), sj.LinearGaussian(np.eye(2, 16), 1)
+class Projected(sj.Rule):
+    def step(self, state, time, belief):
+        return state, jnp.dot(belief.probs, jnp.outer(belief.probs, belief.probs)).max() > 0.9
+
+
+def with_products():
+    def signal(x, H):
+        return H * (jnp.stack([x, x]).T @ np.array([0.3, 0.7], np.float32))[0]
+
+    return sj.GeneralModel.from_function([Normal(-1), Normal(1)], signal, Normal(0), num_particles=32, num_moves=1)
+
+
+WIDE = sj.LinearGaussian(np.eye(2, 16), 1)
 # What a user compiles: the function and its arguments.
 TRACED = {
     "cost": lambda: (value, KEY, MODEL, WEIGHTS, U),
     "gradient": lambda: (jax.grad(value, (1, 2, 3)), KEY, WIDE, WEIGHTS, np.eye(16)),
     "grid": lambda: (value, KEY, sj.grid.four_bus().model, sj.Weights([0.2] * 5, 0.8), 3.0),
     "vmap": lambda: on_a_grid(value),
-    "general slope": lambda: (jax.grad(lambda Hs: value(KEY, GENERAL, WEIGHTS, Hs, 2**14)), np.ones(20)),
-    "boundary": lambda: (jax.vmap(readings_plan().run), np.zeros((64, 30, 3))),
+    "general slope": lambda: (jax.grad(lambda Hs: value(KEY, with_products(), WEIGHTS, Hs, 2**14)), np.ones(20)),
+    "boundary": lambda: (jax.vmap(stored_plan("mse").run), np.zeros((64, 30, 3))),
 }
-# What the package compiles: the program's module and name, and a call that reaches it.
+# Calls that compile programs of their own. The number of draws or trials does not pick the program.
 DIRECT = {
-    "cost": (experiment, "_kernel", lambda: value(KEY, MODEL, WEIGHTS, U)),
-    "general cost": (stored, "_draw", lambda: value(KEY, GENERAL, WEIGHTS, np.ones(20), 2**14)),
-    "simulate": (rollout, "_program_in_place", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, np.eye(3), 10**7)),
-    "random design": (experiment, "_paths", lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.3, random_rows, 10**5, 60)),
-    "general search": (stored, "_draw", lambda: sj.simulate(KEY, GENERAL, WEIGHTS, 0.5, gains, 10**4, 60)),
-    "general trials": (
-        rollout,
-        "_program_in_place",
-        lambda: sj.simulate(KEY, GENERAL, WEIGHTS, None, gains, 10**5, 60, rule=SPRT),
-    ),
-    "boundary": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**7)),
-    "random rows": (rollout, "_program_in_place", lambda: readings_plan().simulate(KEY, 10**5, design=random_rows)),
-    "small search": (experiment, "_kernel", lambda: sj.tune(KEY, MODEL, sj.Targets(0.1), U, num_draws=2**10)),
-    "replay": (
-        rollout,
-        "_program_in_place",
-        lambda: sj.replay(readings_plan(), np.zeros((200, 30, 3)), None, np.arange(200) % 2),
-    ),
+    "cost": lambda: value(KEY, MODEL, WEIGHTS, U, 2**16),
+    "general cost": lambda: value(KEY, with_products(), WEIGHTS, np.ones(20), 64),
+    "the paper's rule on a random design": lambda: sj.simulate(KEY, MODEL, WEIGHTS, 0.9, random_rows, 16, 8),
+    "general trials": lambda: sj.simulate(KEY, with_products(), WEIGHTS, None, gains, 16, 6, rule=Projected()),
+    "random rows": lambda: stored_plan("random").simulate(KEY, 100, design=random_rows),
+    "replay": lambda: sj.replay(stored_plan("mse"), np.zeros((200, 30, 3)), None, np.arange(200) % 2),
+    "a line search": lambda: sj.tune(KEY, MODEL, sj.Targets([0.1, 0.2]), U, optimizer=optax.lbfgs(), max_steps=2),
 }
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
-    """Blocks are sized as they would be there."""
-    readings_plan()
+def accelerator():
+    """Blocks are sized as they would be there. The budget is small, since a CPU has to work through them."""
     sj.set_memory_budget(BUDGET)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    yield
+    with as_on_an_accelerator():
+        yield
     sj.set_memory_budget(None)
-    jax.clear_caches()
+
+
+@pytest.fixture
+def programs(tmp_path):
+    """Gives a function that gives the text, and the working memory in GiB, of each program compiled in the test."""
+    client = jax.devices()[0].client
+    earlier, before = client.live_executables(), jax.config.values["jax_dump_ir_to"]
+
+    def so_far():
+        new = [one for one in client.live_executables() if not any(one is old for old in earlier)]
+        sizes = [one.get_compiled_memory_stats().temp_size_in_bytes / 2**30 for one in new]
+        return [path.read_text("utf-8") for path in tmp_path.glob("*.mlir")], sizes
+
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    yield so_far
+    jax.config.update("jax_dump_ir_to", before)
 
 
 def gib(program):
     return program.lower().compile().memory_analysis().temp_size_in_bytes / 2**30
 
 
-def assert_lowers_for_cuda(program):
-    text = program.lower(lowering_platforms=("cuda",)).as_text()
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
+def assert_is_portable(text):
+    """No product is left to TF32, and nothing calls back to the host."""
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
+
+
+def assert_lowers_for_cuda(program):
+    assert_is_portable(program.lower(lowering_platforms=("cuda",)).as_text())
 
 
 def assert_suits_a_gpu(program):
     assert_lowers_for_cuda(program)
-    assert gib(program) <= BUDGET
+    assert gib(program) <= sj.memory_budget()
 
 
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.core] * (name == "cost")) for name in TRACED])
 def test_what_users_compile_lowers_for_cuda_within_the_budget(name):
     function, *arguments = TRACED[name]()
+    sj.set_memory_budget(0.25)  # these are never run
     assert_suits_a_gpu(jax.jit(function).trace(*arguments))
 
 
+@pytest.mark.filterwarnings("ignore::sjde_jax.ResultWarning")
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("name", DIRECT)
-def test_what_the_package_compiles_lowers_for_cuda_within_the_budget(name, monkeypatch):
-    module, attribute, call = DIRECT[name]
-    program = getattr(module, attribute)
-
-    def stop(*arguments, **named):
-        raise InterruptedError(program.trace(*arguments, **named))
-
-    monkeypatch.setattr(module, attribute, stop)
-    with pytest.raises(InterruptedError) as stopped:
-        call()
-    assert_suits_a_gpu(stopped.value.args[0])
+def test_what_the_package_compiles_suits_a_gpu_with_the_users_functions_in_it(name, programs):
+    DIRECT[name]()
+    texts, sizes = programs()
+    assert texts and max(sizes) <= BUDGET
+    for text in texts:
+        assert_is_portable(text)
 
 
 @pytest.mark.usefixtures("accelerator")
 def test_on_an_accelerator_the_number_of_draws_picks_no_program(compilations):
-    values = [sj.optimal_cost(KEY, MODEL, WEIGHTS, U, draws) for draws in (2**10, 3 * 2**12, 17 * 2**15)]
-    assert sum("sums" in name for name in compilations()) == 1
+    values, _ = [sj.optimal_cost(KEY, MODEL, WEIGHTS, U, 2**10)], compilations()
+    values += [sj.optimal_cost(KEY, MODEL, WEIGHTS, U, draws) for draws in (3 * 2**12, 17 * 2**13)]
+    assert compilations() == []
     for cost in values:
         assert_within(cost.value, values[-1].value, cost.stderr, values[-1].stderr)
 
 
-@pytest.mark.usefixtures("optimised", "simulated")
-def test_every_program_of_a_plan_and_its_bound_lowers_for_cuda_and_returns_only_sums(monkeypatch):
-    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.02, mse=0.08), 1.0, 12), sj.device_mesh()
-    programs, sizes, on_the_host = {}, [], sj.plan(KEY, *problem, stop_on="readings")
-
-    def watched(program):
-        def call(*arguments, **named):
-            if named["kernel"] not in programs:
-                programs[named["kernel"]] = program.trace(*arguments, **named)
-            arrays, sums = program(*arguments, **named)
-            sizes.extend(np.size(leaf) for leaf in jax.tree.leaves(sums))
-            return arrays, sums
-
-        return call
-
-    for name in ("_program", "_program_in_place"):
-        monkeypatch.setattr(rollout, name, watched(getattr(rollout, name)))
-    monkeypatch.setattr(rollout.NumpyDriver, "apply", None)
+@pytest.mark.usefixtures("accelerator", "simulated")
+def test_every_program_of_a_plan_and_its_bound_suits_a_gpu(programs):
+    """The benchmark checks the plans that are found this way against known values."""
+    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.1, mse=0.2), 1.0, 5), sj.device_mesh()
     plan = sj.plan(KEY, *problem, stop_on="readings", mesh=mesh)
-    bound = plan.lower_bound(KEY, mesh=mesh)
-    largest = max(sizes)
-    sj.simulate(KEY, plan.model, WEIGHTS, None, gains, 100, 20, rule=sj.baselines.SPRT(-30, 30), mesh=mesh)
+    bound, (texts, sizes) = plan.lower_bound(KEY, mesh=mesh), programs()
     assert plan.met
-    assert plan.mean_time == pytest.approx(on_the_host.mean_time, rel=0.02)
     assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
-    assert largest <= 1024
-    assert len(programs) >= 8
-    assert rollout._move_on in programs
-    for program in programs.values():
-        assert_lowers_for_cuda(program)
+    assert len(texts) >= 3 and max(sizes) <= BUDGET
+    for text in texts:
+        assert_is_portable(text)
 
 
-def test_the_checks_can_fail():
+def test_the_checks_can_fail(programs):
+    large = jax.jit(lambda x: jnp.sort(jnp.outer(x, x), 0) @ x).lower(np.ones(4096)).compile()
+    (text,), sizes = programs()
+    assert max(sizes) == large.memory_analysis().temp_size_in_bytes / 2**30 > BUDGET
     with pytest.raises(AssertionError):
-        assert_suits_a_gpu(jax.jit(lambda x: x @ x).trace(U))
+        assert_is_portable(text)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import norm
 
 import sjde_jax as sj
-from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper
+from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx, assert_within, paper, with_slow
 
 pytestmark = pytest.mark.compile_bound
 RNG = np.random.default_rng(0)
@@ -29,7 +29,6 @@ def test_every_gradient_matches_finite_differences(name, x64):
     count = len(parameters[0])
     point = [*parameters, information, np.linspace(1, 2, count), RNG.uniform(0.1, 0.3, (count, count))]
 
-    @jax.jit
     def value(point):
         return sj.optimal_cost(KEY, build(*point[:3]), sj.Weights(*point[4:]), point[3], 2**12).value
 
@@ -103,7 +102,7 @@ def test_the_gradient_in_H_where_the_information_loses_rank(rows):
     np.testing.assert_allclose(gradient_in_rows(H).ravel(), differences, atol=2e-3)
 
 
-@pytest.mark.parametrize("kind", [sj.IndependentGaussian, sj.LinearGaussian])
+@pytest.mark.parametrize("kind", with_slow([sj.LinearGaussian], [sj.IndependentGaussian]))
 def test_the_gradient_in_singular_information_and_at_rare_errors(kind):
     """For two points a gap apart, C = 2 Q(d / 2) with d² = gap' U gap. The last cost is 2e-12."""
     gap = np.array([1.0, 2.0])

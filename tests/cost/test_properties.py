@@ -56,16 +56,14 @@ def test_skipping_the_means_leaves_the_value():
 
 
 def test_many_draws_need_no_more_memory_and_lose_no_accuracy():
-    def compiled(draws):
-        both = jax.value_and_grad(lambda weights: sj.optimal_cost(KEY, paper()[0], weights, U, draws).value)
-        return jax.jit(both).lower(paper()[1]).compile()
-
-    small, large = compiled(2**20), compiled(2**27)
-    assert large.memory_analysis().temp_size_in_bytes - small.memory_analysis().temp_size_in_bytes < 200 * 2**20
+    both = jax.value_and_grad(lambda weights: sj.optimal_cost(KEY, paper()[0], weights, U, 2**27).value)
+    large = jax.jit(both).lower(paper()[1]).compile()
+    assert large.memory_analysis().temp_size_in_bytes < 2**27  # which is a byte for each draw
     assert large(paper()[1])[0] == approx(oracles.symmetric_cost(U), rel=2**-20)
 
 
 @pytest.mark.core
+@pytest.mark.compile_bound
 def test_jit_and_vmap_agree_and_new_values_do_not_recompile(caplog):
     def value(weights, information):
         return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, UNEQUAL), weights, information, DRAWS).value

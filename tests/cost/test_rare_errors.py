@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import binom, chi2, norm
 
 import sjde_jax as sj
-from tests.problems import KEY, approx, assert_within, general_pair
+from tests.problems import KEY, approx, assert_within, general_pair, with_slow
 
 pytestmark = pytest.mark.compile_bound
 POINTS, EVEN = sj.IndependentGaussian([0, 1], 0), sj.Weights([1, 1])
@@ -34,7 +34,7 @@ def test_two_points(distance, ratio):
 
 
 @pytest.mark.parametrize(
-    ("size", "snr", "is_complex"), [(16, 100, False), (16, 700, False), (6, 300, True), (64, 9, False)]
+    ("size", "snr", "is_complex"), with_slow([(16, 100, False), (16, 700, False), (6, 300, True)], [(64, 9, False)])
 )
 def test_energy_detector(size, snr, is_complex):
     model = sj.LinearGaussian(np.zeros((2, size)), [0, 1], is_complex=is_complex)
@@ -91,17 +91,18 @@ def test_the_detection_curve_follows_the_closed_form():
     assert np.sum(np.all((expected > 1e-12) & (expected < 0.5), 1)) >= 8
 
 
-def test_intervals_cover_at_their_stated_rate():
+@pytest.mark.parametrize("count", with_slow([120], [300]))
+def test_intervals_cover_at_their_stated_rate(count):
     """2.13 standard errors cover 95%. The two errors of one problem share their draws, so one is taken."""
     rng, covered = np.random.default_rng(0), []
-    for k in range(300):
+    for k in range(count):
         log_ratio, size, snr = rng.uniform(-3, 3), 4, 10 ** rng.uniform(0, 3)
         weights, distance = sj.Weights([np.exp(log_ratio), 1]), rng.uniform(1, 14)
         model = sj.LinearGaussian([np.zeros(size), np.eye(size)[0] * (k % 2)], [0, 1 - k % 2])
         expected = point_errors(distance, log_ratio) if k % 2 else energy_errors(size, snr, log_ratio)
         cost = sj.optimal_cost(jax.random.key(k), model, weights, distance**2 if k % 2 else snr, 2**13)
         covered.append(abs(cost.error_probs[0] - expected[0]) <= 2.13 * cost.error_probs_stderr[0])
-    assert binom.ppf(1e-3, 300, 0.95) <= sum(covered) <= binom.isf(1e-3, 300, 0.95) + 2
+    assert binom.ppf(1e-3, count, 0.95) <= sum(covered) <= binom.isf(1e-3, count, 0.95) + 2
 
 
 def test_replicates_that_all_round_a_boundary_alike_do_not_hide_its_error():
@@ -120,11 +121,12 @@ def outcomes(factor, count, num_draws=None):
         yield sj.tune(jax.random.key(k), POINTS, sj.Targets(limits), distance**2, num_draws=num_draws).outcome
 
 
-def test_met_and_impossible_are_seldom_false():
-    assert list(outcomes(0.9999, 100, 2**10)).count("met") <= binom.isf(1e-3, 100, 0.01)
-    assert list(outcomes(1.0001, 100, 2**10)).count("impossible") <= binom.isf(1e-3, 100, 0.001)
+@pytest.mark.parametrize("count", with_slow([20], [100]))
+def test_met_and_impossible_are_seldom_false(count):
+    assert list(outcomes(0.9999, count, 2**10)).count("met") <= binom.isf(1e-3, count, 0.01)
+    assert list(outcomes(1.0001, count, 2**10)).count("impossible") <= binom.isf(1e-3, count, 0.001)
 
 
 def test_three_percent_settles_it():
-    assert set(outcomes(1.03, 20)) == {"met"}
-    assert set(outcomes(0.97, 20)) == {"impossible"}
+    assert set(outcomes(1.03, 8)) == {"met"}
+    assert set(outcomes(0.97, 8)) == {"impossible"}

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import sjde_jax as sj
 from sjde_jax.cost import shortlist
@@ -21,6 +22,7 @@ def assert_same_point(one, other, fields=("error_probs", "mse"), sigmas=6):
         assert_within(getattr(one, name), getattr(other, name), *errors, sigmas=sigmas)
 
 
+@pytest.mark.compile_bound
 def test_a_wide_pair_diagonalised_together_keeps_its_value_and_slopes(monkeypatch):
     rng, size = np.random.default_rng(0), pair.DIAGONALISED_FROM
     means, covs, U = (
@@ -34,7 +36,7 @@ def test_a_wide_pair_diagonalised_together_keeps_its_value_and_slopes(monkeypatc
         model = sj.LinearGaussian(
             means, (jnp if isinstance(step, jax.Array) else np).stack([covs[0] + step * turn, covs[1]])
         )
-        return sj.optimal_cost(key, model, sj.Weights(a, b), U, 2**16)
+        return sj.optimal_cost(key, model, sj.Weights(a, b), U, 2**14)
 
     roots, keys = [np.linalg.cholesky(U).T] * 2, jax.random.split(KEY, 12)
     (value, stderr), *_ = oracles.brute_force(means, covs, roots, np.eye(size), a, b, count=40_000)
@@ -47,6 +49,7 @@ def test_a_wide_pair_diagonalised_together_keeps_its_value_and_slopes(monkeypatc
     assert_within(np.mean(slopes), np.mean(differences), *np.std([slopes, differences], 1, ddof=1) / 12**0.5)
 
 
+@pytest.mark.compile_bound
 def test_a_shared_estimate_gives_the_general_paths_point():
     model = sj.LinearGaussian(np.random.default_rng(1).normal(size=(6, 2)), 0.3)
     weights = sj.Weights(np.arange(1, 7), np.outer(np.arange(6, 0, -1), np.ones(6)) / 9)
@@ -73,6 +76,7 @@ def test_changes_of_low_rank_give_the_general_paths_point(monkeypatch):
     assert_same_point(fast, sj.optimal_cost(KEY, model, weights, 1, 2**13))
 
 
+@pytest.mark.compile_bound
 def test_the_slope_in_a_variance_of_zero_is_the_one_sided_one():
     def cost(variance):
         return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, jnp.stack([0.4, variance])), paper()[1], 3.0, 2**16).value
@@ -81,8 +85,9 @@ def test_the_slope_in_a_variance_of_zero_is_the_one_sided_one():
     assert jax.grad(cost)(0.0) == approx((4 * cost(step) - cost(2 * step) - 3 * cost(0.0)) / 2 / step, rel=0.01)
 
 
+@pytest.mark.compile_bound
 def test_a_general_models_slope_in_H_is_the_gaussian_models():
-    model = general_pair(num_particles=64, num_moves=2)
+    model = general_pair(num_particles=32, num_moves=1)
     weights, Hs, twin = (
         sj.Weights([1, 1], [[0.5, 1], [1, 0.5]]),
         np.array([0.4, 1.0, -0.7]),

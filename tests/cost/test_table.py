@@ -13,16 +13,15 @@ def table():
     return sj.radio.table(KEY, RADIO, WEIGHTS, max_energy=60)
 
 
+@pytest.mark.compile_bound
 def test_table_stops_radio_trials_when_the_online_estimate_does(table):
-    pilots = jax.vmap(lambda key: sj.radio.random_pilots(RADIO)(key, 60))(jax.random.split(KEY, 200))
+    pilots = jax.vmap(lambda key: sj.radio.random_pilots(RADIO)(key, 60))(jax.random.split(KEY, 20))
 
-    @jax.jit
-    def times(table):
-        return jax.lax.map(
-            lambda Hs: sj.run(KEY, RADIO, WEIGHTS, 0.3, 0 * Hs, Hs, num_draws=2**14, table=table).time, pilots
-        )
+    def time(Hs, table=None):
+        return sj.run(KEY, RADIO, WEIGHTS, 0.3, 0 * Hs, Hs, num_draws=2**14, table=table).time
 
-    assert np.mean(times(table) == times(None)) >= 0.95
+    with_table = jax.jit(lambda table: jax.lax.map(lambda Hs: time(Hs, table), pilots))(table)
+    assert np.mean(with_table == np.array([time(Hs) for Hs in np.asarray(pilots)])) >= 0.95
 
 
 def test_look_ups_between_and_outside_grid_points(table):

@@ -80,6 +80,7 @@ def test_losses_and_two_peaks_against_quadrature(f, loss, oracle_loss):
     assert_near(sj.optimal_cost(KEY, model, sj.Weights([1, 1], b), 4), expected)
 
 
+@pytest.mark.compile_bound
 def test_ar1_noise_against_the_gaussian_model_with_its_covariance():
     model = sj.GeneralModel.from_function(NORMALS, lambda x, H: H * x[0], dist.Normal(), ar=0.8)
     Hs, colour = np.cos(np.arange(6)), np.tril(0.8 ** np.subtract.outer(np.arange(6.0), np.arange(6)))
@@ -100,6 +101,7 @@ def simple():
 
 
 @pytest.mark.core
+@pytest.mark.compile_bound
 def test_the_posterior_does_not_collapse_after_many_steps(simple):
     ys = np.random.default_rng(0).normal(0.05, 1, 1000)
     got, expected = simple[0].posterior(simple[0].statistics(ys)), simple[1].posterior(simple[1].statistics(ys, 1))
@@ -108,28 +110,32 @@ def test_the_posterior_does_not_collapse_after_many_steps(simple):
     assert_within(np.diff(got.log_evidence), np.diff(expected.log_evidence), np.sqrt(6 / 64))  # six stages
 
 
+@pytest.mark.compile_bound
+@pytest.mark.filterwarnings("ignore:.*effective sample size")
 def test_run_stream_simulate_and_plan_share_the_rule(simple):
     priors, exact = [sj.PointMass(0.0), dist.Normal(1, 1)], simple[1]
-    model = sj.GeneralModel.from_function(priors, level, dist.Normal(), num_particles=64, num_moves=2)
-    targets = sj.Targets([0.1, 0.45], mse=[None, 0.3])
-    plan, best = sj.plan(KEY, model, targets, max_time=16, num_draws=2**11), sj.plan(KEY, exact, targets, 1, 16)
+    model = sj.GeneralModel.from_function(priors, level, dist.Normal(), num_particles=32, num_moves=1, max_steps=16)
+    targets = sj.Targets([0.2, 0.45], mse=[None, 0.45])
+    plan, best = sj.plan(KEY, model, targets, max_time=16, num_draws=2**10), sj.plan(KEY, exact, targets, 1, 16)
     assert plan.met
     assert best.mean_time - 1 <= plan.mean_time <= best.mean_time + 2
     earlier = sj.optimal_cost(KEY, exact, plan.weights, plan.mean_time - 1)
     assert plan.alpha < earlier.value
     assert plan.run(np.zeros(16)).time == plan.mean_time
-    assert sj.run(jax.random.key(1), model, plan.weights, plan.alpha, np.zeros(16)).time == plan.mean_time
-    study = sj.simulate(KEY, model, best.weights, None, None, 2000, 16, rule=sj.baselines.FixedSample(best.mean_time))
+    again = sj.run(jax.random.key(1), model, plan.weights, plan.alpha, np.zeros(16), num_draws=2**10)
+    assert again.time == plan.mean_time
+    study = sj.simulate(KEY, model, best.weights, None, None, 1000, 16, rule=sj.baselines.FixedSample(best.mean_time))
     assert_within(study.error_probs, best.achieved.error_probs, study.error_probs_stderr)
     ys = np.r_[1.2, np.nan, np.full(14, 1.5)]
-    result = sj.run(KEY, model, WEIGHTS, 0.7, ys, num_draws=512)
-    init, step = sj.stream(KEY, model, WEIGHTS, 0.7, num_draws=512)
+    result = sj.run(KEY, model, WEIGHTS, 0.7, ys, num_draws=256)
+    init, step = sj.stream(KEY, model, WEIGHTS, 0.7, num_draws=256)
     streamed = jax.lax.scan(step, init(None), ys)[0].result
     assert (result.stopped, result.decision, result.time) == (True, 1, streamed.time)
     np.testing.assert_allclose(result.estimate, streamed.estimate, rtol=1e-4)
     assert result.floor == approx(0, abs=1e-6)
 
 
+@pytest.mark.compile_bound
 def test_too_few_particles_warn_and_overstate_the_cost():
     model = sj.GeneralModel.from_function(NORMALS, level, dist.Normal(), num_particles=4, num_moves=1)
     with pytest.warns(sj.ResultWarning, match="effective sample size"):
@@ -139,6 +145,7 @@ def test_too_few_particles_warn_and_overstate_the_cost():
     np.testing.assert_allclose(slope.b, cost.estimation_costs, rtol=1e-5)
 
 
+@pytest.mark.compile_bound
 @pytest.mark.parametrize(
     ("log_likelihood", "message"),
     [

@@ -78,6 +78,7 @@ def test_a_long_record_of_one_direction_leaves_the_others_unknown():
         assert mmse == approx(np.trace(cov), rel=1e-3)
 
 
+@pytest.mark.compile_bound
 def test_a_large_offset_is_held_or_warned_about():
     rng, variances = np.random.default_rng(1), np.array([1e12, 1, 1])
     rows, model = np.c_[np.ones(400), rng.normal(size=(400, 2))], sj.LinearGaussian(np.zeros((2, 3)), [1, variances])
@@ -98,6 +99,7 @@ def test_a_compiled_complex_stream_does_not_drift():
         assert mmse == approx(np.trace(cov).real, rel=1e-4)
 
 
+@pytest.mark.compile_bound
 @pytest.mark.usefixtures("lax_ranks")
 def test_a_transformed_prior_keeps_its_support_without_validation():
     dist = pytest.importorskip("numpyro.distributions")

@@ -117,7 +117,7 @@ def planned():
     return sj.plan(KEY, GROUPS, sj.Targets(0.1, mse=0.1), TWO_GROUPS, 40, stop_on="readings")
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.compile_bound(False)
 @pytest.mark.parametrize(("noise", "baseline"), [(1e-3, 300), (1e3, -7)])
 def test_one_plan_holds_at_every_noise_level_and_baseline(noise, baseline):
     plan, rng, count = planned(), np.random.default_rng(0), 10_000
@@ -145,7 +145,7 @@ def with_intercept(key, steps):
     return jax.random.normal(key, (steps, 2, 3)).at[..., 1].set(1)
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.compile_bound(False)
 @pytest.mark.parametrize(
     ("is_complex", "design"),
     [(True, random_problem(5, True, steps=12)[2]), pytest.param(False, with_intercept, marks=pytest.mark.slow)],

@@ -9,27 +9,26 @@ import numpyro.distributions as dist
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.planning import differentiating
 from tests.planning.least_time import least_mean_time
 from tests.problems import KEY, approx, assert_within, paper, random_rows, scaled
 
 pytestmark = pytest.mark.usefixtures("simulated")
-MEANS, ERRORS, LOOKS = np.array([-0.4, 0.4]), np.array([0.05, 0.02]), range(1, 61)
+MEANS, ERRORS, LOOKS = np.array([-0.6, 0.6]), np.array([0.05, 0.02]), range(1, 25)
 # A plan takes up to 5% longer than the best rule, and its slopes are larger alike.
 EXCESS = 0.05
 
 
-def plan(model, targets, design, max_time=60, **options):
+def plan(model, targets, design, max_time=24, **options):
     return sj.plan(KEY, model, targets, design, max_time, stop_on="readings", **options)
 
 
 @functools.cache
-def differentiated():
+def differentiated(gain=1.0):
     def mean_time(means, errors, gain):
         found = plan(sj.LinearGaussian(means, 0), sj.Targets([errors[0], errors[1]]), gain)
         return found.mean_time, found
 
-    return jax.value_and_grad(mean_time, (0, 1, 2), has_aux=True)(MEANS, ERRORS, 1.0)
+    return jax.value_and_grad(mean_time, (0, 1, 2), has_aux=True)(MEANS, ERRORS, gain)
 
 
 def test_the_slopes_in_the_gain_the_means_and_the_bounds_are_those_of_dynamic_programming():
@@ -41,7 +40,7 @@ def test_the_slopes_in_the_gain_the_means_and_the_bounds_are_those_of_dynamic_pr
         )
         return (ahead - behind) / 2 / np.log(gain * np.prod(errors))
 
-    gradient, prices = found.gradient(jax.random.key(1)), found.prices(jax.random.key(2))
+    gradient, prices = found.gradient(jax.random.key(1), 2**17), found.prices(jax.random.key(2), 2**16)
     least = slope(1.05, [1, 1]), np.array([slope(1, [1.2, 1]), slope(1, [1, 1.2])]) / ERRORS
     assert time == approx(plan(sj.LinearGaussian(MEANS, 0), sj.Targets(ERRORS), 1.0).mean_time, rel=0.005)
     assert_within(in_gain, least[0], gradient.design_stderr, rounding=EXCESS * abs(least[0]))
@@ -54,18 +53,15 @@ def test_the_slopes_in_the_gain_the_means_and_the_bounds_are_those_of_dynamic_pr
 
 
 def test_a_plan_from_under_grad_runs_saves_and_starts_the_next(tmp_path):
-    found, ys = differentiated()[0][1], np.full((60, 1), 0.5)
+    found, ys = differentiated()[0][1], np.full((24, 1), 0.5)
     sj.save(tmp_path / "plan.json", found)
-    assert sj.load_tuned(tmp_path / "plan.json").run(ys).time == found.run(ys).time < 60
+    assert sj.load_tuned(tmp_path / "plan.json").run(ys).time == found.run(ys).time < 24
     assert plan(found.model, found.targets, 1.02, start=found).met
 
 
 def test_another_design_compiles_nothing(compilations):
-    def slope(gain):
-        return jax.grad(lambda H: plan(sj.LinearGaussian(MEANS, 0), sj.Targets(0.1), H).mean_time)(gain)
-
-    first, _ = float(slope(1.0)), compilations()
-    assert first < float(slope(1.3)) < 0
+    first, _ = float(differentiated()[1][2]), compilations()
+    assert first < float(differentiated(1.3)[1][2]) < 0
     assert compilations() == []
 
 
@@ -135,10 +131,10 @@ def test_forward_mode_gives_the_same_slope_and_nan_for_other_fields():
     assert np.isnan(in_errors).all()
 
 
-def test_a_rough_gradient_warns(monkeypatch):
-    monkeypatch.setattr(differentiating, "_ROUGH", 0.01)
-    with pytest.warns(UserWarning, match="scale is known only"):
-        differentiated()[0][1].gradient(KEY, 1024)
+def test_a_rough_gradient_warns():
+    """Only about two trials in a thousand take a second step, so a thousand say little of what that step is worth."""
+    with pytest.raises(sj.ResultWarning, match="scale is known only"):  # warnings are errors
+        small(3.0, 1e-3).gradient(KEY, 1024)
 
 
 class Opaque(sj.Model):

@@ -11,8 +11,6 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.cli import main
-from sjde_jax.planning.menus.pricing import started
-from sjde_jax.sequential.policy import Policy, Style
 from tests.problems import KEY, assert_within, general_pair, random_rows
 
 pytestmark = pytest.mark.compile_bound
@@ -78,11 +76,11 @@ def test_a_mesh_gives_the_same_trials_and_as_good_a_plan():
 
 def test_it_is_never_dearer_than_the_best_single_option():
     """Information for each unit of cost is 0.25, 0.5 and 0.36."""
-    plan = sj.plan(KEY, POINTS, sj.Targets(0.05), sj.Menu([0.5, 1, 1.2], [1, 2, 4]), 60, **READINGS)
-    single = sj.plan(KEY, POINTS, sj.Targets(0.05), 1.0, 60, **READINGS)
+    plan = sj.plan(KEY, POINTS, sj.Targets(0.05), sj.Menu([0.5, 1, 1.2], [1, 2, 4]), 30, **READINGS)
+    single = sj.plan(KEY, POINTS, sj.Targets(0.05), 1.0, 30, **READINGS)
     assert plan.met and plan.mean_cost <= 2 * single.mean_time * (1 + 1e-6)
-    ys = np.random.default_rng(0).normal(0.5, size=60)
-    assert plan.run(ys).time == plan.run(ys, choices=[1] * 60).time
+    ys = np.random.default_rng(0).normal(0.5, size=30)
+    assert plan.run(ys).time == plan.run(ys, choices=[1] * 30).time
 
 
 @pytest.mark.parametrize(
@@ -94,6 +92,7 @@ def test_it_is_never_dearer_than_the_best_single_option():
             sj.Menu([[0, 0.7, 1.4], [0, 1.5, 0], [0, 0, 2.5]], [1, 2, 5]),
             9.47,
             id="unequal costs",
+            marks=pytest.mark.slow,  # the benchmark plans it
         ),
         pytest.param(
             sj.LinearGaussian([[-0.6, 0], [0.6, 0]], [[0, 1], [0, 1]]),
@@ -101,14 +100,16 @@ def test_it_is_never_dearer_than_the_best_single_option():
             sj.Menu(np.eye(2), [2, 1]),
             17.89,
             id="detect, then estimate",
-            marks=pytest.mark.slow,
         ),
     ],
 )
 def test_the_cost_is_near_the_least(model, targets, menu, least):
     """`least` is from value iteration on a grid of log odds, maximised over the multipliers."""
-    plan = sj.plan(KEY, model, targets, menu, 150, **READINGS)
+    plan = sj.plan(KEY, model, targets, menu, 60, **READINGS)
     assert plan.met and least - 4 * plan.mean_cost_stderr <= plan.mean_cost <= 1.05 * least
+    study = plan.simulate(jax.random.key(1))
+    assert np.all(study.error_probs <= targets.error + 3.5 * study.error_probs_stderr)
+    assert np.all(study.mse <= targets.mse + 3.5 * study.mse_stderr)
 
 
 @pytest.mark.slow
@@ -120,7 +121,8 @@ def test_a_rare_error_is_not_paid_for_with_a_wide_margin():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("lax_ranks", "optimised")
+@pytest.mark.compile_bound(False)
+@pytest.mark.usefixtures("lax_ranks")
 def test_a_general_model_costs_what_its_gaussian_twin_does():
     targets, menu = sj.Targets(0.05, mse=0.1), sj.Menu([0.5, 1.0, 2.0], [1, 2, 12])
     general, gaussian = (
@@ -131,22 +133,17 @@ def test_a_general_model_costs_what_its_gaussian_twin_does():
     assert general.mean_cost == pytest.approx(gaussian.mean_cost, rel=0.05)
 
 
-def first_choice(model, menu, max_time):
-    count = model.num_hypotheses
-    prices, style = np.full(count, 50.0), Style.plain(len(menu.costs))
-    policy = Policy(menu, prices, None, style, np.int32(0), np.ones(()), max_time, min(count, 4))
-    return int(started(model, policy.for_model(model)).first)
-
-
-def test_among_many_hypotheses_it_halves_the_list_before_it_checks_one():
-    halves = np.arange(16) >> np.arange(4)[:, None] & 1
-    assert first_choice(sj.LinearGaussian(np.eye(16), 0), sj.Menu(np.r_[np.eye(16), halves]), 100) >= 16
-
-
-def test_a_cheap_option_is_passed_over_if_it_would_take_too_long():
+def test_a_cheap_option_that_could_not_finish_in_time_is_passed_over():
     """The first gives twice the information for its cost, but needs over a thousand steps."""
-    menu = sj.Menu([0.1, 1], [0.005, 1])
-    assert (first_choice(POINTS, menu, 100_000), first_choice(POINTS, menu, 40)) == (0, 1)
+    plan = sj.plan(KEY, POINTS, sj.Targets(0.05), sj.Menu([0.1, 1], [0.005, 1]), 20, **READINGS)
+    assert plan.met and plan.stream()[0]().choice == 1
+
+
+@pytest.mark.slow
+def test_among_many_hypotheses_it_halves_the_list_before_it_checks_one():
+    menu = sj.Menu(np.r_[np.eye(8), np.arange(8) >> np.arange(3)[:, None] & 1])
+    plan = sj.plan(KEY, sj.LinearGaussian(3 * np.eye(8), 0), sj.Targets(0.1), menu, 12, **READINGS)
+    assert plan.met and plan.stream()[0]().choice >= 8
 
 
 def test_counts_use_each_option_once():

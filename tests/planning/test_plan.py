@@ -32,8 +32,8 @@ def test_a_short_horizon_reports_the_factor_that_relaxes_a_conditional_bound():
 
 def test_a_plan_for_random_rows_holds_in_a_fresh_simulation():
     model, targets = paper()[0], sj.Targets([0.01, 0.05], mse=0.3)
-    plan = sj.plan(KEY, model, targets, random_rows, 100, num_paths=1024)
-    study = sj.simulate(jax.random.key(1), model, plan.weights, plan.alpha, random_rows, 20_000, 100)
+    plan = sj.plan(KEY, model, targets, random_rows, 40, num_paths=512)
+    study = sj.simulate(jax.random.key(1), model, plan.weights, plan.alpha, random_rows, 8000, 40)
     assert plan.met
     assert np.all(study.error_probs <= targets.error + 2 * study.error_probs_stderr)
     assert np.all(study.mse <= 0.3 + 2 * study.mse_stderr)

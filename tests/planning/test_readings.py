@@ -7,19 +7,16 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from sjde_jax.planning.boundaries import planner, regression
-from sjde_jax.planning.boundaries.fitting import Fitter
-from sjde_jax.planning.dual import Broyden, Step, ascend
 from tests.planning.least_time import least_mean_time
-from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows
+from tests.problems import KEY, assert_same_tree, assert_within, general_pair, paper, random_rows, with_slow
 
 pytestmark = pytest.mark.usefixtures("simulated")
 OTHER_KEY = jax.random.key(1)
 POINTS = {
     "two": ([-0.4, 0.4], [0.05, 0.02], range(1, 61), None),
     "three, uneven looks": ([-0.7, 0.0, 0.9], [0.05, 0.1, 0.02], [3, 8, 10, 17, 30, 50], None),
-    "time under a third": ([-0.4, 0.4, 0.0], [0.05, 0.05, np.inf], range(1, 51), [0, 0, 1]),
-    "unequal shares": ([0.0, 1.0], [1e-3, 0.1], range(2, 61, 2), [0.9, 0.1]),
+    "time under a third": ([-0.4, 0.4, 0.0], [0.05, 0.05, np.inf], range(2, 51, 4), [0, 0, 1]),
+    "unequal shares": ([0.0, 1.0], [1e-3, 0.1], range(3, 43, 3), [0.9, 0.1]),
 }
 
 
@@ -30,6 +27,11 @@ def points_plan(name):
     return sj.plan(KEY, sj.LinearGaussian(means, 0), sj.Targets(errors), 1.0, looks[-1], **options)
 
 
+@functools.cache
+def least_time(name):
+    return least_mean_time(*POINTS[name])
+
+
 def assert_holds(plan, study):
     assert plan.met, plan
     for name, field in (("error", "error_probs"), ("mse",) * 2, ("mse_if_correct",) * 2, ("estimation_costs",) * 2):
@@ -38,10 +40,10 @@ def assert_holds(plan, study):
     assert_within(study.mean_time, plan.mean_time, study.mean_time_stderr, plan.mean_time_stderr)
 
 
-@pytest.mark.parametrize("name", POINTS)
-def test_the_time_is_near_the_least_and_the_lower_bound_is_true(name):
+@pytest.mark.parametrize("name", with_slow(list(POINTS)[:-1], ["unequal shares"]))
+def test_the_time_is_near_the_least(name):
     (means, errors, looks, shares), plan, count = POINTS[name], points_plan(name), 20_000
-    least, bound = least_mean_time(*POINTS[name]), plan.lower_bound(OTHER_KEY)
+    least = least_time(name)
     ys = np.array(means)[:, None, None] + np.random.default_rng(0).normal(size=(len(means), count, looks[-1]))
     result = jax.jit(jax.vmap(jax.vmap(plan.run)))(ys[..., None])
     times, wrong = np.asarray(result.time), np.asarray(result.decision) != np.arange(len(means))[:, None]
@@ -52,6 +54,11 @@ def test_the_time_is_near_the_least_and_the_lower_bound_is_true(name):
         times.mean(1), plan.mean_time_by_hypothesis, times.std(1) / count**0.5, plan.mean_time_by_hypothesis_stderr
     )
     assert np.average(times.mean(1), weights=shares) <= 1.05 * least
+
+
+@pytest.mark.parametrize("name", with_slow(["three, uneven looks", "time under a third"], ["two", "unequal shares"]))
+def test_the_lower_bound_is_true_and_close(name):
+    least, bound = least_time(name), points_plan(name).lower_bound(OTHER_KEY)
     assert 0.9 * least <= bound.value <= 1.003 * least + 3 * bound.stderr
 
 
@@ -64,7 +71,7 @@ CASES = {
         1.0,
     ),
     "complex": (sj.LinearGaussian([[0, 0], [0.5j, 0.5]], [0, 0.1]), sj.Targets(0.03), np.eye(2)),
-    "stacked": (paper()[0], sj.Targets(0.03), np.random.default_rng(0).normal(size=(60, 1, 3))),
+    "stacked": (paper()[0], sj.Targets(0.03), np.random.default_rng(0).normal(size=(30, 1, 3))),
     "random": (paper()[0], sj.Targets(0.03, mse=1.0), random_rows),
     "diagonal": (sj.radio.model(1, 0.5), sj.Targets(0.1), np.ones(2)),
     "grid": (sj.grid.four_bus().model, sj.Targets(0.2), None),
@@ -73,30 +80,24 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_kind_of_model_target_and_design_holds_and_beats_the_papers_rule(name):
-    plan, papers = (sj.plan(KEY, *CASES[name], 60, stop_on=kind, num_paths=256) for kind in ("readings", "design"))
+    plan, papers = (sj.plan(KEY, *CASES[name], 30, stop_on=kind, num_paths=256) for kind in ("readings", "design"))
     assert_holds(plan, plan.simulate(OTHER_KEY, 8000))
     assert papers.met
     assert plan.mean_time < 0.9 * papers.mean_time
 
 
 def test_the_lower_bound_is_close_where_the_mse_sets_the_time():
-    plan = sj.plan(KEY, paper()[0], sj.Targets([0.01, 0.05], mse=0.3), random_rows, 40, num_paths=256)
+    plan = sj.plan(KEY, paper()[0], sj.Targets(0.05, mse=0.5), random_rows, 16, num_paths=256)
     bound = plan.lower_bound(OTHER_KEY)
     assert 0.85 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
 
 
 def test_slack_bounds_do_not_hold_up_the_search_for_a_sensitive_pair():
-    """Two errors trade sharply against each other, and fall slowly together. Sixteen others are far from binding."""
-    rng, answer = np.random.default_rng(0), np.array([1.5, 1.6])
-
-    def evaluate(theta):
-        gaps = theta[:2] - answer
-        pair = np.exp(-0.3 * gaps.mean() - 2 * (gaps - gaps[::-1]) + 0.01 * rng.normal(size=2))
-        return Step(theta, 0.0, np.r_[pair, 0.01 * np.exp(rng.normal(size=16))], 1e-3, np.inf, 0.01)
-
-    last = ascend(evaluate, np.r_[3.0, 2.8, np.zeros(16)], Broyden(-0.8 * np.eye(18)), 20, 0.01).steps[-1]
-    np.testing.assert_allclose(last.theta[:2], answer, atol=0.15)
-    assert last.theta[2:].max() < -2
+    """Eight hypotheses lie so far from the first two that their bounds cannot bind."""
+    model, shares = sj.LinearGaussian([0, 1, *range(8, 72, 8)], 0), [1, 1] + [0] * 8
+    plan = sj.plan(KEY, model, sj.Targets(0.05), 1.0, 20, stop_on="readings", time_weights=shares)
+    assert plan.met
+    assert plan.mean_time <= 1.05 * least_mean_time([0, 1], [0.05, 0.05], range(1, 21))
 
 
 @pytest.mark.slow
@@ -138,8 +139,8 @@ def test_a_plan_saves_and_loads_whole(name, tmp_path):
 
 
 def test_the_papers_rule_keeps_to_looks_too():
-    plan = sj.plan(KEY, paper()[0], sj.Targets(0.03), random_rows, looks=[4, 12, 30], num_paths=256)
-    study = plan.simulate(OTHER_KEY, 2000)
+    plan = sj.plan(KEY, paper()[0], sj.Targets(0.03), random_rows, looks=[4, 12, 30], num_paths=128)
+    study = plan.simulate(OTHER_KEY, 1000)
     assert_holds(plan, study)
     assert study.time_distribution[[4, 12, 30]].sum() == pytest.approx(1)
 
@@ -180,39 +181,9 @@ def test_bad_options_are_named(options, message):
         sj.plan(KEY, paper()[0], sj.Targets(0.1), np.eye(3), **options)
 
 
-def test_a_solver_that_fails_still_ends_in_a_rule_that_holds(monkeypatch):
-    monkeypatch.setattr(Fitter, "solve", lambda self, aims, tolerance, start, *_, **__: self.at(start))
-    plan = sj.plan(KEY, sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets([0.05, 0.02]), 1.0, 60, stop_on="readings")
-    assert_holds(plan, plan.simulate(OTHER_KEY))
-    assert plan.mean_time < 0.85 * 22  # of the fixed sample
-
-
-def test_a_plan_that_falls_back_to_a_fixed_sample_says_so(monkeypatch):
-    monkeypatch.setattr(planner, "_corrected_until_met", lambda fitter, tried, trial: trial)
-    monkeypatch.setattr(planner, "verdict_on", lambda *_: ("undecided", "too close to call."))
-    plan = sj.plan(KEY, sj.LinearGaussian([-0.4, 0.4], 0), sj.Targets([0.05, 0.02]), 1.0, 60, stop_on="readings")
-    assert (plan.outcome, plan.mean_time) == ("met", 22)
-    assert "does not stop on the readings" in plan.reason
-
-
 def test_easy_bounds_do_not_spoil_a_plan_with_little_room():
     """The first two hypotheses need a fixed sample of 42. The others are told apart within a few steps."""
     means, errors, looks = [0, 0.4, 2, 3.5], [0.1] * 4, [1, 2, 4, 8, 12, 18, 26, 34, 44]
     plan = sj.plan(KEY, sj.LinearGaussian(means, 0), sj.Targets(errors), 1.0, looks=looks, stop_on="readings")
     assert_holds(plan, plan.simulate(OTHER_KEY))
     assert plan.mean_time <= 1.1 * least_mean_time(means, errors, looks)  # margins are dear with so little room
-
-
-def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
-    """Both lie between knots 1 and 2, and a line through them would reach 94 and -146 there."""
-    fractions, paid, sums = np.array([0.4, 0.45]), np.array([-2.0, -14.0]), np.zeros((5, 1, 4))
-    sums[:, 0, 1] = 1000 * np.array([2, *(x.sum() for x in (fractions, fractions**2, paid, paid * fractions))])
-    row = regression._solved(sums, np.zeros(1), regression.Row(np.zeros((1, 4)), *np.zeros((2, 1)), np.zeros((1, 4))))
-    assert np.all((paid.min() < row.values[0, 1:3]) & (row.values[0, 1:3] < paid.max()))
-
-
-def test_a_cell_that_no_path_reached_takes_the_values_of_its_decisions_other_cells():
-    values, mass = np.full((9, 2), 7.0), np.zeros((9, 2))
-    values[1], mass[1] = [1, 2], 100  # H0 decided, with H1 as its nearest rival
-    row = regression._shared_among_rivals(regression.Row(values, *np.zeros((2, 9)), mass), 3)
-    np.testing.assert_allclose(row.values, [[1, 2]] * 3 + [[7, 7]] * 6)

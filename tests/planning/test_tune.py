@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import sjde_jax as sj
-from tests.problems import KEY, approx, assert_within, paper, random_psd
+from tests.problems import KEY, approx, assert_within, paper, random_psd, with_slow
 
 POINTS = sj.IndependentGaussian([0, 1], 0)
 MODEL = paper()[0]
@@ -26,7 +26,7 @@ def hidden_problem(seed):
     return model, information, point.error_probs, np.where(b > 0, point.estimation_costs, np.inf)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", with_slow(range(6), range(6, 20)))
 def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened(seed):
     model, information, errors, costs = hidden_problem(seed)
     loose, tight = (
@@ -41,7 +41,7 @@ def test_hidden_operating_points_are_met_if_loosened_and_impossible_if_tightened
     assert_within(tight.scale, 1.25, tight.scale_stderr)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(6, marks=pytest.mark.slow), 10])
+@pytest.mark.parametrize("seed", with_slow([0, 1], [2, 6, 10]))
 def test_a_minimised_error_is_no_worse_than_that_of_hidden_weights(seed):
     model, information, errors, costs = hidden_problem(seed)
     is_minimised = np.arange(len(errors)) == 1
@@ -63,7 +63,9 @@ def test_neyman_pearson(level):
     assert tuned.achieved.error_probs[1] == approx(norm.cdf(norm.isf(level) - 3), rel=0.005)
 
 
-@pytest.mark.parametrize(("distance", "level"), [(3, 0.5), (4, 0.1), (4.5, 0.1), (5.5, 0.01), (6, 0.1), (7, 0.5)])
+@pytest.mark.parametrize(
+    ("distance", "level"), with_slow([(3, 0.5), (4.5, 0.1), (6, 0.1)], [(4, 0.1), (5.5, 0.01), (7, 0.5)])
+)
 def test_neyman_pearson_with_rare_misses(distance, level):
     tuned = sj.tune(KEY, POINTS, sj.Targets([level, None]), distance**2, minimize=sj.Weights([0, 1]))
     threshold = np.log(tuned.weights.a[0] / tuned.weights.a[1]) / distance + distance / 2
@@ -84,8 +86,9 @@ def test_a_bound_far_below_one_over_the_draws_is_met():
     assert norm.cdf(threshold - 7) <= 0.5
 
 
-def test_an_optimiser_of_ones_own():
-    tuned = sj.tune(KEY, POINTS, sj.Targets([0.02, 0.2]), 9, optimizer=optax.adam(0.1))
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "with a line search"])
+def test_an_optimiser_of_ones_own(optimizer):
+    tuned = sj.tune(KEY, POINTS, sj.Targets([0.02, 0.2]), 9, optimizer=optimizer)
     false_alarm = tuned.scale * 0.02
     assert tuned.met
     assert norm.cdf(norm.isf(false_alarm) - 3) == approx(tuned.scale * 0.2, rel=2e-3)

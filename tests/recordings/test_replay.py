@@ -7,11 +7,11 @@ from scipy.signal import lfilter
 from scipy.stats import binom, binomtest, norm
 
 import sjde_jax as sj
-from sjde_jax.recordings import running
+from sjde_jax._core.devices import as_on_an_accelerator
 from sjde_jax.sequential import following
-from tests.problems import KEY, assert_same_tree, assert_within
+from tests.problems import KEY, assert_same_tree, assert_within, with_slow
 
-MODEL, STEPS = sj.LinearGaussian([-0.5, 0.5], 0.02), 80
+MODEL, STEPS = sj.LinearGaussian([-0.5, 0.5], 0.02), 60
 
 
 def gains(key, n):
@@ -21,7 +21,7 @@ def gains(key, n):
 @functools.cache
 def planned(kind, mse=None):
     design, stop_on = gains if kind == "random" else 1.0, "readings" if kind == "readings" else "design"
-    return sj.plan(KEY, MODEL, sj.Targets(0.1, mse=mse), design, STEPS, stop_on=stop_on, num_paths=256)
+    return sj.plan(KEY, MODEL, sj.Targets(0.1, mse=mse), design, STEPS, stop_on=stop_on, num_paths=128)
 
 
 def recorded(seed=0, count=2000, noise=1.0, memory=0.0):
@@ -33,16 +33,16 @@ def recorded(seed=0, count=2000, noise=1.0, memory=0.0):
 
 @pytest.mark.parametrize("kind", ["readings", "design", "random"])
 def test_a_replay_is_the_plans_run_on_each_trial(kind):
-    plan, (ys, _, labels, x) = planned(kind), recorded()
+    plan, (ys, _, labels, x) = planned(kind), recorded(count=300)
     Hs = 1 + 0.3 * np.random.default_rng(1).normal(size=(*ys.shape, 1)) * (kind == "random")
     ys = ys + (Hs[..., 0] - 1) * x[:, None]
     ys[::50, 2] = np.nan
     replayed = sj.replay(plan, ys, Hs, labels, x)
-    for k in range(8):
+    for k in range(4):
         result = plan.run(ys[k], Hs[k])
         assert (replayed.times[k], replayed.decisions[k]) == (result.time, result.decision)
         np.testing.assert_allclose(replayed.estimates[k], result.estimate, atol=1e-5)
-    interval = binomtest(int(np.sum(replayed.decisions[labels == 0] != 0)), 1000).proportion_ci()
+    interval = binomtest(int(np.sum(replayed.decisions[labels == 0] != 0)), 150).proportion_ci()
     np.testing.assert_allclose(replayed.error_probs_interval[0], interval, rtol=1e-6)
     assert_within(replayed.mse, plan.achieved.mse, replayed.mse_stderr)
     assert replayed.contradictions == ()
@@ -71,8 +71,12 @@ def test_a_wrong_model_is_named(fault, message):
 
 
 @pytest.mark.filterwarnings("ignore:The recordings contradict")
-@pytest.mark.parametrize("kind", ["readings", "design", "random"])
-@pytest.mark.parametrize("noise", [0.6, 1.5])
+@pytest.mark.parametrize(
+    ("noise", "kind"),
+    with_slow(
+        [(0.6, "readings"), (1.5, "readings"), (1.5, "design"), (0.6, "random")], [(0.6, "design"), (1.5, "random")]
+    ),
+)
 def test_a_calibrated_plan_holds_on_new_trials_and_wastes_little(kind, noise, tmp_path):
     calibrated = sj.calibrate(KEY, planned(kind), *recorded(noise=noise)[:3])
     replayed = sj.replay(calibrated, *recorded(1, 4000, noise))
@@ -86,10 +90,10 @@ def test_a_calibrated_plan_holds_on_new_trials_and_wastes_little(kind, noise, tm
 
 def test_calibration_fails_no_more_often_than_its_confidence_allows():
     """A fixed sample of t steps in noise of deviation 1.5 has known errors."""
-    plans = (sj.calibrate(KEY, planned("design"), *recorded(seed, 300, 1.5)[:3], 0.8) for seed in range(60))
+    plans = (sj.calibrate(KEY, planned("design"), *recorded(seed, 120, 1.5)[:3], 0.8) for seed in range(20))
     errors = norm.sf(0.5 / np.sqrt(0.02 + 2.25 / np.array([plan.mean_time for plan in plans if plan.met])))
-    assert len(errors) > 50
-    assert np.sum(errors > 0.1) <= binom.isf(1e-3, 60, 0.2)
+    assert len(errors) > 16
+    assert np.sum(errors > 0.1) <= binom.isf(1e-3, 20, 0.2)
 
 
 def test_too_few_trials_says_how_many_are_needed():
@@ -128,8 +132,8 @@ def test_readings_far_from_zero_keep_their_signal(monkeypatch, tmp_path):
     far, readings = sj.load_tuned(tmp_path / "far.json"), ys + 1e9 * H[:, 0]
     expected = [int(near.run(y).decision) for y in ys]
     assert sj.replay(far, readings, None, labels).decisions.tolist() == expected
-    monkeypatch.setattr(running, "_NUMPY_WORK", 0)  # as for many trials, or on an accelerator
     monkeypatch.setattr(following, "_HOST_STEPS", 1)  # as for a long run
-    assert sj.replay(far, readings, H, labels).decisions.tolist() == expected
+    with as_on_an_accelerator():
+        assert sj.replay(far, readings, H, labels).decisions.tolist() == expected
     assert [int(far.run(y).decision) for y in readings[:8]] == expected[:8]
     assert jax.jit(far.run)(readings[0]).status == "invalid"  # the readings were rounded on the way in

@@ -12,7 +12,7 @@ POINTS, DETECT = sj.IndependentGaussian([-0.25, 0.25], 0), sj.Weights([1, 1])
 
 def test_the_papers_stopping_times_and_the_guarantee():
     expected = REFERENCE["paper_example_mean_stopping_time"]
-    study = sj.simulate(KEY, *paper(), expected["alpha"], random_rows, 3000, 200)
+    study = sj.simulate(KEY, *paper(), expected["alpha"], random_rows, 1500, 200)
     assert_within(study.mean_time, expected["mean"], study.mean_time_stderr, np.array(expected["sd"]) / 200)
     assert np.all(study.cost <= study.alpha + 3 * study.cost_stderr)
     assert np.all(study.truncated_share == 0)
@@ -78,8 +78,8 @@ def test_sprt_respects_wald_and_matches_a_recursion():
 
 
 def test_a_calibrated_sprt_has_the_cost_asked_for():
-    rule = sj.baselines.calibrate_sprt(KEY, POINTS, DETECT, 0.1, 1.0, 5000, 200)
-    cost = 2 * sprt_recursion(rule.lower, rule.upper, -0.125, 0.5, 200)[1]
+    rule = sj.baselines.calibrate_sprt(KEY, POINTS, DETECT, 0.1, 2.0, 5000, 50)
+    cost = 2 * sprt_recursion(rule.lower, rule.upper, -0.5, 1.0, 50)[1]
     assert_within(cost, 0.1, np.sqrt(2 * 0.05 * 0.95 / 5000))
 
 

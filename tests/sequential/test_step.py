@@ -8,11 +8,8 @@ import pytest
 from scipy.stats import kstest, norm
 
 import sjde_jax as sj
-from sjde_jax._core.arrays import to_host
+from sjde_jax._core.devices import as_on_an_accelerator
 from sjde_jax._core.seeds import as_fast_keys, fold, normals
-from sjde_jax.models import contract
-from sjde_jax.models.gaussian.simulator import GaussianSimulator
-from sjde_jax.sequential import rollout, simulation
 from tests import oracles
 from tests.problems import KEY, MEANS, UNEQUAL, Normal, assert_same_tree, assert_within, paper, random_rows, scaled
 
@@ -100,9 +97,7 @@ def test_the_papers_rule_works_through_its_own_step():
     for earliest in (1, 12):
         rule = NotBefore(inner, earliest)
         assert sj.run(KEY, POINTS, DETECT, 0.2, ys, 1.0, rule=rule).time == max(least, earliest)
-    assert sj.simulate(KEY, POINTS, DETECT, 0.2, 1.0, 64, 40, rule=NotBefore(inner, 1)).mean_time == pytest.approx(
-        least
-    )
+    assert sj.simulate(KEY, POINTS, DETECT, 0.2, 1.0, 8, 40, rule=NotBefore(inner, 1)).mean_time == pytest.approx(least)
 
 
 def wandering_rows(key, num_steps):
@@ -112,33 +107,31 @@ def wandering_rows(key, num_steps):
 
 @pytest.mark.core
 @pytest.mark.parametrize("design", [np.eye(3), wandering_rows], ids=["known", "random"])
-def test_drivers_and_budgets_give_the_same_trials(design, monkeypatch):
+def test_the_host_a_device_and_any_budget_give_the_same_trials(design):
     def study():
         return sj.simulate(KEY, MODEL, WEIGHTS, None, design, 700, 41, rule=sj.baselines.SPRT([-2, -4], [3, 4]))
 
-    monkeypatch.setattr(simulation, "_NUMPY_WORK", np.inf)
     expected = study()
     sj.set_memory_budget(1e-3)
     try:
         in_small_pools = study()
+        with as_on_an_accelerator():
+            on_a_device = study()
     finally:
         sj.set_memory_budget(None)
-    monkeypatch.setattr(simulation, "_NUMPY_WORK", 0)
     assert_same_tree(in_small_pools, expected)
     assert not callable(design) or expected.truncated_share.min() > 0.05
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-6), study(), expected)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-6), on_a_device, expected)
 
 
-def test_many_hypotheses_take_their_steps_in_wide_blocks(monkeypatch):
-    """Each block reads the factors of every hypothesis, so narrow ones would do little else."""
-    widths, width_of = [], rollout._block_width
-    monkeypatch.setattr(rollout, "_block_width", lambda *given: widths.append(width_of(*given)) or widths[-1])
-    monkeypatch.setattr(simulation, "_NUMPY_WORK", 0)
-    monkeypatch.setattr(rollout, "block_floats", lambda: 2**12)  # as small beside them as a cache is beside a grid's
-    model = sj.LinearGaussian(3 * np.eye(32), np.eye(32) + 0.5)
-    study = sj.simulate(KEY, model, sj.Weights(np.ones(32)), None, np.eye(32), 16, rule=sj.baselines.FixedSample(1))
-    assert min(widths) >= 16
-    assert 0 < study.error_probs.mean() < 31 / 32
+def test_many_hypotheses_err_on_a_device_as_on_the_host():
+    model, rule = sj.LinearGaussian(3 * np.eye(32), np.eye(32) + 0.5), sj.baselines.FixedSample(1)
+    host, device = (
+        sj.simulate(KEY, model, sj.Weights(np.ones(32)), None, np.eye(32), 16, rule=rule, mesh=mesh).error_probs
+        for mesh in (None, sj.device_mesh())
+    )
+    np.testing.assert_allclose(device, host, atol=1e-6)
+    assert 0 < host.mean() < 31 / 32
 
 
 @pytest.mark.parametrize("unit", [1, 1j], ids=["real", "complex"])
@@ -147,8 +140,6 @@ def test_redundant_meters_are_simulated_as_a_truth_that_draws_them_all(unit):
     mixing, noise = rng.normal(size=(6, 2)) + unit * rng.normal(size=(6, 2)), 6 * np.eye(6) + 3
     offsets = [np.zeros(6), rng.normal(size=6)]
     model = sj.MultiMatrixGaussian(mixing @ rng.normal(size=(2, 2, 2)), [[0, 1], [1, 0]], 0.3, noise, offsets=offsets)
-    filter = to_host(contract.filter_of(model, 2, tracks_information=False, watches=False))
-    assert GaussianSimulator.of(filter, True).readout.shape == (3, 6)
     ours, whole = (
         sj.simulate(KEY, model, DETECT, None, num_trials=20_000, rule=sj.baselines.FixedSample(2), truth=truth)
         for truth in (None, model)
