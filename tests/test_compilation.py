@@ -1,5 +1,6 @@
 """A user's wait includes compiling, so what may be compiled is counted."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from tests.problems import KEY, ROOT, U, general_pair, paper, stored_plan
+from tests.problems import KEY, ROOT, U, general_pair, paper
 
 pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
@@ -22,31 +23,34 @@ def test_the_count_sees_a_new_program(compilations):
     assert len(compilations()) == 1
 
 
-@pytest.fixture(scope="module")
-def nothing_compiled():
-    jax.clear_caches()
+# No other test has these shapes, so none has left a program for them.
+FIVE, EYE, YS = sj.LinearGaussian([[0.7] * 5, [-0.7] * 5], 0.3), np.eye(5), np.full((20, 5), 0.7)
 
 
-def planned(model, targets, design, stop_on="readings"):
-    plan = sj.plan(KEY, model, targets, design, 20, stop_on=stop_on)
+@functools.cache
+def planned(stop_on):
+    return sj.plan(KEY, FIVE, sj.Targets(0.05, mse=1.0), EYE, 12, stop_on=stop_on)
+
+
+def deployed(plan):
     init, step = plan.stream()
-    assert plan.met
-    assert step(init(), READINGS[0, : model.num_params], design)[1].time == 1
-    assert plan.run(READINGS[:, : model.num_params]).stopped
+    assert plan.met and plan.run(YS).stopped
+    assert step(init(), YS[0], EYE)[1].time == 1
 
 
 SMALL = {
-    "the paper's rule": lambda: planned(MODEL, sj.Targets([0.02, 0.05], mse=0.5), H, "design"),
-    "a fitted boundary": lambda: planned(MODEL, sj.Targets(0.05, mse=0.7), H),
-    "an exact plan": lambda: planned(sj.LinearGaussian([-1, 1], 0), sj.Targets(0.05), 1.0),
-    "tune": lambda: sj.tune(KEY, MODEL, sj.Targets(0.1), U),
-    "simulate": lambda: stored_plan("mse").simulate(KEY, 500),
-    "replay": lambda: sj.replay(stored_plan("mse"), -READINGS[:, None].repeat(30, 1), None, np.zeros(200, int)),
+    "the paper's rule": lambda: deployed(planned("design")),
+    "a fitted boundary": lambda: deployed(planned("readings")),
+    "an exact plan": lambda: sj.plan(
+        KEY, sj.LinearGaussian(np.arange(7), 0), sj.Targets(0.3), 2.0, 3, stop_on="readings"
+    ),
+    "tune": lambda: sj.tune(KEY, FIVE, sj.Targets(0.1), 3.0),
+    "simulate": lambda: planned("readings").simulate(KEY, 500),
+    "replay": lambda: sj.replay(planned("readings"), [YS, -YS] * 50, None, [0, 1] * 50),
 }
 
 
 @pytest.mark.filterwarnings("ignore::sjde_jax.ResultWarning")
-@pytest.mark.usefixtures("nothing_compiled")
 @pytest.mark.parametrize("name", SMALL)
 def test_a_small_problem_compiles_next_to_nothing_even_beside_a_gpu(name, compilations, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -56,8 +60,8 @@ def test_a_small_problem_compiles_next_to_nothing_even_beside_a_gpu(name, compil
 
 def test_a_large_problem_goes_to_the_gpu(compilations, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    plan = stored_plan("complex")
-    assert plan.simulate(KEY, 50_000).mean_time == pytest.approx(plan.mean_time, rel=0.02)
+    plan = planned("readings")
+    assert plan.simulate(KEY, 200_000).mean_time == pytest.approx(plan.mean_time, rel=0.02)
     assert len(compilations()) > 1
 
 

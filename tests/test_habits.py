@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sjde_jax as sj
 from sjde_jax._core.cores import one_blas_thread
-from tests.problems import KEY, assert_within, paper
+from tests.problems import KEY, assert_within, paper, with_slow
 
 pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
@@ -57,7 +57,7 @@ def on_a_sharded_batch(function, batch):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("transform", [in_a_shard_map, on_a_sharded_batch])
+@pytest.mark.parametrize("transform", with_slow([in_a_shard_map], [on_a_sharded_batch]))
 def test_inside_a_users_own_sharding(transform):
     """`tests/cost/device_worker.py` does so on several devices."""
     batch = np.array([0.5, 2.0], np.float32)

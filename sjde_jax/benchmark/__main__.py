@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--only", nargs="+", choices=names, metavar="NAME", help=f"run only these: {', '.join(names)}")
     which.add_argument("--all", action="store_true", help="also compare with rivals, which has no time limit")
+    parser.add_argument("--no-cpu", action="store_true", help="do not run the main job again on the CPU")
     parser.add_argument("--minutes", type=float, default=_MINUTES, help=f"for the main job (default {_MINUTES})")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder (default results)")
     return parser
@@ -65,7 +66,7 @@ def _records(job: str, on: str, is_large: bool, seconds: float | None) -> Iterat
         yield {"failure": f"its process ended with code {worker.returncode}."}
 
 
-def _run(report: Report, names: list[str], seconds: float) -> None:
+def _run(report: Report, names: list[str], seconds: float, with_cpu: bool) -> None:
     deadline = time.monotonic() + seconds
 
     def run(job: str, on: str) -> None:
@@ -76,7 +77,7 @@ def _run(report: Report, names: list[str], seconds: float) -> None:
     run("machine", DEVICE)
     if report.machine:
         # The accelerator's checks come first, since they are what a run that is cut short should have.
-        for on, jobs in ((ACCELERATOR_PATH, MAIN_JOBS), (CPU, MAIN_JOBS), (DEVICE, SECTIONS)):
+        for on, jobs in ((ACCELERATOR_PATH, MAIN_JOBS), (CPU, MAIN_JOBS * with_cpu), (DEVICE, SECTIONS)):
             for job in filter(names.__contains__, jobs):
                 run(job, on)
     report.finish()
@@ -88,7 +89,8 @@ def main(arguments: list[str] | None = None) -> int:
         parser.error("--minutes must be a positive number")
     try:
         report = Report(options.output)
-        _run(report, options.only or [*MAIN_JOBS, *SECTIONS * options.all], 60 * options.minutes)
+        names = options.only or [*MAIN_JOBS, *SECTIONS * options.all]
+        _run(report, names, 60 * options.minutes, not options.no_cpu)
     except InputError as error:
         print(error, file=sys.stderr)
         return BAD_INPUT

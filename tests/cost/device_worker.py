@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import sjde_jax as sj
 
-if sys.argv[1:]:  # before anything touches a device
+if __name__ == "__main__" and sys.argv[1:]:  # before anything touches a device
     jax.distributed.initialize("127.0.0.1:29500", 2, int(sys.argv[1]), coordinator_bind_address="127.0.0.1:29500")
 KEY, MODEL, WEIGHTS = jax.random.key(0), sj.IndependentGaussian([-1, 1], 0.5), sj.Weights([1, 2], 0.3)
 

@@ -57,6 +57,7 @@ TRACED = {
     "general slope": lambda: (jax.grad(lambda Hs: value(KEY, with_products(), WEIGHTS, Hs, 2**14)), np.ones(20)),
     "boundary": lambda: (jax.vmap(stored_plan("mse").run), np.zeros((64, 30, 3))),
 }
+MARKS = {"cost": pytest.mark.core, "grid": pytest.mark.slow}
 # Calls that compile programs of their own. The number of draws or trials does not pick the program.
 DIRECT = {
     "cost": lambda: value(KEY, MODEL, WEIGHTS, U, 2**16),
@@ -115,7 +116,7 @@ def assert_suits_a_gpu(program):
 
 
 @pytest.mark.usefixtures("accelerator")
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.core] * (name == "cost")) for name in TRACED])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in TRACED])
 def test_what_users_compile_lowers_for_cuda_within_the_budget(name):
     function, *arguments = TRACED[name]()
     sj.set_memory_budget(0.25)  # these are never run

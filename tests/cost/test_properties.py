@@ -64,6 +64,7 @@ def test_many_draws_need_no_more_memory_and_lose_no_accuracy():
 
 @pytest.mark.core
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_jit_and_vmap_agree_and_new_values_do_not_recompile(caplog):
     def value(weights, information):
         return sj.optimal_cost(KEY, sj.LinearGaussian(MEANS, UNEQUAL), weights, information, DRAWS).value

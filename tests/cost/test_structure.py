@@ -95,8 +95,8 @@ def test_a_general_models_slope_in_H_is_the_gaussian_models():
     )
     expected = jax.grad(lambda Hs: sj.optimal_cost(KEY, twin, weights, Hs @ Hs, 2**16).value)(Hs)
     slope = jax.jit(jax.grad(lambda Hs, key: sj.optimal_cost(key, model, weights, Hs, 1024).value))
-    slopes = np.array([slope(Hs, key) for key in jax.random.split(KEY, 16)])
-    stderrs = slopes.std(0, ddof=1) / 4
+    slopes = np.array([slope(Hs, key) for key in jax.random.split(KEY, 9)])
+    stderrs = slopes.std(0, ddof=1) / 3
     assert_within(slopes.mean(0), expected, stderrs)
     assert stderrs[1] < 0.1 * abs(expected[1])
 

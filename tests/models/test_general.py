@@ -122,15 +122,14 @@ def test_run_stream_simulate_and_plan_share_the_rule(simple):
     earlier = sj.optimal_cost(KEY, exact, plan.weights, plan.mean_time - 1)
     assert plan.alpha < earlier.value
     assert plan.run(np.zeros(16)).time == plan.mean_time
-    again = sj.run(jax.random.key(1), model, plan.weights, plan.alpha, np.zeros(16), num_draws=2**10)
-    assert again.time == plan.mean_time
     study = sj.simulate(KEY, model, best.weights, None, None, 1000, 16, rule=sj.baselines.FixedSample(best.mean_time))
     assert_within(study.error_probs, best.achieved.error_probs, study.error_probs_stderr)
     ys = np.r_[1.2, np.nan, np.full(14, 1.5)]
-    result = sj.run(KEY, model, WEIGHTS, 0.7, ys, num_draws=256)
-    init, step = sj.stream(KEY, model, WEIGHTS, 0.7, num_draws=256)
+    result = sj.run(jax.random.key(1), model, plan.weights, plan.alpha, ys, num_draws=2**10)
+    init, step = sj.stream(jax.random.key(1), model, plan.weights, plan.alpha, num_draws=2**10)
     streamed = jax.lax.scan(step, init(None), ys)[0].result
     assert (result.stopped, result.decision, result.time) == (True, 1, streamed.time)
+    assert result.time == plan.mean_time + 1  # for the missing reading
     np.testing.assert_allclose(result.estimate, streamed.estimate, rtol=1e-4)
     assert result.floor == approx(0, abs=1e-6)
 

@@ -61,7 +61,7 @@ def test_a_posterior_far_narrower_than_its_prior_is_sampled_and_a_plan_says_so()
 
 
 def test_a_plan_and_its_bound_are_close_to_the_exact_ones():
-    targets, options = sj.Targets(0.08, mse=0.3), {"design": 0.8, "max_time": 10, "stop_on": "readings"}
+    targets, options = sj.Targets(0.08, mse=0.3), {"design": 0.8, "looks": [1, 3, 6, 10], "stop_on": "readings"}
     plan, best = (
         sj.plan(KEY, model, targets, **options) for model in (general_pair(), sj.LinearGaussian([-1, 1], 0.25))
     )
