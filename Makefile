@@ -19,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.dev
+docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.dev
@@ -42,5 +42,9 @@ $(VENV)/.core: pyproject.toml
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev,docs]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[docs]"
 	touch $@

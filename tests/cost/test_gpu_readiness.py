@@ -57,7 +57,7 @@ TRACED = {
     "general slope": lambda: (jax.grad(lambda Hs: value(KEY, with_products(), WEIGHTS, Hs, 2**14)), np.ones(20)),
     "boundary": lambda: (jax.vmap(stored_plan("mse").run), np.zeros((64, 30, 3))),
 }
-MARKS = {"cost": pytest.mark.core, "grid": pytest.mark.slow}
+MARKS = {"cost": pytest.mark.core, "gradient": pytest.mark.slow, "grid": pytest.mark.slow, "vmap": pytest.mark.slow}
 # Calls that compile programs of their own. The number of draws or trials does not pick the program.
 DIRECT = {
     "cost": lambda: value(KEY, MODEL, WEIGHTS, U, 2**16),

@@ -21,7 +21,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(["0.5 I", "independent", "three matrices"], ["large, equal means"]))
+@pytest.mark.parametrize("name", with_slow(["independent", "three matrices"], ["0.5 I", "large, equal means"]))
 def test_every_gradient_matches_finite_differences(name, x64):
     build, parameters, information = PROBLEMS[name]
     count = len(parameters[0])

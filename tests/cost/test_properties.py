@@ -56,9 +56,9 @@ def test_skipping_the_means_leaves_the_value():
 
 
 def test_many_draws_need_no_more_memory_and_lose_no_accuracy():
-    both = jax.value_and_grad(lambda weights: sj.optimal_cost(KEY, paper()[0], weights, U, 2**27).value)
+    both = jax.value_and_grad(lambda weights: sj.optimal_cost(KEY, paper()[0], weights, U, 2**26).value)
     large = jax.jit(both).lower(paper()[1]).compile()
-    assert large.memory_analysis().temp_size_in_bytes < 2**27  # which is a byte for each draw
+    assert large.memory_analysis().temp_size_in_bytes < 2**26  # which is a byte for each draw
     assert large(paper()[1])[0] == approx(oracles.symmetric_cost(U), rel=2**-20)
 
 

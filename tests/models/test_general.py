@@ -65,9 +65,10 @@ def pinball(estimate, x):
 @pytest.mark.parametrize(
     ("f", "loss", "oracle_loss"),
     [
-        (lambda x: x, "absolute", lambda e, x: abs(e - x)),
+        (lambda x: 3 * x**2, "absolute", lambda e, x: abs(e - x)),
+        pytest.param(lambda x: x, "absolute", lambda e, x: abs(e - x), marks=pytest.mark.slow),
         pytest.param(lambda x: x, pinball, pinball, marks=pytest.mark.slow),
-        (lambda x: 3 * x**2, "squared", lambda e, x: (e - x) ** 2),  # two peaks, at ±x
+        pytest.param(lambda x: 3 * x**2, "squared", lambda e, x: (e - x) ** 2, marks=pytest.mark.slow),  # peaks at ±x
     ],
 )
 def test_losses_and_two_peaks_against_quadrature(f, loss, oracle_loss):

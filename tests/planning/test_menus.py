@@ -133,6 +133,7 @@ def test_a_general_model_costs_what_its_gaussian_twin_does():
     assert general.mean_cost == pytest.approx(gaussian.mean_cost, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_cheap_option_that_could_not_finish_in_time_is_passed_over():
     """The first gives twice the information for its cost, but needs over a thousand steps."""
     plan = sj.plan(KEY, POINTS, sj.Targets(0.05), sj.Menu([0.1, 1], [0.005, 1]), 20, **READINGS)

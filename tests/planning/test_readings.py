@@ -78,7 +78,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", with_slow(list(CASES)[:-1], ["grid"]))  # the benchmark plans the grid
 def test_every_kind_of_model_target_and_design_holds_and_beats_the_papers_rule(name):
     plan, papers = (sj.plan(KEY, *CASES[name], 30, stop_on=kind, num_paths=256) for kind in ("readings", "design"))
     assert_holds(plan, plan.simulate(OTHER_KEY, 8000))
@@ -86,6 +86,7 @@ def test_every_kind_of_model_target_and_design_holds_and_beats_the_papers_rule(n
     assert plan.mean_time < 0.9 * papers.mean_time
 
 
+@pytest.mark.slow
 def test_the_lower_bound_is_close_where_the_mse_sets_the_time():
     plan = sj.plan(KEY, paper()[0], sj.Targets(0.05, mse=0.5), random_rows, 16, num_paths=256)
     bound = plan.lower_bound(OTHER_KEY)
@@ -181,6 +182,7 @@ def test_bad_options_are_named(options, message):
         sj.plan(KEY, paper()[0], sj.Targets(0.1), np.eye(3), **options)
 
 
+@pytest.mark.slow
 def test_easy_bounds_do_not_spoil_a_plan_with_little_room():
     """The first two hypotheses need a fixed sample of 42. The others are told apart within a few steps."""
     means, errors, looks = [0, 0.4, 2, 3.5], [0.1] * 4, [1, 2, 4, 8, 12, 18, 26, 34, 44]

@@ -86,7 +86,11 @@ def test_a_bound_far_below_one_over_the_draws_is_met():
     assert norm.cdf(threshold - 7) <= 0.5
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "with a line search"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.1), pytest.param(optax.lbfgs(), marks=pytest.mark.core)],
+    ids=["adam", "with a line search"],
+)
 def test_an_optimiser_of_ones_own(optimizer):
     tuned = sj.tune(KEY, POINTS, sj.Targets([0.02, 0.2]), 9, optimizer=optimizer)
     false_alarm = tuned.scale * 0.02

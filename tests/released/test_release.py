@@ -158,6 +158,7 @@ def test_an_old_sweep_resumes(tmp_path):
     assert (again["fingerprint"], again["outcome"]) == (before["fingerprint"], before["outcome"])
 
 
+@pytest.mark.core
 def test_a_sweep_that_hashed_its_draws_resumes_and_still_tells_another_design(tmp_path):
     folder = shutil.copytree(V4 / "sweep", tmp_path / "sweep")
     swept = sj.sweep(cases.KEY, cases.drawn_sweep_problem, cases.DRAWN_GRID, folder)
