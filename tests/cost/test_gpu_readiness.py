@@ -144,14 +144,17 @@ def test_on_an_accelerator_the_number_of_draws_picks_no_program(compilations):
 
 
 @pytest.mark.usefixtures("accelerator", "simulated")
-def test_every_program_of_a_plan_and_its_bound_suits_a_gpu(programs):
+def test_every_program_of_a_plan_and_its_bound_suits_a_gpu_and_returns_only_sums(programs, monkeypatch):
     """The benchmark checks the plans that are found this way against known values."""
+    fetched, device_get = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda x: fetched.extend(map(np.size, jax.tree.leaves(x))) or device_get(x))
     problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.1, mse=0.2), 1.0, 5), sj.device_mesh()
     plan = sj.plan(KEY, *problem, stop_on="readings", mesh=mesh)
     bound, (texts, sizes) = plan.lower_bound(KEY, mesh=mesh), programs()
     assert plan.met
     assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
     assert len(texts) >= 3 and max(sizes) <= BUDGET
+    assert max(fetched) <= 1024
     for text in texts:
         assert_is_portable(text)
 
