@@ -46,6 +46,12 @@ def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_bad_information_is_refused_before_any_point_is_solved(tmp_path):
+    with pytest.raises(sj.InputError, match="information"):
+        sj.sweep(KEY, lambda u: problem(1, "") | {"information": u}, {"u": [1, -1]}, tmp_path)
+    assert list(tmp_path.iterdir()) == []
+
+
 def with_a_design(change):
     """Its second column is in far smaller units than its first."""
 
