@@ -19,8 +19,9 @@ from typing import Any
 from sjde_jax._core.errors import InputError
 from sjde_jax.benchmark.names import ACCELERATOR_PATH, CPU, DEVICE, MAIN_JOBS, SECTIONS
 from sjde_jax.benchmark.report import Report
+from sjde_jax.cli import BAD_INPUT, INTERRUPTED
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
 _MINUTES = 7.5  # whoever has a GPU for ten minutes also has to start it, and to fetch the results
 _MOST_SHARE = 1 / 3  # of that time for one job, so that one which hangs leaves time for the others
 
