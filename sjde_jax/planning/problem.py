@@ -91,10 +91,13 @@ class Problem:
         )
 
     @functools.cached_property
+    def longest_sample(self) -> Search:
+        return self.fixed_sample(self.design.max_time, self.num_paths)
+
+    @functools.cached_property
     def scale_at_max_time(self) -> float:
         """The share of the bounds that the longest fixed sample needs."""
-        longest = self.fixed_sample(self.design.max_time, self.num_paths)
-        return longest.dual_optimum(self.guess.optimum.theta, tolerance=ROUGH_TOLERANCE).searched_scale
+        return self.longest_sample.dual_optimum(self.guess.optimum.theta, tolerance=ROUGH_TOLERANCE).searched_scale
 
     def drawn_paths(self, count: int) -> tuple[DrawnPaths, Search]:
         """Fresh paths of a random design, and a search whose draws they share."""

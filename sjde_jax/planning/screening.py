@@ -41,9 +41,8 @@ def proof(problem: Problem) -> Solution | None:
         return found
     if isinstance(design := problem.design, MenuDesign):
         return _with_every_option(problem, design)
-    longest = problem.fixed_sample(design.max_time, problem.num_paths)
-    tuned = _proved(longest, problem.guess.optimum.theta)
-    return at_max_time(problem, too_short(tuned, design.max_time), longest) if tuned else None
+    tuned = _proved(problem.longest_sample, problem.guess.optimum.theta)
+    return at_max_time(problem, too_short(tuned, design.max_time), problem.longest_sample) if tuned else None
 
 
 def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:
@@ -96,7 +95,7 @@ def unresolvable(problem: Problem, to_beat: float) -> Solution | None:
     limit = critical_value(problem.false_rate_per_kind, REPLICATES)
     if margin(limit * UNSEEN / most_draws) < bounds.limits[bounds.are("error")].min(initial=np.inf):
         return None
-    longest = problem.fixed_sample(problem.design.max_time, problem.num_paths)
+    longest = problem.longest_sample
     checked = longest.check(problem.guess.optimum.weights, whole=True)
     if not (reason := unresolved(bounds, checked, limit, most_draws / checked.cost.num_draws)):
         return None

@@ -77,6 +77,18 @@ def test_the_verdicts_limit_allows_for_the_skew_of_a_count():
         assert stats.poisson.cdf(counts[uppers <= 1].max(), expected) < 2 * 0.0025
 
 
+def test_the_calibration_gives_up_soon_on_a_bound_that_no_multiplier_moves():
+    tried = []
+
+    def evaluate(theta):
+        tried.append(theta)
+        return simulated_step(theta, np.array([1.5]), SimpleNamespace(mean_time=1.0))
+
+    step, ascents = calibrate_simulated(evaluate, evaluate(np.zeros(1)), np.full(1, 0.01), Broyden(-np.eye(1)))
+    assert (step.ratios, len(ascents)) == (1.5, 1)
+    assert len(tried) < 10
+
+
 def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
     """Both lie between knots 1 and 2, and a line through them would reach 94 and -146 there."""
     fractions, paid, sums = np.array([0.4, 0.45]), np.array([-2.0, -14.0]), np.zeros((5, 1, 4))
@@ -87,7 +99,7 @@ def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
 
 def test_what_stopping_saves_falls_with_the_risk_whichever_term_the_fit_put_it_in():
     """The table alone would save less and less, but the term in s more than makes up for that."""
-    rule = SimpleNamespace(first_knot=1.0, table=np.zeros((1, 1, 4)))
+    rule = SimpleNamespace(first_knot=1.0, table=np.zeros((1, 1, 4)), times=np.array([1]))
     knots, offsets = regression.knots_of(rule), np.array([[0.0, 1, 2, 3]])
     row = regression.Row(knots - offsets, np.array([2.0]), np.zeros(1), np.full((1, 4), 100.0), offsets)
     (mended,) = regression.without_islands(rule, [row], True)

@@ -32,6 +32,15 @@ def test_where_an_mse_sets_the_time_every_key_stops_between_two_looks():
     assert mean_times(*TIE).max() < 3.2
 
 
+@pytest.mark.parametrize("key", with_slow([2], [0, 1, 3, 4]))
+def test_a_decision_that_no_training_path_took_so_early_does_not_stop_a_run_with_a_large_loss(key):
+    """With these bounds, H4 is worth deciding only once its MSE is small. A fixed sample takes 16 steps."""
+    problem = sj.read_problem("grid4")
+    plan = sj.plan(jax.random.key(key), problem.model, problem.targets, problem.design, 100, **READINGS)
+    assert plan.met
+    assert plan.mean_time < 10
+
+
 def test_a_plan_at_a_tie_saves_and_loads_whole(tmp_path):
     sj.save(tmp_path / "plan.json", plan := sj.plan(KEY, *TIE, **READINGS))
     assert_same_tree(sj.load_tuned(tmp_path / "plan.json"), plan)

@@ -2,6 +2,9 @@
 
 At each epoch, what the paths went on to pay is regressed on hat functions of the error risk e and on the estimation
 risk s, in each cell. Only the normal equations leave the paths' device.
+
+A loss mostly falls as 1 / t, and the fit is of what the paths paid beyond that. So where no training path has been, a
+rule goes on for as long as such a fall would pay.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ from sjde_jax._core.hypotheses import stack, total
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree
+from sjde_jax.planning.boundaries.shifting import loss_saved
 from sjde_jax.planning.boundaries.training import Candidate, Kept, Stops, Training, copied
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Features
 
@@ -29,7 +33,7 @@ _SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is
 
 
 class Row(NamedTuple):
-    """One epoch's fit in each cell: values + slope (s - centre)."""
+    """One epoch's fit in each cell. Going on costs values + slope (s - centre), and what a step leaves of s."""
 
     values: np.ndarray  # [cells, knots]
     slope: np.ndarray
@@ -59,7 +63,7 @@ def regress(
     else:
         starts = [part.stops_under(limit) for part in parts]
     states = [driver.apply(_stopped, candidate, stops)[0] for stops, _ in starts]
-    rows = [prior._replace(mass=0 * prior.mass) for prior in priors]
+    rows, left = [prior._replace(mass=0 * prior.mass) for prior in priors], rounded(1 - loss_saved(training.times))
     for epoch in reversed(range(min(max(last for _, last in starts) + 1, len(gaps)))):
         active, at = [k for k, part in enumerate(parts) if part.last >= epoch], np.int32(epoch)
         seen, sums = zip(
@@ -70,7 +74,7 @@ def regress(
         if not paths:
             continue
         centre, unit = weighted_risk / weight.clip(1e-30), weight.sum() / paths
-        sums = _added([driver.apply(_equations, (candidate, centre), one)[1] for one in seen])
+        sums = _added([driver.apply(_equations, (candidate, centre, left[epoch]), one)[1] for one in seen])
         rows[epoch] = _solved(sums / unit, centre, priors[epoch])
         one_row = with_rows(replace(candidate.rule, times=training.times[epoch : epoch + 2]), [rows[epoch]])
         for k, one in zip(active, seen, strict=True):
@@ -81,7 +85,8 @@ def regress(
 
 def with_rows(rule: Boundary, rows: list[Row]) -> Boundary:
     values, slopes, centres = map(np.array, zip(*(row[:3] for row in rows), strict=True))
-    return rounded(replace(rule, table=values - (slopes * centres)[..., None], slopes=slopes))
+    table, saved = values - (slopes * centres)[..., None], loss_saved(rule.times)[: len(rows), None]
+    return rounded(replace(rule, table=table, slopes=slopes - saved))
 
 
 def without_islands(rule: Boundary, rows: list[Row], is_design_known: bool) -> list[Row]:
@@ -91,11 +96,11 @@ def without_islands(rule: Boundary, rows: list[Row], is_design_known: bool) -> l
     s also tells what has been measured, and the order holds only at a fixed s.
     """
 
-    def mended(row: Row) -> Row:
-        stopping = knots_of(rule) - is_design_known * row.slope[:, None] * row.offsets
+    def mended(row: Row, saved: float) -> Row:
+        stopping = knots_of(rule) - is_design_known * (row.slope - saved)[:, None] * row.offsets
         return row._replace(values=stopping + _decreasing(row.values - stopping, row.mass + 1e-3))
 
-    return [mended(row) for row in rows]
+    return list(map(mended, rows, loss_saved(rule.times)))
 
 
 def _decreasing(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -196,10 +201,11 @@ def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) ->
     return _Seen(kept, features, xp.where(goes_on, onward, 0), goes_on), (goes_on.sum(), *by_cell)
 
 
-def _equations(shared: tuple[Candidate, Array], seen: _Seen) -> tuple[None, Array]:
-    (candidate, centre), features = shared, seen.features
+def _equations(shared: tuple[Candidate, Array, Array], seen: _Seen) -> tuple[None, Array]:
+    (candidate, centre, left), features = shared, seen.features
     xp, (_, cells, knots) = namespace(features), candidate.rule.table.shape
-    weight, upper, target = features.unit, features.fraction, seen.onward - features.unit * features.estimation_risk
+    weight, upper = features.unit, features.fraction
+    target = seen.onward - weight * left * features.estimation_risk
     terms = [weight, weight * upper, weight * upper * upper, target, target * upper]
     if xp is not np or centre.any():
         s = features.estimation_risk - centre[features.cell]

@@ -189,8 +189,8 @@ class Setting:
 
     def cost(self, tally: Tally, candidate: Candidate, control: Control | None, cross_terms: bool) -> Cost:
         model, draws = self.problem.model, round(tally.counts.mean())
-        points = tally.points(contract.traits(model).has_exact_posteriors)
-        points = points if control is None else control.applied(tally, candidate)
+        is_exact = contract.traits(model).has_exact_posteriors
+        points = tally.points(is_exact) if control is None else control.applied(tally, candidate)
         cost = summarise(points, candidate.weights, draws, cross_terms, contract.error_loss(model))
         # A control variate can take a figure that is all but 0 below it.
         return rounded(jax.tree.map(lambda x: np.maximum(x, 0), cost))

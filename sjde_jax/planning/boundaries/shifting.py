@@ -8,11 +8,16 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.sequential.rules.boundary import Boundary
 
 
+def loss_saved(times: np.ndarray) -> np.ndarray:
+    """The share of a loss that going on to the next epoch saves, if it falls as 1 / t."""
+    return 1 - times / np.r_[times[1:], times[-1]]
+
+
 def shifted(rule: Boundary, old: Weights, new: Weights) -> Boundary:
     """The prices of errors move the boundary by themselves. Those of losses change its slopes in their risk s."""
     count, cells = len(new.a), rule.table.shape[1]
     kept = np.where(new.b.diagonal() > 0, old.b.diagonal() / new.b.diagonal(), 1)  # the share of s that the fit knew of
     kept = np.repeat(kept, cells // count) if cells >= count else kept.mean(keepdims=True)
-    # A loss falls as 1 / t, so going on to the next epoch saves this share of the rest.
-    saved = 1 - rule.times / np.r_[rule.times[1:], rule.times[-1]]
-    return rounded(replace(rule, prices=new.a, slopes=rule.slopes * kept - saved[:, None] * (1 - kept)))
+    return rounded(
+        replace(rule, prices=new.a, slopes=rule.slopes * kept - loss_saved(rule.times)[:, None] * (1 - kept))
+    )
