@@ -4,11 +4,12 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import Weights
 from sjde_jax.sequential.rules.boundary import Boundary
 
 
-def loss_saved(times: np.ndarray) -> np.ndarray:
+def loss_saved(times: Array) -> np.ndarray:
     """The share of a loss that going on to the next epoch saves, if it falls as 1 / t."""
     return 1 - times / np.r_[times[1:], times[-1]]
 
