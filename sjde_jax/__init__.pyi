@@ -29,7 +29,6 @@ from .io.saved import save as save
 from .io.studies import Sweep as Sweep
 from .io.studies import sweep as sweep
 from .models.base import Model as Model
-from .models.belief import Posterior as Posterior
 from .models.counts.model import Binomial as Binomial
 from .models.counts.model import Poisson as Poisson
 from .models.gaussian.independent import IndependentGaussian as IndependentGaussian
@@ -37,6 +36,8 @@ from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian
 from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
+from .models.posteriors import Posterior as Posterior
+from .models.recursive import RecursiveModel as RecursiveModel
 from .models.unknown_noise.model import UnknownNoise as UnknownNoise
 from .planning.boundaries.prices import Prices as Prices
 from .planning.differentiating import Gradient as Gradient

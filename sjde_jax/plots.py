@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError
-from sjde_jax._core.files import suggestion
+from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.types import ArrayLike, DesignLike, Key, Scalar
 
 if TYPE_CHECKING:

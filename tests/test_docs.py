@@ -9,10 +9,17 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
+from sjde_jax._core.arrays import to_host
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.tilts import can_tilt
-from sjde_jax.models import contract
-from sjde_jax.models.belief import Countable
+from sjde_jax.models.forecast import forecaster_of
+from sjde_jax.models.information import source_of
+from sjde_jax.models.posteriors import Countable
+from sjde_jax.models.score import score_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.sums import sum_law_of
+from sjde_jax.models.traits import traits_of
+from sjde_jax.models.variants import at_resolution
 from sjde_jax.sequential.designs import as_design
 from tests.problems import ROOT, general_pair
 
@@ -98,6 +105,10 @@ class Own(sj.Model):
     sample_prior = sample_reading = infer = None
 
 
+class OwnFilter(Own, sj.RecursiveModel):
+    initial_state, condition, posterior_in = staticmethod(lambda: 0.0), None, None
+
+
 POINTS = sj.LinearGaussian([0, 1], 0)
 ROWS = {
     "`Binomial`, `Poisson`": [sj.Binomial([0.2, 0.6]), sj.Poisson([1, 2])],
@@ -105,16 +116,15 @@ ROWS = {
     "`LinearGaussian`, `IndependentGaussian`": [sj.LinearGaussian(np.eye(2), 1), sj.IndependentGaussian(np.eye(2), 1)],
     "`MultiMatrixGaussian`": [sj.MultiMatrixGaussian([[[1]], [[2]]], [1, 1], 1)],
     "`UnknownNoise`": [sj.UnknownNoise(POINTS)],
-    "`GeneralModel`, by quadrature": [contract.at_level(general_pair(), 0)],
+    "`GeneralModel`, by quadrature": [at_resolution(general_pair(), 0)],
     "`GeneralModel`, sampled": [general_pair(num_particles=16)],
-    "a subclass of `Model`": [Own()],
+    "a subclass of `Model` or `RecursiveModel`": [Own(), OwnFilter()],
 }
 
 
 def features_of(model):
     """By the questions that the planner itself asks."""
-    traits = contract.traits(model)
-    H = None if traits.H_ndim == 0 else np.eye(model.num_params) if traits.H_ndim else np.ones(())
+    H = {0: None, None: np.ones(())}.get(shapes_of(model).H_ndim, np.eye(model.num_params))
 
     def is_accepted(call):
         try:
@@ -123,15 +133,17 @@ def features_of(model):
             return False
         return True
 
-    source = contract.source(model, as_design(H, model, 4).information(model, 4), means=False)
+    source = source_of(model, as_design(H, model, 4).information(model, 4), means=False)
     answers = [
-        contract.sum_law(model) is not None,
-        is_accepted(lambda: contract.score(model)),
+        sum_law_of(model) is not None,
+        is_accepted(lambda: score_of(model)),
         can_tilt(source, Sampling(2**16), False) or isinstance(source, Countable),
-        is_accepted(lambda: contract.forecaster(model, as_design(sj.Menu([1 if H is None else H]), model, 4).options)),
-        traits.has_exact_posteriors,
+        is_accepted(
+            lambda: forecaster_of(to_host(model), as_design(sj.Menu([1 if H is None else H]), model, 4).options)
+        ),
+        traits_of(model).has_exact_posteriors,
     ]
-    return [*("yes" if answer else "no" for answer in answers), "either" if traits.runs_in_numpy else "JAX"]
+    return [*("yes" if answer else "no" for answer in answers), "JAX" if model.__needs_jax__ else "either"]
 
 
 def test_the_table_of_what_each_model_supports_is_true():

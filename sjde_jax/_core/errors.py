@@ -1,7 +1,9 @@
 """The package's error and warning."""
 
+import difflib
 import inspect
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from traceback import walk_stack
 
@@ -57,3 +59,10 @@ def warn(message: str) -> None:
     frames = walk_stack(inspect.currentframe())
     depth = next((k for k, (frame, _) in enumerate(frames) if not frame.f_code.co_filename.startswith(_PACKAGE)), 1)
     warnings.warn(message, ResultWarning, stacklevel=depth + 1)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    by_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_case, 1)
+    return f"Did you mean {by_case[close[0]]!r}?" if close else f"Use one of {', '.join(known[:16])}."

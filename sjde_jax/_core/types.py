@@ -121,13 +121,13 @@ class DataFrame(Protocol):
     def to_numpy(self) -> np.ndarray: ...
 
 
-class Epochs(Protocol):
+class MNEEpochs(Protocol):
     """MNE's, which is no dependency."""
 
     def get_data(self) -> np.ndarray: ...
 
 
-TrialSource: TypeAlias = PathLike | DataFrame | Epochs
+TrialSource: TypeAlias = PathLike | DataFrame | MNEEpochs
 LabelsLike: TypeAlias = Sequence[str | float | None] | np.ndarray  # one for each trial
 
 Seed: TypeAlias = Array  # two 32-bit words on the last axis

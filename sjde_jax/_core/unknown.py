@@ -28,9 +28,9 @@ class _NaNIfUnknown:
     def __get__(self, result: object, kind: type) -> Any:
         if result is None:
             return self
-        held = vars(result)[self._name]
-        if not isinstance(held, jax.Array | np.ndarray | np.floating):
-            return held
-        if not is_concrete(held):
-            return jnp.where(held < 0, np.nan, held)
-        return to_device(np.where(np.asarray(held) < 0, np.nan, held))
+        value = vars(result)[self._name]
+        if not isinstance(value, jax.Array | np.ndarray | np.floating):
+            return value
+        if not is_concrete(value):
+            return jnp.where(value < 0, np.nan, value)
+        return to_device(np.where(np.asarray(value) < 0, np.nan, value))

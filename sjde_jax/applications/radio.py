@@ -5,7 +5,7 @@ them. H_0 is an idle band, x = 0; H_1 is a busy one.
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,17 @@ from sjde_jax.cost.operating_point import UNSEEN, mean_and_stderr
 from sjde_jax.cost.table import CostTable, build_table
 from sjde_jax.decision.decide import decide
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models.base import Statistics
-from sjde_jax.models.belief import Posterior
 from sjde_jax.models.gaussian.independent import IndependentGaussian
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.models.posteriors import Posterior
+from sjde_jax.models.statistics import Statistics
+from sjde_jax.sequential.belief import Belief, inference_in
+from sjde_jax.sequential.reports import count_by_truth, true_x
+from sjde_jax.sequential.rollout import Probe, Standing
 from sjde_jax.sequential.rules.sjde import SJDE
-from sjde_jax.sequential.simulation import Setting, run_study
+from sjde_jax.sequential.simulation import StudyArguments, run_study
+from sjde_jax.sequential.step import Procedure, ask
 from sjde_jax.sequential.study import Study
-from sjde_jax.sequential.tally import Tally
+from sjde_jax.sequential.tally import Report, Tally
 
 __all__ = [
     "Access",
@@ -295,10 +298,17 @@ class AccessStudy(Study):
 class _SenseThenTransmit(SJDE):
     limits: Any = None
 
-    def _record(self, belief: Belief, x: Array) -> dict[str, Array]:
-        posterior = Posterior(belief.means, belief._stats.of_design.variances, belief.mmse, belief.log_evidence)
-        chosen = self.limits.access(posterior, belief.decision, belief.estimate)
-        return {"power": chosen.power, "interference": chosen.power > self.limits.powers(jnp.asarray(x))[chosen.user]}
+
+def _with_access(procedure: Procedure, ending: Standing) -> Report:
+    limits, report = cast(_SenseThenTransmit, procedure.rule).limits, count_by_truth(procedure, ending)
+
+    def figures(x: Array, belief: Belief) -> dict[str, Array]:
+        variances = inference_in(belief).filter_state.of_design.variances
+        posterior = Posterior(belief.means, variances, belief.mmse, belief.log_evidence)
+        chosen = limits.access(posterior, belief.decision, belief.estimate)
+        return {"power": chosen.power, "interference": chosen.power > limits.powers(jnp.asarray(x))[chosen.user]}
+
+    return report._replace(figures=report.figures | ask(figures, ending.belief, true_x(ending)))
 
 
 def simulate(
@@ -333,7 +343,9 @@ def simulate(
     _users(radio)
     rule = _SenseThenTransmit(table=table, limits=_Limits.of(max_power, interference_limits, outage))
     study, tallies = run_study(
-        Setting(key, radio, weights, alpha, design, num_trials, max_time, rule, progress=progress)
+        StudyArguments(
+            key, radio, weights, alpha, design, num_trials, max_time, rule, progress=progress, probe=Probe(_with_access)
+        )
     )
     fields = stacked([_access_fields(tally) for tally in tallies])
     return AccessStudy(**vars(study), **{name: x.reshape(study.cost.shape) for name, x in fields.items()})

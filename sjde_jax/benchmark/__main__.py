@@ -18,7 +18,7 @@ from typing import Any
 
 from sjde_jax._core.errors import InputError
 from sjde_jax.benchmark.names import ACCELERATOR_PATH, CPU, DEVICE, MAIN_JOBS, SECTIONS
-from sjde_jax.benchmark.report import Report
+from sjde_jax.benchmark.report import Ledger
 from sjde_jax.cli import BAD_INPUT, INTERRUPTED
 
 FAILED = 1
@@ -67,7 +67,7 @@ def _records(job: str, on: str, is_large: bool, seconds: float | None) -> Iterat
         yield {"failure": f"its process ended with code {worker.returncode}."}
 
 
-def _run(report: Report, names: list[str], seconds: float, with_cpu: bool) -> None:
+def _run(report: Ledger, names: list[str], seconds: float, with_cpu: bool) -> None:
     deadline = time.monotonic() + seconds
 
     def run(job: str, on: str) -> None:
@@ -89,7 +89,7 @@ def main(arguments: list[str] | None = None) -> int:
     if not 0 < options.minutes < 10**6:
         parser.error("--minutes must be a positive number")
     try:
-        report = Report(options.output)
+        report = Ledger(options.output)
         names = options.only or [*MAIN_JOBS, *SECTIONS * options.all]
         _run(report, names, 60 * options.minutes, not options.no_cpu)
     except InputError as error:

@@ -46,7 +46,7 @@ class Scale(NamedTuple):
     mesh: Mesh | None  # some jobs take it, so that this way to a device is checked too
 
 
-class Job(NamedTuple):
+class TimedJob(NamedTuple):
     work: Callable[[], Any]  # what is timed
     checks: Callable[[Any], Iterable[Check]]  # of its result
     size: dict[str, int]
@@ -56,7 +56,7 @@ def reference_costs() -> list[dict[str, Any]]:
     return json.loads((resources.files(__package__) / "reference.json").read_text("utf-8"))["costs"]
 
 
-def costs(scale: Scale) -> Job:
+def costs(scale: Scale) -> TimedJob:
     """Against values that were computed in float64 from the stacked readings."""
     cases, draws = reference_costs(), 2**22 if scale.is_large else 2**18
 
@@ -69,7 +69,7 @@ def costs(scale: Scale) -> Job:
         for case, one in zip(cases, found, strict=True):
             yield Check.near(case["name"], one.value, case["value"], one.stderr, case["stderr"])
 
-    return Job(lambda: [cost(case) for case in cases], checks, {"costs": len(cases), "draws": draws})
+    return TimedJob(lambda: [cost(case) for case in cases], checks, {"costs": len(cases), "draws": draws})
 
 
 def _lqg_cost(U: np.ndarray) -> float:
@@ -79,7 +79,7 @@ def _lqg_cost(U: np.ndarray) -> float:
     return error + np.trace(posterior) * (1 - error)
 
 
-def gradient(scale: Scale) -> Job:
+def gradient(scale: Scale) -> TimedJob:
     """Of the cost in the information, under `jit`. Its spread over keys gives its standard error."""
     U, draws = np.array([[6, 2, -1], [2, 4, 0.5], [-1, 0.5, 3]]), 2**22 if scale.is_large else 2**16
     weights, keys, step = sj.Weights([0.5, 0.5], 0.5), list(jax.random.split(KEY, 32)), 1e-5
@@ -93,10 +93,10 @@ def gradient(scale: Scale) -> Job:
             known = (_lqg_cost(U + step * change) - _lqg_cost(U - step * change)) / (2 * step)
             yield Check.near(f"slope in U[{i}, {j}]", found.mean(), known, found.std(ddof=1) / len(keys) ** 0.5)
 
-    return Job(lambda: [slope(U, key) for key in keys], checks, {"gradients": len(keys), "draws": draws})
+    return TimedJob(lambda: [slope(U, key) for key in keys], checks, {"gradients": len(keys), "draws": draws})
 
 
-def tune(scale: Scale) -> Job:
+def tune(scale: Scale) -> TimedJob:
     """Between two Gaussian priors with one covariance, log L is Gaussian too, so every error has a closed form."""
     bounds, information, draws = np.array([0.01, 0.05]), 5, 2**22 if scale.is_large else 2**16
     distance = np.sqrt(12 / (0.5 + 1 / information))
@@ -115,10 +115,10 @@ def tune(scale: Scale) -> Job:
             yield Check(f"error[{i}] of the tuned weights", error, bound, 0, bound)
             yield Check.near(f"error[{i}] as reported", found[0], error, found[1])
 
-    return Job(work, checks, {"draws": draws})
+    return TimedJob(work, checks, {"draws": draws})
 
 
-def trials(scale: Scale) -> Job:
+def trials(scale: Scale) -> TimedJob:
     """Of the README's plan, which is itself small enough to be made on the host."""
     with compilations() as compiling:
         plan = sj.plan(KEY, _LQG, _LQG_TARGETS, np.eye(3), _STEPS, **_READINGS)
@@ -134,14 +134,14 @@ def trials(scale: Scale) -> Job:
                 )
                 yield Check.near(f"{name}[{i}]", values[0], values[1], *stderrs)
 
-    return Job(lambda: plan.simulate(jax.random.key(1), count, progress=False), checks, {"trials": count})
+    return TimedJob(lambda: plan.simulate(jax.random.key(1), count, progress=False), checks, {"trials": count})
 
 
 # From a generator, each trial's hypothesis and its x: the noiseless readings [trials, steps or 1, ...], and any H.
 Signals = Callable[[np.random.Generator, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
 
-def _planning(scale: Scale, work: Callable[[], sj.Plan], signals: Signals, known: float, is_least: bool) -> Job:
+def _planning(scale: Scale, work: Callable[[], sj.Plan], signals: Signals, known: float, is_least: bool) -> TimedJob:
     def checks(plan: sj.Plan) -> Iterator[Check]:
         name = "mean_time" if plan.mean_cost is None else "mean_cost"
         found, stderr = getattr(plan, name), getattr(plan, f"{name}_stderr")
@@ -158,7 +158,7 @@ def _planning(scale: Scale, work: Callable[[], sj.Plan], signals: Signals, known
             most = row["target"] + _STDERRS * own.std() / len(own) ** 0.5
             yield Check(f"{row['bound']}, on NumPy's trials", own.mean(), row["target"], 0, most)
 
-    return Job(work, checks, {})
+    return TimedJob(work, checks, {})
 
 
 def _on_outside_trials(plan: sj.Plan, signals: Signals, count: int) -> dict[str, np.ndarray]:
@@ -176,14 +176,14 @@ def _on_outside_trials(plan: sj.Plan, signals: Signals, count: int) -> dict[str,
     return values | {"mean_time": result.time.reshape(-1, count), "mean_cost": spent.reshape(-1, count)}
 
 
-def readme_plan(scale: Scale) -> Job:
+def readme_plan(scale: Scale) -> TimedJob:
     def work() -> sj.Plan:
         return sj.plan(KEY, _LQG, _LQG_TARGETS, np.eye(3), _STEPS, mesh=scale.mesh, **_READINGS)
 
     return _planning(scale, work, lambda rng, truth, xs: (xs[:, None], None), _LQG_LEAST, is_least=True)
 
 
-def grid_plan(scale: Scale) -> Job:
+def grid_plan(scale: Scale) -> TimedJob:
     model = sj.grid.four_bus().model
 
     def signals(rng: np.random.Generator, truth: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, None]:
@@ -199,7 +199,7 @@ def _random_rows(key: jax.Array, steps: int) -> jax.Array:
     return jax.random.normal(key, (steps, 1, 3))
 
 
-def random_plan(scale: Scale) -> Job:
+def random_plan(scale: Scale) -> TimedJob:
     def signals(rng: np.random.Generator, truth: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         Hs = rng.standard_normal((len(xs), _STEPS, 1, 3), np.float32)
         return (Hs * xs[:, None, None]).sum(-1), Hs
@@ -210,7 +210,7 @@ def random_plan(scale: Scale) -> Job:
     return _planning(scale, work, signals, 6.91, is_least=False)
 
 
-def menu_plan(scale: Scale) -> Job:
+def menu_plan(scale: Scale) -> TimedJob:
     """Its least cost is from value iteration on a grid of log odds, maximised over the multipliers."""
     options = np.array([[0, 0.7, 1.4], [0, 1.5, 0], [0, 0, 2.5]])
     model, targets, menu = sj.LinearGaussian(np.eye(3), 0), sj.Targets([0.05, 0.01, 0.1]), sj.Menu(options, [1, 2, 5])

@@ -12,7 +12,7 @@ _TIMES = ("first call s", "compiling s", "second call s")
 Row = dict[str, Any]
 
 
-class Report:
+class Ledger:
     def __init__(self, folder: Path) -> None:
         self.machine: Row = {}
         self._folder, self._is_finished, self._heading = folder, False, ("", "")

@@ -25,11 +25,13 @@ from sjde_jax.cli import NOT_MET, NOT_STOPPED, fitting, text
 from sjde_jax.cost.draws import default_draws
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.problem import Problem
-from sjde_jax.models import contract, inputs
-from sjde_jax.models.information import statistics_of
+from sjde_jax.models.definition import channels_of, labels_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.statistics import summariser_of
 from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.planning.results import PROOFS
 from sjde_jax.sequential.designs import MAX_TIME
+from sjde_jax.sequential.rules.base import schedule_of
 from sjde_jax.sequential.running import as_measured
 from sjde_jax.tables.columns import as_matrices
 
@@ -38,7 +40,7 @@ _FIGURE_FORMATS = ("png", "pdf", "svg")
 _CURVE_POINTS, _CURVE_TAIL = 14, 0.2
 
 
-class Report(NamedTuple):
+class Reply(NamedTuple):
     code: int
     result: Any
     text: str
@@ -70,7 +72,7 @@ def _problem(options: Namespace) -> Problem:
         options.tuned, model = options.problem, getattr(sj.load_tuned(options.problem), "model", None)
         if model is None:
             raise InputError(f"{options.problem} holds no model. Give its problem file, and this file with --tuned.")
-        return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=contract.labels(model))
+        return Problem("plan", model, None, None, None, None, MAX_TIME, None, labels=labels_of(model))
     given = {name: getattr(options, name) for name in _PLAN_OPTIONS if getattr(options, name) is not None}
     if given and (getattr(options, "tuned", None) or getattr(options, "time", None)):
         raise InputError(
@@ -128,7 +130,7 @@ def _procedure(key: Key, problem: Problem, options: Namespace) -> tuple[sj.Plan 
     weights, alpha = (
         (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
     )
-    schedule = tuned.rule._schedule if isinstance(tuned, sj.Plan) and tuned.rule else None
+    schedule = schedule_of(tuned.rule) if isinstance(tuned, sj.Plan) and tuned.rule else None
     if schedule and (np.isnan(tuned.alpha) or schedule.policy or schedule.looks is not None):
         if options.alpha or options.confidence:
             raise InputError(
@@ -148,12 +150,12 @@ def _for_problem(plan: Any, problem: Problem, options: Namespace) -> sj.Plan:
 
 
 def _design(problem: Problem) -> Any:
-    if problem.design is None and contract.traits(problem.model).H_ndim != 0:
+    if problem.design is None and shapes_of(problem.model).H_ndim != 0:
         raise InputError("The problem has no [design], so there is no H to simulate. `sjde example lqg` shows one.")
     return problem.design
 
 
-def _simulate(key: Key, problem: Problem, options: Namespace) -> Report:
+def _simulate(key: Key, problem: Problem, options: Namespace) -> Reply:
     (plan, weights, alpha), rule = _procedure(key, problem, options), sj.SJDE(options.draws, options.confidence)
     if plan is None:
         study = sj.simulate(
@@ -170,10 +172,10 @@ def _simulate(key: Key, problem: Problem, options: Namespace) -> Report:
         else:
             sj.plots.decision_matrix(study, _labels(problem), ax=ax)
 
-    return Report(0, study, text.study(study, _labels(problem)), to_plain(study), draw)
+    return Reply(0, study, text.study(study, _labels(problem)), to_plain(study), draw)
 
 
-def _tune(key: Key, problem: Problem, options: Namespace) -> Report:
+def _tune(key: Key, problem: Problem, options: Namespace) -> Reply:
     xs = options.curve and _points(options.curve, problem.model)
     report = _plan_report(plan := _new_plan(key, problem, options), problem)
     if plan.outcome in PROOFS:
@@ -193,7 +195,7 @@ def _tune(key: Key, problem: Problem, options: Namespace) -> Report:
 def _points(numbers: list[float], model: sj.Model) -> np.ndarray:
     if len(numbers) % model.num_params:
         raise InputError(f"--curve has {len(numbers)} numbers, but each x takes {model.num_params}. Give whole points.")
-    return inputs.as_parameters(model, "--curve", np.reshape(numbers, (-1, model.num_params)))
+    return shapes_of(model).as_parameters("--curve", np.reshape(numbers, (-1, model.num_params)))
 
 
 def _round_values(plan: sj.Plan, looks: Any) -> np.ndarray:
@@ -204,14 +206,14 @@ def _round_values(plan: sj.Plan, looks: Any) -> np.ndarray:
     return values[(values >= low) & (values <= high)]
 
 
-def _plan_report(plan: sj.Plan, problem: Problem) -> Report:
+def _plan_report(plan: sj.Plan, problem: Problem) -> Reply:
     def draw(ax: Axes) -> None:
         sj.plots.decision_matrix(plan.achieved, _labels(problem), ax=ax)
 
-    return Report(0 if plan.met else NOT_MET, plan, text.tuned(plan), to_plain(plan) | {"met": plan.met}, draw)
+    return Reply(0 if plan.met else NOT_MET, plan, text.tuned(plan), to_plain(plan) | {"met": plan.met}, draw)
 
 
-def _run(key: Key, problem: Problem, options: Namespace) -> Report:
+def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
     selection = {"columns": options.columns, "H_columns": options.h_columns, "header": options.header}
     model, (plan, weights, alpha) = problem.model, _procedure(key, problem, options)
     if alpha.ndim:
@@ -230,22 +232,22 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Report:
     def draw(ax: Axes) -> None:
         times = np.unique(np.linspace(1, max(int(result.time), 1), 40).astype(int))
         policy = plan and plan._policy
-        series = as_measured(model, policy, ys, result) if policy else inputs.as_series(model, ys, Hs)
-        informations = (statistics_of(model, *series, t).information for t in times)
+        used, used_Hs = as_measured(model, policy, ys, result) if policy else shapes_of(model).as_series(ys, Hs)
+        informations = (summariser_of(model).of_record(used, used_Hs, t).information for t in times)
         costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
     fields = to_plain(result) | {"status": result.status, "raw_estimate": to_plain(result.raw_estimate)} | named
-    return Report(
+    return Reply(
         0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw
     )
 
 
-def _replay(key: Key, problem: Problem, options: Namespace) -> Report:
+def _replay(key: Key, problem: Problem, options: Namespace) -> Reply:
     if options.output and options.calibrate is None:
         raise InputError("--output saves a calibrated plan. Add --calibrate.")
     model, meters = problem.model, problem.outages.meters if problem.outages else ()
-    trials = fitting.of_classes(fitting.read_table(options, meters, contract.channels(model)), options.classes)
+    trials = fitting.of_classes(fitting.read_table(options, meters, channels_of(model)), options.classes)
     if problem.kind == "linear" and problem.design is None and trials.Hs is not None and not options.tuned:
         warn(f"{options.problem} has no [design], so the plan is made for H drawn from these trials.")
         Hs = [as_matrices(H, trials.ys[0].shape[1], model.num_params) for H in trials.Hs]
@@ -263,7 +265,7 @@ def _replay(key: Key, problem: Problem, options: Namespace) -> Report:
     def draw(ax: Axes) -> None:
         sj.plots.time_distribution(result, ax=ax)
 
-    return Report(0, result, as_text(result._tables()), to_plain(result) | {"trials": names}, draw)
+    return Reply(0, result, as_text(result._tables()), to_plain(result) | {"trials": names}, draw)
 
 
 def _completed(trials: sj.Trials, problem: Problem, options: Namespace) -> sj.Trials:

@@ -12,8 +12,8 @@ from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.cost.estimate import cost_of
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import form_of, unchecked
-from sjde_jax.models import inputs
 from sjde_jax.models.base import Model, check_model
+from sjde_jax.models.information import sample_law_of
 
 _WIDEST = 50.0  # log threshold
 
@@ -67,7 +67,7 @@ def detection_curve(
     least = float(checks.positive("least_error", checks.as_scalar("least_error", least_error)))
     sampling, information = (
         Sampling(as_draws(num_draws, model, 2**16, search_effort(model))),
-        inputs.as_information(model, information),
+        sample_law_of(model).checked(information),
     )
     seed, no_losses, found = as_seed(key), np.zeros((2, 2)), {}
 

@@ -19,9 +19,9 @@ from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import as_keys, fold
 from sjde_jax._core.types import Array, Scalar, Seed
 from sjde_jax.cost import sobol
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Source
+from sjde_jax.models.posteriors import Source
+from sjde_jax.models.traits import traits_of
 
 SAMPLERS = ("sobol", "random")
 REPLICATES = 16
@@ -66,12 +66,12 @@ class Sampling(NamedTuple):
 
 def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
     """`most` draws, or fewer for a model so large that they would take over a few seconds times `effort`."""
-    return min(most, max(floor_power_of_two(effort * 2**38 / contract.traits(model).work_per_draw), 64))
+    return min(most, max(floor_power_of_two(effort * 2**38 / traits_of(model).work_per_draw), 64))
 
 
 def search_effort(model: Model) -> float:
     """For a cost that is one of many in a search. Sampled posteriors are too noisy to take less."""
-    return 2**-4 if contract.traits(model).has_cheap_draws else 1
+    return 2**-4 if traits_of(model).has_cheap_draws else 1
 
 
 def as_draws(num_draws: int | None, model: Model, most: int, effort: float = 1.0) -> int:

@@ -19,9 +19,9 @@ from sjde_jax.cost.experiment import rule_points
 from sjde_jax.cost.operating_point import Cost, OperatingPoint, point_fields, spoilt_if_invalid, summarise
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights, check_problem, form_of
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
-from sjde_jax.models.history import Information
+from sjde_jax.models.information import Information, limit_of, sample_law_of
+from sjde_jax.models.traits import traits_of
 
 _REVEALED_EFFORT = 2**6  # with x revealed, a draw needs no sampled posterior
 _SECOND_ORDER = (
@@ -90,7 +90,7 @@ def optimal_cost(
     scoring = Scoring(GENERAL if model.num_hypotheses == 2 and cross_terms else form, bool(cross_terms))
     return to_device(
         cost_of(
-            as_seed(key), model, weights, inputs.as_information(model, information), sampling, scoring, prepared=False
+            as_seed(key), model, weights, sample_law_of(model).checked(information), sampling, scoring, prepared=False
         )
     )
 
@@ -115,11 +115,11 @@ def cost_floor(
         0.11
     """
     check_problem(model, weights)
-    information = None if information is None else inputs.as_information(model, information)
-    if not contract.traits(model).has_floor:
+    information = None if information is None else sample_law_of(model).checked(information)
+    if limit_of(model) is None:
         raise InputError("This model does not say what unlimited data reveal. Use optimal_cost at a large t instead.")
     sampling = Sampling(
-        as_draws(num_draws, model, 2**20, effort=1 if contract.traits(model).has_cheap_draws else _REVEALED_EFFORT)
+        as_draws(num_draws, model, 2**20, effort=1 if traits_of(model).has_cheap_draws else _REVEALED_EFFORT)
     )
     scoring = Scoring(form_of(model, weights.b))
     return to_device(
@@ -157,7 +157,7 @@ def smoothed_operating_point(
     temperature = namespace(temperature).where(temperature > 0, temperature, np.nan)
     sampling, information = (
         Sampling(as_draws(num_draws, model, 2**16), mesh=as_mesh(mesh)),
-        inputs.as_information(model, information),
+        sample_law_of(model).checked(information),
     )
     points, draws = rule_points(
         as_seed(key), model, information, weights, sampling, Scoring(is_soft=True), temperature, prepared=False
@@ -178,6 +178,6 @@ def cost_of(
     """The cost of the optimal rule, or of the one that is optimal for `rule_weights`; all NaN if any input is bad."""
     points, draws = rule_points(seed, model, information, rule_weights or weights, sampling, scoring, **how)
     cost = _summarise(points, weights, draws=draws, cross_terms=scoring.cross_terms)
-    if not contract.traits(model).has_exact_posteriors and is_concrete(cost) and np.isnan(cost.value):
+    if not traits_of(model).has_exact_posteriors and is_concrete(cost) and np.isnan(cost.value):
         raise InputError("Some simulated data gave a NaN loss. Make the loss finite for every x that the priors allow.")
     return replace(cost, value=first_order_only(cost.value, (model, weights, information), _SECOND_ORDER))

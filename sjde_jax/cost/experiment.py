@@ -28,16 +28,16 @@ from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.cost import sobol, tilts
 from sjde_jax.cost.draws import Sampling
-from sjde_jax.cost.kernel import Layout, Share, runs_of, sums
+from sjde_jax.cost.kernel import LoopShape, Share, runs_of, sums
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
 from sjde_jax.cost.stored import StoredDraws
 from sjde_jax.cost.traced import Recipe, tilted_means, traced_points
 from sjde_jax.decision.weights import Weights, unchecked
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Countable, Draws, Source
-from sjde_jax.models.history import Information
+from sjde_jax.models.information import Information, source_of
+from sjde_jax.models.posteriors import Countable, Draws, Source
+from sjde_jax.models.traits import traits_of
 
 _HOST_FLOATS = 2**27  # about a tenth of a second
 _HOST_BLOCK_FLOATS = 2**20
@@ -69,7 +69,7 @@ def rule_points(
     and the weight gradient is the operating point, which needs no backward pass.
     """
     parameters = weights if scoring.is_soft else stop_gradient(weights), temperature
-    recipe, traits = Recipe(sampling, scoring, unlimited, prepared), contract.traits(model)
+    recipe, traits = Recipe(sampling, scoring, unlimited, prepared), traits_of(model)
     if is_known := is_concrete(model, information):
         source = recipe.source((model, information))
         is_eager = is_direct() or (not sampling.compiles and suits_host(source, sampling))
@@ -79,7 +79,7 @@ def rule_points(
         given = rounded(source)
     else:
         source, given = jax.eval_shape(recipe.source, (model, information)), (model, information)
-    known = known_values((model, information, weights)) if traits.runs_in_numpy else None
+    known = known_values((model, information, weights)) if not model.__needs_jax__ else None
     if known:
         pilot = source if is_known else recipe.source(known[:2])
         recipe = recipe.tilting(_may_be_rare(pilot, to_host(known[2]), scoring))
@@ -90,16 +90,16 @@ def rule_points(
         for_gradient = for_gradient._replace(scoring=scoring._replace(resolves_errors=False))
         if known:
             for_gradient = for_gradient.tilting(_may_be_rare(pilot, to_host(known[2]), for_gradient.scoring))
-        elif traits.runs_in_numpy and is_concrete(model, weights):
+        elif not model.__needs_jax__ and is_concrete(model, weights):
             for_gradient = for_gradient.tilting(_rare_errors_may_matter(model, to_host(weights), scoring))
     return traced_points(seed, given, parameters, recipe, for_gradient), sampling.draws_used(source)
 
 
 def _rare_errors_may_matter(model: Model, weights: Weights, scoring: Scoring) -> bool:
     """To the cost, at some information. It is never below its floor, so an error far rarer than that cannot."""
-    if not tilts.prices_right_decisions_too(weights) or not contract.traits(model).work_per_draw < _PILOT_WORK:
+    if not tilts.prices_right_decisions_too(weights) or not traits_of(model).work_per_draw < _PILOT_WORK:
         return True
-    limit = contract.source(model, None, means=True, unlimited=True)
+    limit = source_of(model, None, means=True, unlimited=True)
     return _may_be_rare(limit, weights, Scoring.for_cost(scoring.form))
 
 
@@ -170,7 +170,9 @@ class Experiment:
             parts = in_threads(_tilted_paths, [(item, rounded(weights)) for item in items], 1, **how)
         else:
             how = {
-                "layout": Layout(scoring._replace(resolves_errors=True), sampling.replicates, block, sampling.sampler),
+                "layout": LoopShape(
+                    scoring._replace(resolves_errors=True), sampling.replicates, block, sampling.sampler
+                ),
                 "batch": batch,
                 "mesh": mesh,
             }
@@ -212,7 +214,7 @@ def _host_means(seed: Seed, source: Source, sampling: Sampling, weights: Weights
         max(count_within(_HOST_BLOCK_FLOATS, source.floats_per_draw), _LEAST_HOST_WIDTH),
         sampling.size(source),
     )
-    layout = Layout(scoring, sampling.replicates, sampling.block(source, width), sampling.sampler)
+    layout = LoopShape(scoring, sampling.replicates, sampling.block(source, width), sampling.sampler)
     share = Share(0, *runs_of(size // layout.block, 1))
     with quietly():
         return sums(seed, rounded(source), (rounded(weights), None), share, layout=layout) / (size * len(source.signs))
@@ -233,7 +235,7 @@ def _means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, sco
     limit = np.int32(min(size, np.iinfo(np.int32).max)) if is_odd or not is_on_cpu(mesh) else None
     shares = [Share(first, last - first, np.int32(length), limit) for first, last in itertools.pairwise(ends)]
     arguments = seed, rounded(source), (rounded(weights), None)
-    layout = Layout(scoring, sampling.replicates, block, sampling.sampler)
+    layout = LoopShape(scoring, sampling.replicates, block, sampling.sampler)
     if mesh is None:
         parts = in_threads(_kernel, [(*arguments, share) for share in shares if share.runs], threads, layout=layout)
     else:
@@ -242,7 +244,7 @@ def _means(seed: Seed, source: Source, sampling: Sampling, weights: Weights, sco
 
 
 @compiled
-def _on_mesh(arguments: tuple[Seed, Source, Parameters], shares: Share, *, layout: Layout, mesh: Mesh) -> Array:
+def _on_mesh(arguments: tuple[Seed, Source, Parameters], shares: Share, *, layout: LoopShape, mesh: Mesh) -> Array:
     return on_each_device(
         lambda given, own: sums(given[0], given[1], given[2], take(own, 0), layout=layout)[None],
         arguments,
@@ -253,7 +255,7 @@ def _on_mesh(arguments: tuple[Seed, Source, Parameters], shares: Share, *, layou
 
 @with_wide_vectors
 def _paths(
-    items: tuple[Seed, Source], weights: Weights, share: Share, *, layout: Layout, batch: int, mesh: Mesh | None
+    items: tuple[Seed, Source], weights: Weights, share: Share, *, layout: LoopShape, batch: int, mesh: Mesh | None
 ) -> Array:
     def some(shared: tuple[Weights, Share], items: tuple[Seed, Source]) -> Array:
         return map_in_batches(

@@ -16,12 +16,12 @@ from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, PyTree, Scalar, Seed
 from sjde_jax.cost.draws import noise_blocks
 from sjde_jax.cost.scores import Parameters, Scoring, by_replicate, terms
-from sjde_jax.models.belief import Source
+from sjde_jax.models.posteriors import Source
 
 _BLOCKS_PER_RUN = 32  # longer running sums would lose float32 digits
 
 
-class Layout(NamedTuple):
+class LoopShape(NamedTuple):
     """What is compiled into the loop. The number of blocks is not."""
 
     scoring: Scoring
@@ -47,7 +47,7 @@ class Share(NamedTuple):
     size: Scalar | None = None
 
 
-def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, layout: Layout) -> Array:
+def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, layout: LoopShape) -> Array:
     """[2, replicates, true, decided]: the sums over a share. Memory does not grow with it, in `grad` either."""
     first, runs, length, size = share
     xp, (scoring, replicates, block, sampler), count = namespace(seed), layout, source.num_hypotheses
@@ -81,7 +81,7 @@ def sums(seed: Seed, source: Source, parameters: Parameters, share: Share, *, la
 
 
 def traced_sums(
-    seed: Seed, source: Source, parameters: Parameters, *, blocks: int, layout: Layout, mesh: Mesh | None
+    seed: Seed, source: Source, parameters: Parameters, *, blocks: int, layout: LoopShape, mesh: Mesh | None
 ) -> Any:
     """`sums` over all the blocks, in a form that `grad` accepts."""
     seed, source, parameters = jax.tree.map(jnp.asarray, (seed, source, parameters))

@@ -6,9 +6,10 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, real_dtype, stop_gradient
 from sjde_jax._core.display import Tabular, with_error
-from sjde_jax._core.linalg import diagonal, safe_divide
+from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Scalar
+from sjde_jax.decision.truths import error_matrix
 from sjde_jax.decision.weights import Weights, are_valid, combined_cost, error_probs
 
 UPPER_STDERRS = 2.61  # Student's t with 15 degrees of freedom, at 99%
@@ -109,21 +110,24 @@ def mean_and_stderr(replicates: Any) -> tuple[Any, Any]:
     return mean, unit * xp.sqrt(variance + (8 * np.finfo(real_dtype()).eps * scaled.mean(0)) ** 2)
 
 
-def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> tuple[dict[str, Array], Array]:
+def point_fields(
+    points: Points, num_draws: Scalar, error_loss: float = 0.0, hypotheses: np.ndarray | None = None
+) -> tuple[dict[str, Array], Array]:
     """The fields of an `OperatingPoint`, and the error probabilities [J] that the draws may have missed.
 
-    `num_draws` is one number, or one for each hypothesis. An error that they missed may have lost `error_loss`.
+    `num_draws` is one number, or one for each truth. An error that they missed may have lost `error_loss`. `hypotheses`
+    are those that the truths belong to.
     """
     xp, (probs, costs, tilted) = namespace(points), points
-    right, right_costs = diagonal(probs), diagonal(costs)
+    count, errors_at = probs.shape[-1], error_matrix(probs.shape[-1], hypotheses)
+    right, right_costs = (xp.where(errors_at, 0, x).sum(2) for x in (probs, costs))
     recognised = right.mean(0)
     ratio = safe_divide(right_costs.mean(0), recognised)
     # The delta method: these have the ratio as their mean, and its variance.
     linearised = xp.where(recognised > 0, ratio + safe_divide(right_costs - ratio * right, recognised), np.nan)
     # Joined into one array, because every separate reduction adds to the compile time.
-    columns = [x[..., None] for x in (error_probs(probs), costs.sum(2), linearised)]
+    columns = [x[..., None] for x in (error_probs(probs, hypotheses), costs.sum(2), linearised)]
     means, stderrs = mean_and_stderr(xp.concatenate([probs, costs, *columns], 2))
-    count = len(tilted)
     places = {
         "decision_probs": np.s_[:count],
         "estimation_costs": np.s_[count:-3],
@@ -145,7 +149,7 @@ def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> 
 
     errors = stop_gradient(fields["error_probs"])
     in_errors = missed("error_probs", tilted > 0, xp.where((tilted > 0) & (errors < 10 * LEAST_RESOLVED), 0, 1))
-    limits = xp.where(np.eye(count, dtype=bool), 1, (errors + in_errors)[:, None])
+    limits = xp.where(errors_at, (errors + in_errors)[:, None], 1)
     in_entries = missed("decision_probs", tilted[:, None] > 0, limits)
 
     def one_draw(name: str) -> Array:
@@ -160,7 +164,7 @@ def point_fields(points: Points, num_draws: Scalar, error_loss: float = 0.0) -> 
     if error_loss:  # point hypotheses lose nothing but by an error
         unseen = xp.where(losses == 0, in_errors * error_loss, 0)
         floors["mse"] = floors["mse"] + unseen
-        floors["estimation_costs"] = floors["estimation_costs"] + unseen[:, None] * (1 - np.eye(count))
+        floors["estimation_costs"] = floors["estimation_costs"] + unseen[:, None] * errors_at
     for name, floor in floors.items():
         fields[name + "_stderr"] = xp.maximum(fields[name + "_stderr"], floor)
     return fields, in_errors
@@ -181,7 +185,7 @@ def summarise(
     value, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
     fields, missed = point_fields(stop_gradient(points), num_draws, error_loss)
     for name in () if cross_terms else ("estimation_costs", "estimation_costs_stderr"):
-        fields[name] = xp.where(np.eye(len(missed), dtype=bool), fields[name], np.nan)
+        fields[name] = xp.where(error_matrix(len(missed)), np.nan, fields[name])
         fields[name.replace("estimation_costs", "mse")] = xp.full(len(missed), np.nan)
     stderr = xp.maximum(stderr, (stop_gradient(weights.a) * missed).max())
     return Cost(value=value, stderr=stderr, num_draws=num_draws, **fields)

@@ -13,9 +13,9 @@ from sjde_jax._core.arrays import namespace, trailing
 from sjde_jax._core.hypotheses import PerHypothesis, each, stack
 from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.decision.optimal import Verdict, judge, soft_choice
+from sjde_jax.decision.optimal import BayesDecision, judge, soft_choice
 from sjde_jax.decision.weights import GENERAL, SEPARATED, Weights
-from sjde_jax.models.belief import Draws, Moments
+from sjde_jax.models.posteriors import Draws, Moments
 
 Parameters = tuple[Weights, Array | None]  # the weights, and for a soft decision a temperature
 
@@ -41,15 +41,15 @@ class Scoring(NamedTuple):
         return cls(form, form != SEPARATED, resolves_errors=False)
 
     def scores(self, draws: Draws, weights: Weights, temperature: PyTree) -> Scores:
-        verdict = judge(draws.posteriors, weights, draws.pinned, self.form)
+        optimal = judge(draws.posteriors, weights, draws.pinned, self.form)
         if self.is_soft:
-            delta = stack(each(draws.posteriors.expected_losses, verdict.estimates)).swapaxes(0, 1)
+            delta = stack(each(draws.posteriors.expected_losses, optimal.estimates)).swapaxes(0, 1)
             soften = soft_choice if delta.ndim == 2 else jax.vmap(soft_choice, (None, -1, -1, None), -1)
-            probs, losses = each(lambda estimate: counted(draws, verdict, estimate), verdict.estimates)
-            choice = soften(weights, stack(verdict.probs), delta, temperature)
+            probs, losses = each(lambda estimate: counted(draws, optimal, estimate), optimal.estimates)
+            choice = soften(weights, stack(optimal.probs), delta, temperature)
             return Scores(choice, stack(probs)[0], stack(losses).swapaxes(0, 1))
-        probs, losses = counted(draws, verdict, verdict.estimate if self.cross_terms else None)
-        return Scores(one_hot(verdict.decision, len(probs), verdict.probs[0].dtype), probs, losses)
+        probs, losses = counted(draws, optimal, optimal.estimate if self.cross_terms else None)
+        return Scores(one_hot(optimal.decision, len(probs), optimal.probs[0].dtype), probs, losses)
 
     def scores_by_row(self, draws: Draws, weights: Weights, temperature: Any) -> Scores:
         """For draws that lie on the first axis."""
@@ -66,14 +66,14 @@ def one_hot(index: Any, count: int, dtype: np.dtype) -> PerHypothesis:
     return (trailing(np.arange(count, dtype=np.int32), index.ndim) == index).astype(dtype)
 
 
-def counted(draws: Draws, verdict: Verdict, estimate: Any) -> tuple[PerHypothesis, PerHypothesis]:
+def counted(draws: Draws, optimal: BayesDecision, estimate: Any) -> tuple[PerHypothesis, PerHypothesis]:
     """How much each draw counts towards each hypothesis, and the loss of `estimate` under each."""
-    truth, count, posteriors = draws.truth, len(verdict.probs), draws.posteriors
+    truth, count, posteriors = draws.truth, len(optimal.probs), draws.posteriors
     if truth is None:
-        probs, losses = verdict.probs, posteriors.mmse if estimate is None else posteriors.expected_losses(estimate)
+        probs, losses = optimal.probs, posteriors.mmse if estimate is None else posteriors.expected_losses(estimate)
         losses = losses if estimate is None else jax.tree.map(computed_once, losses)
     else:
-        xp, loss = namespace(draws), truth.loss(verdict.estimate if estimate is None else estimate, truth.x)
+        xp, loss = namespace(draws), truth.loss(optimal.estimate if estimate is None else estimate, truth.x)
         # A likelihood that failed must spoil the result, not pass as a decision.
         unit = xp.where(xp.isfinite(stack(posteriors.log_evidence).max(0)), 1, np.nan)
         probs = jax.tree.map(lambda x: x * unit, one_hot(truth.hypothesis, count, loss.dtype))

@@ -21,7 +21,7 @@ from sjde_jax.cost.draws import Sampling, noise_blocks
 from sjde_jax.cost.experiment import suits_host
 from sjde_jax.decision.optimal import normalise
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models.belief import Source
+from sjde_jax.models.posteriors import Source
 
 LEAST_HYPOTHESES = 12
 _KEPT = 6

@@ -10,13 +10,7 @@ from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, quietly, rounded, take
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.devices import (
-    block_floats,
-    budget_floats,
-    count_within,
-    is_on_cpu,
-    on_each_device,
-)
+from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_each_device
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
@@ -25,10 +19,11 @@ from sjde_jax._core.types import Array, Seed
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
-from sjde_jax.models.belief import Draws
 from sjde_jax.models.general.diagnostics import review_draws
+from sjde_jax.models.loss import loss_of
 from sjde_jax.models.nested import NestedSource
+from sjde_jax.models.posteriors import Draws
+from sjde_jax.models.traits import traits_of
 
 _MOST_WIDTH = 2**12
 
@@ -47,14 +42,14 @@ class StoredDraws:
     def __init__(self, seed: Seed, source: NestedSource, sampling: Sampling, num_paths: int, warns: bool) -> None:
         self._seeds = fold(seed.reshape(-1, 1, 2), np.arange(sampling.replicates)).reshape(-1, 2)
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
-        self._mesh, self._warns, traits = sampling.mesh, warns, contract.traits(source.model)
+        self._mesh, self._warns, traits = sampling.mesh, warns, traits_of(source.model)
         one = replace(source, steps=take(source.steps, 0)) if num_paths else source
         self._width = count_within(block_floats(), one.floats_per_draw, _MOST_WIDTH) * (
             self._mesh.size if self._mesh else 1
         )
         self._count = len(self._seeds) * source.num_hypotheses * self._size
         self._most_kept = max(int(budget_floats() / 2 / traits.floats_per_belief / self._width), 1)
-        self._is_on_host = is_on_cpu(self._mesh) and traits.has_squared_loss
+        self._is_on_host = is_on_cpu(self._mesh) and loss_of(source.model).is_squared
 
     def _made(self, first: int) -> _Block:
         numbers = first + np.arange(self._width)

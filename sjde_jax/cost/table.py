@@ -21,9 +21,11 @@ from sjde_jax.cost.experiment import Experiment
 from sjde_jax.cost.operating_point import LEAST_RESOLVED, mean_and_stderr
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.weights import Weights, check_problem, combined_cost, form_of
-from sjde_jax.models import contract, storage
+from sjde_jax.models import storage
 from sjde_jax.models.base import Model
-from sjde_jax.models.information import prepared
+from sjde_jax.models.information import prepared, source_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.traits import traits_of
 
 LOOKUPS = ("nearest", "interpolate", "conservative")
 MAX_ENTRIES = 2**22
@@ -79,8 +81,7 @@ class CostTable:
 
 def check_table(table: CostTable, model: Model, weights: Weights) -> None:
     checks.as_instance("table", table, CostTable, "a table from sj.build_table or sj.load_table")
-    traits = contract.traits(model)
-    same_kind = traits.has_linear_filter and traits.H_ndim == (1 if table.tied else 2)
+    same_kind = traits_of(model).has_linear_filter and shapes_of(model).H_ndim == (1 if table.tied else 2)
     matches = same_kind and table._matches(model, weights)
     if is_concrete(matches) and not matches:
         raise InputError("table was made for another model or other weights. Make a new one with sj.build_table.")
@@ -135,27 +136,27 @@ def build_table(
     grids = _as_axes(axes, max(tied) + 1 if tied else size * (size + 1) // 2, non_negative=bool(tied))
     shape = tuple(map(len, grids))
     sampling, entries, results = Sampling(as_draws(num_draws, model, 2**14)), math.prod(shape), []
-    scoring, prices = Scoring.for_cost(form_of(model, weights.b)), to_host(weights)
+    scoring, host_weights = Scoring.for_cost(form_of(model, weights.b)), to_host(weights)
     with progress_bar(entries, "table", progress) as bar:
         for start in range(0, entries, _ENTRIES_PER_CALL):
             indices = np.unravel_index(np.arange(start, min(start + _ENTRIES_PER_CALL, entries)), shape)
             points = np.stack([grid[index] for grid, index in zip(grids, indices, strict=True)], 1)
             roots = prepared(model, points[:, np.array(tied) if tied else _entry_axes(size)])
             valid = np.isfinite(roots).reshape(len(points), -1).all(1)
-            source = contract.source(model, np.nan_to_num(roots), means=scoring.cross_terms)
+            source = source_of(model, np.nan_to_num(roots), means=scoring.cross_terms)
             found = Experiment(np.tile(seed, (len(points), 1)), source, sampling, len(points)).points(weights, scoring)
-            value, stderr = mean_and_stderr(combined_cost(prices, *found[:2]).reshape(len(points), -1).T)
-            results.append(np.where(valid, [value, np.maximum(stderr, LEAST_RESOLVED * prices.a.max())], np.nan))
+            value, stderr = mean_and_stderr(combined_cost(host_weights, *found[:2]).reshape(len(points), -1).T)
+            results.append(np.where(valid, [value, np.maximum(stderr, LEAST_RESOLVED * host_weights.a.max())], np.nan))
             bar.update(len(points))
     values, stderrs = np.concatenate(results, 1).reshape(2, *shape)
     return to_device(CostTable(to_device(tuple(grids)), values, stderrs, _signature(model, weights), tied, lookup))
 
 
 def _as_tied(model: Model, tied: ArrayLike | None) -> tuple[int, ...] | None:
-    size, traits = model.num_params, contract.traits(model)
-    if traits.has_linear_filter and traits.H_ndim == 2 and not traits.is_complex and tied is None:
+    size, shapes, is_gaussian = model.num_params, shapes_of(model), traits_of(model).has_linear_filter
+    if is_gaussian and shapes.H_ndim == 2 and not shapes.is_complex and tied is None:
         return None
-    if not traits.has_linear_filter or traits.H_ndim != 1:
+    if not is_gaussian or shapes.H_ndim != 1:
         raise InputError(
             "Tables cover IndependentGaussian, and real LinearGaussian without tied=. "
             "For other models, use the online estimate."

@@ -16,6 +16,7 @@ from sjde_jax._core.types import Array
 from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.optimal import judge
+from sjde_jax.decision.truths import error_matrix
 from sjde_jax.decision.weights import Weights, combined_cost, error_probs
 from sjde_jax.models.gaussian.sources import ManySource, many_source
 from sjde_jax.models.gaussian.tilting import Geodesic
@@ -45,7 +46,7 @@ def can_tilt(source: Any, sampling: Sampling, is_traced: bool) -> bool:
 def rare_rows(sums: Array, weights: Weights, scoring: Scoring, margin: float = 1) -> Any:
     """[..., J]: the hypotheses whose errors plain draws with these means [2, ..., J, J] cannot be trusted on."""
     probs, costs = stop_gradient(sums)
-    wrong_prices = (weights.b * (1 - np.eye(len(weights.a)))).max(1) * costs.sum(-1) * scoring.cross_terms
+    wrong_prices = (weights.b * error_matrix(len(weights.a))).max(1) * costs.sum(-1) * scoring.cross_terms
     matters = margin * _RARE_SHARE * (weights.a + wrong_prices) > combined_cost(weights, probs, costs)[..., None]
     return matters | (scoring.resolves_errors & (error_probs(probs) < margin * RARE_ERROR))
 
@@ -59,7 +60,7 @@ def tilted(source: Any, weights: Weights, form: str, rows: Array | None = None) 
     """The source with tilts added: from every hypothesis, or on the host from `rows` to the rivals that matter."""
     plain, count = many_source(source.channel, source.means), source.num_hypotheses
     xp, channel, (fixed, weights) = namespace(plain), plain.channel, stop_gradient((plain, weights))
-    wanted = ~np.eye(count, dtype=bool) & (True if rows is None or count == 2 else rows[:, None])
+    wanted = error_matrix(count) & (True if rows is None or count == 2 else rows[:, None])
     bases, rivals = map(xp.asarray, np.nonzero(wanted))
     over_pairs = functools.partial(vmap, xp=np) if xp is np else lambda f, *x: jax.lax.map(lambda one: f(*one), x)
     normals = np.random.default_rng(0).normal(size=(source.num_normals, _PILOTS // 2)).astype(channel.mmse.dtype)

@@ -16,11 +16,12 @@ from sjde_jax._core.devices import block_floats, budget_floats, is_on_cpu
 from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.cost import tilts
 from sjde_jax.cost.draws import Sampling
-from sjde_jax.cost.kernel import Layout, traced_sums
+from sjde_jax.cost.kernel import LoopShape, traced_sums
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Parameters, Scoring
-from sjde_jax.models import contract
-from sjde_jax.models.belief import Source
+from sjde_jax.models.information import source_of
+from sjde_jax.models.posteriors import Source
+from sjde_jax.models.traits import traits_of
 
 _COPIES_IN_A_GRADIENT = 4  # whether it will be differentiated is not known yet
 _SET_UP_COPIES = 24  # the working memory of building a source, over the source's own size
@@ -30,7 +31,7 @@ def _means(
     seed: Seed, source: Source, parameters: Parameters, sampling: Sampling, scoring: Scoring, floats: int
 ) -> Array:
     block = sampling.block(source, sampling.width(source, floats))
-    layout, size = Layout(scoring, sampling.replicates, block, sampling.sampler), sampling.size(source)
+    layout, size = LoopShape(scoring, sampling.replicates, block, sampling.sampler), sampling.size(source)
     return traced_sums(seed, source, parameters, blocks=size // block, layout=layout, mesh=sampling.mesh) / (
         size * len(source.signs)
     )
@@ -62,7 +63,7 @@ def _source_points(
 
 
 class Recipe(NamedTuple):
-    """What is compiled into an estimate. The flags are those of `contract.source`."""
+    """What is compiled into an estimate. The flags are those of `source_of`."""
 
     sampling: Sampling
     scoring: Scoring
@@ -75,7 +76,7 @@ class Recipe(NamedTuple):
         if not isinstance(given, tuple):
             return given
         flags = {"unlimited": self.unlimited, "prepared": self.prepared, "lifted": self.lifted}
-        return contract.source(given[0], given[1], means=self.scoring.cross_terms, **flags)
+        return source_of(given[0], given[1], means=self.scoring.cross_terms, **flags)
 
     def tilting(self, may_tilt: bool) -> "Recipe":
         return self._replace(sampling=self.sampling._replace(may_tilt=may_tilt))
@@ -91,7 +92,7 @@ def _points(seed: Seed, given: PyTree, parameters: Parameters, *, recipe: Recipe
     if sampling.mesh is not None:  # `within_budget` hides the devices' program, so JAX is shown the mesh here
         place = jax.sharding.reshard if sampling.mesh.explicit_axes else jax.lax.with_sharding_constraint
         seed = place(seed, NamedSharding(sampling.mesh, PartitionSpec()))
-    keeps_steps = isinstance(given, tuple) and contract.traits(given[0]).keeps_steps
+    keeps_steps = isinstance(given, tuple) and traits_of(given[0]).keeps_steps
     shapes = recipe.source(given) if keeps_steps else jax.eval_shape(recipe.source, given)
     most = sampling.width(shapes, floats) * shapes.floats_per_draw
     width = sampling.replicates * sampling.block(shapes, sampling.width(shapes, floats))

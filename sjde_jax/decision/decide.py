@@ -8,11 +8,12 @@ from sjde_jax._core.hypotheses import each, largest, pick, stack
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array
 from sjde_jax._core.unknown import nan_if_unknown
-from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.optimal import BayesDecision, judge
 from sjde_jax.decision.weights import Weights, are_valid, check_problem, detection_only, form_of, has_plain_estimates
-from sjde_jax.models import contract
-from sjde_jax.models.base import Model, Statistics
-from sjde_jax.models.belief import Evidence
+from sjde_jax.models.base import Model
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.posteriors import Evidence
+from sjde_jax.models.statistics import Statistics, summariser_of
 
 
 @pytree
@@ -67,13 +68,13 @@ def decide(model: Model, weights: Weights, stats: Statistics) -> Outcome:
         1
     """
     check_problem(model, weights)
-    contract.review(model, stats)
+    summariser_of(model).review(stats)
     return to_device(_outcome(model, weights, stats, form=form_of(model, weights.b)))
 
 
 def reported(model: Model, evidence: Evidence, estimates: Array, decisions: Array) -> Array:
     """Estimates [N, ...] for these decisions, in the user's coordinates."""
-    xp, fixed = namespace(estimates, decisions), contract.fixed_estimates(model)
+    xp, fixed = namespace(estimates, decisions), loss_of(model).fixed_estimates
     estimates = estimates + trailing(evidence.origin, decisions.ndim)
     if fixed is not None:  # exactly as given, without the round trip through the origin
         mask, values = xp.asarray(fixed.mask), xp.asarray(fixed.values)
@@ -89,9 +90,9 @@ def noise_level(evidence: Evidence, decision: Array) -> Array | None:
     return evidence.nuisance and pick(evidence.nuisance.noise_level, decision)
 
 
-def all_reported(model: Model, evidence: Evidence, verdict: Verdict) -> Array:
+def all_reported(model: Model, evidence: Evidence, optimal: BayesDecision) -> Array:
     """[J, N, ...]: the estimate for each possible decision."""
-    estimates = stack(verdict.estimates)
+    estimates = stack(optimal.estimates)
     decisions = trailing(np.arange(len(estimates)), estimates.ndim - 2)
     return reported(model, evidence, estimates.swapaxes(0, 1), decisions).swapaxes(0, 1)
 
@@ -101,7 +102,7 @@ def is_valid(weights: Weights, evidence: Evidence) -> Array:
     return are_valid(weights) & namespace(log_evidence).isfinite(largest(log_evidence))
 
 
-def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> Verdict:
+def by_likelihood(model: Model, weights: Weights, evidence: Evidence) -> BayesDecision:
     """ML detection, then the best estimate under the hypothesis decided."""
     plain = detection_only(weights)
     return judge(evidence.posteriors, plain, evidence.pinned, form_of(model, plain.b))
@@ -119,11 +120,11 @@ def prefers_error(model: Model, weights: Weights, evidence: Evidence) -> Array:
 
 @portable
 def _outcome(model: Model, weights: Weights, stats: Statistics, *, form: str) -> Outcome:
-    evidence = contract.evidence(model, stats)
-    xp, verdict = namespace(weights, evidence), judge(evidence.posteriors, weights, evidence.pinned, form)
-    delta = stack(each(evidence.posteriors.expected_losses, verdict.estimates)).T
-    estimates = all_reported(model, evidence, verdict)
-    valid = is_valid(weights, evidence) & xp.isfinite(estimates[verdict.decision]).all()
-    estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, verdict.decision, -1)
+    evidence = summariser_of(model).evidence(stats)
+    xp, optimal = namespace(weights, evidence), judge(evidence.posteriors, weights, evidence.pinned, form)
+    delta = stack(each(evidence.posteriors.expected_losses, optimal.estimates)).T
+    estimates = all_reported(model, evidence, optimal)
+    valid = is_valid(weights, evidence) & xp.isfinite(estimates[optimal.decision]).all()
+    estimates, decision = xp.where(valid, estimates, np.nan), xp.where(valid, optimal.decision, -1)
     delta = xp.where(valid, delta, np.nan)
-    return Outcome(decision, estimates[verdict.decision], estimates, delta, noise_level(evidence, verdict.decision))
+    return Outcome(decision, estimates[optimal.decision], estimates, delta, noise_level(evidence, optimal.decision))

@@ -1,8 +1,8 @@
 """Lemmas 1 and 2 for any number of hypotheses, as pure functions of the posteriors. Draws lie on the last axes.
 
 With q_i the normalised evidence, the risk of deciding j is r_j = sum_i q_i (a_i 1{i != j} + b_ij Δ_ij). The rule
-compares the gains a_j q_j - sum_i q_i b_ij Δ_ij instead. They differ from -r_j by a common term, which in float32 would
-swamp the differences between unlikely hypotheses.
+compares the utilities a_j q_j - sum_i q_i b_ij Δ_ij instead. They differ from -r_j by a common term, which in float32
+would swamp the differences between unlikely hypotheses.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ from sjde_jax._core.arrays import namespace, stop_gradient, trailing
 from sjde_jax._core.hypotheses import PerHypothesis, each, largest, last_largest, pick, stack, times, total
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.types import Array
-from sjde_jax.decision.weights import DETECTION, GENERAL, SEPARATED, Weights
-from sjde_jax.models.belief import Pinned, Posteriors
+from sjde_jax.decision.truths import is_error
+from sjde_jax.decision.weights import DETECTION, GENERAL, SEPARATED, Weights, error_costs
+from sjde_jax.models.posteriors import Pinned, Posteriors
 
 MAX_LOG_ODDS = 60.0  # keeps q inside float32, and far below the least error that is reported
 
 
-class Verdict(NamedTuple):
+class BayesDecision(NamedTuple):
     decision: Array
     estimates: PerHypothesis  # the one for each possible decision
     probs: PerHypothesis  # q
@@ -34,20 +35,19 @@ class Verdict(NamedTuple):
     def risk(self, weights: Weights) -> Array:
         """Of the decision taken: its error risk and its estimation risk."""
         probs, axes = stack(self.probs), self.decision.ndim
-        is_wrong = trailing(np.arange(len(probs), dtype=np.int32), axes) != self.decision
-        return total(trailing(weights.a, axes) * probs * is_wrong) + self.estimation_risk
+        return total(trailing(weights.a, axes) * probs * is_error(len(probs), self.decision)) + self.estimation_risk
 
 
-def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> Verdict:
+def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> BayesDecision:
     """The optimal decision and estimates. `form` is what `form_of` has promised about b."""
     log_evidence, xp, count = posteriors.log_evidence, namespace(posteriors, weights), len(weights.a)
     probs, hypotheses, axes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
 
-    def consider(j: Any, prices: Array) -> tuple[Array, Array, Array]:
+    def consider(j: Any, column: Array) -> tuple[Array, Array, Array]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""
         # Where column j of b is zero any estimate is optimal, and the one under H_j is reported.
-        dearest = prices.max()
-        emphasis = xp.where(dearest > 0, prices / xp.where(dearest > 0, dearest, 1), hypotheses == j)
+        dearest = column.max()
+        emphasis = xp.where(dearest > 0, column / xp.where(dearest > 0, dearest, 1), hypotheses == j)
         relative, log_unit = _relative_evidence(log_evidence, probs, trailing(emphasis > 0, axes))
         shares = times(emphasis, relative)
         estimate = posteriors.best_estimate(shares)
@@ -57,7 +57,7 @@ def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form:
 
     if form == DETECTION:
         decision = last_largest(xp.log(trailing(weights.a, axes)) + stack(log_evidence))
-        return Verdict(decision, posteriors.means, probs, xp.zeros((1,) * axes, weights.a.dtype))
+        return BayesDecision(decision, posteriors.means, probs, xp.zeros((1,) * axes, weights.a.dtype))
     shared = None
     if form == SEPARATED:
         estimates, log_units = posteriors.means, log_evidence
@@ -72,14 +72,16 @@ def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form:
         risks = risks if shared is None else [risk, risk]
         advantage = (weights.a[1] * probs[1] - weights.a[0] * probs[0]) - (risks[1] - risks[0])
         decision = (computed_once(advantage) >= 0).astype(np.int32)  # a tie goes to the later hypothesis: Lemma 2
-        return Verdict(decision, estimates, probs, pick(risks, decision), shared)
+        return BayesDecision(decision, estimates, probs, pick(risks, decision), shared)
     a = trailing(weights.a, axes)
     if shared is None:
-        decision = last_largest(_ranked_gains(a, log_evidence, risks, log_units))
+        decision = last_largest(_ranked_utilities(a, log_evidence, risks, log_units))
         risk, log_unit = pick(xp.broadcast_to(risks, probs.shape), decision), pick(log_units, decision)
     else:
         decision = last_largest(xp.log(a) + log_evidence)
-    return Verdict(decision, estimates, probs, risk * xp.exp(log_unit - largest(log_evidence)) * largest(probs), shared)
+    return BayesDecision(
+        decision, estimates, probs, risk * xp.exp(log_unit - largest(log_evidence)) * largest(probs), shared
+    )
 
 
 def normalise(log_evidence: PerHypothesis) -> PerHypothesis:
@@ -101,16 +103,16 @@ def _relative_evidence(log_evidence: PerHypothesis, probs: PerHypothesis, counts
     return xp.exp(xp.clip(log_evidence - log_unit, -MAX_LOG_ODDS, 0)), log_unit
 
 
-def _ranked_gains(a: Array, log_evidence: Array, risks: Array, log_units: Array) -> Array:
-    """Numbers that are largest where the gain is."""
+def _ranked_utilities(a: Array, log_evidence: Array, risks: Array, log_units: Array) -> Array:
+    """Numbers that are largest where the utility is."""
     xp = namespace(a, log_evidence)
     if log_units is log_evidence:
-        log_scale, gains = log_evidence, a - risks
+        log_scale, utilities = log_evidence, a - risks
     else:
         log_scale = xp.maximum(log_evidence, log_units)
-        gains = a * xp.exp(log_evidence - log_scale) - risks * xp.exp(log_units - log_scale)
-    signs = xp.sign(gains)
-    signed_logs = signs * (log_scale - largest(log_scale) + xp.log(xp.where(gains == 0, 1, abs(gains))))
+        utilities = a * xp.exp(log_evidence - log_scale) - risks * xp.exp(log_units - log_scale)
+    signs = xp.sign(utilities)
+    signed_logs = signs * (log_scale - largest(log_scale) + xp.log(xp.where(utilities == 0, 1, abs(utilities))))
     return xp.where(signs == largest(signs), signed_logs, -np.inf)
 
 
@@ -121,8 +123,8 @@ def soft_choice(weights: Weights, probs: Array, delta: Array, temperature: Array
     separated costs this is sigmoid((log L - log threshold) / temperature). It does not depend on the weights' scale.
     """
     xp = jax.numpy
-    prices = weights.a[:, None] * (1 - xp.eye(len(probs), dtype=probs.dtype)) + weights.b * delta
-    excess = prices - prices.min(1, keepdims=True)
+    costs = error_costs(weights) + weights.b * delta
+    excess = costs - costs.min(1, keepdims=True)
     unit = stop_gradient(excess.max())
     regrets = (probs[:, None] * (excess / xp.where(unit > 0, unit, 1))).sum(0)
     return jax.nn.softmax(-xp.log(regrets + 1e-36) / temperature)

@@ -9,8 +9,10 @@ from sjde_jax._core.arrays import is_concrete, namespace, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.types import Array, ArrayLike
-from sjde_jax.models import contract
+from sjde_jax.decision.truths import error_matrix
 from sjde_jax.models.base import Model, check_hypothesis_count, check_model
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.traits import traits_of
 
 GENERAL, SEPARATED, SHARED = "general", "separated", "shared"
 DETECTION = "detection"  # the case of separated costs in which b is zero
@@ -75,8 +77,8 @@ def form_of(model: Model, b: Array) -> str:
 
 def has_plain_estimates(model: Model) -> bool:
     """Whether the best estimate under one hypothesis is its posterior mean, with the MMSE as its risk."""
-    traits = contract.traits(model)
-    return traits.has_exact_posteriors and traits.has_squared_loss and contract.fixed_estimates(model) is None
+    traits = traits_of(model)
+    return traits.has_exact_posteriors and loss_of(model).is_squared and loss_of(model).fixed_estimates is None
 
 
 def are_valid(weights: Weights) -> Any:
@@ -92,11 +94,19 @@ def detection_only(weights: Weights) -> Weights:
     return unchecked(weights.a, np.zeros(weights.b.shape, weights.b.dtype))
 
 
-def error_probs(decision_probs: Array) -> Array:
-    """P_i(error) [..., J], summed from the wrong decisions so that small ones keep their digits."""
-    return namespace(decision_probs).where(np.eye(decision_probs.shape[-1], dtype=bool), 0, decision_probs).sum(-1)
+def error_costs(weights: Weights) -> Array:
+    """[truths, decisions], as b is for the loss."""
+    return weights.a[:, None] * error_matrix(len(weights.a))
 
 
-def combined_cost(weights: Weights, decision_probs: Array, estimation_costs: Array) -> Array:
-    """The cost of operating points [..., J, J]. It is linear in the weights."""
-    return (weights.a * error_probs(decision_probs)).sum(-1) + (weights.b * estimation_costs).sum((-2, -1))
+def error_probs(decision_probs: Array, hypotheses: np.ndarray | None = None) -> Array:
+    """[..., truths], summed from the wrong decisions so that small ones keep their digits."""
+    errors_at = error_matrix(decision_probs.shape[-1], hypotheses)
+    return namespace(decision_probs).where(errors_at, decision_probs, 0).sum(-1)
+
+
+def combined_cost(
+    weights: Weights, decision_probs: Array, estimation_costs: Array, hypotheses: np.ndarray | None = None
+) -> Array:
+    """The cost of operating points [..., truths, decisions]. The weights have a row for each truth."""
+    return (weights.a * error_probs(decision_probs, hypotheses)).sum(-1) + (weights.b * estimation_costs).sum((-2, -1))

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sjde_jax._core import checks, files, matlab
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, suggestion
+from sjde_jax._core.npy import read_npy, read_npz
 from sjde_jax._core.types import PathLike
 from sjde_jax.tables.columns import Naming, as_naming, read_columns
 from sjde_jax.tables.delimited import named_sheet
@@ -53,7 +54,7 @@ def read_data(
     """
     suffix, naming = files.suffix_of(path), as_naming(reading_names, columns, H_columns)
     if suffix in (".npz", ".npy", ".mat"):
-        variables = {".npz": files.read_npz, ".npy": files.read_npy, ".mat": matlab.read_mat}[suffix](path)
+        variables = {".npz": read_npz, ".npy": read_npy, ".mat": matlab.read_mat}[suffix](path)
         return _from_arrays(path, variables, naming)
     sheet = named_sheet(path, naming, decimal, header)
     if sheet.names is None:
@@ -85,7 +86,7 @@ def _from_arrays(path: PathLike, variables: dict[str, Any], naming: Naming) -> R
             return find([letter, letter + "s"])
         parts = [find([name]) for name in chosen]
         for name in (name for name, part in zip(chosen, parts, strict=True) if part is None):
-            raise InputError(f"{path} has no variable {name!r}. {files.suggestion(name, variables)}")
+            raise InputError(f"{path} has no variable {name!r}. {suggestion(name, variables)}")
         if (
             len(parts) > 1
             and len({(part.size, max(part.shape, default=1)) for part in parts} | {(parts[0].size,) * 2}) > 1

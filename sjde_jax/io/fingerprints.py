@@ -15,7 +15,8 @@ from sjde_jax._core.arrays import quietly, rounded
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, Key, PathLike, PyTree
 from sjde_jax.io.plain import to_json
-from sjde_jax.models import inputs, storage
+from sjde_jax.models import storage
+from sjde_jax.models.information import sample_law_of
 from sjde_jax.sequential.menu import Menu
 
 SWEEP_VERSION = 2
@@ -61,7 +62,7 @@ class Fingerprint(NamedTuple):
         """Each with whether it was drawn. Their order is part of the format."""
         task = self.task
         model, design, max_time = task["model"], task.get("design"), task.get("max_time", 1000)
-        information = rounded(inputs.as_information(model, task["information"])) if "information" in task else None
+        information = rounded(sample_law_of(model).checked(task["information"])) if "information" in task else None
         own, draws, settings = storage.sweep_fingerprint(model)
         given = jax.random.key_data(self.key), own, task["targets"], information, task.get("minimize"), max_time
         return [

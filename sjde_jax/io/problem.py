@@ -11,21 +11,26 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from sjde_jax._core import checks, files
+from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_device
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.pytree import replace
+from sjde_jax._core.text import read_text
 from sjde_jax._core.types import ArrayLike, DesignLike, PathLike
 from sjde_jax.applications import grid, radio
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.io.data import Recording, read_data
 from sjde_jax.io.examples import EXAMPLES, example_text
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.definition import channels_of
+from sjde_jax.models.sampling import sampler_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.statistics import needs_double
 from sjde_jax.models.storage import COUNTS, GAUSSIAN
 from sjde_jax.models.unknown_noise.model import UnknownNoise
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
-from sjde_jax.planning.targets import Bounds, Targets
+from sjde_jax.planning.targets import Targets
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.menu import Menu, as_options
 from sjde_jax.sequential.rules.base import as_levels
@@ -73,7 +78,7 @@ class Problem:
 
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: channels go by name, two pilots become H, and a fixed H is filled in."""
-        meters = self.outages.meters if self.outages else contract.channels(self.model) or ()
+        meters = self.outages.meters if self.outages else channels_of(self.model) or ()
         return self._completed(path, *read_data(path, reading_names=meters, decimal=decimal, **options))
 
     def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
@@ -87,13 +92,13 @@ class Problem:
         if Hs is None and isinstance(self.design, Menu):  # the readings are of the options that the plan asks for
             return Recording(ys, None)
         if Hs is None and self.design is not None:
-            H, is_stacked = inputs.as_known_design(self.model, cast(ArrayLike, self.design), MAX_TIME)
+            H, is_stacked = shapes_of(self.model).as_known_design(cast(ArrayLike, self.design), MAX_TIME)
             steps = H if is_stacked else H[None]
             ys = ys.T if steps.shape[1:2] in ((), (1,)) and len(ys) == 1 else ys  # a MATLAB row vector
             ys = ys[: len(steps)] if is_stacked else ys  # no procedure outlasts its design
             Hs = steps[: len(ys)] if is_stacked else np.broadcast_to(H, (len(ys), *H.shape))
         with _within(str(path)):
-            inputs.as_series(self.model, ys, Hs)
+            shapes_of(self.model).as_series(ys, Hs)
         return Recording(ys, Hs)
 
 
@@ -117,8 +122,8 @@ def read_problem(source: PathLike) -> Problem:
         5
     """
     if source not in EXAMPLES and not Path(source).suffix and not Path(source).exists():
-        raise InputError(f"{source} is no file and no example. {files.suggestion(str(source), EXAMPLES)}")
-    text = example_text(source) if source in EXAMPLES else files.read_text(source, MAX_PROBLEM_BYTES)
+        raise InputError(f"{source} is no file and no example. {suggestion(str(source), EXAMPLES)}")
+    text = example_text(source) if source in EXAMPLES else read_text(source, MAX_PROBLEM_BYTES)
     with _within(str(source)):
         try:
             content = tomllib.loads(text)
@@ -179,7 +184,7 @@ def _lowered(value: Any) -> Any:
 def _check_keys(table: dict[str, Any], known: Any, required: Any) -> None:
     for name in table:
         if name not in known:
-            advice = "Move it above the first section." if name in _SETTINGS else files.suggestion(name, known)
+            advice = "Move it above the first section." if name in _SETTINGS else suggestion(name, known)
             raise InputError(f"the key {name!r} is not known here. {advice}")
     for name in required:
         if name not in table:
@@ -209,7 +214,7 @@ def _kind(table: dict[str, Any], choices: tuple[str, ...]) -> tuple[str, dict[st
     if "kind" not in table:
         raise InputError(f"the key 'kind' is missing. Set it to one of {', '.join(choices)}.")
     if _lowered(table["kind"]) not in choices:
-        raise InputError(f"kind = {table['kind']!r} is not known. {files.suggestion(str(table['kind']), choices)}")
+        raise InputError(f"kind = {table['kind']!r} is not known. {suggestion(str(table['kind']), choices)}")
     return _lowered(table["kind"]), {name: value for name, value in table.items() if name != "kind"}
 
 
@@ -247,20 +252,20 @@ def _with_known_noise(table: dict[str, Any], folder: Path) -> tuple[str, Any, gr
 
 
 def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
-    traits = contract.traits(model)
+    shapes = shapes_of(model)
 
     def fixed(H: Any) -> Any:
-        H = inputs.as_known_design(model, H, MAX_TIME)[0]
-        largest_reading = np.abs(H).max() * np.abs(contract.prior_centres(model)).max()
-        return H if contract.needs_double(model, largest_reading) else to_device(H)
+        H = shapes_of(model).as_known_design(H, MAX_TIME)[0]
+        largest_reading = np.abs(H).max() * np.abs(sampler_of(model).prior_centres()).max()
+        return H if needs_double(model, largest_reading) else to_device(H)
 
     def gaussian(rows: int = 1, std: float = 1.0) -> Any:
         most = max(_MAX_PATH_FLOATS // (max_time * model.num_params), 1)
-        shape = (checks.as_count("rows", rows, most=most if traits.H_ndim == 2 else 1), model.num_params)
+        shape = (checks.as_count("rows", rows, most=most if shapes.H_ndim == 2 else 1), model.num_params)
         scale = float(checks.positive("std", checks.as_scalar("std", std)))
-        shape = shape if traits.H_ndim == 2 else shape[1:]  # type: ignore[assignment]
+        shape = shape if shapes.H_ndim == 2 else shape[1:]  # type: ignore[assignment]
         return lambda key, num_steps: (
-            scale * jax.random.normal(key, (num_steps, *shape), complex if traits.is_complex else float)
+            scale * jax.random.normal(key, (num_steps, *shape), complex if shapes.is_complex else float)
         )
 
     def pilots(power: Any = 1.0) -> Any:
@@ -270,9 +275,9 @@ def _design(table: dict[str, Any], model: Any, max_time: int) -> Any:
         as_options(found := Menu(options, costs, repeat), model)
         return found
 
-    if traits.H_ndim == 0:
+    if shapes.H_ndim == 0:
         raise InputError("this model holds its own matrices. Remove the section.")
     kinds: dict[str, Callable[..., Any]] = {"fixed": fixed, "menu": menu}
-    kinds |= {"gaussian": gaussian, "pilots": pilots} if traits.H_ndim else {}
+    kinds |= {"gaussian": gaussian, "pilots": pilots} if shapes.H_ndim else {}
     kind, table = _kind(table, tuple(kinds))
     return _call(kinds[kind], table)

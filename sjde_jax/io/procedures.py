@@ -7,9 +7,10 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.pytree import replace
-from sjde_jax.models import contract, storage
-from sjde_jax.models.base import SAMPLED, Model
-from sjde_jax.models.general.quadrature import NUM_LEVELS
+from sjde_jax.models import storage
+from sjde_jax.models.base import Model
+from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS
+from sjde_jax.models.variants import SAMPLED, at_resolution
 from sjde_jax.planning.planner import STOPPING, as_schedule, with_gains
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
@@ -17,17 +18,17 @@ from sjde_jax.sequential.designs import MAX_TIME, as_design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.menu import Menu
 from sjde_jax.sequential.policy import Policy, Style, TradeOff
-from sjde_jax.sequential.rules.base import PlannedRule, Rule
+from sjde_jax.sequential.rules.base import PlannedRule, Rule, schedule_of
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
-_BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")
+_BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")  # in the fields' order
 _WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
-_POLICY = ("error_prices", "first", "unit", "num_supposed")
-_STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")
+_POLICY = ("first", "unit", "num_supposed")
+_STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")  # likewise
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -35,7 +36,8 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
     if isinstance(rule, Boundary):
         stored = {
             "kind": "boundary",
-            **{name: getattr(rule, name) for name in _BOUNDARY},
+            "prices": rule.error_weights,
+            **{name: getattr(rule, name) for name in _BOUNDARY[1:]},
             "looks": rule.looks,
             "parts_sure_paths": rule.parts_sure_paths,
         }
@@ -49,10 +51,10 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "model": storage.arguments_of(plan.model),
         "H": plan._H,
         "seed": plan._seed,
-        "looks": rule._schedule.looks,
-        "gains": rule._schedule.gains,
+        "looks": schedule_of(rule).looks,
+        "gains": schedule_of(rule).planned_gains,
         "rule": stored,
-        "nodes": plan._level,
+        "nodes": plan._resolution,
         "policy": plan._policy and _policy_of(plan._policy),
     }
 
@@ -60,9 +62,10 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
 def _policy_of(policy: Policy) -> dict[str, Any]:
     return {
         **{name: getattr(policy.menu, name) for name in ("options", "costs", "repeat")},
+        "error_prices": policy.error_weights,
         **{name: getattr(policy, name) for name in _POLICY},
         "trade_off": policy.trade_off and policy.trade_off._asdict(),
-        **{name: getattr(policy.style, name) for name in _STYLE},
+        **dict(zip(_STYLE, policy.style, strict=True)),
     }
 
 
@@ -71,7 +74,7 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
     if stored is None:
         return None
     menu = Menu(_array(stored["options"]), _array(stored["costs"]), stored["repeat"])
-    style = Style(**{name: checks.as_floats(_array(stored[name])) for name in _STYLE})
+    style = Style(*(checks.as_floats(_array(stored[name])) for name in _STYLE))
     errors = checks.positive("error_prices", checks.as_floats(_array(stored["error_prices"])))
     trade_off = stored["trade_off"] and TradeOff(
         *(checks.as_floats(_array(stored["trade_off"][name])) for name in ("errors", "losses"))
@@ -115,9 +118,9 @@ def with_model(plan: Plan, model: Model | None) -> Plan:
     """Version 2 holds no gains. Its rules count time in steps, as they did, but a run on other gains is now flagged."""
     plan, rule = replace(plan, model=model), plan.rule
     if model is not None and isinstance(rule, PlannedRule) and plan._policy:
-        policy = to_host(plan._policy).for_model(contract.at_level(model, plan._level))
+        policy = to_host(plan._policy).for_model(at_resolution(model, plan._resolution))
         return replace(plan, rule=to_device(replace(rule, schedule=rule.schedule._replace(policy=policy))))
-    if model is None or plan._H is None or not isinstance(rule, PlannedRule) or rule.schedule.gains is not None:
+    if model is None or plan._H is None or not isinstance(rule, PlannedRule) or rule.schedule.planned_gains is not None:
         return plan
     schedule = with_gains(rule.schedule, model, as_design(plan._H, model, MAX_TIME), sets_clock=False)
     return replace(plan, rule=to_device(replace(rule, schedule=schedule)))
@@ -142,7 +145,7 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
     parts = stored.get("parts_sure_paths", False)  # since version 5
     parts = checks.as_instance("parts_sure_paths", parts, bool, "true or false")
     arrays["times"] = arrays["times"].astype(np.int32)
-    return Boundary(schedule, **arrays, looks=looks, parts_sure_paths=parts)
+    return Boundary(schedule, *arrays.values(), looks=looks, parts_sure_paths=parts)  # type: ignore[misc]
 
 
 def _sum_boundary_from(stored: dict[str, Any], schedule: Any, count: int) -> SumBoundary:
@@ -182,16 +185,18 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     }
     if content["format_version"] == 1:
         paper_rule = None if tuned.outcome == "impossible" else SJDE()
-        return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _level=SAMPLED)
+        return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _resolution=SAMPLED)
     stored = content["procedure"]
     schedule = as_schedule(stored["looks"], max_time)._replace(
-        gains=_gains_from(stored.get("gains")), policy=_policy_from(stored.get("policy"), count, max_time)
+        planned_gains=_gains_from(stored.get("gains")), policy=_policy_from(stored.get("policy"), count, max_time)
     )
     if schedule.policy:
         fields |= {name: float(content[name]) for name in ("mean_cost", "mean_cost_stderr")}
     rule = _rule_from(stored["rule"], schedule, count)
     seed = np.array(stored["seed"], np.uint32).reshape(2)
-    level = stored["nodes"] if content["format_version"] >= _WITH_NODES else SAMPLED
-    level = None if level is None else checks.as_count("nodes", level, least=SAMPLED, most=NUM_LEVELS - 1)
-    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _level=level)
+    resolution = stored["nodes"] if content["format_version"] >= _WITH_NODES else SAMPLED
+    resolution = (
+        None if resolution is None else checks.as_count("nodes", resolution, least=SAMPLED, most=NUM_RESOLUTIONS - 1)
+    )
+    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _resolution=resolution)
     return with_model(plan, _model_from(stored["model"]))

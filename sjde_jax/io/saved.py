@@ -10,6 +10,8 @@ import numpy as np
 from sjde_jax._core import checks, files
 from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.npy import read_npz
+from sjde_jax._core.text import read_text
 from sjde_jax._core.types import PathLike
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
@@ -77,7 +79,7 @@ def load_table(path: PathLike, model: Model, weights: Weights) -> CostTable:
         (3,)
     """
     check_problem(model, weights)
-    content = files.read_npz(path)
+    content = read_npz(path)
     _check_format(path, content, TABLE_FORMAT, TABLE_VERSION)
     try:
         values, stderrs, signature = (
@@ -128,7 +130,7 @@ def load_tuned(path: PathLike, model: Model | None = None) -> Tuned:
 def read_tuned(path: PathLike, model: Model | None = None) -> tuple[Tuned, dict[str, Any]]:
     """The result, and the file's whole content."""
     try:
-        content = json.loads(files.read_text(path, MAX_JSON_BYTES))
+        content = json.loads(read_text(path, MAX_JSON_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}. Give a file written by sj.save.") from error
     _check_format(path, content, TUNED_FORMAT, PLAN_VERSION)

@@ -20,8 +20,8 @@ from sjde_jax.io.fingerprints import Fingerprint
 from sjde_jax.io.plain import to_json, write_csv
 from sjde_jax.io.procedures import with_model
 from sjde_jax.io.saved import read_tuned, save_tuned
-from sjde_jax.models import inputs
 from sjde_jax.models.base import check_model
+from sjde_jax.models.information import sample_law_of
 from sjde_jax.planning.planner import plan
 from sjde_jax.planning.plans import Plan
 from sjde_jax.planning.results import Tuned
@@ -175,5 +175,5 @@ def _as_task(arguments: Any) -> dict[str, Any]:
         )
     check_model(task["model"])
     if "information" in task:  # so that a bad point is refused before any other is solved
-        inputs.as_information(task["model"], task["information"])
+        sample_law_of(task["model"]).checked(task["information"])
     return task

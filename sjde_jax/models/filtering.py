@@ -4,11 +4,13 @@ Paths lie on the last axis of every array here, and an axis of length 1 is share
 depends on H alone, so paths with the same H share it and its algebra. The other holds what the readings have shown.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
-from sjde_jax.models.belief import Evidence, Pinned
+from sjde_jax.models.definition import Definition
+from sjde_jax.models.posteriors import Evidence, Pinned
 
 
 class FilterState(NamedTuple):
@@ -22,6 +24,10 @@ class Filter(Protocol):
     @property
     def pinned(self) -> Pinned | None:
         """The fixed estimates, in the coordinates of its posteriors."""
+
+    @property
+    def origin(self) -> Array:
+        """[N], from which its posteriors measure x."""
 
     def start(self, H: Gains) -> FilterState:
         """No data yet. `H` is an example of one step's."""
@@ -56,6 +62,14 @@ class Filter(Protocol):
         """The working memory of one step."""
 
 
+@functools.singledispatch
+def filter_of(
+    model: Definition, max_time: int = 1, *, tracks_information: bool = False, on_real_data: bool = False
+) -> Filter:
+    """For runs of up to `max_time` steps. On real data it flags outliers, which simulated data do not have."""
+    raise NotImplementedError
+
+
 class Strata(NamedTuple):
     """Spreads the x of each group of trials evenly. Groups stay independent, so they give the standard error."""
 
@@ -79,6 +93,12 @@ class Simulator(Protocol):
         self, hidden: PyTree, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
     ) -> tuple[PyTree, PyTree]:
         """The reading of `count` steps after `start`. `Hs` are as the filter's model and as the truth take them."""
+
+
+@functools.singledispatch
+def simulator_of(model: Definition, filter: Filter, H: Gains, most_steps: int) -> Simulator:
+    """Of the model's own data. `H` is an example of one step's, and `most_steps` may be read at once."""
+    raise NotImplementedError
 
 
 class Predictor(Simulator, Protocol):

@@ -1,13 +1,21 @@
 """What a policy asks of a model: how much each of a menu's K options would tell. It steers, and so may be rough."""
 
+import functools
 from typing import NamedTuple, Protocol
 
 from sjde_jax._core.arrays import namespace
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import total
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models.belief import Posteriors
+from sjde_jax.models.definition import Definition
 from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.posteriors import Posteriors
+
+NO_FORECAST = (
+    "A menu needs a Gaussian model with a known noise level that takes an H, a count model, or a general model with "
+    "one or two parameters whose posteriors quadrature resolves."
+)
 
 
 class Forecast(NamedTuple):
@@ -39,3 +47,9 @@ class Normals(NamedTuple):
             pooled, apart = (self.variances + other.variances) / 2, self.variances - other.variances
             terms = terms / pooled + xp.log1p(apart * apart / (4 * self.variances * other.variances)) / 2
         return half * (terms[..., 0, :, :] if terms.shape[-3] == 1 else total(xp.moveaxis(terms, -3, 0)))
+
+
+@functools.singledispatch
+def forecaster_of(model: Definition, options: Array) -> Forecaster:
+    """For a menu's options, in the model's standard shape. Both are on the host."""
+    raise InputError(NO_FORECAST)

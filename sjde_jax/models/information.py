@@ -1,57 +1,135 @@
-"""What a design tells, in the form that the cost takes: a root of U or u, or the steps themselves."""
+"""What a fixed sample tells, and draws of such samples for the cost C_t.
+
+Users give information as U, u, a sum of H or the steps. Once *prepared* it is a root of that, or the steps in a buffer.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from sjde_jax._core.arrays import namespace, quietly, to_host
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.linalg import diagonal, psd_root
-from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
-from sjde_jax.models.base import Model, Statistics
-from sjde_jax.models.history import Information
+from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, PyTree, Scalar
+from sjde_jax.models.definition import Definition, Part
+from sjde_jax.models.posteriors import Source
+from sjde_jax.models.statistics import Statistics
+from sjde_jax.models.traits import traits_of
+
+Information: TypeAlias = PyTree  # in the model's own form, which only it reads
 
 _ROUNDING = 1e-4  # information that falls short by this share counts as equal
 
-_prepared = portable(lambda model, given: model._prepared(given))
-_in_statistics = portable(lambda model, stats: model._information_in(stats))
+
+class SampleLaw(Part, abc.ABC):
+    """The law of a model's fixed sample, which depends on the design only through its information."""
+
+    @abc.abstractmethod
+    def checked(self, information: ArrayLike) -> Information:
+        """Still in the form that users give."""
+
+    @abc.abstractmethod
+    def given_for(self, Hs: ArrayLike | None) -> Information:
+        """Of a user's steps, in the form that users give."""
+
+    @abc.abstractmethod
+    def prepared(self, given: Information) -> Information: ...
+
+    @abc.abstractmethod
+    def of_steps(self, Hs: Gains, count: Scalar) -> Information:
+        """Of the first `count` steps. Any axes of `count` are paths, which come first in Hs."""
+
+    @abc.abstractmethod
+    def of_repeats(self, H: Gains, count: Scalar, most: int) -> Information:
+        """Of `count` steps, at most `most`, that all have this H."""
+
+    @abc.abstractmethod
+    def in_statistics(self, stats: Statistics) -> Information: ...
+
+    @abc.abstractmethod
+    def draw_statistics(self, key: Key, hypothesis: Index, given: Information) -> tuple[Array, Statistics]:
+        """One x, and statistics that follow from it."""
+
+    @abc.abstractmethod
+    def source(self, information: Information, means: bool) -> Source:
+        """`means` says whether the posterior means will be needed."""
+
+    def lifted(self, given: Information) -> Information:
+        """`prepared`, and moved as little as gives the cost a derivative in every direction of the information."""
+        return self.prepared(given)
+
+    def as_given(self, root: Array) -> Array:
+        """U or u from its root."""
+        raise NotImplementedError
+
+    def why_undetermined(self, information: Callable[[], Information]) -> str | None:
+        """What this information leaves undetermined, so that no rule could stop on it. None if there is nothing."""
+        return None
 
 
-def prepared(model: Model, given: Information) -> Information:
-    """From the form that users give."""
-    return given if model._traits.keeps_steps else _prepared(model, given)
+@functools.singledispatch
+def sample_law_of(model: Definition) -> SampleLaw:
+    raise NotImplementedError
 
 
-def as_given(model: Model, root: Array) -> Array:
-    """U or u from its root."""
-    return model._given(root)
+# Draws for information that is repeated without end; for None, of data that reveal all that they can.
+Limit: TypeAlias = Callable[[Information | None], Source]
 
 
-def of_steps(model: Model, Hs: Array, count: Scalar) -> Information:
-    """Of the first `count` steps. Any axes of `count` are paths, which come first in Hs."""
-    with quietly():
-        return to_host(model)._information(to_host(Hs), count)
+@functools.singledispatch
+def limit_of(model: Definition) -> Limit | None:
+    """If the model says what unlimited data reveal, which gives the cost a floor."""
+    return None
 
 
-def of_repeats(model: Model, H: Gains, count: Scalar, most: int) -> Information:
-    """Of `count` steps, at most `most`, that all have this H."""
-    with quietly():
-        return to_host(model)._repeated_information(to_host(H), count, most)
+def source_of(
+    model: Any,
+    information: Information | None,
+    *,
+    means: bool,
+    unlimited: bool = False,
+    prepared: bool = True,
+    lifted: bool = False,
+) -> Source:
+    """Draws for the cost: at this information, or if `unlimited`, at that repeated without end.
+
+    Information that is not yet `prepared` may be `lifted`, for the sake of a gradient in it.
+    """
+    build = _source if model.__needs_jax__ else _portable_source
+    return build(model, information, means=means, unlimited=unlimited, prepared=prepared, lifted=lifted)
 
 
-def in_statistics(model: Model, stats: Statistics) -> Information:
-    return model._information_in(stats) if model._traits.keeps_steps else _in_statistics(model, stats)
+def _source(model: Any, information: PyTree, *, means: bool, unlimited: bool, prepared: bool, lifted: bool) -> PyTree:
+    law, limit = sample_law_of(model), limit_of(model)
+    if not (prepared or information is None):
+        information = law.lifted(information) if lifted else law.prepared(information)
+    return limit(information) if unlimited and limit else law.source(information, means)
 
 
-def statistics_of(model: Model, ys: ArrayLike, Hs: Gains, count: Scalar) -> Statistics:
-    """Of the first `count` steps of a checked record."""
-    return model._gather(ys, Hs, count)
+_portable_source = portable(_source)
+_prepared = portable(lambda model, given: sample_law_of(model).prepared(given))
+_in_statistics = portable(lambda model, stats: sample_law_of(model).in_statistics(stats))
 
 
-def steps_kept(model: Model, stats: Statistics) -> Statistics | None:
-    """The statistics, if they are the steps themselves and so serve as the filter's state too."""
-    return stats if model._traits.keeps_steps else None
+def prepared(model: Definition, given: Information) -> Information:
+    """Steps are handed over as they are, and a root is worked out in double precision or in one program."""
+    return given if traits_of(model).keeps_steps else _prepared(model, given)
 
 
-def covers(model: Model, root: Array, wanted: Array) -> Array:
+def information_in(model: Definition, stats: Statistics) -> Information:
+    return sample_law_of(model).in_statistics(stats) if traits_of(model).keeps_steps else _in_statistics(model, stats)
+
+
+@quietly()
+def information_of(model: Definition, Hs: Array, count: Scalar) -> Information:
+    """`SampleLaw.of_steps`, on the host and in double precision."""
+    return sample_law_of(to_host(model)).of_steps(to_host(Hs), count)
+
+
+def covers(model: Definition, root: Array, wanted: Array) -> Array:
     """Whether it is at least as much as `wanted` in every direction. Any first axes of `root` are paths."""
     if wanted.ndim == 1:
         return (root >= (1 - _ROUNDING) * wanted).all(-1)
-    xp, least = namespace(root, wanted), model._given(wanted)
-    return xp.isfinite(psd_root(model._given(root) - least + _ROUNDING * xp.diag(diagonal(least)))).all((-2, -1))
+    xp, (has, least) = namespace(root, wanted), map(sample_law_of(model).as_given, (root, wanted))
+    return xp.isfinite(psd_root(has - least + _ROUNDING * xp.diag(diagonal(least)))).all((-2, -1))

@@ -7,14 +7,17 @@ The path's share of a cost is the sum over i of p_i(readings) (c_i + b_i loss_i)
 Their values mean nothing. Unless they are by the posterior, x is one of the things that the path has drawn.
 """
 
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
-from sjde_jax.models.belief import Pinned
+from sjde_jax.models.definition import Definition
 from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.posteriors import Pinned
 
 
 class Ended(NamedTuple):
@@ -31,7 +34,7 @@ class Ended(NamedTuple):
     on_loss: PyTree  # [J]
 
 
-def held_estimate(ended: Ended, pinned: Pinned | None) -> jax.Array:
+def frozen_estimate(ended: Ended, pinned: Pinned | None) -> jax.Array:
     """The path's estimate, which moves only if the user has fixed it."""
     estimate = jnp.asarray(ended.estimate)
     if pinned is None:
@@ -62,3 +65,10 @@ class Score(Protocol):
 
     def of_prior(self, ended: Ended, sums: PyTree) -> Array:
         """The term of the priors and of the fixed estimates."""
+
+
+@functools.singledispatch
+def score_of(model: Definition) -> Score:
+    raise InputError(
+        "This model has no likelihood, so its plan has a gradient in the targets only. Use a GeneralModel."
+    )

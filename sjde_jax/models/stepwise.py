@@ -1,25 +1,27 @@
-"""The filter and the simulator that serve any model, from its methods for one path. They need JAX."""
+"""The simulator that serves any model, and what the filters that take raw steps share. They need JAX."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+import abc
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sjde_jax._core.arrays import namespace, select, take, trailing
-from sjde_jax._core.paths import path_by_path, with_paths_axis
+from sjde_jax._core.arrays import namespace, real_dtype, select, take, trailing
+from sjde_jax._core.errors import InputError
+from sjde_jax._core.paths import path_by_path
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.seeds import as_keys, fold, stratified
-from sjde_jax._core.types import Array, Gains, Key, PyTree, Scalar, Seed
-from sjde_jax.models.belief import Evidence, Pinned, Posteriors
-from sjde_jax.models.filtering import Filter, FilterState, Strata
-from sjde_jax.models.history import GeneralStatistics, Steps
-
-if TYPE_CHECKING:
-    from sjde_jax.models.base import Model
-    from sjde_jax.models.general.filtering import NodeFilter
+from sjde_jax._core.seeds import as_keys, fold
+from sjde_jax._core.types import Array, Gains, Key, PyTree, Seed
+from sjde_jax.models.definition import Definition
+from sjde_jax.models.filtering import Filter, Strata
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.posteriors import Pinned
+from sjde_jax.models.sampling import sampler_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.steps import Steps
+from sjde_jax.models.traits import traits_of
 
 
 class Stack(NamedTuple):
@@ -28,22 +30,18 @@ class Stack(NamedTuple):
 
 
 @pytree
-class HistoryFilter:
-    """Keeps the steps, and asks the model for the posterior of them all."""
+class StepwiseFilter(abc.ABC):
+    """Nothing is known of what H means, so its gains and its readings are the steps as they come."""
 
-    model: "Model"
-    capacity: int = static()
-    watches: bool = static()
+    model: Any
 
     @property
     def pinned(self) -> Pinned | None:
-        return self.model._pinned
+        return loss_of(self.model).fixed_estimates
 
-    def start(self, H: Gains) -> FilterState:
-        return FilterState(None, with_paths_axis(self.model._start(H, self.capacity)))
-
-    def resumed(self, stats: GeneralStatistics) -> FilterState:
-        return FilterState(None, with_paths_axis(stats))
+    @property
+    def origin(self) -> Array:
+        return np.zeros(self.model.num_params, real_dtype())
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Stack:
         return Stack(Hs, count)
@@ -55,7 +53,7 @@ class HistoryFilter:
         return False
 
     def strength(self, gains: Stack) -> Array:
-        """Nothing is known of what H means, so these are its own entries, with each sign apart."""
+        """The entries of H, with each sign apart."""
         Hs, xp = gains.Hs, namespace(gains)
         if Hs is None:
             return gains.steps[None] * np.float32(1)
@@ -67,30 +65,38 @@ class HistoryFilter:
     def prepare(self, of_design: None, gains: Stack, for_many: bool) -> tuple[None, Stack]:
         return None, gains
 
-    def update(self, factors: Stack, of_readings: GeneralStatistics, reading: Array) -> GeneralStatistics:
-        def one(stats: GeneralStatistics, ys: Array, stack: Stack) -> GeneralStatistics:
-            return self.model._with_room(stats, take(stack.Hs, 0))._after(ys, *stack)
 
-        return path_by_path(one, of_readings, reading, factors)
+class RecursiveFilter(StepwiseFilter):
+    """Takes a stack in one step after another."""
 
-    def evidence(self, state: FilterState) -> Evidence:
-        def one(stats: GeneralStatistics) -> tuple[Posteriors, Array | None]:
-            evidence = self.model._evidence(stats)
-            return evidence.posteriors, evidence.has_outlier if self.watches else None
+    @abc.abstractmethod
+    def after(self, state: PyTree, y: jax.Array, H: Gains, is_missing: jax.Array) -> PyTree:
+        """The readings' part after one step of all the paths."""
 
-        posteriors, has_outlier = path_by_path(one, state.of_readings)
-        return Evidence(posteriors, self.pinned, jnp.zeros(self.model.num_params), has_outlier=has_outlier)
+    def _turns(self, steps: jax.Array, room: int) -> jax.Array | int:
+        """Of the loop over a stack."""
+        return steps.max()
 
-    def information(self, state: FilterState) -> Steps:
-        return state.of_readings._steps
+    def update(self, factors: Stack, of_readings: PyTree, reading: Array) -> PyTree:
+        ys, (Hs, steps) = jax.tree.map(jnp.asarray, (reading, factors))
 
-    def floats_per_path(self, H: Gains, shares_design: bool) -> int:
-        Hs = None if H is None else np.broadcast_to(H, (self.capacity, *H.shape))
-        return self.model._floats_per_posterior(Steps(Hs, 0, self.capacity))
+        def add(k: Array | int, state: PyTree) -> PyTree:
+            is_missing = jnp.isnan(ys[k]).reshape(-1, ys.shape[-1]).all(0)
+            return select(k < steps, self.after(state, ys[k], take(Hs, k), is_missing), state)
+
+        first = add(0, of_readings)  # which gives each path its own state
+        return first if len(ys) == 1 else lax.fori_loop(1, self._turns(steps, len(ys)), add, first)
 
 
-class Hidden(NamedTuple):
-    x: Array  # measured from the origin of the filter's model
+class Truths(NamedTuple):
+    """The cases that a simulation runs side by side."""
+
+    hypotheses: Array  # [K], under which each is read
+    xs: Array | None = None  # [K, N]; by default x is drawn from that hypothesis's prior
+
+
+class StepwiseHidden(NamedTuple):
+    x: Array  # measured from the filter's origin
     hypothesis: Array
     seeds: Array
     memory: PyTree
@@ -100,71 +106,65 @@ def prior_key(seed: Seed) -> Key:
     return as_keys(fold(seed, 0))
 
 
-def first_memory(truth: "Model", H: Gains) -> PyTree:
-    return truth._blank_memory(H)
-
-
-def draw_step(
-    truth: "Model", seed: Seed, time: Scalar, hypothesis: Array, x: Array, H: Gains, memory: PyTree
-) -> tuple[Array, PyTree]:
-    """One path's reading after `time` steps, and the memory that the next needs."""
-    key = jax.random.fold_in(as_keys(fold(seed, 1)), jnp.asarray(time))
-    return truth._observe(key, hypothesis, jnp.asarray(x if truth._traits.is_complex else x.real), H, memory)
+def readings_key(seed: Seed) -> Key:
+    return as_keys(fold(seed, 1))
 
 
 @pytree
 class StepwiseSimulator:
-    """Draws each step with its own key, so longer runs extend shorter ones."""
-
-    truth: "Model"
+    model: Any  # that makes the data, which need not be the filter's
+    truths: Truths
     filter: Filter
-    origin: Array
     reading: jax.ShapeDtypeStruct = static()  # as the filter's model takes it
     steps: int = static()  # the most that one reading holds
+
+    @classmethod
+    def of(
+        cls,
+        model: Definition,
+        filter: Filter,
+        H: Gains,
+        most_steps: int,
+        truth: tuple[Definition, Gains] | None = None,
+        truths: Truths | None = None,
+    ) -> Self:
+        """`truth` is another model to make the data, with an example of H as it takes it."""
+        true_model, true_H = truth or (model, H)
+        reading, true_reading = shapes_of(model).reading(H), shapes_of(true_model).reading(true_H)
+        if true_reading.size != reading.size or (true_reading.dtype.kind == "c" and reading.dtype.kind != "c"):
+            raise InputError(
+                f"truth gives {true_reading.dtype} readings of shape {true_reading.shape}, which model cannot take."
+            )
+        reading = jax.ShapeDtypeStruct(reading.shape, jnp.result_type(reading.dtype, float))
+        truths = truths or Truths(np.arange(model.num_hypotheses, dtype=np.int32))
+        return cls(true_model, truths, filter, reading, most_steps if traits_of(model).keeps_steps else 1)
 
     @property
     def pools_steps(self) -> bool:
         return self.steps > 1
 
-    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
-        def one(hypothesis: Array, seed: Seed) -> Hidden:
-            x = self.truth.sample_prior(prior_key(seed), hypothesis)
-            return Hidden(x - self.origin, hypothesis, seed, first_memory(self.truth, H))
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> StepwiseHidden:
+        def one(truth: Truths, seed: Seed) -> StepwiseHidden:
+            x = self.model.sample_prior(prior_key(seed), truth.hypotheses) if truth.xs is None else truth.xs
+            memory = sampler_of(self.model).first_memory(H)
+            return StepwiseHidden(x - self.filter.origin, truth.hypotheses, seed, memory)
 
-        hypotheses = jnp.arange(len(seeds), dtype=jnp.int32)
-        return jax.vmap(jax.vmap(one, (0, 0), -1), (None, 1), -1)(hypotheses, seeds)
+        return jax.vmap(jax.vmap(one, (0, 0), -1), (None, 1), -1)(self.truths, seeds)
 
     def gains(self, Hs: Gains, count: Array) -> PyTree:
         return self.filter.gains(Hs, None, count)
 
     def read(
-        self, hidden: Hidden, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
-    ) -> tuple[Hidden, Array]:
-        def one(hidden: Hidden, true_Hs: Gains, own_count: Array) -> tuple[Hidden, Array]:
-            x = jnp.asarray(hidden.x + self.origin)
-
-            def step(k: jax.Array, state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-                H = take(true_Hs, k)
-                y, memory = draw_step(self.truth, hidden.seeds, start + k, hidden.hypothesis, x, H, state[1])
-                ys = jnp.asarray(state[0]).at[k].set(y.reshape(self.reading.shape).astype(self.reading.dtype))
-                return ys, select(k < own_count, memory, state[1])
-
-            blank = jnp.zeros((self.steps, *self.reading.shape), self.reading.dtype)
-            ys, memory = lax.fori_loop(jnp.int32(0), count.max(), step, (blank, hidden.memory))
-            return hidden._replace(memory=memory), ys
+        self, hidden: StepwiseHidden, gains: PyTree, Hs: tuple[Gains, Gains], start: Array, count: Array
+    ) -> tuple[StepwiseHidden, Array]:
+        def one(hidden: StepwiseHidden, true_Hs: Gains, own_count: Array) -> tuple[StepwiseHidden, Array]:
+            x, steps = jnp.asarray(hidden.x + self.filter.origin), Steps(true_Hs, own_count, self.steps)
+            x, key = x if shapes_of(self.model).is_complex else x.real, readings_key(hidden.seeds)
+            moved, ys, memory = sampler_of(self.model).steps(
+                key, hidden.hypothesis, x, hidden.memory, steps, start, count.max()
+            )
+            ys = ys.reshape(-1, *self.reading.shape).astype(self.reading.dtype)
+            return hidden._replace(x=hidden.x + (moved - x), memory=memory), ys
 
         hidden, ys = path_by_path(one, hidden, Hs[1], count)
         return hidden, self.filter.reading(ys, Hs[0], None)
-
-    def predictor(
-        self, hidden: Hidden, factors: Stack, known: PyTree, hypothesis: Array, pairs: int, start: Array
-    ) -> Callable[[Array], Array]:
-        """For a filter on nodes. The draws are stratified in x."""
-        seeds = fold(fold(hidden.seeds.T, -1 - start), hypothesis)
-
-        def draw(k: Array) -> Array:
-            x = cast("NodeFilter", self.filter).draw(known, hypothesis, stratified(seeds.T, k, 2 * pairs) * 2.0**-32)
-            drawn = Hidden(x, hypothesis + 0 * hidden.hypothesis, fold(seeds, k).T, hidden.memory)
-            return self.read(drawn, factors, (factors.Hs, factors.Hs), start, factors.steps)[1]
-
-        return draw

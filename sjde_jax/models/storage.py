@@ -1,5 +1,6 @@
 """Models as plain values, and what tells one model from another. The keys and orders are part of the files' formats."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from sjde_jax.models.counts.model import Binomial, CountModel, Poisson
 from sjde_jax.models.counts.priors import as_written
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
+from sjde_jax.models.gaussian.model import GaussianModel
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 from sjde_jax.models.general.model import GeneralModel
 from sjde_jax.models.unknown_noise.model import UnknownNoise
@@ -73,8 +75,40 @@ def from_arguments(stored: Mapping[str, Any]) -> Model:
     return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})
 
 
+@functools.singledispatch
+def _fingerprint(model: Model) -> PyTree:
+    """The numbers that define a model."""
+    return jax.tree.leaves(model)
+
+
+def _gaussian(model: GaussianModel, *more: PyTree) -> PyTree:
+    return [model.means, model.noise_var, model._pinned, model._rounding, *more]
+
+
+@_fingerprint.register
+def _linear(model: LinearGaussian) -> PyTree:
+    """With the numbers that a subclass has added."""
+    added = [value for name, value in vars(model).items() if name not in type(model)._is_static]  # type: ignore[attr-defined]
+    numbers = [x for x in jax.tree.leaves(added) if not isinstance(x, bool | str) and not callable(x)]
+    return _gaussian(model, model.covs, numbers)
+
+
+@_fingerprint.register
+def _general(model: GeneralModel) -> PyTree:
+    draws = [prior.sample(jax.random.key(0), 2) for prior in model._priors]
+    return draws, model._loss(draws[0][0], draws[1][1]), model.num_particles, model.num_moves, model.seed
+
+
+_fingerprint.register(IndependentGaussian, lambda one: _gaussian(one, one.variances))
+_fingerprint.register(
+    MultiMatrixGaussian, lambda one: _gaussian(one, one.covs, one.matrices, one.offsets, one.cov_roots)
+)
+_fingerprint.register(UnknownNoise, lambda one: [*_fingerprint(one.gaussian_model), one._of_interest.astype(float)])
+_fingerprint.register(CountModel, lambda one: [one.means, one.concentrations, one.log_weights, one._pinned])
+
+
 def is_same_model(first: Model, second: Model) -> bool:
-    one, other = (jax.tree.leaves(to_host(model._fingerprint())) for model in (first, second))
+    one, other = (jax.tree.leaves(to_host(_fingerprint(model))) for model in (first, second))
     if type(first) is not type(second) or [x.shape for x in one] != [x.shape for x in other]:
         return False
     return all(
@@ -85,12 +119,12 @@ def is_same_model(first: Model, second: Model) -> bool:
 
 def table_fingerprint(model: Model) -> list[Array]:
     """What float32 dropped is left out, so that a table serves in any precision."""
-    return jax.tree.leaves(replace(model, _rounding=None)._fingerprint())
+    return jax.tree.leaves(_fingerprint(replace(model, _rounding=None)))
 
 
 def sweep_fingerprint(model: Model) -> tuple[PyTree, PyTree, PyTree]:
     """The model's own numbers; what its functions draw, which a device may round in its own way; and its settings."""
     if not isinstance(model, GeneralModel):
-        return model._fingerprint(), None, None
-    draws, loss, *settings = model._fingerprint()
+        return _fingerprint(model), None, None
+    draws, loss, *settings = _fingerprint(model)
     return model._pinned, (draws, loss), settings

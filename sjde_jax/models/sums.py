@@ -5,12 +5,14 @@ statistic. On a lattice that is the sum itself. Otherwise it is the sum over the
 later look, those at an earlier one differ from them by Gaussian noise of variance 1 / earlier - 1 / later exposure.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from sjde_jax._core.types import Array, Scalar
-from sjde_jax.models.belief import Evidence
+from sjde_jax.models.definition import Definition
+from sjde_jax.models.posteriors import Evidence
 
 Range = tuple[Any, Any]  # the least and the greatest, for all looks or for each
 
@@ -59,3 +61,9 @@ class SumLaw(Protocol):
         """All that so much more exposure can add to the sum."""
 
     def written(self, Hs: Array) -> Written: ...
+
+
+@functools.singledispatch
+def sum_law_of(model: Definition) -> SumLaw | None:
+    """If one sum of the readings is sufficient, so that a plan can be solved exactly."""
+    return None

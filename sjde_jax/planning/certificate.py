@@ -8,8 +8,8 @@ from scipy import special
 from sjde_jax.cost.draws import MAX_DRAWS
 from sjde_jax.cost.operating_point import UPPER_STDERRS, Cost
 from sjde_jax.decision.weights import Weights
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.dual import TOLERANCE
-from sjde_jax.planning.targets import Bounds
 
 FALSE_RATE = 0.01  # of "met" for a rule that breaks a bound
 PROOF_STDERRS = 4

@@ -11,7 +11,7 @@ from sjde_jax.planning.exact.route import exact_boundary
 from sjde_jax.planning.fixed_sample import fixed_sample
 from sjde_jax.planning.menus.route import menu_routes
 from sjde_jax.planning.on_the_cost import on_the_cost
-from sjde_jax.planning.problem import Problem, Route, Solution
+from sjde_jax.planning.problem import PlanningProblem, Route, Solution
 from sjde_jax.sequential.designs import KnownDesign, MenuDesign
 from sjde_jax.sequential.rules.tabled import TabledRule
 
@@ -20,7 +20,7 @@ from sjde_jax.sequential.rules.tabled import TabledRule
 _CLEARLY_FASTER_IF_KNOWN, _CLEARLY_FASTER_IF_RANDOM = 0.85, 0.7
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: PlanningProblem) -> Solution:
     """The fastest rule that any route certifies. Failing that, a proof that there is none, or the first one tried."""
     if proof := screening.early_proof(problem):
         return proof
@@ -42,7 +42,7 @@ def solve(problem: Problem) -> Solution:
     return best if best.is_final else screening.proof(problem) or best
 
 
-def _routes(problem: Problem) -> Iterable[Route]:
+def _routes(problem: PlanningProblem) -> Iterable[Route]:
     """The most promising come first, so that the others can be spared."""
     if isinstance(problem.design, MenuDesign):
         return menu_routes(problem, solve)
@@ -53,7 +53,7 @@ def _routes(problem: Problem) -> Iterable[Route]:
     return exact_boundary, screening.unresolvable, fitted_boundary, _papers_rule
 
 
-def _papers_rule(problem: Problem, to_beat: float) -> Solution | None:
+def _papers_rule(problem: PlanningProblem, to_beat: float) -> Solution | None:
     is_known = isinstance(problem.design, KnownDesign)
     share = _CLEARLY_FASTER_IF_KNOWN if is_known else _CLEARLY_FASTER_IF_RANDOM
     if to_beat < share * problem.schedule.next_look(problem.guess.time):
@@ -63,7 +63,7 @@ def _papers_rule(problem: Problem, to_beat: float) -> Solution | None:
     return fixed_sample(problem) if is_known else on_the_cost(problem)
 
 
-def _explained(best: Solution, found: list[Solution], problem: Problem) -> Solution:
+def _explained(best: Solution, found: list[Solution], problem: PlanningProblem) -> Solution:
     """A plan that was to stop on the readings, and does not, says why."""
     if problem.stop_on == "design" or isinstance(problem.design, MenuDesign) or isinstance(best.rule, TabledRule):
         return best

@@ -17,8 +17,8 @@ from sjde_jax._core.pytree import Opaque, replace
 from sjde_jax._core.seeds import ANY_KEY, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, PyTree, Seed
 from sjde_jax.cost.draws import REPLICATES
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.shapes import shapes_of
 from sjde_jax.planning.boundaries.gradient import Terms, replicates
 from sjde_jax.planning.boundaries.prices import Fitted, Multipliers, measured_multipliers, prices_of
 from sjde_jax.planning.exact.gradient import exact_gradients, exact_multipliers
@@ -50,7 +50,7 @@ class Gradient(NamedTuple):
     design_stderr: Array | None
 
 
-def held_design(design: DesignLike, max_time: int) -> DesignLike:
+def detached_design(design: DesignLike, max_time: int) -> DesignLike:
     """The very same object, unless it is traced."""
     if not callable(design):
         return values_of(design)
@@ -61,18 +61,18 @@ def held_design(design: DesignLike, max_time: int) -> DesignLike:
 
 
 @quietly()
-def terms_of(model: Model, design: DesignLike, held_model: Model, held: Design) -> Terms:
+def terms_of(model: Model, design: DesignLike, detached_model: Model, checked: Design) -> Terms:
     """For a model and a design as the user gave them, of which the last two arguments are the values."""
     seed = np.zeros(2, np.uint32)
-    if isinstance(held, RandomDesign):
-        gains = hoisted(Partial(_drawn_path, replace(held, function=Opaque(design)), model), seed)
+    if isinstance(checked, RandomDesign):
+        Hs_of = hoisted(Partial(_drawn_path, replace(checked, function=Opaque(design)), model), seed)
     elif callable(design):
-        Hs = inputs.as_H(model, "design", design(jax.random.key(0), held.max_time), held.max_time)
-        gains = Partial(_known_path, Hs)
+        Hs = shapes_of(model).as_H("design", design(jax.random.key(0), checked.max_time), checked.max_time)
+        Hs_of = Partial(_known_path, Hs)
     else:
-        H, is_stacked = inputs.as_known_design(model, cast(ArrayLike, design), held.max_time)
-        gains = Partial(_known_path, None if H is None else H[: held.max_time] if is_stacked else H[None])
-    return Terms.of(model, gains, held_model, held)
+        H, is_stacked = shapes_of(model).as_known_design(cast(ArrayLike, design), checked.max_time)
+        Hs_of = Partial(_known_path, None if H is None else H[: checked.max_time] if is_stacked else H[None])
+    return Terms.of(model, Hs_of, detached_model, checked)
 
 
 def _drawn_path(design: RandomDesign, model: Model, seed: Seed) -> Array:
@@ -102,7 +102,7 @@ def mean_times(
         traced.append(fitted.bounds.limits_in(targets))
         gradients.append(np.tile(-prices_of(fitted, multipliers).values, (REPLICATES, 1)))
     if terms is not None and terms.law is not None and is_exact:
-        leaves, found = exact_gradients(fitted, fitted.rule, terms.law, terms.gains(seed))
+        leaves, found = exact_gradients(fitted, fitted.rule, terms.law, terms.Hs_of(seed))
         traced, gradients = traced + leaves, gradients + [np.stack([one] * REPLICATES) for one in found]
     elif terms is not None and multipliers.values.any():
         in_steps = rounded(fitted.bounds.directions().weights(multipliers.values))
@@ -117,7 +117,7 @@ def gradient_of(seed: Seed, fitted: Fitted, design: DesignLike, trials: int, tic
         terms = terms_of(model, design if H is None else H, fitted.model, fitted.design)
         return mean_times(seed, fitted, fitted.bounds.targets, terms, trials, tick)
 
-    is_fixed = design is None or callable(design) or not contract.traits(fitted.model).is_smooth_in_H
+    is_fixed = design is None or callable(design) or not shapes_of(fitted.model).is_smooth_in_H
     H = None if is_fixed else rounded(checks.as_numbers("design", design, allow_complex=True))
     found, share = jax.jacrev(times, (0, 1), has_aux=True)(fitted.model, H)
 

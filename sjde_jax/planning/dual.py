@@ -18,8 +18,8 @@ import numpy as np
 
 from sjde_jax.cost.operating_point import Points, mean_and_stderr
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.planning.bounds import Directions
 from sjde_jax.planning.results import History
-from sjde_jax.planning.targets import Directions
 
 DEFAULT_STEPS = 100
 TOLERANCE = 5e-4  # the relative accuracy at which an ascent stops

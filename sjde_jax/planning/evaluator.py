@@ -20,8 +20,8 @@ from sjde_jax.cost.operating_point import Cost, Points, summarise
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.shortlist import Shortlist
 from sjde_jax.decision.weights import SEPARATED, Weights, form_of
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.information import source_of
 
 _MEANS_EFFORT = 2**-5
 _VERDICT = 2**31 - 1  # the seed's branch, beyond all those that are counted
@@ -57,7 +57,7 @@ class Evaluator:
     @functools.cached_property
     def _source(self) -> Callable[[bool], Any]:
         return functools.cache(
-            lambda means: contract.source(self.model, self.information, means=means, unlimited=self.unlimited)
+            lambda means: source_of(self.model, self.information, means=means, unlimited=self.unlimited)
         )
 
     @functools.cached_property

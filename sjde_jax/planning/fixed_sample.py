@@ -9,21 +9,22 @@ from sjde_jax._core.arrays import to_device
 from sjde_jax._core.bracket import first_true
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import REPLICATES
-from sjde_jax.models import contract
+from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.certificate import SPARE_STDERRS, critical_value
-from sjde_jax.planning.problem import Problem, Solution
+from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import DualOptimum, Search
 from sjde_jax.planning.tuner import most_growth
 from sjde_jax.sequential.designs import KnownDesign
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.fixed import PlannedSample
-from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.rules.sjde import SJDE, criterion_of
 
 _DOUBT = 1e-4  # a scale this close to 1 may be on either side
 
 
-def fixed_sample(problem: Problem) -> Solution:
+def fixed_sample(problem: PlanningProblem) -> Solution:
     """Here it is the time that is calibrated. Every look is judged on the same draws."""
     model, design, schedule = problem.model, cast(KnownDesign, problem.design), problem.schedule
     looks, (guess, optimum), may_grow = schedule.all_times(design.max_time), problem.guess, problem.may_add_draws
@@ -34,7 +35,7 @@ def fixed_sample(problem: Problem) -> Solution:
         """None where the bounds are not met, unless time has run out."""
         time, is_last = int(looks[index]), index == len(looks) - 1
         here = problem.fixed_sample(time, 0)._replace(critical=critical)
-        if contract.why_undetermined(model, lambda: here.evaluator.information):
+        if sample_law_of(model).why_undetermined(lambda: here.evaluator.information):
             return None
         best = here.dual_optimum(optimum.theta)
         if not is_last and best.searched_scale > 1 - _DOUBT * is_doubtful(here, best):
@@ -61,15 +62,15 @@ def stopping_at(time: int, tuned: Tuned, search: Search, design: KnownDesign, sc
     """With the alpha that makes `sj.run` stop then too: halfway through the step, so that its sampling error does not
     move the stop. NaN if a sampled cost does not fall there."""
     model, seed = search.evaluator.model, search.evaluator.fresh_seed()
-    is_cheap = contract.traits(model).has_cheap_draws
-    criterion = SJDE()._criterion(model, tuned.weights, design)
+    is_cheap = traits_of(model).has_cheap_draws
+    criterion = criterion_of(SJDE(), model, tuned.weights, design)
     then, *earlier = (
         criterion.cost(seed, design.information(model, t))[0]
         for t in range(time, max(time - (2 if is_cheap else 4), -1), -1)
     )
     alpha = (then + min(earlier)) / 2 if is_cheap or then < min(earlier) else np.nan
     rule = PlannedSample(
-        np.asarray(time), None if contract.traits(model).keeps_steps else design.information(model, time), schedule
+        np.asarray(time), None if traits_of(model).keeps_steps else design.information(model, time), schedule
     )
     return Solution.at(tuned, to_device(rule), float(alpha), time)
 

@@ -10,11 +10,11 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import Certificate, critical_value, verdict_on
 from sjde_jax.planning.dual import Broyden, Step, multipliers, simulated_step
-from sjde_jax.planning.problem import ROUGH_TOLERANCE, Problem, Solution, Start, guessed
+from sjde_jax.planning.problem import ROUGH_TOLERANCE, PlanningProblem, Solution, Start, guessed
 from sjde_jax.planning.search import ESTIMATION_SLACKS, DualOptimum, Search
 from sjde_jax.sequential.designs import DrawnPaths
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
+from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE, criterion_of
 
 _ROUNDS = 6  # of stopping the paths and tuning the weights in turn
 _TIE_EXCESS, _TIE_RELAXATION = 1.05, 1.02  # a rule that misses the scale by the first is at a tie
@@ -35,7 +35,7 @@ class _Paths(NamedTuple):
     def times(self, weights: Weights, alpha: float, guess: Scalar) -> np.ndarray:
         evaluator = self.search.evaluator
         evaluator.tick()
-        criterion = SJDE()._criterion(evaluator.model, weights, self.drawn.design)
+        criterion = criterion_of(SJDE(), evaluator.model, weights, self.drawn.design)
         criterion = replace(criterion, sampling=criterion.sampling._replace(mesh=evaluator.sampling.mesh))
         return np.asarray(self.schedule.next_look(criterion.path_times(self.drawn, alpha, guess)[0]))
 
@@ -46,7 +46,7 @@ class _Rule(NamedTuple):
     times: np.ndarray  # at which it stops some paths
 
 
-class _Trial(NamedTuple):
+class _Attempt(NamedTuple):
     rule: _Rule
     certificate: Certificate
 
@@ -55,7 +55,7 @@ class _Trial(NamedTuple):
         return float(self.rule.times.mean())
 
 
-def on_the_cost(problem: Problem) -> Solution:
+def on_the_cost(problem: PlanningProblem) -> Solution:
     paths = _Paths(*problem.drawn_paths(problem.num_paths), problem.schedule)
     tuned_rule, optimum = _tuned(paths, problem)
     count, bounds = _VERDICT_PATHS * problem.num_paths, problem.search.bounds
@@ -67,7 +67,7 @@ def on_the_cost(problem: Problem) -> Solution:
     def evaluate(theta: np.ndarray) -> Step:
         alpha = float(first_alpha * first_times.mean() / multipliers(theta)[0])
         guesses[0] = times = fresh.times(weights, alpha, guesses[0])
-        trial = _Trial(_Rule(weights, alpha, times), fresh.at(times).judge(weights))
+        trial = _Attempt(_Rule(weights, alpha, times), fresh.at(times).judge(weights))
         return simulated_step(theta, trial.certificate.uppers(limit).max(keepdims=True), trial)
 
     first = evaluate(np.log([first_times.mean()]))
@@ -81,7 +81,7 @@ def on_the_cost(problem: Problem) -> Solution:
     return Solution.at(tuned, ScheduledSJDE(schedule=problem.schedule), alpha, times.mean(), stderr)
 
 
-def _tuned(paths: _Paths, problem: Problem) -> tuple[_Rule, DualOptimum]:
+def _tuned(paths: _Paths, problem: PlanningProblem) -> tuple[_Rule, DualOptimum]:
     """Alternates between stopping the paths and tuning the weights on where they stopped."""
     start = Start(problem.guess.time, problem.guess.optimum.theta)
     time, optimum = guessed(paths.search, paths.drawn.information, problem.design.max_time, start)

@@ -1,17 +1,19 @@
 """What a plan does at fixed true values of x, where its targets are averages over the priors."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sjde_jax._core.arrays import quietly, real_dtype, rounded, to_host
+from sjde_jax._core import checks
+from sjde_jax._core.arrays import quietly, real_dtype, to_host
 from sjde_jax._core.display import Table, Tabular, with_error
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import ArrayLike
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.models.definition import hypothesis_names
+from sjde_jax.models.sampling import sampler_of
+from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Achieved, achieved_by, shares_of, stops_of
 from sjde_jax.planning.exact.route import with_errors
 from sjde_jax.planning.exact.tables import lattice_around
@@ -82,9 +84,9 @@ def computed(model: Model, weights: Weights, looks: Looks, xs: np.ndarray) -> Fi
     waiting = np.array_split(order, -(-len(xs) // _POINTS_AT_ONCE))
     while waiting:  # each turn finishes a group or halves it
         some = xs[group := waiting.pop(0)]
-        cover = Cover(looks.law, looks.exposures[: len(looks.rows)], _TAIL, xs=(some[0], some[-1]))
-        if lattice_around(model, looks.times, looks.rows, cover._replace(coarseness=0.5))[0].fits():
-            parts.append(_figures(model, weights, looks, cover, some))
+        extent = GridExtent(looks.law, looks.exposures[: len(looks.rows)], _TAIL, xs=(some[0], some[-1]))
+        if lattice_around(model, looks.times, looks.rows, extent._replace(coarseness=0.5))[0].fits():
+            parts.append(_figures(model, weights, looks, extent, some))
         elif len(group) > 1:
             waiting = np.array_split(group, 2) + waiting
         else:
@@ -92,33 +94,40 @@ def computed(model: Model, weights: Weights, looks: Looks, xs: np.ndarray) -> Fi
     return [np.concatenate(figure)[np.argsort(order)] for figure in zip(*parts, strict=True)]
 
 
-def _figures(model: Model, weights: Weights, looks: Looks, cover: Cover, xs: np.ndarray) -> Figures:
-    def achieved_on(cover: Cover) -> Achieved:
-        lattice, rows = lattice_around(model, looks.times, looks.rows, cover)
+def _figures(model: Model, weights: Weights, looks: Looks, extent: GridExtent, xs: np.ndarray) -> Figures:
+    def achieved_on(extent: GridExtent) -> Achieved:
+        lattice, rows = lattice_around(model, looks.times, looks.rows, extent)
         stops, estimates = stops_of(lattice, shares_of(lattice, rows)), lattice.stopping(weights).estimates
         parts = []
         for x in xs:
-            masses = np.exp(cover.law.log_density(lattice.points, lattice.exposures, x)) * lattice.widths
+            masses = np.exp(extent.law.log_density(lattice.points, lattice.exposures, x)) * lattice.widths
             parts.append(achieved_by(lattice, stops, masses[None], (estimates - (x - lattice.origin))[None] ** 2))
         return Achieved(*map(np.concatenate, zip(*parts, strict=True)))
 
-    (probs, costs, times), errors = with_errors(achieved_on, cover)
+    (probs, costs, times), errors = with_errors(achieved_on, extent)
     pairs = (probs, errors.decision_probs), (times, errors.times), (costs.sum(1), errors.estimation_costs.sum(1))
     rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
     return [figure for value, error in pairs for figure in (value, np.maximum(error, rounding * value))]
 
 
-def simulated(model: Model, xs: np.ndarray, hypotheses: np.ndarray, simulate: Callable[[Model], Study]) -> Figures:
-    """A study runs all of a model's hypotheses, so each serves as many points."""
-    count, parts = model.num_hypotheses, []
+def simulated(study: Study) -> Figures:
+    """From a study whose truths are the points."""
     names = [name + end for name in ("decision_probs", "mean_time_by_hypothesis", "mse") for end in ("", "_stderr")]
-    for first in range(0, len(xs), count):
-        some = np.minimum(first + np.arange(count), len(xs) - 1)
-        study = simulate(contract.with_known_parameters(model, rounded(xs[some]), hypotheses[some]))
-        parts.append([np.asarray(getattr(study, name)) for name in names])
-    return [np.concatenate(figure)[: len(xs)] for figure in zip(*parts, strict=True)]
+    return [np.asarray(getattr(study, name)) for name in names]
+
+
+def as_hypotheses(model: Model, hypothesis: ArrayLike | None, xs: np.ndarray) -> np.ndarray:
+    """One for each x. By default it is the one whose prior's centre is nearest."""
+    if hypothesis is None:
+        distances = [np.linalg.norm(xs - centre, axis=1) for centre in sampler_of(model).prior_centres()]
+        return np.argmin(distances, 0).astype(np.int32)
+    given = checks.as_numbers("hypothesis", hypothesis)
+    for number in np.unique(given):
+        checks.as_count("hypothesis", number, least=0, most=model.num_hypotheses - 1)
+    given = np.full(len(xs), given) if given.ndim == 0 else given
+    return checks.with_shape("hypothesis", given, (len(xs),), "one for all points, or one for each").astype(np.int32)
 
 
 def as_curve(model: Model, xs: np.ndarray, hypotheses: np.ndarray, figures: Figures, trials: int) -> OperatingCurve:
-    fields: list[Any] = [xs, hypotheses, *figures, trials, contract.hypothesis_names(model)]
+    fields: list[Any] = [xs, hypotheses, *figures, trials, hypothesis_names(model)]
     return OperatingCurve(*fields)

@@ -13,16 +13,17 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, DesignLike, Key
 from sjde_jax.cost.draws import default_draws
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.variants import at_resolution, detached
 from sjde_jax.planning.boundaries.gradient import Terms
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.boundaries.route import fitted_boundary
 from sjde_jax.planning.choosing import solve
-from sjde_jax.planning.differentiating import held_design, mean_times, terms_of
+from sjde_jax.planning.differentiating import detached_design, mean_times, terms_of
 from sjde_jax.planning.fixed_sample import stopping_at
-from sjde_jax.planning.plans import NO_GRADIENT, Plan, level_for, start_from
-from sjde_jax.planning.problem import Problem, Solution
+from sjde_jax.planning.plans import NO_GRADIENT, Plan, resolution_for_design, start_from
+from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
@@ -94,9 +95,9 @@ def plan(
     stop_on, time_weights = checks.as_choice("stop_on", stop_on, STOPPING), as_time_weights(time_weights, model)
     given_model, given_targets, given_design = model, targets, design
     model, targets, start = values_of(model), values_of(targets), values_of(start)
-    design = held_design(design, checks.as_count("max_time", max_time, most=MAX_TIME))
+    design = detached_design(design, checks.as_count("max_time", max_time, most=MAX_TIME))
     checked = as_design(design, model, max_time)
-    model = contract.held(given_model, checked.example)
+    model = detached(given_model, checked.example)
     schedule = as_schedule(looks, checked.max_time)
     if looks is not None:
         checked = (
@@ -112,8 +113,8 @@ def plan(
     if isinstance(checked, MenuDesign) and (is_traced or stop_on == "design"):
         raise InputError("A menu is chosen from by the readings, so pass stop_on='readings'. Its plan has no gradient.")
     terms = terms_of(given_model, given_design, model, checked) if is_moving else None
-    level = level_for(model, checked) if stop_on == "readings" else None
-    own_model, model = model, contract.at_level(model, level)
+    resolution = resolution_for_design(model, checked) if stop_on == "readings" else None
+    own_model, model = model, at_resolution(model, resolution)
     count = (
         default_draws(model, _PATHS, _PATHS_EFFORT)
         if num_paths is None
@@ -121,10 +122,10 @@ def plan(
     )
     with searching(key, model, targets, None, num_draws, mesh, "plan", progress) as search:
         schedule, first = with_gains(schedule, model, checked), start_from(start, search.bounds, model)
-        problem = Problem(search, checked, schedule, time_weights, stop_on, first, count, num_draws is None)
+        problem = PlanningProblem(search, checked, schedule, time_weights, stop_on, first, count, num_draws is None)
 
         def as_plan(solution: Solution) -> Plan:
-            return replace(_as_plan(solution, problem, design), model=own_model, _level=level)
+            return replace(_as_plan(solution, problem, design), model=own_model, _resolution=resolution)
 
         found = basis = as_plan(solve(problem))
         if not is_traced:
@@ -154,12 +155,12 @@ def plan_for_time(
     with searching(key, model, targets, None, num_draws, None, "tune", True) as search:
         search = search.on(information=known.information(model, time))
         tuned = search.conclude(search.dual_optimum(), None, most_growth(model, num_draws is None), num_draws is None)
-        problem = Problem(search, known, Schedule(), as_time_weights(None, model), "design")
+        problem = PlanningProblem(search, known, Schedule(), as_time_weights(None, model), "design")
         return _as_plan(stopping_at(time, tuned, search, known, problem.schedule), problem, design)
 
 
 def with_gains(schedule: Schedule, model: Model, design: Design, sets_clock: bool = True) -> Schedule:
-    return schedule._replace(gains=rounded(PlannedGains.of(model, design, sets_clock)))
+    return schedule._replace(planned_gains=rounded(PlannedGains.of(model, design, sets_clock)))
 
 
 def as_time_weights(time_weights: ArrayLike | None, model: Model) -> np.ndarray:
@@ -192,17 +193,17 @@ def as_schedule(looks: ArrayLike | None, max_time: int) -> Schedule:
     return Schedule(np.asarray(times[-1], np.int32), times.astype(np.int32))
 
 
-def _as_plan(solution: Solution, problem: Problem, design: DesignLike) -> Plan:
+def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -> Plan:
     """`design` is as the user gave it."""
     model, paths, time_weights = problem.model, problem.design, problem.time_weights
     kept, H = None, paths.Hs if isinstance(paths, StackedDesign) else paths.example
     if isinstance(paths, MenuDesign):
         H = None
     elif callable(design) and (
-        isinstance(paths, RandomDesign) or not contract.traits(model).H_ndim or contract.traits(model).rewrites_H
+        isinstance(paths, RandomDesign) or not shapes_of(model).H_ndim or shapes_of(model).rewrites_H
     ):
         kept, H = design, None
-    elif contract.traits(model).rewrites_H:  # it needs the design as it was given
+    elif shapes_of(model).rewrites_H:  # it needs the design as it was given
         H = checks.as_numbers("design", design, allow_complex=True)
     return Plan(
         **vars(replace(solution.tuned, weights=to_device(solution.tuned.weights))),

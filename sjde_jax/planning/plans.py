@@ -14,29 +14,33 @@ from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.statistics import needs_double
+from sjde_jax.models.stepwise import Truths
+from sjde_jax.models.sums import sum_law_of
+from sjde_jax.models.variants import at_resolution, resolution_for
 from sjde_jax.planning.boundaries.bound import lower_bound
 from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.differentiating import Gradient, gradient_of, multipliers_of
 from sjde_jax.planning.exact.route import exact_lower_bound
-from sjde_jax.planning.operating_curve import MAX_POINTS, OperatingCurve, as_curve, computed, simulated
-from sjde_jax.planning.problem import Problem, Start
+from sjde_jax.planning.operating_curve import MAX_POINTS, OperatingCurve, as_curve, as_hypotheses, computed, simulated
+from sjde_jax.planning.problem import PlanningProblem, Start
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, stopping_table
-from sjde_jax.planning.targets import Bounds
 from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult
-from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.base import Rule, schedule_of
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.on_the_sum import SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.sequential.running import run_rule
-from sjde_jax.sequential.simulation import Setting, run_study
+from sjde_jax.sequential.simulation import StudyArguments, run_study
 from sjde_jax.sequential.streaming import Stream, stream_rule
 from sjde_jax.sequential.study import Study
 
@@ -102,7 +106,7 @@ class Plan(Tuned):
     _H: Array | None = None
     _function: Any = static(default=None)
     _seed: Any = None
-    _level: int | None = static(default=None)  # of the nodes on which a general model's rule was made
+    _resolution: int | None = static(default=None)  # of the nodes on which a general model's rule was made
     mean_cost: float | None = None
     mean_cost_stderr: float | None = None
 
@@ -111,12 +115,12 @@ class Plan(Tuned):
             raise InputError(f"This plan is a proof, not a procedure: {self.reason}")
         if self.model is None or self.rule is None:
             raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
-        model = contract.at_level(self.model, self._level)
+        model = at_resolution(self.model, self._resolution)
         return model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
 
     @property
     def _policy(self) -> Policy | None:
-        return None if self.rule is None else self.rule._schedule.policy
+        return None if self.rule is None else schedule_of(self.rule).policy
 
     def _refuse_a_menu(self, name: str) -> None:
         if self._policy:
@@ -151,7 +155,7 @@ class Plan(Tuned):
     def _known_H(self, Hs: Gains, steps: int) -> Any:
         if Hs is not None or self._H is None:
             return Hs
-        if not inputs.is_stacked(self._procedure()[0], self._H):
+        if not shapes_of(self._procedure()[0]).is_stacked(self._H):
             return self._H[None].repeat(steps, 0)
         return self._H[np.minimum(np.arange(steps), len(self._H) - 1)]  # the rule has stopped by the end
 
@@ -170,9 +174,14 @@ class Plan(Tuned):
         progress: bool = True,
     ) -> Study:
         """Runs whole trials, as `sj.simulate` does. A stored plan for a random design needs that `design` again."""
+        return run_study(self._trials(key, num_trials, design, truth, mesh, progress))[0]
+
+    def _trials(
+        self, key: Key, num_trials: int, design: DesignLike, truth: Model | None, mesh: Mesh | None, progress: bool
+    ) -> StudyArguments:
         model, weights, alpha, rule = self._procedure()
         arguments = key, model, weights, alpha, self._design(design), num_trials, self.max_time, rule, truth, mesh
-        return run_study(Setting(*arguments, progress, self.time_weights, float(self.mean_time), design is None))[0]
+        return StudyArguments(*arguments, progress, self.time_weights, float(self.mean_time), design is None)
 
     def lower_bound(
         self, key: Key, *, design: DesignLike = None, progress: bool = True, mesh: Mesh | None = None
@@ -188,12 +197,12 @@ class Plan(Tuned):
             return LowerBound(np.inf, 0.0)
         self._refuse_a_menu("A lower bound")
         model, _, _, rule = self._procedure()
-        schedule, checked = to_host(rule._schedule), as_design(self._design(design), model, self.max_time)
+        schedule, checked = to_host(schedule_of(rule)), as_design(self._design(design), model, self.max_time)
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
-        model = contract.at_level(model, level_for(model, checked))
+        model = at_resolution(model, resolution_for_design(model, checked))
         with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
             start = start_from(self, search.bounds, model)
-            problem = Problem(search, checked, schedule, to_host(self.time_weights), "readings", start)
+            problem = PlanningProblem(search, checked, schedule, to_host(self.time_weights), "readings", start)
             return LowerBound(*(exact_lower_bound(problem) or lower_bound(problem)))
 
     def prices(
@@ -252,19 +261,17 @@ class Plan(Tuned):
         """
         model, weights, *_ = self._procedure()
         checks.untraced("operating_curve", key, xs, hypothesis, self)
-        points, _ = inputs.as_parameters(model, "xs", xs), as_seed(key)
+        points, _ = shapes_of(model).as_parameters("xs", xs), as_seed(key)
         checks.as_count("The number of xs", len(points), most=MAX_POINTS), checks.as_count("num_trials", num_trials)
-        hypotheses, looks = inputs.as_hypotheses(model, hypothesis, points), self._looks() if design is None else None
+        hypotheses, looks = as_hypotheses(model, hypothesis, points), self._looks() if design is None else None
         figures = None if looks is None else computed(model, weights, looks, points[:, 0])
         if figures is not None:
             return as_curve(model, points, hypotheses, figures, 0)
-
-        def simulate(truth: Model) -> Study:
-            return self.simulate(key, num_trials, design=design, truth=truth, mesh=mesh, progress=progress)
-
+        arguments = self._trials(key, num_trials, design, model, mesh, progress)
         largest_reading = abs(points).max(keepdims=True) * (1 if self._H is None else np.abs(self._H).max())
-        with double_precision(contract.needs_double(model, largest_reading)):
-            return as_curve(model, points, hypotheses, simulated(model, points, hypotheses, simulate), num_trials)
+        with double_precision(needs_double(model, largest_reading)):
+            study = run_study(arguments._replace(time_weights=None, truths=Truths(hypotheses, rounded(points))))[0]
+        return as_curve(model, points, hypotheses, simulated(study), num_trials)
 
     def boundary(self) -> StoppingTable:
         """At each look, the sums at which to stop and the decision. Printing it gives a table to follow on paper.
@@ -283,7 +290,7 @@ class Plan(Tuned):
 
     def _looks(self) -> Looks | None:
         model, weights, _, rule = self._procedure()
-        if self._H is None or contract.sum_law(model) is None:
+        if self._H is None or sum_law_of(model) is None:
             return None
         return looks_of(model, weights, rule, as_design(self._H, model, self.max_time))
 
@@ -314,8 +321,8 @@ class Plan(Tuned):
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)], *boundary]
 
 
-def level_for(model: Model, design: Design) -> int | None:
-    return contract.level_for(model, lambda: information_at_the_end(design, model))
+def resolution_for_design(model: Model, design: Design) -> int | None:
+    return resolution_for(model, lambda: information_at_the_end(design, model))
 
 
 def _as_trials(num_trials: int | None, fitted: Fitted) -> int:

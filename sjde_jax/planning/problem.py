@@ -9,8 +9,8 @@ import numpy as np
 
 from sjde_jax._core.bracket import first_time
 from sjde_jax._core.pytree import replace
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.certificate import FALSE_RATE
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import DualOptimum, Search
@@ -48,7 +48,7 @@ class Guess(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class PlanningProblem:
     search: Search  # holds the model, the bounds and the draws
     design: Design
     schedule: Schedule
@@ -65,7 +65,7 @@ class Problem:
 
     @property
     def has_cheap_draws(self) -> bool:
-        return contract.traits(self.model).has_cheap_draws
+        return traits_of(self.model).has_cheap_draws
 
     @property
     def false_rate_per_kind(self) -> float:
@@ -120,7 +120,7 @@ def guessed(
     search: Search, information: Callable[[Any], Any], max_time: int, start: Start, roughness: float = 1
 ) -> Guess:
     """From few draws. `information` gives that of a time."""
-    is_cheap, found = contract.traits(search.evaluator.model).has_cheap_draws, dict[int, DualOptimum]()
+    is_cheap, found = traits_of(search.evaluator.model).has_cheap_draws, dict[int, DualOptimum]()
     rough = search._replace(evaluator=search.evaluator.grown(_ROUGH_SHARE / roughness if is_cheap else 1), ascents=[])
 
     def scale_at(t: Any, _: Any) -> tuple[float, float]:
@@ -155,4 +155,4 @@ class Solution(NamedTuple):
 
 # Given the mean time or cost to beat, a route gives its certified rule. It gives None if it does not serve the problem,
 # or cannot beat that.
-Route = Callable[[Problem, float], Solution | None]
+Route = Callable[[PlanningProblem, float], Solution | None]

@@ -8,7 +8,8 @@ from sjde_jax._core.display import Tabular, plus_minus
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.cost.operating_point import Cost
 from sjde_jax.decision.weights import Weights
-from sjde_jax.planning.targets import Bounds, Targets
+from sjde_jax.planning.bounds import Bounds
+from sjde_jax.planning.targets import Targets
 
 PROOFS = ("impossible", "needs_more_time")  # the outcomes under which no rule meets the targets
 

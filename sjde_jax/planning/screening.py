@@ -5,12 +5,13 @@ import numpy as np
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import UNSEEN
-from sjde_jax.models import contract, information
+from sjde_jax.models.information import information_of, limit_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.setting import MOST_FRESH_TRIALS
 from sjde_jax.planning.certificate import critical_value, margin, unresolved
 from sjde_jax.planning.fixed_sample import stopping_at, too_short
 from sjde_jax.planning.menus.twins import indistinguishable
-from sjde_jax.planning.problem import ROUGH_TOLERANCE, Problem, Solution
+from sjde_jax.planning.problem import ROUGH_TOLERANCE, PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import REPEATED_VERDICT_GROWTH, Search
 from sjde_jax.planning.tuner import most_growth
@@ -23,19 +24,19 @@ _NEAR_SCALE = 1 - 2 * ROUGH_TOLERANCE
 _MOST_STEPS = 2**18  # of a menu's options, whose information is added up for a proof
 
 
-def early_proof(problem: Problem) -> Solution | None:
+def early_proof(problem: PlanningProblem) -> Solution | None:
     """A proof is sought before any route only if something cheap suggests one."""
     if isinstance(problem.design, MenuDesign):
         return indistinguishable(problem.search, problem.design)
     return proof(problem) if _may_lack_time(problem) else None
 
 
-def _may_lack_time(problem: Problem) -> bool:
+def _may_lack_time(problem: PlanningProblem) -> bool:
     is_near = problem.has_cheap_draws and problem.design.max_time <= _NEAR_GUESS * problem.guess.time
     return problem.scale_at_max_time > _NEAR_SCALE if is_near else problem.guess.optimum.searched_scale > 1
 
 
-def proof(problem: Problem) -> Solution | None:
+def proof(problem: PlanningProblem) -> Solution | None:
     """No rule does better than the best one that sees all the data: unlimited data, or those up to max_time."""
     if found := _without_limit(problem):
         return found
@@ -50,8 +51,8 @@ def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:
     return search.impossible(optimum, checked) if search.is_proof(optimum, checked) else None
 
 
-def _without_limit(problem: Problem) -> Solution | None:
-    if not contract.traits(problem.model).has_floor:
+def _without_limit(problem: PlanningProblem) -> Solution | None:
+    if limit_of(problem.model) is None:
         return None
     evaluator = problem.search.evaluator.grown(1 if problem.has_cheap_draws else _REVEALED_GROWTH)
     search = problem.search._replace(evaluator=evaluator, ascents=[])
@@ -61,13 +62,13 @@ def _without_limit(problem: Problem) -> Solution | None:
     return Solution.at(replace(tuned, reason=reason), None, np.nan, np.inf)
 
 
-def _with_every_option(problem: Problem, design: MenuDesign) -> Solution | None:
+def _with_every_option(problem: PlanningProblem, design: MenuDesign) -> Solution | None:
     """At every step; or all of them once, where none may be repeated."""
     repeats = design.max_time if design.menu.repeat else 1
     steps = repeats * len(design.options)
-    if steps > _MOST_STEPS or (repeats > 1 and contract.traits(problem.model).keeps_steps):
+    if steps > _MOST_STEPS or (repeats > 1 and traits_of(problem.model).keeps_steps):
         return None
-    gathered = information.of_steps(problem.model, np.repeat(design.options, repeats, 0), steps)
+    gathered = information_of(problem.model, np.repeat(design.options, repeats, 0), steps)
     if not (tuned := _proved(problem.search._replace(ascents=[]).on(information=gathered))):
         return None
     reason = f"even all of the options together do not meet these bounds. Relax them by at least {tuned.scale:.4g}."
@@ -75,7 +76,7 @@ def _with_every_option(problem: Problem, design: MenuDesign) -> Solution | None:
     return Solution.at(tuned, None, np.nan, np.inf)
 
 
-def at_max_time(problem: Problem, tuned: Tuned, longest: Search) -> Solution:
+def at_max_time(problem: PlanningProblem, tuned: Tuned, longest: Search) -> Solution:
     """The last word on a problem that is not solved, with the rule that takes every step."""
     design, schedule = problem.design, problem.schedule
     if isinstance(design, KnownDesign):
@@ -85,7 +86,7 @@ def at_max_time(problem: Problem, tuned: Tuned, longest: Search) -> Solution:
     return solution._replace(alpha=float(np.nan_to_num(solution.alpha)), is_final=True)
 
 
-def unresolvable(problem: Problem, to_beat: float) -> Solution | None:
+def unresolvable(problem: PlanningProblem, to_beat: float) -> Solution | None:
     """Unless a model's draws seek out rare errors, n of them cannot show an error to be much below 1 / n."""
     bounds, draws = problem.search.bounds, problem.search.evaluator.sampling.num_draws
     most_draws = draws * most_growth(problem.model, problem.may_add_draws)

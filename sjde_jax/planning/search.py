@@ -9,7 +9,8 @@ from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.bracket import first_true
 from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
-from sjde_jax.models import contract
+from sjde_jax.models.traits import traits_of
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.certificate import PROOF_STDERRS, SPARE_STDERRS, Certificate, verdict_on
 from sjde_jax.planning.dual import (
     DEFAULT_STEPS,
@@ -25,7 +26,6 @@ from sjde_jax.planning.dual import (
 )
 from sjde_jax.planning.evaluator import Evaluator
 from sjde_jax.planning.results import Tuned
-from sjde_jax.planning.targets import Bounds
 
 _FAINT_BARRIER = 1e-4
 _STRONG_BARRIERS = (0.003, 0.03, 0.3)
@@ -101,7 +101,7 @@ class Search(NamedTuple):
         """For sampled posteriors the realised cost is only an upper bound, so the search's own must agree."""
         beyond_error = checked.cost.value - PROOF_STDERRS * checked.cost.stderr > 1
         return bool(beyond_error) and (
-            contract.traits(self.evaluator.model).has_exact_posteriors or optimum.searched_scale > 1
+            traits_of(self.evaluator.model).has_exact_posteriors or optimum.searched_scale > 1
         )
 
     def centred(self, optimum: DualOptimum, estimation_slack: float, factor: float = 1.0) -> Weights:

@@ -10,15 +10,15 @@ from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.display import Table, Tabular
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.definition import hypothesis_names
 from sjde_jax.models.sums import SumLaw
 from sjde_jax.planning.exact.lattice import posteriors_at, verdict_at
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.solver import exposures_at, law_for, steps_of
 from sjde_jax.planning.exact.tables import decision_rows, probed_rows, rows_of, up_to_its_end, whole_span, windows_of
 from sjde_jax.sequential.designs import Design
-from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.base import Rule, look_times
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
@@ -98,7 +98,7 @@ def looks_of(model: Model, weights: Weights, rule: Rule, design: Design) -> Look
     if law is None or not isinstance(rule, SumBoundary | Boundary | PlannedSample) or getattr(rule, "caution", False):
         return None
     last = min(design.max_time, int(rule.schedule.max_time))
-    times = np.union1d(np.minimum(rule._times(last, True), last), np.zeros(0, int))
+    times = np.union1d(np.minimum(look_times(rule, last, True), last), np.zeros(0, int))
     exposures = exposures_at(law, steps_of(design), times)
     if isinstance(rule, SumBoundary):
         rows = rows_of(rule, law)
@@ -144,5 +144,5 @@ def stopping_table(model: Model, looks: Looks, design: Design) -> StoppingTable:
         entries += [(time, *entry) for entry in zip(lows, highs, row.actions, strict=True) if entry[2] != GO_ON]
     times, lows, highs, decisions = map(np.array, zip(*entries, strict=True))
     decimals = 0 if law.is_lattice else max(_DIGITS - int(np.floor(np.log10(factor * looks.exposures[0] ** 0.5))), 0)
-    labels = contract.hypothesis_names(model)
+    labels = hypothesis_names(model)
     return StoppingTable(name, labels, times, lows, highs, decisions, decimals)

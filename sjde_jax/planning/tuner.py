@@ -15,15 +15,16 @@ from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import ArrayLike, Key, PyTree
 from sjde_jax.cost.draws import Sampling, as_draws, search_effort
 from sjde_jax.decision.weights import Weights, check_problem
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model, check_model
-from sjde_jax.models.information import prepared
+from sjde_jax.models.information import prepared, sample_law_of
+from sjde_jax.models.traits import traits_of
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.dual import DEFAULT_STEPS, bfgs
 from sjde_jax.planning.evaluator import Evaluator
 from sjde_jax.planning.optimizers import with_optax
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import Search
-from sjde_jax.planning.targets import Bounds, Targets
+from sjde_jax.planning.targets import Targets
 
 if TYPE_CHECKING:
     import optax
@@ -79,7 +80,7 @@ def tune(
     if max_steps is None:
         max_steps = DEFAULT_STEPS * (1 if optimizer is None else 10)
     max_steps = checks.as_count("max_steps", max_steps, most=10**6)
-    checked = prepared(model, inputs.as_information(model, information))
+    checked = prepared(model, sample_law_of(model).checked(information))
     with searching(key, model, targets, (checked, minimize), num_draws, mesh, "tune", progress) as search:
         method = bfgs if optimizer is None else functools.partial(with_optax, optimizer)
         search = search.on(information=checked)._replace(method=method, max_steps=max_steps)
@@ -100,13 +101,13 @@ def searching(
 ) -> Iterator[Search]:
     checks.untraced("Tuning", key, model, targets, others)
     bounds, draws = Bounds(targets, model.num_hypotheses), as_draws(num_draws, model, _DRAWS, search_effort(model))
-    if num_draws is None and contract.traits(model).has_cheap_draws and bounds.are("error").all():
+    if num_draws is None and traits_of(model).has_cheap_draws and bounds.are("error").all():
         draws = max(draws, _LEAST_DRAWS)
-    is_small = contract.traits(model).work_per_draw < _LARGE_WORK
+    is_small = traits_of(model).work_per_draw < _LARGE_WORK
     with progress_bar(None, label, progress, " evaluations") as bar, one_blas_thread(is_small):
         yield Search(bounds, Evaluator(as_seed(key), model, None, Sampling(draws, mesh=as_mesh(mesh)), bar.update), [])
 
 
 def most_growth(model: Model, is_default: bool) -> int:
     """How many times the search's draws a verdict may take."""
-    return 16 if contract.traits(model).has_cheap_draws else 2 if is_default else 4
+    return 16 if traits_of(model).has_cheap_draws else 2 if is_default else 4

@@ -12,10 +12,11 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, Key, LabelsLike, TrialSource
 from sjde_jax.cost.operating_point import OperatingPoint
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.plans import Plan
-from sjde_jax.planning.targets import KINDS, Bounds
-from sjde_jax.recordings.replaying import at_level, groups_for, measured, trials_for, upper_limit
+from sjde_jax.recordings.replaying import groups_for, measured, one_level, trials_for, upper_limit
 from sjde_jax.recordings.running import run_all
+from sjde_jax.sequential.rules.base import at_level, schedule_of
 from sjde_jax.sequential.rules.sjde import SJDE
 from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.tables.trials import Trials
@@ -68,13 +69,13 @@ def calibrate(
         Bounds(plan.targets, len(plan.weights.a)),
         np.bincount(trials.labels, minlength=len(plan.weights.a)),
     )
-    is_error, own = bounds.are("error"), np.array([index[0] for _, index in bounds.entries])
-    is_tested = is_error | (x is not None)
+    is_on_error, own = bounds.are("error"), np.array([bound.truth for bound in bounds])
+    is_tested = is_on_error | (x is not None)
     if not is_tested.any():
         raise InputError(
             "This plan bounds only its estimates, so there is nothing to calibrate without the true x. Pass x=."
         )
-    needed = np.where(is_error, np.ceil(math.log(1 - confidence) / np.log1p(-bounds.limits.clip(max=1 - 1e-9))), 2)
+    needed = np.where(is_on_error, np.ceil(math.log(1 - confidence) / np.log1p(-bounds.limits.clip(max=1 - 1e-9))), 2)
     for k in np.flatnonzero(is_tested & (counts[own] < needed)).tolist():
         raise InputError(
             f"Showing {bounds.names[k]} <= {bounds.limits[k]:g} at confidence {confidence:g} needs at least "
@@ -85,15 +86,13 @@ def calibrate(
     plan, levels = _ladder(plan, trials.ys.shape[1], may_be_bolder=is_tested.all())
     runs, best = run_all(plan, trials, levels), None
     if runs.have_other_gains:  # the new rule is for these gains, whatever the plan was made for
-        plan = replace(plan, rule=replace(plan.rule, schedule=plan._procedure()[3]._schedule.for_any_gains()))
+        plan = replace(plan, rule=replace(plan.rule, schedule=schedule_of(plan._procedure()[3]).for_any_gains()))
     for k in range(len(levels)):
-        fields = measured(plan, trials, at_level(runs, k), x)
-        values, stderrs = (
-            np.array([fields[KINDS[kind] + end][index] for kind, index in bounds.entries]) for end in ("", "_stderr")
-        )
-        exact = upper_limit(np.round(np.where(is_error, values, 0) * counts[own]), counts[own], confidence)
+        fields = measured(plan, trials, one_level(runs, k), x)
+        values, stderrs = np.transpose([bound.found_in(fields) for bound in bounds])
+        exact = upper_limit(np.round(np.where(is_on_error, values, 0) * counts[own]), counts[own], confidence)
         uppers = np.where(
-            is_error,
+            is_on_error,
             exact,
             values + special.stdtrit(np.clip(counts[own] - 1, 1, groups_for(counts) - 1), confidence) * stderrs,
         )
@@ -150,6 +149,6 @@ def _at_level(plan: Plan, level: float, fields: dict[str, Any], outcome: str, re
     changes |= (
         {"alpha": float(level)}
         if isinstance(rule, SJDE)
-        else {"rule": to_device(rule._at(np.asarray(level if isinstance(rule, TabledRule) else int(level))))}
+        else {"rule": to_device(at_level(rule, np.asarray(level if isinstance(rule, TabledRule) else int(level))))}
     )
     return replace(plan, outcome=outcome, reason=reason, achieved=rounded(cost), **changes)

@@ -55,8 +55,8 @@ def estimated_model(
         means, noise = _with_flat_channels(recorded, is_live, is_read, means, x_covs, noise, options.zero_means)
     is_scalar = options.noise == "scalar" and np.all(noise == noise[0])
     model = LinearGaussian(means, (x_covs + adjoint(x_covs)) / 2, noise[0] if is_scalar else noise)
-    held = psd_root(to_host(model.covs))[..., is_read] @ adjoint(np.linalg.inv(basis))
-    if not _blur(live, variances, covs, adjoint(held) @ held) < _BLUR:
+    rounded_covs = psd_root(to_host(model.covs))[..., is_read] @ adjoint(np.linalg.inv(basis))
+    if not _blur(live, variances, covs, adjoint(rounded_covs) @ rounded_covs) < _BLUR:
         more_digits = " Or enable jax_enable_x64." * (real_dtype() == np.float32)
         warn(
             f"{real_dtype()} cannot hold the fitted covariance of x, so plans made from this model will be wrong. "
@@ -67,7 +67,7 @@ def estimated_model(
 
 def _estimates(
     trials: Labelled, names: tuple[str, ...], channels: Sequence[str], options: Options
-) -> tuple[list[likelihood.Prior], np.ndarray]:
+) -> tuple[list[likelihood.GaussianPrior], np.ndarray]:
     """The priors, and each channel's noise variance."""
     is_scalar = options.noise == "scalar" or len(channels) == 1
     variances = np.ones(len(channels)) if is_scalar else np.nanvar(trials.ys, (0, 1))
@@ -129,9 +129,9 @@ def _with_flat_channels(
     return means, noise
 
 
-def _blur(trials: Labelled, variances: np.ndarray, covs: np.ndarray, held: np.ndarray) -> float:
-    """How far the `held` priors move the covariance of the longest trial's readings, as a share of it."""
+def _blur(trials: Labelled, variances: np.ndarray, covs: np.ndarray, rounded_covs: np.ndarray) -> float:
+    """How far the `rounded_covs` priors move the covariance of the longest trial's readings, as a share of it."""
     H = trials.some([trials.lengths.argmax()]).Hs[0]
     root = triangle_of((H / variances[:, None] ** 0.5).reshape(-1, H.shape[-1]))
     whiten = np.linalg.inv(np.linalg.cholesky(root @ covs @ adjoint(root) + np.eye(len(root)))) @ root
-    return float(abs(whiten @ (held - covs) @ adjoint(whiten)).max())
+    return float(abs(whiten @ (rounded_covs - covs) @ adjoint(whiten)).max())

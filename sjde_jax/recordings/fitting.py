@@ -28,7 +28,7 @@ from sjde_jax.tables.trials import Trials, named
 FAMILIES = ("gaussian", *COUNTS)
 
 
-class Fit(NamedTuple):
+class FittedModel(NamedTuple):
     model: Model
     trials: Labelled  # those that were used
     counts: dict[str, int]
@@ -97,7 +97,7 @@ def fit(
 
 
 @quietly()
-def fitted(given: Trials, has_own_H: bool, options: Options) -> Fit:
+def fitted(given: Trials, has_own_H: bool, options: Options) -> FittedModel:
     """`has_own_H` says that any H came with the trials, from a table's columns."""
     classes = _classes(given.labels, options.classes)
     options = options._replace(unknown_noise=bool(options.unknown_noise) or options.nuisance is not None)
@@ -113,7 +113,7 @@ def fitted(given: Trials, has_own_H: bool, options: Options) -> Fit:
     summary = f"Fitted {used._size()}. Classes: {', '.join(f'{name} ({count:,})' for name, count in counts.items())}."
     summary += f" Left out: {'; '.join(left_out[:16]) or 'nothing'}."
     names = {"labels": classes.names} | ({"channels": given.channels} if given.channels else {})
-    return Fit(assign(model, **names), recorded, counts, left_out, summary)
+    return FittedModel(assign(model, **names), recorded, counts, left_out, summary)
 
 
 class _Estimated(NamedTuple):

@@ -1,16 +1,23 @@
 """Whether recordings behave as a Gaussian model says: each reading's surprise should be white, with unit variance."""
 
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.linalg import abs_squared
-from sjde_jax.models import contract
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import LinearFilter
+from sjde_jax.models.shapes import shapes_of
 from sjde_jax.recordings.labelled import Labelled
+from sjde_jax.recordings.recorded import roll_out
 from sjde_jax.recordings.screening import flat_stretches
+from sjde_jax.sequential.rollout import Probe, Rollout, Turn
+from sjde_jax.sequential.rules.fixed import FixedSample
+from sjde_jax.sequential.step import Procedure
 
 _WORK = 2**29
 _LEAST_TRIALS = 8
@@ -37,39 +44,59 @@ def innovation_figures(model: Model, trials: Labelled) -> dict[str, tuple[float,
     return found
 
 
-def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
-    """From the model's filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
-    filter = cast(LinearFilter, contract.filter_of(model, 1, tracks_information=False, watches=False))
-    (count, steps, readings), seen, one = trials.ys.shape, ~np.isnan(trials.ys), np.ones(1, np.int32)
-    (spread, (means, *_)), observed = filter.start(None), None if trials.is_complete else seen.transpose(1, 2, 0)
-    errors, along = np.zeros(trials.ys.shape, means.value.dtype), np.zeros((2, count))
-    for t in range(steps):
-        Hs = None if trials.Hs is None else np.moveaxis(trials.Hs[:, t], 0, -1)[None]
-        present = None if observed is None else observed[t][None]
-        reading = filter.reading(np.nan_to_num(trials.ys[:, t].T)[None], Hs, present)
-        spread, factors = filter.prepare(spread, gains := filter.gains(Hs, present, one), False)
-        means, innovations = filter.innovations(factors, means, reading)
-        errors[:, t] = innovations[j].T * seen[:, t]
-        if gains.ndim == 3 and readings >= 2 * gains.shape[1]:
+class _Sums(NamedTuple):
+    """Over the steps so far, for each reading of each trial. A missing reading's innovation is 0."""
+
+    last: Array  # the innovations of the latest step
+    largest: Array
+    squares: Array
+    with_last: Array  # products with those of the step before
+    with_neighbour: Array
+    along_H: Array  # the squares of their part that a change in x could explain, and its dimensions
+
+
+@pytree
+class _Innovations(Probe):
+    hypothesis: int = static(default=0)
+
+    def start(self, procedure: Procedure) -> _Sums:
+        zero = np.zeros((1, 1))
+        return _Sums(zero, zero, zero, zero, zero, np.zeros((2, 1)))
+
+    def keep(self, rollout: Rollout, turn: Turn) -> _Sums:
+        filter, model = cast(LinearFilter, rollout.procedure.filter), rollout.procedure.model
+        sums, factors, means = turn.before.kept, turn.prepared.factors, turn.before.state.of_readings.means
+        new, along_H = filter.innovations(factors, means, turn.reading)[1][self.hypothesis], sums.along_H
+        if shapes_of(model).H_ndim == 2 and len(new) >= 2 * model.num_params:
             # A drifting x would hide among the many readings that say nothing of it.
-            rows = filter.sensitivities(factors)[j].transpose(2, 0, 1)
+            rows = filter.sensitivities(factors)[self.hypothesis].transpose(2, 0, 1)
             inverse = np.linalg.pinv(rows, _WEAKEST_DIRECTION)
-            ranks = np.broadcast_to(np.einsum("...mn,...nm->...", rows, inverse).real, count)
-            along += np.array([abs_squared(rows @ (inverse @ errors[:, t, :, None])).sum((1, 2)), ranks]) * (
-                t < trials.lengths
-            )
-
-    # A flat channel that the model expects to be so, as `fit` makes it, has no surprises to judge.
-    seen &= ~(flat_stretches(trials.ys).all(0) & (abs(errors).max((0, 1)) < _NO_SURPRISE))
-
-    def products(first: Any, second: Any) -> np.ndarray:
-        return np.array(
-            [(errors[first] * errors[second].conj()).real.sum((1, 2)), (seen[first] & seen[second]).sum((1, 2))]
+            squares = abs_squared(rows @ (inverse @ new.T[..., None])).sum((1, 2))
+            along_H = along_H + np.broadcast_arrays(squares, np.einsum("...mn,...nm->...", rows, inverse).real)
+        return _Sums(
+            new,
+            np.maximum(sums.largest, abs(new)),
+            sums.squares + abs_squared(new),
+            sums.with_last + (new * sums.last.conj()).real,
+            sums.with_neighbour + (new[1:] * new[:-1].conj()).real.sum(0),
+            along_H,
         )
 
+
+def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
+    """From the model's filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
+    weights, rule = Weights(np.ones(model.num_hypotheses)), FixedSample(1)  # any would do, since no path heeds them
+    probe = _Innovations(lambda _, ending: ending.kept, heeds_the_rule=False, hypothesis=j)
+    sums = roll_out(Procedure.of(model, weights, rule, 1), trials, probe, in_numpy=True)
+    # A flat channel that the model expects to be so, as `fit` makes it, has no surprises to judge.
+    seen = ~np.isnan(trials.ys) & ~(flat_stretches(trials.ys).all(0) & (sums.largest.max(1) < _NO_SURPRISE))
+
+    def with_count(products: np.ndarray, are_seen: np.ndarray) -> np.ndarray:
+        return np.array([products.sum(0), are_seen.sum((1, 2))])
+
     return {
-        "variance": products(..., ...),
-        "variance along H": along,
-        "correlation from step to step": products(np.s_[:, 1:], np.s_[:, :-1]),
-        "correlation between neighbouring readings": products(np.s_[..., 1:], np.s_[..., :-1]),
+        "variance": with_count(sums.squares, seen),
+        "variance along H": sums.along_H,
+        "correlation from step to step": with_count(sums.with_last, seen[:, 1:] & seen[:, :-1]),
+        "correlation between neighbouring readings": with_count(sums.with_neighbour, seen[..., 1:] & seen[..., :-1]),
     }

@@ -12,8 +12,8 @@ from sjde_jax._core.arrays import padded
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.linalg import abs_squared
 from sjde_jax._core.types import Gains
-from sjde_jax.models import contract, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.shapes import shapes_of
 from sjde_jax.tables.trials import check_size
 
 _DECISIVE_STDERRS = 5  # by which one way of reading Hs must fit the readings better than another
@@ -84,23 +84,23 @@ def as_labelled(
         checks.as_numbers("ys", ys, allow_nan=True)
     options = {name: Labelled(ys.astype(example.dtype), H, lengths, labels) for name, (_, H) in fitting.items()}
     trials = _chosen(model, options, size, isinstance(Hs, list | tuple), planned)
-    inputs.check_readings(model, "ys", trials.ys, trials.Hs)
+    shapes_of(model).check_readings("ys", trials.ys, trials.Hs)
     return trials
 
 
 def _shared(model: Model, reading: tuple[int, ...], longest: int, Hs: Gains, steps: int) -> tuple[Any, Any]:
-    ys, Hs = inputs.as_series(model, np.zeros((steps, *reading)), Hs)
+    ys, Hs = shapes_of(model).as_series(np.zeros((steps, *reading)), Hs)
     return ys, None if Hs is None else Hs[None, :longest]
 
 
 def _own(model: Model, records: list[np.ndarray], Hs: Any, lengths: np.ndarray) -> tuple[Any, Any]:
     def checked(k: int, H: Gains) -> Any:
         try:
-            return inputs.as_series(model, records[k], H)
+            return shapes_of(model).as_series(records[k], H)
         except InputError as error:
             with contextlib.suppress(InputError, ValueError):
                 if np.ndim(H):  # it is longer than the trial, or is one H on an axis for the steps
-                    return inputs.as_series(model, records[k], H[0] if len(H) == 1 else H[: len(records[k])])
+                    return shapes_of(model).as_series(records[k], H[0] if len(H) == 1 else H[: len(records[k])])
             raise InputError(f"Trial {k} does not fit its entry of Hs. {error}") from error
 
     longest, found = int(lengths.max()), [checked(k, H) for k, H in enumerate(Hs)]
@@ -138,7 +138,7 @@ def _chosen(model: Model, options: dict[str, Labelled], size: int, is_list: bool
 
 def _better_fitting(model: Model, first: Labelled, second: Labelled) -> Labelled | None:
     """With the wrong H, some of the signal stays in the residuals. None if the readings leave it in doubt."""
-    if not contract.traits(model).H_ndim:
+    if not shapes_of(model).H_ndim:
         return None
     some = slice(max(_COMPARED_NUMBERS // first.Hs[0].size, 2))
     (one, one_freedom), (other, other_freedom) = (_scatter(option.some(some)) for option in (first, second))

@@ -22,14 +22,16 @@ class Reduced(NamedTuple):
     readings: int
 
 
-class Prior(NamedTuple):
+class GaussianPrior(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray
     mean_cov: np.ndarray
 
-    def through(self, matrix: np.ndarray) -> "Prior":
+    def through(self, matrix: np.ndarray) -> "GaussianPrior":
         """Of matrix @ x."""
-        return Prior(matrix @ self.mean, matrix @ self.cov @ adjoint(matrix), matrix @ self.mean_cov @ adjoint(matrix))
+        return GaussianPrior(
+            matrix @ self.mean, matrix @ self.cov @ adjoint(matrix), matrix @ self.mean_cov @ adjoint(matrix)
+        )
 
 
 def reduced(trials: Labelled, scales: np.ndarray, names: tuple[str, ...]) -> list[Reduced]:
@@ -52,7 +54,7 @@ def reduced(trials: Labelled, scales: np.ndarray, names: tuple[str, ...]) -> lis
     return classes
 
 
-def maximise(classes: list[Reduced], zero_means: bool, is_diagonal: bool) -> tuple[list[Prior], float]:
+def maximise(classes: list[Reduced], zero_means: bool, is_diagonal: bool) -> tuple[list[GaussianPrior], float]:
     """The priors and the noise variance, found in coordinates in which the average trial's information is the unit."""
     pooled = triangle_of(np.concatenate([c.roots.reshape(-1, c.zs.shape[1]) / len(c.roots) ** 0.5 for c in classes]))
     basis = np.diag(1 / np.linalg.norm(pooled, axis=0)) if is_diagonal else np.linalg.inv(pooled)
@@ -81,7 +83,7 @@ def _first_guess(classes: list[Reduced], zero_means: bool, is_diagonal: bool) ->
     ], variance
 
 
-def _iterate(classes: list[Reduced], zero_means: bool, is_diagonal: bool) -> tuple[list[Prior], float]:
+def _iterate(classes: list[Reduced], zero_means: bool, is_diagonal: bool) -> tuple[list[GaussianPrior], float]:
     """Each step solves cov F cov = old S old, where S and F are the observed and the expected squared score."""
     covs, variance = _first_guess(classes, zero_means, is_diagonal)
     unit, count, rest = np.eye(len(covs[0])), sum(c.readings for c in classes), sum(c.rest for c in classes)
@@ -104,7 +106,7 @@ def _iterate(classes: list[Reduced], zero_means: bool, is_diagonal: bool) -> tup
             freedom -= repeats * (used_by_x + used_by_mean).real
             new = _balanced(covs[j], observed, expected, is_diagonal)
             change, covs[j] = max(change, abs(np.linalg.eigvals(expected @ (new - covs[j]))).max() / len(zs)), new
-            priors.append(Prior(mean[:, 0], new, mean_cov))
+            priors.append(GaussianPrior(mean[:, 0], new, mean_cov))
         factor = np.sqrt(squares / max(freedom, 1e-9) / variance)
         variance *= factor
         if max(change, abs(factor - 1)) < _TOLERANCE:
@@ -124,7 +126,9 @@ def _balanced(cov: np.ndarray, observed: np.ndarray, expected: np.ndarray, is_di
     return inverse_half @ power(half @ cov @ observed @ cov @ half, 0.5) @ inverse_half
 
 
-def channel_variances(trials: Labelled, priors: list[Prior], variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def channel_variances(
+    trials: Labelled, priors: list[GaussianPrior], variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """From each channel's residuals about the posterior means, and the degrees of freedom that those leave it."""
     (squares, freedom), scales = np.zeros((2, len(variances))), variances**0.5
     for j, prior in enumerate(priors):

@@ -14,8 +14,11 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, ArrayLike, Gains, LabelsLike, Scalar, TrialSource
 from sjde_jax.cost.operating_point import UPPER_STDERRS
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.definition import channels_of, labels_of
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.innovations import innovation_figures
 from sjde_jax.recordings.labelled import Labelled, as_labelled
@@ -23,7 +26,7 @@ from sjde_jax.recordings.running import Runs, run_all
 from sjde_jax.recordings.sources import as_trials
 from sjde_jax.sequential.result import OFF_PLAN, OUTLIER
 from sjde_jax.sequential.study import Study, study_fields
-from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, losses_of, sums_of
+from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, sums_of
 from sjde_jax.tables.columns import as_matrices
 from sjde_jax.tables.labels import LEFT_OUT, Classes, is_missing, known_classes, spelling_key
 from sjde_jax.tables.trials import Trials
@@ -132,10 +135,10 @@ def replay(
         [0.1 0.1]
     """
     trials, x, indices = trials_for(plan, ys, Hs, labels, x)
-    model, runs = plan._procedure()[0], at_level(run_all(plan, trials), 0)
+    model, runs = plan._procedure()[0], one_level(run_all(plan, trials), 0)
     fields, counts = measured(plan, trials, runs, x), np.bincount(trials.labels, minlength=model.num_hypotheses)
     errors = np.bincount(trials.labels, runs.decision != trials.labels, len(counts))
-    names = contract.labels(model) or tuple(f"H{i}" for i in range(len(counts)))
+    names = labels_of(model) or tuple(f"H{i}" for i in range(len(counts)))
     predicted = to_host(
         {
             "error_probs": plan.achieved.error_probs,
@@ -143,7 +146,7 @@ def replay(
             "mean_time_by_hypothesis": plan.mean_time_by_hypothesis,
         }
     )
-    innovations = innovation_figures(model, trials) if contract.traits(model).has_linear_filter else {}
+    innovations = innovation_figures(model, trials) if traits_of(model).has_linear_filter else {}
     found = (
         *_flagged(runs),
         *_contradictions(plan, names, fields, errors, counts, ~runs.stopped),
@@ -176,7 +179,7 @@ def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Lab
     checks.as_instance("plan", plan, Plan, "the result of sj.plan, sj.calibrate or sj.load_tuned")
     plan._refuse_a_menu("Replaying labelled trials")
     model = plan._procedure()[0]
-    given, traits = as_trials(ys, Hs, labels, x, contract.channels(model)), contract.traits(model)
+    given, shapes = as_trials(ys, Hs, labels, x, channels_of(model)), shapes_of(model)
     classes = _hypotheses(model, given.labels)
     indices = np.flatnonzero(classes.numbers != LEFT_OUT)
     if not len(indices):
@@ -184,7 +187,7 @@ def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Lab
     planned = plan._known_H(None, min(max(map(len, given.ys)), plan.max_time))
     if given.Hs is None:
         Hs = planned
-    elif Hs is None and traits.H_ndim == 2 and not traits.rewrites_H:
+    elif Hs is None and shapes.H_ndim == 2 and not shapes.rewrites_H:
         Hs = [as_matrices(H, given.ys[0][0].size, model.num_params) for H in given.Hs]
     else:
         Hs = given.Hs
@@ -199,7 +202,7 @@ def trials_for(plan: Plan, ys: Any, Hs: Gains, labels: Any, x: Any) -> tuple[Lab
 def _hypotheses(model: Model, labels: list[str]) -> Classes:
     """By the model's own labels if it has them. The numbers of the hypotheses will always do otherwise."""
     numbers = [str(j) for j in range(model.num_hypotheses)]
-    names, given = contract.labels(model) or numbers, {label for label in set(labels) if not is_missing(label)}
+    names, given = labels_of(model) or numbers, {label for label in set(labels) if not is_missing(label)}
     numbered = set(map(spelling_key, numbers))
     are_numbers = set(map(spelling_key, given)) <= numbered and not set(map(spelling_key, names)) & numbered
     return known_classes(labels, numbers if given and are_numbers else names)
@@ -207,7 +210,7 @@ def _hypotheses(model: Model, labels: list[str]) -> Classes:
 
 def _as_truths(x: ArrayLike, model: Model, count: int, indices: np.ndarray) -> np.ndarray:
     """A trial that is left out needs none."""
-    is_complex = contract.traits(model).is_complex
+    is_complex = shapes_of(model).is_complex
     x = checks.as_numbers("x", x, allow_complex=is_complex, allow_nan=len(indices) < count)
     x = checks.with_shape("x", x[:, None] if x.ndim == 1 else x, (count, model.num_params), "the true x of each trial")
     return checks.as_numbers("x", x[indices], allow_complex=is_complex)
@@ -218,7 +221,7 @@ def upper_limit(events: Array, count: Scalar, confidence: float) -> np.ndarray:
     return np.where(events < count, special.betaincinv(events + 1, np.maximum(count - events, 1), confidence), 1.0)
 
 
-def at_level(runs: Runs, level: int) -> Runs:
+def one_level(runs: Runs, level: int) -> Runs:
     return jax.tree.map(lambda x: x[..., level, :], runs)
 
 
@@ -231,13 +234,13 @@ def groups_for(counts: np.ndarray) -> int:
 def measured(plan: Plan, trials: Labelled, runs: Runs, x: np.ndarray | None) -> dict[str, Any]:
     """The fields of a `Study`, from trials that are independent and come in any numbers under each hypothesis."""
     model, counts = plan._procedure()[0], np.bincount(trials.labels, minlength=len(plan.weights.a))
-    loss = np.zeros(len(runs.time)) if x is None else np.asarray(losses_of(model, runs.estimate, x.T), float)
+    loss = np.zeros(len(runs.time)) if x is None else np.asarray(loss_of(model).of_paths(runs.estimate, x.T), float)
     report = Report(runs.decision, {"time": runs.time, "loss": loss, "truncated": runs.truncated | ~runs.stopped})
     groups = np.argsort(np.argsort(trials.labels, stable=True)) % groups_for(counts)
     labels = Labels(trials.labels, groups, np.ones(len(groups), bool))
-    sums = sums_of(report, labels, len(counts), groups_for(counts), plan.max_time + 1)
+    sums = sums_of(report, labels, (groups_for(counts), len(counts), len(counts)), plan.max_time + 1)
     tally = Tally(sums if x is not None else sums | {"loss": np.nan * sums["loss"]})
-    return study_fields(tally, plan.weights, to_host(plan.time_weights), plan.max_time, contract.error_loss(model))
+    return study_fields(tally, plan.weights, to_host(plan.time_weights), plan.max_time, loss_of(model).of_an_error())
 
 
 def _flagged(runs: Runs) -> Iterator[str]:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError
-from sjde_jax._core.files import suggestion
+from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.types import TrialSource
 from sjde_jax.tables.columns import Naming, as_heading, as_naming
 from sjde_jax.tables.delimited import named_sheet

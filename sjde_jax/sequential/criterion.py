@@ -22,10 +22,9 @@ from sjde_jax.cost.operating_point import mean_and_stderr
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.cost.table import CostTable, check_table, read_table
 from sjde_jax.decision.weights import Weights, combined_cost, form_of
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.history import Information
-from sjde_jax.models.information import as_given
+from sjde_jax.models.information import Information, limit_of, sample_law_of, source_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.designs import Design, DrawnPaths, KnownDesign
 
 FIRST_GUESS = 8
@@ -35,7 +34,7 @@ _table_cost = portable(lambda table, model, root: read_table_at(table, model, ro
 
 
 def read_table_at(table: CostTable, model: Model, root: Array) -> Array:
-    return read_table(table, as_given(model, root))
+    return read_table(table, sample_law_of(model).as_given(root))
 
 
 @pytree
@@ -65,7 +64,7 @@ class Criterion:
 
     def cost(self, seed: Seed, information: Information) -> tuple[Array, Array]:
         """C and its standard error."""
-        if not (traits := contract.traits(self.model)).has_cheap_draws:
+        if not (traits := traits_of(self.model)).has_cheap_draws:
             # This estimate is rough. With the model's own seed, the stop at least does not depend on the key.
             seed = np.array([_DRAWS, traits.seed], np.uint32)
 
@@ -90,7 +89,7 @@ class Criterion:
             found = np.array(_table_costs(self.table, self.model, informations), float)
         if (unknown := np.flatnonzero(np.isnan(found[0]))).size:
             scoring = Scoring.for_cost(self.form)
-            source = contract.source(self.model, take(informations, unknown), means=scoring.cross_terms)
+            source = source_of(self.model, take(informations, unknown), means=scoring.cross_terms)
             experiment = Experiment(seeds[unknown], source, self.sampling, len(unknown))
             points = experiment.points(self.rule_weights or weights, scoring)
             with quietly():
@@ -138,7 +137,7 @@ def as_alpha(alpha: ArrayLike) -> Any:
 def quick_floor(
     seed: Seed, model: Model, weights: Weights, information: Information | None = None
 ) -> tuple[Array, Array]:
-    if not contract.traits(model).has_floor:
+    if limit_of(model) is None:
         return np.zeros(()), np.zeros(())
     sampling, scoring = (
         Sampling(default_draws(model, 2**16, search_effort(model))),

@@ -19,9 +19,9 @@ from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import Opaque, pytree, replace, static
 from sjde_jax._core.seeds import as_fast_keys, as_keys, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key, Scalar, Seed
-from sjde_jax.models import contract, information, inputs
 from sjde_jax.models.base import Model
-from sjde_jax.models.history import Information
+from sjde_jax.models.information import Information, information_of, sample_law_of
+from sjde_jax.models.shapes import shapes_of
 from sjde_jax.sequential.menu import Menu, as_options
 
 MAX_TIME = 10**7
@@ -68,7 +68,8 @@ class FixedDesign(KnownDesign):
         return None if self.example is None else self.example[None, ..., None]
 
     def information(self, model: Model, time: Scalar) -> Information:
-        return information.of_repeats(model, self.example, np.asarray(time), max(int(np.max(time)), 1))
+        with quietly():
+            return sample_law_of(to_host(model)).of_repeats(self.example, np.asarray(time), max(int(np.max(time)), 1))
 
     def span(self, model: Model) -> Information:
         return self.information(model, 1)
@@ -82,7 +83,7 @@ class StackedDesign(KnownDesign):
         return padded(self.Hs[start : start + count], room)[..., None]
 
     def information(self, model: Model, time: Scalar) -> Information:
-        return information.of_steps(model, self.Hs[: max(int(np.max(time)), 1)], np.asarray(time))
+        return information_of(model, self.Hs[: max(int(np.max(time)), 1)], np.asarray(time))
 
 
 @pytree
@@ -105,7 +106,7 @@ class RandomDesign(Design):
         else:
             Hs = _draw(self, seeds)
         Hs = Hs[:, steps]
-        checked = inputs.as_H(model, _NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * Hs.shape[1])
+        checked = shapes_of(model).as_H(_NAME, Hs.reshape(-1, *Hs.shape[2:]), len(Hs) * Hs.shape[1])
         return checked.reshape(*Hs.shape[:2], *checked.shape[1:])
 
     @property
@@ -140,7 +141,7 @@ class MenuDesign(Design):
         return StackedDesign(self.example, self.max_time, self.options[np.arange(self.max_time) % len(self.options)])
 
     def span(self, model: Model) -> Information:
-        return information.of_steps(model, self.options, len(self.options))
+        return information_of(model, self.options, len(self.options))
 
 
 class DrawnPaths:
@@ -158,9 +159,7 @@ class DrawnPaths:
         """Of each path, or of those chosen, after its own time."""
         chosen = np.arange(len(self)) if chosen is None else chosen
         times, longest = np.broadcast_to(times, len(chosen)), max(int(np.max(times)), 1)
-        parts = [
-            information.of_steps(self.model, Hs[:, :longest], times[at]) for at, Hs in self._batches(chosen, longest)
-        ]
+        parts = [information_of(self.model, Hs[:, :longest], times[at]) for at, Hs in self._batches(chosen, longest)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _batches(self, chosen: np.ndarray, longest: int) -> Iterator[tuple[slice, Array]]:
@@ -181,15 +180,17 @@ def information_at_the_end(design: Design, model: Model) -> Information:
     return cast(KnownDesign, design).information(model, design.max_time)
 
 
+@quietly()
 def earliest_stop(design: KnownDesign, model: Model) -> int:
     def is_determined(time: int) -> bool:
-        return contract.why_undetermined(model, lambda: design.information(model, time)) is None
+        return sample_law_of(model).why_undetermined(lambda: design.information(model, time)) is None
 
     return first_true(is_determined, design.max_time, 1)[0]
 
 
+@quietly()
 def refuse_if_undetermined(design: Design, model: Model) -> None:
-    if lack := contract.why_undetermined(model, lambda: information_at_the_end(design, model)):
+    if lack := sample_law_of(model).why_undetermined(lambda: information_at_the_end(design, model)):
         raise InputError(
             f"The {design.max_time} steps of this design never determine {lack}. Change it, or allow more steps."
         )
@@ -202,7 +203,7 @@ def as_design(design: DesignLike, model: Model, max_time: int) -> Design:
         return MenuDesign(options[0], max_time if design.repeat else min(max_time, len(options)), design, options)
     if callable(design):
         return _of_function(design, model, max_time)
-    return _known(*inputs.as_known_design(model, cast(ArrayLike, design), max_time), max_time)
+    return _known(*shapes_of(model).as_known_design(cast(ArrayLike, design), max_time), max_time)
 
 
 def _known(H: Gains, is_stacked: bool, max_time: int) -> KnownDesign:
@@ -229,11 +230,11 @@ def _of_function(function: Callable[[Key, int], ArrayLike], model: Model, max_ti
 
     def draw() -> Gains:
         if not is_random:
-            return to_host(inputs.as_H(model, _NAME, function(key, max_time), max_time))
+            return to_host(shapes_of(model).as_H(_NAME, function(key, max_time), max_time))
         size = sum(np.prod(output.aval.shape, dtype=int) for output in program.outvars)
         keys = keys_of(path_seeds(np.zeros(2, np.uint32), 0, count_within(_FLOATS_PER_DRAW, size, _PATHS_PER_DRAW)))
         Hs = take(jax.device_get(jax.vmap(lambda key: function(key, max_time))(keys)), 0)
-        return to_host(inputs.as_H(model, _NAME, Hs, max_time))
+        return to_host(shapes_of(model).as_H(_NAME, Hs, max_time))
 
     if not np.array_equal(Hs := draw(), draw()):
         raise InputError(f"{_NAME} gives another path each time for the same key, as NumPy's generators do. {_USE_JAX}")

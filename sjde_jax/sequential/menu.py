@@ -8,8 +8,8 @@ from sjde_jax._core import checks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree, static
 from sjde_jax._core.types import Array, ArrayLike
-from sjde_jax.models import inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.shapes import shapes_of
 
 MAX_OPTIONS = 2**14
 
@@ -61,4 +61,4 @@ class Menu:
 
 def as_options(menu: Menu, model: Model) -> Array:
     """In the model's standard shape."""
-    return inputs.as_H(model, "The menu's options", menu.options, len(menu.options))
+    return shapes_of(model).as_H("The menu's options", menu.options, len(menu.options))

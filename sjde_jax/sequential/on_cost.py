@@ -3,17 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import (
-    namespace,
-)
+from sjde_jax._core.arrays import namespace
 from sjde_jax._core.bracket import Estimate, first_time
 from sjde_jax._core.cores import is_direct
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, Gains, Scalar
-from sjde_jax.models import information
-from sjde_jax.models.base import Statistics
+from sjde_jax.models.information import information_in
+from sjde_jax.models.statistics import Statistics, summariser_of
 from sjde_jax.sequential.criterion import FIRST_GUESS, Criterion, is_below_floor, quick_floor
 from sjde_jax.sequential.result import RunResult
+from sjde_jax.sequential.rules.base import schedule_of
 from sjde_jax.sequential.step import Procedure
 
 NEVER = np.int32(2**31 - 1)
@@ -32,16 +31,16 @@ class OnCost:
         return cls(procedure, procedure.criterion(), quick_floor(procedure.seed, procedure.model, procedure.weights))
 
     def cost(self, stats: Statistics) -> Estimate:
-        return self.criterion.cost(self.procedure.seed, information.in_statistics(self.procedure.model, stats))
+        return self.criterion.cost(self.procedure.seed, information_in(self.procedure.model, stats))
 
     def search(self, ys: Array, Hs: Gains) -> tuple[Scalar, Estimate]:
         """When the rule stops on this record, and the cost there or at the record's end."""
-        procedure, schedule = self.procedure, self.procedure.rule._schedule
+        procedure, schedule = self.procedure, schedule_of(self.procedure.rule)
         xp = np if is_direct(procedure, ys, Hs) else jnp
         last = namespace(schedule).minimum(len(ys), schedule.max_time)
 
         def cost_at(time: Scalar, _: object = None) -> Estimate:
-            return self.cost(information.statistics_of(procedure.model, ys, Hs, time))
+            return self.cost(summariser_of(procedure.model).of_record(ys, Hs, time))
 
         if not len(ys):
             return NEVER, cost_at(0)

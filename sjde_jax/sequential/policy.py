@@ -15,18 +15,18 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, rounded, to_host
+from sjde_jax._core.arrays import is_concrete, namespace, quietly, rounded, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import first_largest, largest, pick, total
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, ArrayLike, PyTree
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Posteriors
 from sjde_jax.models.filtering import FilterState
-from sjde_jax.models.forecast import Forecaster
+from sjde_jax.models.forecast import Forecaster, forecaster_of
+from sjde_jax.models.posteriors import Posteriors
+from sjde_jax.models.shapes import shapes_of
 from sjde_jax.sequential.menu import Menu, as_options
 
 AS_ASKED = -1  # in place of an option's number
@@ -48,15 +48,15 @@ class Style(NamedTuple):
     saturation: Array  # with log odds n to gain, a distance d counts as d / (1 + saturation d / n)
     balance: Array  # the weight of estimation, beside that of detection
     patience: Array  # detection is half needed where it saves so many times its cost in error risk
-    haste: Array  # a step costs at least this many times the cost still to go, over the steps that are left
+    deadline_factor: Array  # a step costs at least this many times the cost still to go, over the steps that are left
     biases: Array  # [K], factors on the indices
     takes_turns: Array  # if positive, the indices are ignored
 
     @classmethod
     def plain(cls, options: int) -> "Style":
         """Where the tuning starts."""
-        focus, saturation, balance, patience, haste = map(np.array, (1.0, 2.0, 0.4, 2.5, 2.0))
-        return cls(focus, saturation, balance, patience, haste, np.ones(options), np.zeros(()))
+        focus, saturation, balance, patience, deadline_factor = map(np.array, (1.0, 2.0, 0.4, 2.5, 2.0))
+        return cls(focus, saturation, balance, patience, deadline_factor, np.ones(options), np.zeros(()))
 
 
 class Choosing(NamedTuple):
@@ -87,7 +87,7 @@ class _Detection(NamedTuple):
 @pytree
 class Policy:
     menu: Menu
-    error_prices: Array  # [J], which say how far each rival must be beaten
+    error_weights: Array  # [J], which say how far each rival must be beaten
     trade_off: TradeOff | None  # unless no loss is priced
     style: Style
     first: Array  # the choice before any data
@@ -100,24 +100,25 @@ class Policy:
 
     @property
     def floats_per_path(self) -> int:
-        pairs = self.num_supposed * len(self.error_prices)
+        pairs = self.num_supposed * len(self.error_weights)
         return cast(Forecaster, self.forecaster).floats_per_path + (6 + pairs) * len(self.menu.costs)
 
     @property
     def example(self) -> Array:
         return cast(Array, self.options)[0]
 
+    @quietly()
     def for_model(self, model: Model) -> "Policy":
         options = to_host(as_options(self.menu, model))
-        parts = rounded({"options": options, "forecaster": contract.forecaster(model, options)})
-        return replace(self, **parts, reading_ndim=len(contract.reading_shape(model, options[0])))
+        parts = rounded({"options": options, "forecaster": forecaster_of(to_host(model), to_host(options))})
+        return replace(self, **parts, reading_ndim=len(shapes_of(model).reading(options[0]).shape))
 
     def measuring(self, last: Choosing, number: Array) -> Choosing:
         """Once a user has said which option a reading is of."""
         choice = namespace(last, number).where(number == AS_ASKED, last.choice, number).astype(np.int32)
         return last._replace(choice=choice, has_strayed=last.has_strayed | (choice != last.choice))
 
-    def start(self, history: int, watches: bool) -> Choosing:
+    def start(self, history: int, on_real_data: bool) -> Choosing:
         """A study keeps a history and counts, and a run of real readings a history and what went wrong."""
         xp, size, real = namespace(self), len(self.menu.costs), self.unit.dtype
         return Choosing(
@@ -125,9 +126,9 @@ class Policy:
             xp.zeros(1, real),
             None if self.menu.repeat else xp.zeros((size, 1), bool),
             xp.full((history, 1), -1, np.int32) if history else None,
-            xp.zeros((size, 1), real) if history and not watches else None,
-            xp.zeros(1, np.int32) if watches else None,
-            xp.zeros(1, bool) if watches else None,
+            xp.zeros((size, 1), real) if history and not on_real_data else None,
+            xp.zeros(1, np.int32) if on_real_data else None,
+            xp.zeros(1, bool) if on_real_data else None,
         )
 
     def cost_of(self, choice: Array) -> Array:
@@ -164,7 +165,7 @@ class Policy:
         progress, risk_saved, cost_to_go = self._for_detection(forecast.laws, probs, 1 / costs)
         # An option that is cheap but weak would not get there before max_time.
         steps_left = xp.maximum(self.max_time - time, 1).astype(probs.dtype)
-        per_cost = 1 / xp.maximum(costs, style.haste * cost_to_go / steps_left)
+        per_cost = 1 / xp.maximum(costs, style.deadline_factor * cost_to_go / steps_left)
         scores = computed_once(progress * per_cost)
         if self.trade_off is not None and forecast.drops is not None:
             priced = len(probs) * self.trade_off.losses[:, None] * probs
@@ -178,7 +179,7 @@ class Policy:
 
     def _for_detection(self, laws: PyTree, probs: Array, per_cost: Array) -> _Detection:
         xp, style, count = namespace(self, probs), self.style, len(probs)
-        risks = count * self.error_prices[:, None] * probs  # a step costs 1 / J in the weights' units
+        risks = count * self.error_weights[:, None] * probs  # a step costs 1 / J in the weights' units
         at_stake = risks if self.trade_off is None else count * self.trade_off.errors[:, None] * probs
         progress = saved = to_go = xp.zeros((), probs.dtype)
         for hypothesis in self._supposed(probs):

@@ -89,7 +89,7 @@ OFF_PLAN = "The gains H are not those that the plan was made for, so its error r
 OUTLIER = "A reading is far beyond what any hypothesis explains, and may have set the decision."
 
 
-def warn_of(result: RunResult, trusts_weights: bool) -> None:
+def warn_of(result: RunResult, checks_weights: bool) -> None:
     """Says aloud what a concrete result's flags say."""
     if result.outlier:
         warn(f"{OUTLIER} If it is a fill value, replace it with NaN; otherwise check the units and the priors.")
@@ -97,7 +97,7 @@ def warn_of(result: RunResult, trusts_weights: bool) -> None:
         warn("A step measured another option than the plan asked for, so the plan's figures may not hold.")
     elif result.off_plan:
         warn(f"{OFF_PLAN} Plan again for these gains, or measure them with plan.simulate(key, design=...).")
-    if trusts_weights:
+    if checks_weights:
         warn_if_errors_are_cheaper(np.asarray(result.prefers_error))
 
 

@@ -1,294 +1,143 @@
-"""The rollout: many paths of one step, from epoch to epoch, dropping each path as it ends.
+"""The rollout: many paths through the one step. A scenario makes their data, and a probe says what is kept of them."""
 
-A job says what the step is, and a driver knows nothing of that. NumPy's driver compiles nothing, and serves small
-problems. JAX's keeps a pool of paths on each device, and brings back only counts and sums.
-"""
-
-import functools
-import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, to_host
-from sjde_jax._core.compiling import compiled
-from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
-from sjde_jax._core.linalg import computed_once, matmul
-from sjde_jax._core.paths import for_each_path, take_paths
-from sjde_jax._core.types import Array, PyTree
-
-# Paths in a pool, which takes a step before any path takes the next. A large one shares each epoch's fixed cost among
-# the many paths that last that long. JAX works through a pool in blocks, which stay in a CPU's caches.
-_NUMPY_POOL = 2**17
-_CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**12, 2**18, 2**25
-_ACCELERATOR_BLOCK, _ACCELERATOR_POOL = 2**18, 2**20
-_POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
-_LEAST_FILL = 0.75  # moving the paths costs about a third of a step
-_LEAST_BLOCKS = 64  # in a pool, since its last few paths take a whole block for many epochs
-_COUNTING_ROW = 32
-
-_DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
-
-Kernel = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+from sjde_jax._core.arrays import namespace
+from sjde_jax._core.linalg import computed_once
+from sjde_jax._core.paths import take_paths
+from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.types import Array, Gains, PyTree
+from sjde_jax.sequential.drivers import Advanced
+from sjde_jax.sequential.epochs import Epoch
+from sjde_jax.sequential.inference import Inference
+from sjde_jax.sequential.step import Prepared, Procedure, State
 
 
-class Advanced(NamedTuple):
-    """Flags are [P], or [L, P] where a rule runs at several levels."""
-
-    paths: PyTree
-    going: Array
-    reports: Array  # which paths have something to report now
-    report: Callable[[Array | None], PyTree]  # that of the paths with these numbers, or of all
+class Paths(NamedTuple):
+    state: State  # without its progress, if they share that
+    is_open: Array | None  # [L, P], where the rule runs at several levels
+    own: PyTree  # the scenario's
+    kept: PyTree  # the probe's
 
 
-class Job(Protocol):
-    """A pytree. Every array of paths has them on its last axis."""
+class Opening(NamedTuple):
+    """How a scenario's paths begin."""
 
-    def start(self, given: PyTree, size: int) -> tuple[PyTree, PyTree, Array]:
-        """`size` paths, what they read from as they go, and how many of them are wanted."""
+    own: PyTree
+    data: PyTree  # that they read from as they go
+    wanted: Array  # how many of them, from the first, are real
+    stop_time: Array | None  # if a search has found it ahead
 
-    def advance(self, tape: PyTree, epoch: PyTree, paths: PyTree) -> Advanced: ...
+
+class Scenario(Protocol):
+    """Where the data come from. It is a pytree."""
+
+    @property
+    def example(self) -> Gains:
+        """Of one step's H."""
+
+    @property
+    def shares_design(self) -> bool:
+        """Whether all paths have the same H and no missing reading, so that each epoch comes with its algebra done."""
 
     @property
     def window(self) -> int:
-        """For how many epochs a tape lasts, or 0 if for all. Only the JAX driver is given such a job."""
+        """For how many epochs its data last, or 0 if for all."""
 
-    def moved_on(self, tape: PyTree, epoch: PyTree, going: Array) -> PyTree:
-        """The tape from this epoch on, for the paths with these numbers. Negative ones stand for none."""
+    def open(self, batch: PyTree, size: int) -> Opening: ...
+
+    def read(self, procedure: Procedure, data: PyTree, epoch: Epoch, paths: Paths) -> tuple[PyTree, Prepared, Array]:
+        """Its part of the paths after an epoch, and what the step takes."""
+
+    def last_time(self, own: PyTree) -> Array: ...
+
+    def next_window(self, data: PyTree, epoch: Epoch, going: Array) -> PyTree:
+        """The data from this epoch on, for the paths with these numbers. Negative ones stand for none."""
 
 
-class Size(NamedTuple):
-    """Floats for one path."""
+class Turn(NamedTuple):
+    """One epoch of some paths."""
 
-    working: float  # during a step
-    kept: float  # between steps
+    epoch: Epoch
+    before: Paths
+    prepared: Prepared
+    reading: Array
+    belief: Inference
 
 
-class Driver(Protocol):
+class Standing(NamedTuple):
+    """All that is known of paths when they report."""
+
+    belief: Inference
+    state: State
+    stops: Array  # by the rule's own choice
+    own: PyTree
+    kept: PyTree
+
+
+@pytree
+class Probe:
+    """By default a path reports once, as it ends. A subclass may also keep something of each epoch on the way."""
+
+    report: Callable[[Procedure, Standing], PyTree] = static()
+    at_every_epoch: bool = static(default=False)
+    heeds_the_rule: bool = static(default=True)  # or else paths go on to the end of their data
+
+    def start(self, procedure: Procedure) -> PyTree:
+        return None
+
+    def keep(self, rollout: "Rollout", turn: Turn) -> PyTree:
+        return None
+
+
+@pytree
+class Rollout:
+    """The one job that the drivers are given."""
+
+    procedure: Procedure
+    scenario: Any
+    probe: Probe
+
+    def probed(self, probe: Probe) -> "Rollout":
+        return replace(self, probe=probe)
+
     @property
-    def mesh(self) -> Mesh | None: ...
+    def window(self) -> int:
+        return self.scenario.window
 
-    @property
-    def is_on_host(self) -> bool:
-        """Whether the paths are in the host's memory, and take their steps on its cores."""
+    def next_window(self, data: PyTree, epoch: Epoch, going: Array) -> PyTree:
+        return self.scenario.next_window(data, epoch, going)
 
-    def place(self, shared: PyTree) -> PyTree:
-        """Values that all paths share, where the paths are."""
+    def start(self, batch: PyTree, size: int) -> tuple[Paths, PyTree, Array]:
+        procedure, scenario = self.procedure, self.scenario
+        own, data, wanted, stop_time = scenario.open(batch, size)
+        state = procedure.start(scenario.example)._replace(stop_time=stop_time)
+        state = state.without_progress() if scenario.shares_design else state
+        is_open = np.ones((procedure.num_levels, 1), bool) if procedure.num_levels else None
+        return Paths(state, is_open, own, self.probe.start(procedure)), data, wanted
 
-    def pool_size(self, size: Size) -> int:
-        """The most paths on each device."""
+    def advance(self, data: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
+        """The step, after which a path ends if its rule stops, its data are used up, or it has become invalid."""
+        procedure, scenario, probe = self.procedure, self.scenario, self.probe
+        own, prepared, reading = scenario.read(procedure, data, epoch, paths)
+        state, belief, stops = procedure.step(paths.state, prepared, reading)
+        kept, stops = probe.keep(self, Turn(epoch, paths, prepared, reading, belief)), computed_once(stops)
+        ends = (state.progress.time >= scenario.last_time(own)) | ~belief.is_valid
+        ends = computed_once(ends | stops if probe.heeds_the_rule else ends)
+        is_open = None if paths.is_open is None else paths.is_open & ~ends
+        after = Paths(state.without_progress() if scenario.shares_design else state, is_open, own, kept)
 
-    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
+        def report(some: Array | None) -> PyTree:
+            if some is None:
+                return probe.report(procedure, Standing(belief, state, stops, own, kept))
+            # The filter's own state is the bulk of it, and only the rules that need JAX read it.
+            lean = state._replace(progress=state.progress._replace(of_design=None), of_readings=None)
+            found, rest = take_paths((belief.per_path._replace(filter_state=None), (lean, stops, own, kept)), some)
+            return probe.report(procedure, Standing(belief.of_paths(found), *rest))
 
-    def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: "Observer"
-    ) -> PyTree:
-        """The last report of each of `count` paths on each device, in the order in which they started."""
-
-
-Observer = Callable[[PyTree, PyTree], bool | None] | None  # sees each epoch and the reports so far, and may end it all
-
-
-class NumpyDriver:
-    mesh, is_on_host = None, True
-
-    def __init__(self, is_double: bool = False) -> None:
-        self._is_double = is_double
-
-    def place(self, shared: PyTree) -> PyTree:
-        return to_host(shared) if self._is_double else rounded(shared)
-
-    def pool_size(self, size: Size) -> int:
-        return count_within(_POOL_SHARE * budget_floats(), size.kept + size.working / 2, _NUMPY_POOL)
-
-    @all_numpy()
-    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        return kernel(shared, arrays)
-
-    @all_numpy()
-    def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
-    ) -> PyTree:
-        job, reports = self.place(job), None
-        paths, tape, wanted = job.start(self.place(givens[0]), count)
-        numbers = np.arange(wanted)
-        paths = take_paths(paths, numbers)
-        for epoch in epochs:
-            paths, going, due, report = job.advance(tape, epoch, for_each_path(paths, len(numbers)))
-            if len(some := np.flatnonzero(due if due.ndim == 1 else due.any(0))):
-                found, due = report(some), due[..., some]
-                reports = reports or jax.tree.map(lambda x, due=due: _blank(x, due, count, np), found)
-                jax.tree.map(functools.partial(_write, numbers[some], due), reports, found)
-            if (observer and observer(epoch, reports)) or not going.any():
-                break
-            if not going.all():
-                paths, numbers = take_paths((paths, numbers), np.flatnonzero(going))
-        return reports
-
-
-def _blank(like: Array, due: Array, count: int, xp: PyTree) -> Array:
-    return xp.zeros((*np.broadcast_shapes(like.shape, due.shape)[:-1], count), like.dtype)
-
-
-def _write(numbers: np.ndarray, due: np.ndarray, reports: np.ndarray, found: np.ndarray) -> None:
-    reports[..., numbers] = found if due.ndim == 1 else np.where(due, found, reports[..., numbers])
-
-
-class _Pool(NamedTuple):
-    """The paths that have not ended lie among the first `used`."""
-
-    paths: PyTree
-    numbers: jax.Array  # -1 once a path has ended
-    used: jax.Array
-    reports: PyTree
-    tape: PyTree
-
-
-class JaxDriver:
-    def __init__(self, mesh: Mesh | None = None) -> None:
-        self.mesh, self.is_on_host = mesh, is_on_cpu(mesh)
-        self._has_run, self._first_call = set[object](), threading.Lock()
-
-    def place(self, shared: PyTree) -> PyTree:
-        return jax.device_put(rounded(shared)) if self.mesh is None else rounded(shared)
-
-    def pool_size(self, size: Size) -> int:
-        floats = min(_POOL_SHARE * budget_floats(), _CPU_POOL_FLOATS if is_on_cpu() else np.inf)
-        return count_within(floats, size.kept, _CPU_POOL if is_on_cpu() else _ACCELERATOR_POOL)
-
-    def _call(
-        self, program: PyTree, kernel: Callable[..., PyTree], shared: PyTree, arrays: PyTree, **static: int
-    ) -> PyTree:
-        call = functools.partial(program, shared, arrays, kernel=kernel, mesh=self.mesh, static=tuple(static.items()))
-        if kernel in self._has_run:
-            return call()
-        with self._first_call:  # or each thread would compile it
-            result = call()
-            self._has_run.add(kernel)
-        return result
-
-    def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        arrays, sums = self._call(_program, kernel, shared, arrays)
-        return arrays, to_host(jax.device_get(sums))
-
-    def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
-    ) -> PyTree:
-        pool: PyTree = None
-        job = self.place(job)
-        for k, epoch in enumerate(epochs):
-            if pool is None:
-                width = _block_width(size, count, epoch)
-                given = rounded(givens[0] if self.mesh is None else stacked(givens))
-                pool = self._call(_program, _open, (job, epoch), given, count=count, width=width)[0]
-            elif job.window and k % job.window == 0:
-                pool = self._call(_program_in_place, _move_on, (job, epoch), pool)[0]
-            pool, going = self._call(_program_in_place, _advance, (job, epoch), pool, width=width)
-            if (observer and observer(epoch, pool.reports)) or not int(going):
-                break
-        return pool.reports
-
-
-def _block_width(size: Size, count: int, epoch: PyTree) -> int:
-    """The paths that take a step together, out of a pool of `count`."""
-    most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
-    usual = count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS))
-    # Every block reads all of the epoch's factors. If they outweighed its paths, that would take most of the time.
-    factors = sum(np.size(leaf) for leaf in jax.tree.leaves(epoch))
-    return max(usual, count_within(min(factors, _POOL_SHARE * budget_floats()), size.working, min(most, count)))
-
-
-def _on_devices(shared: PyTree, arrays: PyTree, *, kernel: Kernel, mesh: Mesh | None, static: tuple) -> PyTree:
-    return on_own_arrays(functools.partial(kernel, **dict(static)), shared, arrays, mesh)
-
-
-_program, _program_in_place = compiled(_on_devices), compiled(_on_devices, donate_argnums=1)
-
-
-@compiled
-def _block(job: Job, tape: PyTree, epoch: PyTree, paths: PyTree) -> tuple[PyTree, Array, Array, PyTree]:
-    """Compiled by itself, so that asking for its shapes and using it trace it only once."""
-    after, going, due, report = job.advance(tape, epoch, paths)
-    after = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype), after, paths)
-    return after, going, due, jax.tree.map(computed_once, report(None))
-
-
-def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> tuple[_Pool, None]:
-    (job, epoch), room = shared, -(-count // width) * width
-    paths, tape, wanted = job.start(given, count)
-    paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
-    _, _, due, found = jax.eval_shape(_block, job, tape, epoch, jax.tree.map(lambda x: x[..., :width], paths))
-    reports, numbers = jax.tree.map(lambda x: _blank(x, due, count, jnp), found), jnp.arange(room, dtype=np.int32)
-    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), jnp.int32(wanted), reports, tape), None
-
-
-def _move_on(shared: tuple[Job, PyTree], pool: _Pool) -> tuple[_Pool, None]:
-    (job, epoch), is_used = shared, jnp.arange(len(pool.numbers)) < pool.used
-    return pool._replace(tape=job.moved_on(pool.tape, epoch, jnp.where(is_used, pool.numbers, -1))), None
-
-
-def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
-    """One epoch, a block at a time. Once enough paths have ended, the rest are moved to the front of the pool."""
-    (job, epoch), blocks, zero = shared, -(-pool.used // width), jnp.int32(0)
-
-    def step(
-        k: jax.Array, block: PyTree, state: tuple[PyTree, jax.Array]
-    ) -> tuple[PyTree, jax.Array, tuple[PyTree, jax.Array]]:
-        (paths, numbers), (reports, count) = block, state
-        paths, going, due, found = _block(job, pool.tape, epoch, paths)
-        is_live = (numbers >= 0) & (k * width + np.arange(width, dtype=np.int32) < pool.used)
-        reports = jax.tree.map(functools.partial(_scatter, numbers, due & is_live), reports, found)
-        return (
-            (paths, jnp.where(going & is_live, numbers, -1)),
-            k * width,
-            (reports, count + (going & is_live).sum(dtype=np.int32)),
-        )
-
-    def compact(k: jax.Array, block: PyTree, kept: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
-        order, count = _front(block[1] >= 0)
-        return take_paths(block, order), kept, kept + count
-
-    everything, (reports, going) = _rewritten(step, blocks, (pool.paths, pool.numbers), (pool.reports, zero), width)
-    is_sparse = (going <= _LEAST_FILL * pool.used) & (blocks > 1)
-    everything = _rewritten(compact, jnp.where(is_sparse, blocks, 0), everything, zero, width)[0]
-    return _Pool(everything[0], everything[1], jnp.where(is_sparse, going, pool.used), reports, pool.tape), going
-
-
-def _rewritten(function: Callable[..., PyTree], blocks: jax.Array, arrays: PyTree, state: PyTree, width: int) -> PyTree:
-    """`function(k, block, state) -> (block, where to write it, state)` on the first blocks of the arrays, in place."""
-
-    def block_at(k: jax.Array, arrays: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * width, width, -1), arrays)
-
-    def rewrite(k: jax.Array, carried: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
-        # The block is carried, or XLA would fuse its slices into each kernel, and copy the arrays to keep them valid.
-        arrays, block, state = carried
-        block, place, state = function(k, block, state)
-        arrays = jax.tree.map(lambda x, new: lax.dynamic_update_slice_in_dim(x, new, place, -1), arrays, block)
-        return arrays, block_at(k + 1, arrays), state
-
-    arrays, _, state = lax.fori_loop(jnp.int32(0), blocks, rewrite, (arrays, block_at(jnp.int32(0), arrays), state))
-    return arrays, state
-
-
-def _scatter(numbers: jax.Array, due: jax.Array, reports: jax.Array, found: jax.Array) -> jax.Array:
-    """One number at a time, which XLA does several times faster than columns."""
-    rows = jnp.arange(0, reports.size, reports.shape[-1], np.int32).reshape(*reports.shape[:-1], 1)
-    index = jnp.where(due, rows + numbers, reports.size)
-    return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), **_DROP).reshape(reports.shape)
-
-
-def _front(flags: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The places of the flags that are set, in order and then padded, and their number."""
-    width = len(flags)
-    rows = flags.reshape(-1, min(_COUNTING_ROW, width)).astype(np.float32)
-    within = matmul(rows, np.triu(np.ones((rows.shape[1],) * 2, np.float32)))  # a CPU's `cumsum` is far slower
-    counts = (within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel().astype(np.int32)
-    places = jnp.arange(width, dtype=np.int32)
-    return jnp.zeros_like(places).at[jnp.where(flags, counts - 1, width)].set(places, **_DROP), counts[-1]
+        if is_open is None:
+            return Advanced(after, ~ends, ends | probe.at_every_epoch, report)
+        return Advanced(after, namespace(is_open).any(is_open, 0), paths.is_open & ends, report)

@@ -7,11 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import (
-    is_concrete,
-    to_device,
-    to_host,
-)
+from sjde_jax._core.arrays import is_concrete, to_device, to_host
 from sjde_jax._core.derivatives import differentiated_as
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
@@ -20,14 +16,16 @@ from sjde_jax._core.sharding import wherever_sharded
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar, Seed
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.weights import Weights, check_problem
-from sjde_jax.models import contract, information, inputs
 from sjde_jax.models.base import Model
+from sjde_jax.models.definition import channels_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.statistics import summariser_of
 from sjde_jax.sequential.criterion import as_alpha
 from sjde_jax.sequential.following import follow, scanned
 from sjde_jax.sequential.on_cost import NEVER, OnCost
 from sjde_jax.sequential.policy import AS_ASKED, Policy
 from sjde_jax.sequential.result import RunResult, warn_of
-from sjde_jax.sequential.rules.base import Rule, as_rule
+from sjde_jax.sequential.rules.base import Rule, as_rule, at_level, check_rule, levels_of, schedule_of, trusts_weights
 from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.tables.frames import with_columns
@@ -84,13 +82,13 @@ def as_procedure(
 ) -> Procedure:
     """For real readings, with the rule at its one setting."""
     check_problem(model, weights)
-    rule._check(model)
+    check_rule(rule, model)
     rule = to_host(rule)
     alpha = None if alpha is None or (np.ndim(alpha) and not isinstance(rule, SJDE)) else as_alpha(alpha)
-    level = rule._levels(alpha)
+    level = levels_of(rule, alpha)
     if np.ndim(level):
         raise InputError(f"The rule has {len(level)} settings, but a run takes one. Give it a single number.")
-    return Procedure.of(model, weights, rule._at(level), max_time, seed=seed, alpha=alpha, watches=True)
+    return Procedure.of(model, weights, at_level(rule, level), max_time, seed=seed, alpha=alpha, on_real_data=True)
 
 
 def run_rule(
@@ -104,19 +102,19 @@ def run_rule(
     choices: ArrayLike | None = None,
 ) -> RunResult:
     check_problem(model, weights)
-    ys, policy = with_columns(ys, contract.channels(model)), as_policy(rule, choices)
-    ys, Hs = _on_a_menu(model, policy, ys, Hs, choices) if policy else inputs.as_series(model, ys, Hs)
+    ys, policy = with_columns(ys, channels_of(model)), as_policy(rule, choices)
+    ys, Hs = _on_a_menu(model, policy, ys, Hs, choices) if policy else shapes_of(model).as_series(ys, Hs)
     procedure = as_procedure(seed, model, weights, alpha, rule, len(ys))
     result = wherever_sharded(functools.partial(differentiated_as, _result_of, _up_to_its_stop), procedure, ys, Hs)
     if is_concrete(result):
         ys, Hs = as_measured(model, policy, ys, result) if policy else (ys, Hs)
-        contract.review(model, information.statistics_of(model, ys, Hs, int(result.time)))
-        warn_of(result, rule._trusts_weights)
+        summariser_of(model).review(summariser_of(model).of_record(ys, Hs, int(result.time)))
+        warn_of(result, trusts_weights(rule))
     return result
 
 
 def as_policy(rule: Rule, choices: ArrayLike | None) -> Policy | None:
-    if (policy := rule._schedule.policy) is None and choices is not None:
+    if (policy := schedule_of(rule).policy) is None and choices is not None:
         raise InputError("A choice was given, but this plan has no menu. Give the step's H instead.")
     return policy
 
@@ -124,31 +122,31 @@ def as_policy(rule: Rule, choices: ArrayLike | None) -> Policy | None:
 def _on_a_menu(model: Model, policy: Policy, ys: Any, Hs: Gains, choices: ArrayLike | None) -> tuple[Array, Array]:
     """The readings, and the options' numbers."""
     if Hs is not None:
-        ys, Hs = inputs.as_series(model, ys, Hs)
+        ys, Hs = shapes_of(model).as_series(ys, Hs)
         return ys, policy.numbers_of(Hs)
     ys, options = checks.as_numbers("ys", ys, allow_complex=True, allow_nan=True), to_host(policy.menu.options)
-    shape, steps = contract.reading_shape(model, policy.example), len(ys) if ys.ndim else 1
+    shape, steps = shapes_of(model).reading(policy.example).shape, len(ys) if ys.ndim else 1
     numbers = policy.as_numbers("choices", np.full(steps, AS_ASKED) if choices is None else choices, (steps,))
     if ys.ndim > 1 and ys.shape[1] == len(options) > 1 and ys.size == steps * len(options) * math.prod(shape):
         every_option = np.concatenate([options] * steps or [options[:0]])
-        checked = inputs.as_series(model, ys.reshape(-1, *shape), every_option)[0]
+        checked = shapes_of(model).as_series(ys.reshape(-1, *shape), every_option)[0]
         return checked.reshape(steps, len(options), *shape), numbers
     largest = options[abs(options).reshape(len(options), -1).sum(1).argmax()]  # under which any count can happen
-    return inputs.as_series(model, ys, np.broadcast_to(largest, (steps, *largest.shape)))[0], numbers
+    return shapes_of(model).as_series(ys, np.broadcast_to(largest, (steps, *largest.shape)))[0], numbers
 
 
 def as_measured(model: Model, policy: Policy, ys: Array, result: RunResult) -> tuple[Array, Gains]:
     """The steps that a run has used, checked against the options that they turned out to be of."""
     choices, ys = np.asarray(result.choices)[: int(result.time)], np.asarray(ys)[: int(result.time)]
     ys = ys[np.arange(len(choices)), choices] if ys.ndim > 1 + policy.reading_ndim else ys
-    return inputs.as_series(model, ys, to_host(policy.menu.options)[choices])
+    return shapes_of(model).as_series(ys, to_host(policy.menu.options)[choices])
 
 
 def _result_of(procedure: Procedure, ys: Array, Hs: Gains) -> RunResult:
     if stops_on_cost(procedure.rule):
         on_cost = OnCost.of(procedure)
-        due, cost = on_cost.search(ys, Hs)
-        result = on_cost.reported(follow(procedure, ys, Hs, due), cost)
+        stop_time, cost = on_cost.search(ys, Hs)
+        result = on_cost.reported(follow(procedure, ys, Hs, stop_time), cost)
     else:
         result = follow(procedure, ys, Hs, None)
     return to_device(replace(result, _memory=()))
@@ -161,5 +159,5 @@ def _up_to_its_stop(result: RunResult, procedure: Procedure, ys: Array, Hs: Gain
     if not is_on_cost:
         return replace(result, estimate=found.estimate, cost=found.cost)
     on_cost = OnCost.of(procedure)
-    cost = on_cost.cost(information.statistics_of(procedure.model, ys, Hs, result.time))
+    cost = on_cost.cost(summariser_of(procedure.model).of_record(ys, Hs, result.time))
     return on_cost.reported(replace(result, estimate=found.estimate), cost)

@@ -15,8 +15,9 @@ from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Seed
 from sjde_jax.decision.weights import Weights, check_problem
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model, check_model
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.stepwise import Truths
 from sjde_jax.sequential.criterion import FIRST_GUESS, refuse_below_floor
 from sjde_jax.sequential.designs import (
     MAX_TIME,
@@ -28,14 +29,28 @@ from sjde_jax.sequential.designs import (
     path_seeds,
     refuse_if_undetermined,
 )
+from sjde_jax.sequential.reports import BY_TRUTH
 from sjde_jax.sequential.result import warn_if_errors_are_cheaper
-from sjde_jax.sequential.rules.base import Rule, as_levels, as_rule, takes_many_paths
+from sjde_jax.sequential.rollout import Probe
+from sjde_jax.sequential.rules.base import (
+    Rule,
+    as_levels,
+    as_rule,
+    at_level,
+    check_rule,
+    levels_of,
+    look_times,
+    needs_information,
+    schedule_of,
+    takes_many_paths,
+    trusts_weights,
+)
 from sjde_jax.sequential.rules.fixed import FixedSample
-from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
+from sjde_jax.sequential.rules.sjde import SJDE, criterion_of, stops_on_cost
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.study import Study, study_fields
 from sjde_jax.sequential.tally import Tally
-from sjde_jax.sequential.trials import Simulation, is_menu, size_of
+from sjde_jax.sequential.trials import DataMaker, Simulation, is_menu, size_of
 
 _TRIALS, _SEARCH = range(2)  # the seed's branches
 _PILOT_PATHS, _SEARCHED_PATHS = 16, 2**12
@@ -88,7 +103,7 @@ def simulate(
         >>> print(study.cost < 0.6 + 3 * study.cost_stderr)
         True
     """
-    setting = Setting(
+    arguments = StudyArguments(
         key,
         model,
         weights,
@@ -101,10 +116,10 @@ def simulate(
         mesh,
         progress,
     )
-    return run_study(setting)[0]
+    return run_study(arguments)[0]
 
 
-class Setting(NamedTuple):
+class StudyArguments(NamedTuple):
     """The arguments of `simulate`, and what a plan adds to them."""
 
     key: Key
@@ -121,89 +136,97 @@ class Setting(NamedTuple):
     time_weights: Array | None = None
     mean_time: float = _GUESSED_TIME
     is_on_plan: bool = False
+    probe: Probe = BY_TRUTH  # another must report at least as much, and runs in JAX
+    truths: Truths | None = None  # of `truth`, in place of its hypotheses. The study then has a row for each
 
 
-def run_study(setting: Setting) -> tuple[Study, list[Tally]]:
+def run_study(arguments: StudyArguments) -> tuple[Study, list[Tally]]:
     """With the tally at each level."""
-    model, weights, alpha = setting.model, setting.weights, setting.alpha
+    model, weights, alpha = arguments.model, arguments.weights, arguments.alpha
     check_problem(model, weights)
-    checks.untraced("simulate", setting)
-    rule = to_host(as_rule(setting.rule))
-    rule._check(model)
+    checks.untraced("simulate", arguments)
+    rule = to_host(as_rule(arguments.rule))
+    check_rule(rule, model)
     alphas = None if alpha is None else as_levels("alpha", alpha).astype(float)
-    num_trials, levels = checks.as_count("num_trials", setting.num_trials, most=2**30), rule._levels(alphas)
-    max_time = min(checks.as_count("max_time", setting.max_time, most=MAX_TIME), int(rule._schedule.max_time))
-    design, setting = as_design(setting.design, model, max_time), setting._replace(rule=rule, num_trials=num_trials)
+    num_trials, levels = checks.as_count("num_trials", arguments.num_trials, most=2**30), levels_of(rule, alphas)
+    max_time = min(checks.as_count("max_time", arguments.max_time, most=MAX_TIME), int(schedule_of(rule).max_time))
+    design, arguments = (
+        as_design(arguments.design, model, max_time),
+        arguments._replace(rule=rule, num_trials=num_trials),
+    )
     refuse_if_undetermined(design, model)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
-    with progress_bar(num_trials, "trials", setting.progress) as bar:
-        tallies = _tallies(setting, design, np.atleast_1d(levels), all_alphas, bar.update)
-    if rule._trusts_weights:
+    with progress_bar(num_trials, "trials", arguments.progress) as bar:
+        tallies = _tallies(arguments, design, np.atleast_1d(levels), all_alphas, bar.update)
+    if trusts_weights(rule):
         warn_if_errors_are_cheaper(np.any([tally.mean("prefers_error")[0] > 1 / 2 for tally in tallies], 0))
-    count = model.num_hypotheses
-    shares = np.full(count, 1 / count) if setting.time_weights is None else to_host(setting.time_weights)
+    hypotheses = np.asarray(arguments.truths.hypotheses) if arguments.truths else np.arange(model.num_hypotheses)
+    shares = np.ones(len(hypotheses)) if arguments.time_weights is None else to_host(arguments.time_weights)
     is_timed = stops_on_cost(rule) or (isinstance(rule, FixedSample) and takes_many_paths(rule.step))
-    is_fixed = is_timed and (isinstance(design, KnownDesign) or not rule._needs_information)
+    is_fixed = is_timed and (isinstance(design, KnownDesign) or not needs_information(rule))
     found = [
-        study_fields(tally, weights, shares, design.max_time, contract.error_loss(model), is_fixed) for tally in tallies
+        study_fields(tally, weights, shares, design.max_time, loss_of(model).of_an_error(), is_fixed, hypotheses)
+        for tally in tallies
     ]
     fields = stacked(found) | {"alpha": all_alphas} if levels.ndim else found[0] | {"alpha": all_alphas[0]}
     return Study(num_trials=num_trials, max_time=design.max_time, **fields), tallies
 
 
 def _tallies(
-    setting: Setting, design: Design, levels: np.ndarray, alphas: np.ndarray, tick: Callable[[float], object]
+    arguments: StudyArguments, design: Design, levels: np.ndarray, alphas: np.ndarray, tick: Callable[[float], object]
 ) -> list[Tally]:
     """Levels share a rollout where the rule allows, and else take one each, on the same random numbers."""
-    seed, model, rule, max_time = as_seed(setting.key), setting.model, setting.rule, design.max_time
-    procedure = Procedure.of(model, setting.weights, rule, max_time, seed=fold(seed, _SEARCH))
+    seed, model, rule, max_time = as_seed(arguments.key), arguments.model, arguments.rule, design.max_time
+    procedure = Procedure.of(model, arguments.weights, rule, max_time, seed=fold(seed, _SEARCH))
     if is_menu(design, procedure):
-        kept = ceil_power_of_two(int(_CHOICES_KEPT * min(setting.mean_time, max_time)))
+        kept = ceil_power_of_two(int(_CHOICES_KEPT * min(arguments.mean_time, max_time)))
         procedure = replace(procedure, choices_kept=min(kept, max_time))
     truth = None
-    if setting.truth is not None:
-        truth = _as_truth(setting.truth, model), as_design(setting.design, setting.truth, max_time)
+    if arguments.truth is not None:
+        truth = DataMaker(
+            _as_truth(arguments.truth, model), as_design(arguments.design, arguments.truth, max_time), arguments.truths
+        )
 
     def tally(
-        procedure: Procedure, times: np.ndarray, due: Array | None = None, search: Callable | None = None
+        procedure: Procedure, times: np.ndarray, stop_time: Array | None = None, search: Callable | None = None
     ) -> list[Tally]:
         times = np.union1d(times[times < max_time], max_time)
-        steps = min(len(times), setting.mean_time) if isinstance(design, KnownDesign) else setting.mean_time
-        work = setting.num_trials * model.num_hypotheses * steps * size_of(procedure, design, 0).working
+        steps = min(len(times), arguments.mean_time) if isinstance(design, KnownDesign) else arguments.mean_time
+        work = arguments.num_trials * model.num_hypotheses * steps * size_of(procedure, design, 0).working
         simulation = Simulation(
             procedure,
             design,
             times,
             truth=truth,
-            mesh=as_mesh(setting.mesh),
-            is_small=work < _NUMPY_WORK * (1 if search is None else _SEARCH_WORK),
+            mesh=as_mesh(arguments.mesh),
+            is_small=arguments.probe is BY_TRUTH and work < _NUMPY_WORK * (1 if search is None else _SEARCH_WORK),
         )
         job, share = (
-            replace(simulation.job_for(fold(seed, _TRIALS)), due=due),
+            simulation.job_for(fold(seed, _TRIALS), arguments.probe, stop_time=stop_time),
             max(procedure.num_levels, 1) / len(levels),
         )
-        return simulation.tally(job, setting.num_trials, lambda trials: tick(int(share * trials)), search).levels()
+        return simulation.tally(job, arguments.num_trials, lambda trials: tick(int(share * trials)), search).levels()
 
     if stops_on_cost(rule):
-        refuse_below_floor(procedure.seed, model, setting.weights, design, levels)
+        refuse_below_floor(procedure.seed, model, arguments.weights, design, levels)
         if isinstance(design, RandomDesign):
             searches = [_search_on_paths(procedure, design, level) for level in levels]
             return [tally(procedure, np.array([max_time]), search=search)[0] for search in searches]
         criterion, design = procedure.criterion(design), cast(KnownDesign, design)
-        dues = [_due(rule, *criterion.known_time(procedure.seed, design, level)) for level in levels]
-        return [tally(procedure, due, due)[0] for due in map(np.atleast_1d, dues)]
+        stop_times = [_stop_time(rule, *criterion.known_time(procedure.seed, design, level)) for level in levels]
+        return [tally(procedure, stop_time, stop_time)[0] for stop_time in map(np.atleast_1d, stop_times)]
     if len(levels) > 1 and procedure.takes_many_paths:
-        procedure = replace(procedure, rule=rule._at(levels[:, None]), num_levels=len(levels))
-        return tally(procedure, procedure.rule._times(max_time, setting.is_on_plan))
+        procedure = replace(procedure, rule=at_level(rule, levels[:, None]), num_levels=len(levels))
+        return tally(procedure, look_times(procedure.rule, max_time, arguments.is_on_plan))
     each = [
-        replace(procedure, rule=rule._at(level), alpha=None if np.isnan(alpha) else alpha)
+        replace(procedure, rule=at_level(rule, level), alpha=None if np.isnan(alpha) else alpha)
         for level, alpha in zip(levels, alphas, strict=True)
     ]
-    return [tally(one, one.rule._times(max_time, setting.is_on_plan))[0] for one in each]
+    return [tally(one, look_times(one.rule, max_time, arguments.is_on_plan))[0] for one in each]
 
 
-def _due(rule: Rule, time: Array, reached: Array) -> Array:
-    return np.where(reached, rule._schedule.next_look(time), MAX_TIME + 1).astype(np.int32)
+def _stop_time(rule: Rule, time: Array, reached: Array) -> Array:
+    return np.where(reached, schedule_of(rule).next_look(time), MAX_TIME + 1).astype(np.int32)
 
 
 def _search_on_paths(procedure: Procedure, design: RandomDesign, alpha: float) -> Callable[[Seed], Array]:
@@ -221,7 +244,7 @@ def _search_on_paths(procedure: Procedure, design: RandomDesign, alpha: float) -
         )
         if np.any(times < 0):
             raise InputError("The cost is NaN on some path of the design. Check that the design is finite.")
-        return _due(procedure.rule, times, reached)
+        return _stop_time(procedure.rule, times, reached)
 
     return search
 
@@ -262,7 +285,7 @@ def stopping_time(
     if not isinstance(known, KnownDesign):
         raise InputError("design is random, so the stopping time is too. Use sj.simulate for its distribution.")
     refuse_below_floor(seed, model, weights, known, alphas)
-    criterion = rule._criterion(model, weights, known)
+    criterion = criterion_of(rule, model, weights, known)
     found = zip(*(criterion.known_time(seed, known, level) for level in alphas.flat), strict=True)
     return StoppingTime(*(np.reshape(x, alphas.shape) for x in found))
 

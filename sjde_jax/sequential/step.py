@@ -17,16 +17,17 @@ from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.decision.weights import DETECTION, SEPARATED, Weights, form_of
-from sjde_jax.models import contract
-from sjde_jax.models.base import Model, Statistics
-from sjde_jax.models.filtering import Filter, FilterState, ResumableFilter
-from sjde_jax.sequential.belief import Belief, Context
+from sjde_jax.models.base import Model
+from sjde_jax.models.filtering import Filter, FilterState, ResumableFilter, filter_of
+from sjde_jax.models.statistics import Statistics
+from sjde_jax.sequential.belief import as_belief
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
+from sjde_jax.sequential.inference import Context, Inference
 from sjde_jax.sequential.policy import Policy
-from sjde_jax.sequential.rules.base import Rule, takes_many_paths
-from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
+from sjde_jax.sequential.rules.base import Rule, makes_up_for_gains, needs_information, schedule_of, takes_many_paths
+from sjde_jax.sequential.rules.sjde import SJDE, criterion_of, stops_on_cost
 
 _NO_SEED = np.zeros(2, np.uint32)
 
@@ -52,8 +53,12 @@ class State(NamedTuple):
     progress: Progress
     of_readings: PyTree  # the filter's
     memory: PyTree  # the rule's
-    due: Array | None  # the stopping time, for a rule whose own was found ahead by a search
+    stop_time: Array | None  # the stopping time, for a rule whose own was found ahead by a search
     choosing: PyTree = None  # the policy's, on a menu
+
+    @property
+    def of_filter(self) -> FilterState:
+        return FilterState(self.progress.of_design, self.of_readings)
 
     def without_progress(self) -> "State":
         """For paths that share it, and are given it with each step."""
@@ -69,7 +74,7 @@ class Prepared(NamedTuple):
 
 class Stepped(NamedTuple):
     state: State
-    belief: Belief
+    belief: Inference
     stops: Array  # by the rule's own choice
 
 
@@ -83,10 +88,10 @@ class Procedure:
     filter: Filter
     seed: Seed  # of the draws of C_t
     alpha: PyTree  # None for a rule that needs none
-    gains: PlannedGains | None  # against which each path's own are measured
+    planned_gains: PlannedGains | None  # against which each path's own are measured
     form: str = static()
     num_levels: int = static(default=0)
-    watches: bool = static(default=False)
+    on_real_data: bool = static(default=False)
     choices_kept: int = static(default=0)  # for so many steps, on a menu
 
     @classmethod
@@ -99,31 +104,31 @@ class Procedure:
         *,
         seed: Seed = _NO_SEED,
         alpha: Array | None = None,
-        watches: bool = False,
+        on_real_data: bool = False,
     ) -> "Procedure":
-        """One that `watches` is for real readings, which may hold outliers."""
-        needs_information = rule._needs_information and not stops_on_cost(rule)
-        filter = contract.filter_of(model, max_time, tracks_information=needs_information, watches=watches)
-        form, gains = form_of(model, weights.b), rule._schedule.gains
+        """Real readings may hold outliers, and have other gains than those planned."""
+        is_tracked = needs_information(rule) and not stops_on_cost(rule)
+        filter = filter_of(model, max_time, tracks_information=is_tracked, on_real_data=on_real_data)
+        form, gains = form_of(model, weights.b), schedule_of(rule).planned_gains
         form = DETECTION if form == SEPARATED and not np.any(np.asarray(weights.b)) else form
-        gains = gains if gains and (watches or gains.sets_clock) else None
-        kept = policy.max_time if watches and (policy := rule._schedule.policy) else 0
-        return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, watches, kept)
+        gains = gains if gains and (on_real_data or gains.sets_clock) else None
+        kept = policy.max_time if on_real_data and (policy := schedule_of(rule).policy) else 0
+        return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, on_real_data, kept)
 
     @property
     def policy(self) -> Policy | None:
-        return self.rule._schedule.policy
+        return schedule_of(self.rule).policy
 
     @property
     def __needs_jax__(self) -> bool:
-        return not contract.traits(self.model).runs_in_numpy
+        return self.model.__needs_jax__
 
     @property
     def takes_many_paths(self) -> bool:
         """Whether the rule needs no `vmap`, so that NumPy can run it on many paths, at many levels."""
         rule = self.rule
         is_stepped = takes_many_paths(rule.step) or stops_on_cost(rule)
-        return is_stepped and takes_many_paths(rule.decide) and takes_many_paths(rule._record)
+        return is_stepped and takes_many_paths(rule.decide)
 
     @property
     def needs_means(self) -> bool:
@@ -132,13 +137,13 @@ class Procedure:
 
     def criterion(self, design: Design | None = None) -> Criterion:
         """Of a rule that stops on the cost."""
-        return cast(SJDE, self.rule)._criterion(self.model, self.weights, design)
+        return criterion_of(cast(SJDE, self.rule), self.model, self.weights, design)
 
     def start(self, H: Gains, stats: Statistics | None = None) -> State:
         """Before any data, for one path. `H` is an example of one step's, unless empty statistics are given."""
-        xp, real, gains = namespace(self), self.weights.a.dtype, self.gains
+        xp, real, gains = namespace(self), self.weights.a.dtype, self.planned_gains
         filter, policy = cast(ResumableFilter, self.filter), self.policy
-        H, choosing = (policy.example, policy.start(self.choices_kept, self.watches)) if policy else (H, None)
+        H, choosing = (policy.example, policy.start(self.choices_kept, self.on_real_data)) if policy else (H, None)
         of_design, of_readings = filter.start(H) if stats is None else filter.resumed(stats)
         strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
         progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
@@ -146,7 +151,7 @@ class Procedure:
 
     def prepare(self, progress: Progress, gains: PyTree, count: Array, for_many: bool = False) -> Prepared:
         """For `count` steps with these gains, and no reading missing."""
-        strength = None if self.gains is None else self.filter.strength(gains)
+        strength = None if self.planned_gains is None else self.filter.strength(gains)
         of_design, factors = self.filter.prepare(progress.of_design, gains, for_many)
         return Prepared(progress.after(count, count, strength, of_design), factors)
 
@@ -158,8 +163,11 @@ class Procedure:
         if observed is None:
             return self.prepare(progress, gains, one), reading
         share = observed.reshape(-1, observed.shape[-1]).mean(0, dtype=progress.seen.dtype)
-        if self.gains is not None:
-            given, usual = self.filter.strength(self.filter.gains(Hs, None, one)), self.gains.usual(progress.time + one)
+        if self.planned_gains is not None:
+            given, usual = (
+                self.filter.strength(self.filter.gains(Hs, None, one)),
+                self.planned_gains.usual(progress.time + one),
+            )
             strength = xp.where(self.filter.is_blank(Hs, observed), usual, given)
         of_design, factors = self.filter.prepare(progress.of_design, gains, False)
         return Prepared(progress.after(one, share, strength, of_design), factors), reading
@@ -168,57 +176,57 @@ class Procedure:
         of_readings = self.filter.update(prepared.factors, state.of_readings, reading)
         return state._replace(progress=prepared.progress, of_readings=of_readings)
 
-    def belief(self, state: State) -> Belief:
-        progress, gains = state.progress, self.gains
-        stats = FilterState(progress.of_design, state.of_readings)
+    def belief(self, state: State) -> Inference:
+        progress, gains = state.progress, self.planned_gains
+        stats = state.of_filter
         evidence = self.filter.evidence(stats)
         chex.assert_shape(evidence.posteriors.log_evidence, (self.model.num_hypotheses, None))
         if self.num_levels:
             evidence = evidence._replace(posteriors=jax.tree.map(lambda x: x[..., None, :], evidence.posteriors))
-        pace = np.ones(1, progress.seen.dtype) if gains is None else gains.pace(progress.time, progress.strength)
-        context = Context(self.filter, self.seed, self.alpha, pace)
-        return Belief(self.model, self.weights, self.form, evidence, progress.seen, stats, context)
+        clock_rate = (
+            np.ones(1, progress.seen.dtype) if gains is None else gains.clock_rate(progress.time, progress.strength)
+        )
+        context = Context(self.filter, self.seed, self.alpha, clock_rate)
+        return Inference(self.model, self.weights, self.form, evidence, progress.seen, stats, context)
 
     def step(self, state: State, prepared: Prepared, reading: Array) -> Stepped:
         before, state = state.progress, self.observe(state, prepared, reading)
         belief, time = self.belief(state), state.progress.time
         if policy := self.policy:
             is_missing = state.progress.seen == before.seen
-            choosing = policy.after(state.choosing, time, is_missing, belief._stats, belief._evidence.posteriors)
+            choosing = policy.after(state.choosing, time, is_missing, belief.filter_state, belief.evidence.posteriors)
             state = state._replace(choosing=choosing)
-        if state.due is None:
-            memory, stops = self._ask(self.rule.step, belief, state.memory, time)
+        if state.stop_time is None:
+            memory, stops = ask(self.rule.step, belief, state.memory, time)
         else:
-            memory, stops = state.memory, time >= state.due
+            memory, stops = state.memory, time >= state.stop_time
         if stops.ndim > 1 + bool(self.num_levels):
             raise InputError("A rule's step must give its state and one flag, whether to stop.")
-        stops = stops.astype(bool) & self.rule._schedule.allows(time) & belief._is_determined
+        stops = stops.astype(bool) & schedule_of(self.rule).allows(time) & belief.is_determined
         return Stepped(state._replace(memory=memory), belief, stops)
 
-    def decide(self, memory: PyTree, belief: Belief) -> tuple[Array, Array]:
+    def decide(self, memory: PyTree, belief: Inference) -> tuple[Array, Array]:
         """What the rule reports if the path ends now. The decision is -1 if the input was invalid."""
-        decision, estimate = self._ask(self.rule.decide, belief, memory)
+        decision, estimate = ask(self.rule.decide, belief, memory)
         if decision.ndim != 1 + bool(self.num_levels) or estimate.shape[: -decision.ndim] != (self.model.num_params,):
             raise InputError("A rule's decide must give one hypothesis and an estimate of shape [N].")
         xp = namespace(decision, belief.log_evidence)
-        is_valid = belief._is_valid & (decision >= 0) & (decision < self.model.num_hypotheses)
+        is_valid = belief.is_valid & (decision >= 0) & (decision < self.model.num_hypotheses)
         return xp.where(is_valid, decision, -1).astype(np.int32), estimate
-
-    def record(self, belief: Belief, x: Array) -> dict[str, Array]:
-        def record(x: Array, belief: Belief) -> dict[str, Array]:
-            return self.rule._record(belief, x)
-
-        return {} if takes_many_paths(self.rule._record) else self._ask(record, belief, x)
 
     def is_off_plan(self, progress: Progress, is_cut_off: Array) -> Array:
         """Whether the gains were not the planned ones, so that the plan's figures do not apply."""
-        gains = self.gains
+        gains = self.planned_gains
         if gains is None:
             return is_cut_off & False
-        return gains.is_off(progress.time, progress.strength) & (is_cut_off | (not self.rule._makes_up_for_gains))
+        return gains.is_off(progress.time, progress.strength) & (is_cut_off | (not makes_up_for_gains(self.rule)))
 
-    def _ask(self, method: Callable[..., PyTree], belief: Belief, *arguments: PyTree) -> PyTree:
-        if takes_many_paths(method):
-            return method(*arguments, belief)
-        answer = path_by_path(lambda own, *rest: method(*rest, belief._with(own)), belief._per_path, *arguments)
-        return to_host(answer) if namespace(belief.log_evidence) is np else answer  # users' rules answer in JAX
+
+def ask(method: Callable[..., PyTree], belief: Inference, *arguments: PyTree) -> PyTree:
+    """Calls a method of a rule, which may have been written for one path."""
+    if takes_many_paths(method):
+        return method(*arguments, as_belief(belief))
+    answer = path_by_path(
+        lambda own, *rest: method(*rest, as_belief(belief.of_paths(own))), belief.per_path, *arguments
+    )
+    return to_host(answer) if namespace(belief.log_evidence) is np else answer  # users' rules answer in JAX

@@ -5,27 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sjde_jax._core.arrays import (
-    cond,
-    is_concrete,
-    namespace,
-    take,
-    to_device,
-    to_host,
-)
+from sjde_jax._core.arrays import cond, is_concrete, namespace, take, to_device, to_host
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.sharding import wherever_sharded
 from sjde_jax._core.types import Array, ArrayLike, Gains, Key, Scalar, Seed
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract, information, inputs
-from sjde_jax.models.base import Model, Statistics
+from sjde_jax.models.base import Model
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.statistics import Statistics, summariser_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.following import advance, begin
 from sjde_jax.sequential.on_cost import NEVER, OnCost
 from sjde_jax.sequential.policy import AS_ASKED, Policy
 from sjde_jax.sequential.result import RunResult, warn_of
-from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.base import Rule, trusts_weights
 from sjde_jax.sequential.rules.sjde import stops_on_cost
 from sjde_jax.sequential.running import as_one_rule, as_policy, as_procedure
 
@@ -86,9 +81,9 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
     on_cost = OnCost.of(procedure) if stops_on_cost(rule) else None
 
     def init(*examples: ArrayLike | None) -> StreamState:
-        needs_example = procedure.policy and contract.traits(model).keeps_steps
+        needs_example = procedure.policy and traits_of(model).keeps_steps
         stats = model.init(*([procedure.policy.example] if needs_example else examples))  # type: ignore[union-attr]
-        result = begin(procedure, information.steps_kept(model, stats))
+        result = begin(procedure, stats if traits_of(model).keeps_steps else None)
         return StreamState(stats, _shown(result if on_cost is None else on_cost.reported(result, (np.inf, 0.0))))
 
     def step(
@@ -100,16 +95,19 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
         if policy := as_policy(procedure.rule, choice):
             number = _number_of(model, policy, last, H, choice)
             H = take(policy.menu.options, number)
-        stats, (y, H) = model.update(state.stats, y, H), inputs.as_step(model, y, H)
+        summariser, (y, H) = summariser_of(model), shapes_of(model).as_step(y, H)
+        summariser.check(state.stats)
         if on_cost is None:
             result = _shown(advance(procedure, last, y, number if policy else H, None))
-        else:
+            stats = summariser.in_step_with(result._memory.of_filter, state.stats, y, H)
+        else:  # the cost is needed before the step
+            stats = summariser.after(state.stats, y, H)
             result = wherever_sharded(_advance_on_cost, on_cost, last, stats, y, H)
         if is_concrete(result, last) and (result.stopped or result.status == "invalid"):
-            contract.review(model, stats)
-            warn_of(result, rule._trusts_weights)
+            summariser.review(stats)
+            warn_of(result, trusts_weights(rule))
         elif is_concrete(result) and result.noise_level is not None and np.isnan(result.noise_level):
-            contract.review(model, stats)
+            summariser.review(stats)
         return StreamState(stats, result), result
 
     return Stream(init, step)
@@ -118,7 +116,7 @@ def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None
 def _number_of(model: Model, policy: Policy, last: RunResult, H: Gains, choice: ArrayLike | None) -> Array:
     """Of the option that a step has measured."""
     if H is not None:
-        return policy.numbers_of(inputs.as_H(model, "H", H)[None])[0]
+        return policy.numbers_of(shapes_of(model).as_H("H", H)[None])[0]
     asked = to_host(last.next_choice)
     given = asked if choice is None else policy.as_numbers("choice", choice, ())
     return namespace(asked, given).where(given == AS_ASKED, asked, given)
@@ -127,8 +125,8 @@ def _number_of(model: Model, policy: Policy, last: RunResult, H: Gains, choice: 
 def _advance_on_cost(on_cost: OnCost, last: RunResult, stats: Statistics, y: Array, H: Gains) -> RunResult:
     def fresh() -> RunResult:
         cost = on_cost.cost(stats)
-        due = namespace(cost).where(on_cost.criterion.passes(cost, on_cost.procedure.alpha), 0, NEVER)
-        return _shown(on_cost.reported(advance(on_cost.procedure, last, y, H, due), cost))
+        stop_time = namespace(cost).where(on_cost.criterion.passes(cost, on_cost.procedure.alpha), 0, NEVER)
+        return _shown(on_cost.reported(advance(on_cost.procedure, last, y, H, stop_time), cost))
 
     return cond(last.stopped, lambda: last, fresh)
 

@@ -84,15 +84,25 @@ class Study(OperatingPoint):
 
 @quietly()
 def study_fields(
-    tally: Tally, weights: Weights, time_weights: np.ndarray, max_time: int, error_loss: float, is_fixed: bool = False
+    tally: Tally,
+    weights: Weights,
+    time_weights: np.ndarray,
+    max_time: int,
+    error_loss: float,
+    is_fixed: bool = False,
+    hypotheses: np.ndarray | None = None,
 ) -> dict[str, Array]:
-    """The figures of a `Study`. Hypotheses may have unequal numbers of trials; the figures of one with none are NaN."""
-    weights, counts, points = to_host(weights), tally.counts, tally.points()
+    """The figures of a `Study`. Truths may have unequal numbers of trials; the figures of one with none are NaN.
+
+    `hypotheses` are those that the truths belong to.
+    """
+    counts, points = tally.counts, tally.points()
+    weights = to_host(weights) if hypotheses is None else take(to_host(weights), hypotheses)
     present = (counts > 0) / np.count_nonzero(counts)
     shares = time_weights * present if time_weights @ present else present
-    fields, missed = point_fields(points, counts, error_loss)
+    fields, missed = point_fields(points, counts, error_loss, hypotheses)
     priced = np.where(weights.b > 0, points.estimation_costs, 0)  # an unknown loss does not matter where it is free
-    cost, cost_stderr = mean_and_stderr(combined_cost(weights, points.decision_probs, priced))
+    cost, cost_stderr = mean_and_stderr(combined_cost(weights, points.decision_probs, priced, hypotheses))
     truncated, truncated_stderr = tally.mean("truncated", present)
     figures = {
         "cost": (cost, np.maximum(cost_stderr, (weights.a * missed).max())),

@@ -1,9 +1,10 @@
 """The one tally: errors, losses and times with their standard errors, from the reports of a rollout.
 
-Paths are summed in independent groups, whose spread gives the errors. A path counts towards its true hypothesis, or
-towards each in proportion to q at its stop, in which case an error need not be seen to be known.
+Paths are summed in independent groups, whose spread gives the errors. A path counts towards its own truth, or
+towards each hypothesis in proportion to q at its stop, in which case an error need not be seen to be known.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,18 +13,9 @@ import numpy as np
 from sjde_jax._core.arrays import namespace, quietly, trailing
 from sjde_jax._core.devices import count_within
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.hypotheses import stack
-from sjde_jax._core.linalg import squared_norm
-from sjde_jax._core.paths import path_by_path, sum_by
+from sjde_jax._core.paths import sum_by
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.cost.operating_point import UNSEEN, Points, mean_and_stderr
-from sjde_jax.decision.decide import prefers_error
-from sjde_jax.decision.optimal import Verdict
-from sjde_jax.models import contract
-from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Posteriors
-from sjde_jax.sequential.paths import Ending
-from sjde_jax.sequential.step import Procedure, State
 
 # With 256 groups a standard error is good to 4%. Many hypotheses get fewer, since each group has J² cells.
 _MOST_GROUPS, LEAST_GROUPS, _MOST_CELLS = 256, 16, 2**17
@@ -43,66 +35,32 @@ class Report(NamedTuple):
 
 
 class Labels(NamedTuple):
-    hypothesis: Array
+    truth: Array
     group: Array
     is_wanted: Array
 
 
-def losses_of(model: Model, estimates: Array, xs: Array) -> Array:
-    """For estimates [N, P] or [N, L, P]."""
-    if (traits := contract.traits(model)).has_squared_loss:
-        errors = estimates - xs.reshape(len(xs), *(1,) * (estimates.ndim - 2), -1)
-        return squared_norm(errors[np.delete(np.arange(len(xs)), traits.nuisance)] if traits.nuisance else errors)
-    by_level = jax.vmap(contract.loss(model), (1, None)) if estimates.ndim == 3 else contract.loss(model)
-    return path_by_path(by_level, estimates, xs)
+def sums_of(report: Report, labels: Labels, shape: tuple[int, int, int], times: int = 0) -> dict[str, PyTree]:
+    """Each figure's sums, and how many paths ended at each time, [L, truths, times].
 
-
-def count_by_truth(procedure: Procedure, ending: Ending) -> Report:
-    belief, state, stops, own = ending
-    decision, estimate = procedure.decide(state.memory, belief)
-    x = own.hidden.x + belief._evidence.origin[:, None]
-    figures = {"time": state.progress.time, "loss": losses_of(procedure.model, estimate, x), "truncated": ~stops}
-    if procedure.rule._trusts_weights:
-        flags = prefers_error(procedure.model, procedure.weights, belief._evidence)
-        figures["prefers_error"] = (flags & (trailing(np.arange(len(flags)), flags.ndim - 1) == own.hypothesis)).any(0)
-    choices = state.choosing and state.choosing.counts is not None and (state.choosing.counts, state.choosing.history)
-    return Report(decision, figures | _spent(state) | procedure.record(belief, x), None, choices or None)
-
-
-def count_by_posterior(procedure: Procedure, ending: Ending) -> Report:
-    """For a rule that decides as the weights do."""
-    belief = ending.belief
-    report = by_posterior(belief._evidence.posteriors, belief._verdict, ending.state.progress.time)
-    decision = namespace(report).where(belief._is_valid, report.decision, -1)
-    return report._replace(decision=decision, figures=report.figures | _spent(ending.state))
-
-
-def _spent(state: State) -> dict[str, Array]:
-    return {"spent": state.choosing.spent} if state.choosing else {}
-
-
-def by_posterior(posteriors: Posteriors, verdict: Verdict, time: Array) -> Report:
-    losses = posteriors.mmse if posteriors.means is None else stack(posteriors.expected_losses(verdict.estimate))
-    return Report(verdict.decision, {"time": time, "loss": losses}, stack(verdict.probs))
-
-
-def sums_of(report: Report, labels: Labels, count: int, groups: int, times: int = 0) -> dict[str, PyTree]:
-    """Each figure's sums [L, groups, true, decided], and how many paths ended at each time, [L, J, times]."""
+    `shape` is that of the sums at one of the rule's L levels: [groups, truths, decisions].
+    """
+    groups, count, decisions = shape
     xp, decision = namespace(report, labels), report.decision.reshape(-1, len(labels.group))
     levels, real = np.arange(len(decision), dtype=np.int32)[:, None], report.figures["loss"].dtype
-    true, mass = labels.hypothesis, labels.is_wanted.astype(real)
+    true, mass = labels.truth, labels.is_wanted.astype(real)
     if report.probs is not None:
         true, mass = trailing(np.arange(count, dtype=np.int32), 2), mass * report.probs.reshape(count, *decision.shape)
-    cells = ((levels * groups + labels.group) * count + true) * count + xp.maximum(decision, 0)
+    cells = ((levels * groups + labels.group) * count + true) * decisions + xp.maximum(decision, 0)
 
     def summed(values: Array) -> Array:
         values = values.reshape(mass.shape) if values.size == mass.size else values
         terms = xp.where(labels.is_wanted, mass * values, 0)
-        return sum_by(cells, terms, len(levels) * groups * count**2).reshape(-1, groups, count, count)
+        return sum_by(cells, terms, len(levels) * math.prod(shape)).reshape(-1, *shape)
 
     sums = {name: summed(values) for name, values in report.figures.items()} | {"mass": summed(xp.ones((), real))}
     sums["invalid"] = ((decision < 0) & labels.is_wanted).sum()
-    if times:
+    if times and "time" in report.figures:
         slots = (levels * count + true) * times + report.figures["time"]
         sums["times"] = sum_by(slots, labels.is_wanted.astype(np.int32), len(levels) * count * times).reshape(
             -1, count, times
@@ -114,9 +72,9 @@ def _choice_sums(made: PyTree, labels: Labels, count: int) -> dict[str, Array]:
     """Of the counts and their squares, [J, K]; and of the paths that took each option at each step, [J, steps, K]."""
     counts, history = made
     size, steps, wanted = len(counts), len(history), labels.is_wanted.astype(counts.dtype)
-    cells = labels.hypothesis * size + np.arange(size, dtype=np.int32)[:, None]
+    cells = labels.truth * size + np.arange(size, dtype=np.int32)[:, None]
     uses = [sum_by(cells, wanted * values, count * size).reshape(count, size) for values in (counts, counts * counts)]
-    slots = (labels.hypothesis * steps + np.arange(steps, dtype=np.int32)[:, None]) * size + history.clip(0)
+    slots = (labels.truth * steps + np.arange(steps, dtype=np.int32)[:, None]) * size + history.clip(0)
     choices = sum_by(slots, wanted * (history >= 0), count * steps * size).reshape(count, steps, size)
     return {"uses": uses[0][None], "squared_uses": uses[1][None], "choices": choices[None]}
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sjde_jax._core import files
-from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.errors import InputError, suggestion, warn
 from sjde_jax.tables.cells import UNIT, exact_times, first_fall
 from sjde_jax.tables.sheet import Sheet, read_numbers
 
@@ -125,13 +124,13 @@ def read_columns(
             _refuse_summary(sheet, k, name)
             _check_order(sheet, k, name, trials, naming.is_selection)
         elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
-            advice = files.suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
+            advice = suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
             raise InputError(
                 f"{place}: the column {name!r} is not known. {advice} Or choose columns with columns= (--columns)."
             )
     for letter, wanted in zip("yh", naming[:2] if naming.is_selection else (), strict=False):
         for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
-            raise InputError(f"{sheet.source} has no column {name!r}. {files.suggestion(name, headings)}")
+            raise InputError(f"{sheet.source} has no column {name!r}. {suggestion(name, headings)}")
     (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (
         _arrange(sheet.source, letter, found[letter]) for letter in "yhx"
     )

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from sjde_jax._core import checks, files
 from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.text import read_text
 from sjde_jax._core.types import PathLike
 from sjde_jax.tables.cells import EMPTY_TEXT, UNCOMPUTED, UNIT, is_number, number_in
 from sjde_jax.tables.columns import Naming, as_heading
@@ -56,7 +57,7 @@ def named_sheet(
     if decimal is not None:
         checks.as_choice("decimal", decimal, (".", ","))
     is_workbook = files.suffix_of(path) in (".xlsx", ".xlsm")
-    lines = read_workbook(path, MAX_TEXT_BYTES) if is_workbook else files.read_text(path, MAX_TEXT_BYTES).split("\n")
+    lines = read_workbook(path, MAX_TEXT_BYTES) if is_workbook else read_text(path, MAX_TEXT_BYTES).split("\n")
     lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
         names, start, delimiter = _find_header(path, lines, naming, keys, decimal, header)

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.files import suggestion
+from sjde_jax._core.errors import InputError, suggestion, warn
 
 LEFT_OUT = -1
 # How programs write a missing value. "Na" is sodium, and "null" may be the null hypothesis.

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sjde_jax._core import files
-from sjde_jax._core.errors import InputError, warn
+from sjde_jax._core.errors import InputError, suggestion, warn
 from sjde_jax.tables.columns import SEPARATE_TRIALS, Columns, Naming, as_heading, is_indexed, is_time, read_columns
 from sjde_jax.tables.labels import as_labels, counted, is_missing, spelling_key
 from sjde_jax.tables.layout import GROUP, Layout, layout_of, rows_of
@@ -140,7 +139,7 @@ def _role_columns(
         if headings.count(name) != 1:
             raise InputError(
                 f"{sheet.source} needs one column headed {wanted or name!r}. "
-                f"{files.suggestion(name, filter(None, headings))} Or name it with {role}_column= (--{role}-column)."
+                f"{suggestion(name, filter(None, headings))} Or name it with {role}_column= (--{role}-column)."
             )
         return headings.index(name)
 

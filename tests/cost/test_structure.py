@@ -7,9 +7,9 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax.cost import shortlist
-from sjde_jax.models import contract
 from sjde_jax.models.gaussian import multi_matrix, pair
 from sjde_jax.models.gaussian.low_rank import LowRankSource
+from sjde_jax.models.information import source_of
 from sjde_jax.planning import evaluator
 from tests import oracles
 from tests.problems import KEY, MEANS, approx, assert_within, general_pair, paper, random_psd
@@ -70,7 +70,7 @@ def test_changes_of_low_rank_give_the_general_paths_point(monkeypatch):
         sj.MultiMatrixGaussian(matrices, rng.normal(size=(count, 5)) / 4, 0.5),
         sj.Weights(np.ones(count), 0.3),
     )
-    assert isinstance(contract.source(model, np.ones(()), means=True, prepared=False), LowRankSource)
+    assert isinstance(source_of(model, np.ones(()), means=True, prepared=False), LowRankSource)
     fast = sj.optimal_cost(KEY, model, weights, 1, 2**13)
     monkeypatch.undo()
     assert_same_point(fast, sj.optimal_cost(KEY, model, weights, 1, 2**13))

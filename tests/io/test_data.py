@@ -19,7 +19,9 @@ def read(tmp_path, content, **options):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        ("Měření šťávy\n\n" + CLEAN).encode("cp1250"),  # ť is a byte that Windows-1252 lacks
+        ("Température\n\n" + CLEAN + "\x1a").encode("cp1252"),
         ("Mesures à 20 °C, série 2\n\n" + CLEAN).encode("cp1252"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\r\n" + CLEAN.replace(",", ";").replace("\n", ";\r\n;;;\r\n"),

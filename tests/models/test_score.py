@@ -7,8 +7,7 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax._core.arrays import quietly
-from sjde_jax.models import contract
-from sjde_jax.models.score import Ended
+from sjde_jax.models.score import Ended, score_of
 
 pytestmark = [pytest.mark.compile_bound, pytest.mark.usefixtures("x64", "lax_ranks")]
 STEPS, ON_DENSITY, ON_LOSS = 2, np.array([0.7, -1.3]), np.array([0.4, 2.0])
@@ -74,7 +73,7 @@ def test_every_argument_of_a_gaussian_model_at_any_rank(build, unit):
     @quietly()
     def terms(p):
         model, Hs = build(p)[:2]
-        score = contract.score(model)
+        score = score_of(model)
         values, sums = jax.vmap(lambda y, H: score.of_step(ended, y, H, None))(ys, None if Hs is None else Hs[:, None])
         return values.sum() + score.of_prior(ended, jax.lax.stop_gradient(tuple(x.sum(0) for x in sums)))
 

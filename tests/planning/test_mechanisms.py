@@ -93,7 +93,9 @@ def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
     """Both lie between knots 1 and 2, and a line through them would reach 94 and -146 there."""
     fractions, paid, sums = np.array([0.4, 0.45]), np.array([-2.0, -14.0]), np.zeros((5, 1, 4))
     sums[:, 0, 1] = 1000 * np.array([2, *(x.sum() for x in (fractions, fractions**2, paid, paid * fractions))])
-    row = regression._solved(sums, np.zeros(1), regression.Row(np.zeros((1, 4)), *np.zeros((2, 1)), np.zeros((1, 4))))
+    row = regression._solved(
+        sums, np.zeros(1), regression.EpochFit(np.zeros((1, 4)), *np.zeros((2, 1)), np.zeros((1, 4)))
+    )
     assert np.all((paid.min() < row.values[0, 1:3]) & (row.values[0, 1:3] < paid.max()))
 
 
@@ -101,7 +103,7 @@ def test_what_stopping_saves_falls_with_the_risk_whichever_term_the_fit_put_it_i
     """The table alone would save less and less, but the term in s more than makes up for that."""
     rule = SimpleNamespace(first_knot=1.0, table=np.zeros((1, 1, 4)), times=np.array([1]))
     knots, offsets = regression.knots_of(rule), np.array([[0.0, 1, 2, 3]])
-    row = regression.Row(knots - offsets, np.array([2.0]), np.zeros(1), np.full((1, 4), 100.0), offsets)
+    row = regression.EpochFit(knots - offsets, np.array([2.0]), np.zeros(1), np.full((1, 4), 100.0), offsets)
     (mended,) = regression.without_islands(rule, [row], True)
     np.testing.assert_allclose(mended.values + 2 * offsets - knots, 1.5)
 
@@ -116,7 +118,7 @@ def test_a_control_that_has_seen_no_errors_does_not_take_a_rare_error_away():
 def test_a_cell_that_no_path_reached_takes_the_values_of_its_decisions_other_cells():
     values, mass = np.full((9, 2), 7.0), np.zeros((9, 2))
     values[1], mass[1] = [1, 2], 100  # H0 decided, with H1 as its nearest rival
-    row = regression._shared_among_rivals(regression.Row(values, *np.zeros((2, 9)), mass), 3)
+    row = regression._shared_among_rivals(regression.EpochFit(values, *np.zeros((2, 9)), mass), 3)
     np.testing.assert_allclose(row.values, [[1, 2]] * 3 + [[7, 7]] * 6)
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from sjde_jax._core import files, matlab
+from sjde_jax._core import matlab
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.text import read_text
 from sjde_jax._core.types import ArrayLike, PathLike
 from sjde_jax.applications.grid.matpower import parse_case
 from sjde_jax.applications.grid.network import Network, network_from_tables
@@ -31,7 +32,7 @@ def read_case(case: PathLike | Mapping[str, ArrayLike]) -> Network:
         return network_from_tables("The case", case.get("baseMVA"), dict(case))
     suffix = Path(case).suffix.lower() if isinstance(case, str | Path) else None
     if suffix == ".m":
-        return network_from_tables(str(case), *parse_case(str(case), files.read_text(case, MAX_CASE_BYTES)))
+        return network_from_tables(str(case), *parse_case(str(case), read_text(case, MAX_CASE_BYTES)))
     if suffix != ".mat":
         raise InputError(f"case = {case!r:.80} is not known. Give the path of a .m or .mat file, or a PYPOWER dict.")
     variables = matlab.read_mat(case)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError
-from sjde_jax._core.files import suggestion
+from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax.applications.grid.network import Network
 
 MAX_MATRIX_BYTES = 2**32

@@ -3,16 +3,12 @@
 JAX's own samplers of counts reject in float32, which goes wrong for a large exposure.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sjde_jax._core.arrays import namespace, special, while_loop
 from sjde_jax._core.gamma import NORMALS_PER_GAMMA, log_gamma
 from sjde_jax._core.types import Array, Scalar
-
-if TYPE_CHECKING:
-    from sjde_jax.models.counts.model import CountModel
+from sjde_jax.models.counts.parameters import CountParameters
 
 NORMALS_PER_X = 1 + 2 * NORMALS_PER_GAMMA
 _SUMMED_VARIANCE = 256  # beyond it, Cornish and Fisher's expansion gives the distribution function to 1e-5
@@ -20,13 +16,13 @@ _REACH = 6  # deviations below the mean, where the summing starts
 _MOST_TERMS, _LEAST_TERM = 256, 1e-9
 
 
-def from_prior(model: "CountModel", hypothesis: Scalar, normals: Array) -> Array:
+def from_prior(model: CountParameters, hypothesis: Scalar, normals: Array) -> Array:
     """[P], for normals [NORMALS_PER_X, P]."""
     nothing = namespace(model, normals).zeros(1, normals.dtype)
     return from_posterior(model, hypothesis, nothing, nothing, normals)
 
 
-def from_posterior(model: "CountModel", hypothesis: Scalar, total: Array, exposure: Array, normals: Array) -> Array:
+def from_posterior(model: CountParameters, hypothesis: Scalar, total: Array, exposure: Array, normals: Array) -> Array:
     xp = namespace(model, hypothesis, total, normals)
     means, strengths, logs = (xp.asarray(x)[hypothesis] for x in (model.means, model.concentrations, model.log_weights))
     mean, strength = means[0], strengths[0]
@@ -50,7 +46,7 @@ def from_posterior(model: "CountModel", hypothesis: Scalar, total: Array, exposu
     return xp.where(strength > 0, drawn, mean)
 
 
-def counts(model: "CountModel", exposure: Array, x: Array, normal: Array) -> Array:
+def counts(model: CountParameters, exposure: Array, x: Array, normal: Array) -> Array:
     """The quantile of each count's distribution at Φ(normal)."""
     xp = namespace(exposure, x, normal)
     is_turned = model._has_trials & (x > 0.5)  # the failures are then counted

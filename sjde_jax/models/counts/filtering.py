@@ -1,7 +1,7 @@
 """A count model in the engine: its filter, its simulator, and the terms of a plan's gradient."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,13 @@ from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import fold, normals, stratified
 from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
-from sjde_jax.models.belief import Evidence, Pinned
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import total_deviance
+from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.filtering import FilterState, Strata
-from sjde_jax.models.score import Ended, held_estimate
+from sjde_jax.models.posteriors import Evidence, Pinned
+from sjde_jax.models.score import Ended, frozen_estimate
 from sjde_jax.models.sums import Sums
-
-if TYPE_CHECKING:
-    from sjde_jax.models.counts.model import CountModel
 
 _OUTLIER_DEVIANCE = 200  # what 20 deviations would cost
 _PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
@@ -47,8 +45,16 @@ class Added(NamedTuple):
 class CountFilter:
     """Its gains are the exposure of some steps together, and its reading is their sum."""
 
-    model: "CountModel"
-    watches: bool = static()
+    model: CountParameters
+    on_real_data: bool = static()
+
+    @classmethod
+    def of(cls, model: CountParameters, max_time: int = 1, *, on_real_data: bool = False, **_: bool) -> "CountFilter":
+        return cls(model, on_real_data)
+
+    @property
+    def origin(self) -> Array:
+        return np.zeros(1, self.model.means.dtype)
 
     @property
     def pinned(self) -> Pinned | None:
@@ -57,7 +63,7 @@ class CountFilter:
     def start(self, H: Gains) -> FilterState:
         xp = namespace(self)
         zero = xp.zeros(1, self.model.means.dtype)
-        return FilterState(Total(zero, zero), Counted(zero, xp.zeros(1, bool) if self.watches else None))
+        return FilterState(Total(zero, zero), Counted(zero, xp.zeros(1, bool) if self.on_real_data else None))
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Array:
         xp = namespace(Hs, observed, count)
@@ -91,7 +97,7 @@ class CountFilter:
     def evidence(self, state: FilterState) -> Evidence:
         sums = Sums(state.of_readings.total, state.of_design.value)
         moments = jax.tree.map(computed_once, self.model._moments(*sums))
-        return Evidence(moments, self.pinned, self.model._origin, has_outlier=state.of_readings.has_outlier, sums=sums)
+        return Evidence(moments, self.pinned, self.origin, has_outlier=state.of_readings.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:
         return state.of_design.value[..., None]
@@ -100,7 +106,7 @@ class CountFilter:
         return 12 * self.model.means.size + 16
 
 
-class Hidden(NamedTuple):
+class CountHidden(NamedTuple):
     x: Array
     seeds: Array
 
@@ -110,7 +116,7 @@ class CountSimulator:
     filter: CountFilter
     pools_steps: bool = static()
 
-    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> CountHidden:
         xp, model = namespace(self, seeds), self.filter.model
         seeds = xp.moveaxis(seeds, -1, 0)
         noise = normals(seeds, _PRIOR_STEP, drawing.NORMALS_PER_X)
@@ -120,18 +126,18 @@ class CountSimulator:
             noise.swapaxes(0, 1),
             xp=xp,
         )
-        return Hidden(xs[None], seeds)
+        return CountHidden(xs[None], seeds)
 
     def gains(self, Hs: Gains, count: Array) -> Array:
         return self.filter.gains(Hs, None, count)
 
     def read(
-        self, hidden: Hidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
-    ) -> tuple[Hidden, Array]:
+        self, hidden: CountHidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
+    ) -> tuple[CountHidden, Array]:
         return hidden, drawing.counts(self.filter.model, gains, hidden.x[0], normals(hidden.seeds, start, 1)[0])
 
     def predictor(
-        self, hidden: Hidden, factors: Added, known: Counted, hypothesis: Array, pairs: int, start: Array
+        self, hidden: CountHidden, factors: Added, known: Counted, hypothesis: Array, pairs: int, start: Array
     ) -> Callable[[Array], Array]:
         """The draws are stratified in the count's own noise."""
         model, seeds = self.filter.model, fold(fold(hidden.seeds.T, -1 - start), hypothesis).T
@@ -147,7 +153,7 @@ class CountSimulator:
 
 @pytree
 class CountScore:
-    model: "CountModel"
+    model: CountParameters
     memory = 0
     is_by_posterior = True
 
@@ -161,7 +167,7 @@ class CountScore:
     def _term(self, ended: Ended, exposure: Array) -> Array:
         """With the log probability of the readings, less the terms in H alone."""
         model, total = self.model, ended.posterior.total
-        moments, estimate = model._moments(total, exposure), held_estimate(ended, model._pinned)
+        moments, estimate = model._moments(total, exposure), frozen_estimate(ended, model._pinned)
         log_densities = moments.log_evidence - total * jnp.log(jnp.maximum(jnp.asarray(exposure), 1e-30))
         return (ended.on_density * log_densities + ended.on_loss * stack(moments.expected_losses(estimate))).sum()
 

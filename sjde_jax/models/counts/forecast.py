@@ -4,9 +4,10 @@ from sjde_jax._core.arrays import namespace
 from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array
-from sjde_jax.models.belief import Posteriors
+from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.forecast import Forecast, Normals
+from sjde_jax.models.posteriors import Posteriors
 
 
 @pytree
@@ -14,6 +15,10 @@ class CountForecaster:
     exposures: Array  # [K]
     floats_per_path: int = static()
     has_trials: bool = static()
+
+    @classmethod
+    def of(cls, model: CountParameters, options: Array) -> "CountForecaster":
+        return cls(options, 4 * model.num_hypotheses * len(options), model._has_trials)
 
     def forecast(self, state: FilterState, posteriors: Posteriors, with_drops: bool) -> Forecast:
         xp, exposures, rates, mmse = namespace(posteriors), self.exposures[:, None], posteriors.means, posteriors.mmse

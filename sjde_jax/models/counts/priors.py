@@ -9,8 +9,7 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, known_values, namespace
 from sjde_jax._core.derivatives import refusing_derivatives
-from sjde_jax._core.errors import InputError
-from sjde_jax._core.files import suggestion
+from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.linalg import gradient_only
 from sjde_jax._core.types import Array
 from sjde_jax.models.general.nodes import measure_of
@@ -97,14 +96,14 @@ def _largest(conjugate: str) -> float:
 
 
 def _by_quadrature(name: str, distribution: Any, conjugate: str, num_nodes: int) -> Mixture:
-    if (held := known_values(distribution) if not is_concrete(distribution) else distribution) is None:
+    if (detached := known_values(distribution) if not is_concrete(distribution) else distribution) is None:
         raise InputError(f"{name} needs quadrature, which cannot be traced. Make the model outside jit and vmap.")
-    prior = Prior(name, held)
+    prior = Prior(name, detached)
     if prior.size != 1 or (measure := measure_of(prior)) is None:
         raise InputError(f"{name} must be a distribution of one number, with either a density or atoms.")
     (values,), log_weights, *_ = measure.nodes(num_nodes // 2)
     mixture = _points(name, values, np.exp(log_weights), conjugate)
-    if held is not distribution:
+    if detached is not distribution:
         message = f"The support of {name} moves, and the gradient in that is not known. Keep it fixed."
         one = refusing_derivatives(message, np.ones(()), jax.tree.leaves(getattr(distribution, "support", ())))
         scores = gradient_only(jax.vmap(Prior(name, distribution).log_prob)(values[:, None]))

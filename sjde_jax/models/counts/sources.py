@@ -1,7 +1,5 @@
 """The law of a count model's sum, and draws of it for the cost."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 
@@ -10,13 +8,11 @@ from sjde_jax._core.gamma import stirling_rest
 from sjde_jax._core.linalg import log_sum_exp
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Scalar
-from sjde_jax.models.belief import Draws, Evidence, Moments
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import deviance
+from sjde_jax.models.counts.parameters import CountParameters
+from sjde_jax.models.posteriors import Draws, Evidence, Moments
 from sjde_jax.models.sums import Range, Written
-
-if TYPE_CHECKING:
-    from sjde_jax.models.counts.model import CountModel
 
 _BINS = 256
 _MOST_LISTED, _MOST_LISTED_FLOATS = 2**16, 2**23  # sums, and floats in their posteriors
@@ -24,7 +20,7 @@ _COST_TAIL = 1e-20
 _ATOM = 1e3  # log odds that stand in for an atom's infinite density
 
 
-def _span(model: "CountModel", exposure: Array, tail: float, xs: Range | None = None) -> tuple[Array, Array]:
+def _span(model: CountParameters, exposure: Array, tail: float, xs: Range | None = None) -> tuple[Array, Array]:
     """Of the sum, but for this much probability, by Bernstein's bounds on the rate and then on the count."""
     xp, log_tail = namespace(model, exposure), -np.log(tail)
     if xs is None:
@@ -42,7 +38,7 @@ def _span(model: "CountModel", exposure: Array, tail: float, xs: Range | None = 
 
 @pytree
 class CountSum:
-    model: "CountModel"
+    model: CountParameters
     is_lattice = True
 
     @property
@@ -55,7 +51,7 @@ class CountSum:
     def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
         model = self.model
         moments = model._moments(points, exposure)
-        return Evidence(moments, model._pinned, model._origin), moments.log_evidence + model._log_peak(points, exposure)
+        return Evidence(moments, model._pinned, np.zeros(1)), moments.log_evidence + model._log_peak(points, exposure)
 
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x))
@@ -77,14 +73,14 @@ class CountSum:
 class CountSource:
     """Sweeps all the sums that can occur, and weighs each by its probability. So it reaches rare errors too."""
 
-    model: "CountModel"
+    model: CountParameters
     exposure: Array
     edges: Array  # of bins that get equal numbers of draws
     num_densities = num_normals = 1
     signs = (1,)
 
     @classmethod
-    def of(cls, model: "CountModel", exposure: Array) -> "CountSource":
+    def of(cls, model: CountParameters, exposure: Array) -> "CountSource":
         """Bins widen as a count's deviation does, and faster beyond the priors' means. Any axes are paths."""
         xp, (fixed, size) = namespace(model, exposure), stop_gradient((model, exposure[..., None]))
         (low, high), usual = (
@@ -129,7 +125,7 @@ class CountSource:
 class RevealedSource:
     """For unlimited data. Quadrature's nodes count as atoms, so for such a prior the floor is only a lower bound."""
 
-    model: "CountModel"
+    model: CountParameters
     num_normals = drawing.NORMALS_PER_X
     signs = (1,)
 

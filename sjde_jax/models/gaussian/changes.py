@@ -14,9 +14,9 @@ from sjde_jax._core.arrays import quietly, real_dtype, stop_gradient
 from sjde_jax._core.derivatives import differentiated_as
 from sjde_jax._core.linalg import adjoint, diagonal, fixed_svd, matmul, safe_divide
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models.belief import Moments
 from sjde_jax.models.gaussian.channel import Channel
 from sjde_jax.models.gaussian.statistics import Changes
+from sjde_jax.models.posteriors import Moments
 
 
 def with_changes(moments: Moments, channel: Channel, root: Array, z: Array, changes: Changes) -> tuple[Moments, Array]:

@@ -15,18 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from sjde_jax._core.arrays import is_concrete, namespace, quietly, real_dtype, stop_gradient
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.linalg import (
-    abs_squared,
-    absorb,
-    adjoint,
-    diagonal,
-    matmul,
-    solve_lower,
-    squared_norm,
-)
+from sjde_jax._core.linalg import abs_squared, absorb, adjoint, diagonal, matmul, solve_lower, squared_norm
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models.belief import Moments, Pinned
+from sjde_jax.models.posteriors import Moments, Pinned
 
 _MAY_SQUARE = 1e6  # below this SNR, float64 has the digits to form I + B B', which is several times as fast
 

@@ -1,19 +1,16 @@
 """What each option of a menu would tell a Gaussian model. The readings of one step are taken to be independent."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sjde_jax._core.linalg import abs_squared, matmul, squared_norm, subspace_tolerance
 from sjde_jax._core.paths import inner
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array
-from sjde_jax.models.belief import Posteriors
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.forecast import Forecast, Normals
-
-if TYPE_CHECKING:
-    from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.models.gaussian.kalman import kalman_filter
+from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.posteriors import Posteriors
 
 
 @pytree
@@ -25,7 +22,7 @@ class GaussianForecaster:
     half: float = static()
 
     @classmethod
-    def of(cls, model: "GaussianModel", options: np.ndarray) -> "GaussianForecaster":
+    def of(cls, model: GaussianParameters, options: np.ndarray) -> "GaussianForecaster":
         gains, coordinates = model._whitened(options, None) / model._deviation, None
         if model._is_diagonal:
             coordinates = np.argsort(gains == 0, 1, kind="stable")[:, : max(np.count_nonzero(gains, 1).max(), 1)].T
@@ -33,7 +30,7 @@ class GaussianForecaster:
         else:  # orthogonal rows are nearer to independent, and may be fewer
             _, values, rows = np.linalg.svd(gains, full_matrices=False)
             kept = max((values > subspace_tolerance() * values[:, :1]).sum(1).max(), 1)
-            gains, rank = (values[..., None] * rows)[:, :kept].swapaxes(0, 1), model._filter(1, False, False).rank
+            gains, rank = (values[..., None] * rows)[:, :kept].swapaxes(0, 1), kalman_filter(model).rank
         floats = model.num_hypotheses * len(gains) * len(options) * (2 + rank)
         points = None if np.any(model._prior_covs) else model._centred_means[..., None]
         return cls(gains, coordinates, points, floats, model._half)

@@ -11,11 +11,14 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import safe_sqrt
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.types import Array, ArrayLike
-from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian import noise
 from sjde_jax.models.gaussian.channel import Channel, diagonal_channel
+from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.limit import diagonal_limit
 from sjde_jax.models.gaussian.model import GaussianModel
-from sjde_jax.models.gaussian.steps import required
+from sjde_jax.models.gaussian.shapes import GaussianShapes, as_rows, as_vector, blank_missing, required
+from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.shapes import shapes_of
 
 
 @pytree
@@ -79,31 +82,6 @@ class IndependentGaussian(GaussianModel):
     def _as_levels(self, name: str, value: Any) -> Any:
         return checks.as_floats(checks.non_negative(name, self._as_diagonal(name, checks.as_numbers(name, value))))
 
-    def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
-        H = checks.as_numbers(name, required(name, H), allow_complex=self.is_complex)
-        return self._as_floats(self._as_diagonal(name, H, () if steps is None else (steps,)))
-
-    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
-        y = steps.as_vector("y", self._as_readings("y", y))
-        checks.with_shape("y", y, (self.num_params,), "one reading per parameter, NaN where it is missing")
-        H = self._as_diagonal("H", self._as_readings("H", required("H", H)))
-        return self._as_floats(y), self._check_H("H", steps.blank_missing(H, y))
-
-    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
-        ys, size = steps.as_rows("ys", self._as_readings("ys", ys)), self.num_params
-        checks.with_shape("ys", ys, (len(ys), size), "one reading per step and parameter, NaN where it is missing")
-        Hs = self._as_readings("Hs", required("Hs", Hs))
-        if Hs.shape in ((), (size,), (size, size)) and Hs.shape != ys.shape:
-            Hs = checks.namespace(Hs).broadcast_to(self._as_diagonal("Hs", Hs), ys.shape)
-        Hs = self._as_diagonal("Hs", Hs, (len(ys),))
-        return self._as_floats(ys), self._check_H("Hs", steps.blank_missing(Hs, ys), len(ys))
-
-    def _check_information(self, information: ArrayLike) -> Any:
-        return self._as_levels("information (u)", information)
-
-    def _factor(self, G: Array, noiseless: bool) -> Channel:
-        return (diagonal_limit if noiseless else diagonal_channel)(G, self.variances, self._centred_means)
-
     def _prior_roots(self, continuous: bool) -> Array:
         return safe_sqrt(self.variances)
 
@@ -111,8 +89,39 @@ class IndependentGaussian(GaussianModel):
     def _prior_covs(self) -> Array:
         return self.variances
 
-    def _fingerprint(self) -> Any:
-        return [*super()._fingerprint(), self.variances]
 
-    def _work_per_draw(self) -> float:
-        return 16 * self.num_hypotheses**2 * self.num_params
+@shapes_of.register(IndependentGaussian)
+class _IndependentShapes(GaussianShapes):
+    def as_H(self, name: str, H: Any, steps: int | None = None) -> Any:
+        H = checks.as_numbers(name, required(name, H), allow_complex=self.is_complex)
+        return self.model._as_floats(self.model._as_diagonal(name, H, () if steps is None else (steps,)))
+
+    def as_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
+        y = as_vector("y", self._as_numbers("y", y))
+        checks.with_shape("y", y, (self.model.num_params,), "one reading per parameter, NaN where it is missing")
+        H = self.model._as_diagonal("H", self._as_numbers("H", required("H", H)))
+        return self.model._as_floats(y), self.as_H("H", blank_missing(H, y))
+
+    def as_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
+        ys, size = as_rows("ys", self._as_numbers("ys", ys)), self.model.num_params
+        checks.with_shape("ys", ys, (len(ys), size), "one reading per step and parameter, NaN where it is missing")
+        Hs = self._as_numbers("Hs", required("Hs", Hs))
+        if Hs.shape in ((), (size,), (size, size)) and Hs.shape != ys.shape:
+            Hs = checks.namespace(Hs).broadcast_to(self.model._as_diagonal("Hs", Hs), ys.shape)
+        Hs = self.model._as_diagonal("Hs", Hs, (len(ys),))
+        return self.model._as_floats(ys), self.as_H("Hs", blank_missing(Hs, ys), len(ys))
+
+
+@sample_law_of.register(IndependentGaussian)
+class _IndependentLaw(GaussianLaw):
+    model: IndependentGaussian
+
+    def checked(self, information: ArrayLike) -> Any:
+        return self.model._as_levels("information (u)", information)
+
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
+        return (diagonal_limit if noiseless else diagonal_channel)(G, self.model.variances, self.model._centred_means)
+
+    @property
+    def work_per_draw(self) -> float:
+        return 16 * self.model.num_hypotheses**2 * self.model.num_params

@@ -1,20 +1,13 @@
-"""The filter of the Gaussian models: one square-root Kalman filter for each hypothesis (Potter's).
+"""The filter of the Gaussian models: one Kalman filter for each hypothesis, on whitened readings."""
 
-Readings are whitened, and measured from the model's origin. With posterior covariance A A', one whitened reading
-y = h x + noise has f = h A, the variance s² = 1 + |f|² and the innovation v = (y - h mean) / s. Then
-
-    mean += A f' v / s,    A -= A f' f / (s (s + 1)),    log evidence -= (v² + log s²) / 2.
-
-A circular complex Gaussian has no factor 1/2.
-"""
-
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import chex
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, real_dtype, scan, stop_gradient, take
+from sjde_jax._core.arrays import is_concrete, namespace, real_dtype, scan, stop_gradient, take
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.hypotheses import largest, total
 from sjde_jax._core.linalg import (
     abs_squared,
@@ -25,27 +18,25 @@ from sjde_jax._core.linalg import (
     matmul,
     pseudo_inverse,
     safe_divide,
-    solve_lower,
     squared_norm,
 )
 from sjde_jax._core.paths import inner, product
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, Gains
-from sjde_jax.models.belief import Evidence, Moments, Pinned
 from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.gaussian.potter import SHARP_VARIANCE, Block, Rows, absorb_row, as_block, row_by_row
 from sjde_jax.models.gaussian.statistics import fuse
+from sjde_jax.models.posteriors import Evidence, Moments, Pinned
 from sjde_jax.models.sums import Sums
-
-if TYPE_CHECKING:
-    from sjde_jax.models.gaussian.model import GaussianModel
 
 # A step's innovations are an outlier beyond this many deviations, plus so many times their usual length. Noise a few
 # times larger than the model's stays inside, and fill values such as 999 do not.
 _OUTLIER_DEVIATIONS, _OUTLIER_LENGTHS = 16, 4
 _ROUNDINGS = 4  # on the way from a reading to its innovation
-_SHARP_VARIANCE = 4  # from this s² on, the plain update of A would lose digits to cancellation
 _UNOBSERVED_ROUNDINGS = 100  # a direction whose variance has fallen by less than this was never observed
+LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
 _PROBES = 3
 PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
 
@@ -72,30 +63,11 @@ class Location(NamedTuple):
     sums: Total | None  # [2, P], the `Sums` of a model that has them
 
 
-class Rows(NamedTuple):
-    """The factors of a step, one reading at a time."""
-
-    rows: Array  # h [R, J or 1, N, P]
-    centres: Array  # [R, J or 1, P]
-    scales: Array  # 1 / s [R, J, P]
-    gains: Array  # A f' / s [R, J, N, P]
-
-
-class Block(NamedTuple):
-    """The same for all of a step's readings at once: v = whiten y - predict mean - centres."""
-
-    whiten: Array
-    predict: Array
-    centres: Array
-    gains: Array
-    colour: Array  # the inverse of whiten
-
-
 @pytree
 class KalmanFilter:
     """Its gains are the whitened map from the signal to the readings: [R, S, P], or [S, P] if that is diagonal."""
 
-    model: "GaussianModel"
+    model: GaussianParameters
     prior_roots: Array
     prior_means: Array
     pinned: Pinned | None
@@ -105,10 +77,10 @@ class KalmanFilter:
     lifts: Array | None  # [N], where the priors may be differentiated
     is_compensated: bool = static()
     tracks_information: bool = static()
-    watches: bool = static()
+    on_real_data: bool = static()
 
     @classmethod
-    def of(cls, model: "GaussianModel", has_traced_priors: bool, **options: bool) -> "KalmanFilter":
+    def of(cls, model: GaussianParameters, has_traced_priors: bool, **options: bool) -> "KalmanFilter":
         xp, roots, means = namespace(model), model._prior_roots(False), model._centred_means
         if xp is np and roots.ndim == 3:  # paths that have their own H each carry a root, so idle columns go
             roots = roots[..., : np.flatnonzero(roots.any((0, 1))).max(initial=0) + 1]
@@ -119,6 +91,10 @@ class KalmanFilter:
         sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
         generic = generic_directions(len(sizes))
         return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
+
+    @property
+    def origin(self) -> Array:
+        return self.model._origin
 
     @property
     def rank(self) -> int:
@@ -135,13 +111,13 @@ class KalmanFilter:
             is_diagonal = self.model._is_diagonal
             information = xp.zeros((size, 1), zeros.dtype) if is_diagonal else xp.zeros((size, size, 1), self._dtype)
         spread = Spread(self._total(self._first_roots()[..., None]), zeros, information)
-        has_outlier = xp.zeros(1, bool) if self.watches else None
+        has_outlier = xp.zeros(1, bool) if self.on_real_data else None
         sums = Total(*xp.zeros((2, 2, 1), zeros.dtype)) if self._has_sums else None
         return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier, sums))
 
     @property
     def _has_sums(self) -> bool:
-        return self.tracks_information and self.model._sum_law() is not None
+        return self.tracks_information and self.model._is_scalar
 
     @property
     def _dtype(self) -> np.dtype:
@@ -173,7 +149,7 @@ class KalmanFilter:
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
         baseline = self.signal_through(self._raw_gains(Hs), self.model._signal_origin[:, None])
         reading = self._whitened(ys[0] - baseline, observed)
-        if not self.watches:
+        if not self.on_real_data:
             return reading
         # Near a distant origin a reading looks small, though its own rounding may be as large as the noise.
         is_lost = np.finfo(reading.dtype).eps * abs(self._whitened(ys[0], observed)) > 1
@@ -211,10 +187,10 @@ class KalmanFilter:
 
     def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows | Block]:
         xp, (rows, centres) = namespace(self, of_design, gains), self._rows(gains)
-        roots, (scales, kalman_gains, log_variances) = scan(_absorb_row, of_design.roots, rows, xp)
+        roots, (scales, kalman_gains, log_variances) = scan(absorb_row, of_design.roots, rows, xp)
         factors = Rows(rows, centres, scales, kalman_gains)
         spread = Spread(roots, of_design.log_det + log_variances.sum(0), self._informed(of_design.information, gains))
-        return spread, _as_block(factors) if for_many and not self._has_sums else factors
+        return spread, as_block(factors) if for_many and not self._has_sums else factors
 
     def _informed(self, information: Array | None, gains: Array) -> Array | None:
         if information is None:
@@ -227,12 +203,12 @@ class KalmanFilter:
     def innovations(self, factors: Rows | Block, means: Total, reading: Array) -> tuple[Total, Array]:
         """The next means, and v as [J, R, P]."""
         if isinstance(factors, Rows):
-            return _row_by_row(factors, means, reading)
+            return row_by_row(factors, means, reading)
         innovations = product(factors.whiten, reading)
         innovations -= product(factors.predict, means.value)  # in place, for NumPy's sake
         innovations -= factors.centres
         innovations = computed_once(innovations)
-        return means.plus(product(factors.gains, innovations)), innovations
+        return means.plus(product(factors.kalman_gains, innovations)), innovations
 
     def reading_with(self, factors: Rows | Block, means: Array, hypothesis: Array, innovations: Array) -> Array:
         """The reading whose innovations under one hypothesis are these, [R, P]."""
@@ -246,12 +222,14 @@ class KalmanFilter:
 
         return scan(read, means[hypothesis], (factors, innovations), namespace(factors, means, innovations))[1]
 
-    def sensitivities(self, factors: Rows) -> Array:
+    def sensitivities(self, factors: Rows | Block) -> Array:
         """[J, R, N, P]: how the innovations move with x."""
-        xp, (rows, count, size, _) = namespace(factors), factors.gains.shape
+        if isinstance(factors, Block):
+            return factors.predict
+        xp, (rows, count, size, _) = namespace(factors), factors.kalman_gains.shape
         still = factors._replace(centres=0 * factors.centres)
         units = (Total(-xp.broadcast_to(unit[:, None], (count, size, 1)), None) for unit in xp.eye(size))
-        return xp.stack([_row_by_row(still, means, xp.zeros((rows, 1)))[1] for means in units], 2)
+        return xp.stack([row_by_row(still, means, xp.zeros((rows, 1)))[1] for means in units], 2)
 
     def update(self, factors: Rows | Block, of_readings: Location, reading: Array) -> Location:
         chex.assert_rank([reading, of_readings.misfit], 2)
@@ -277,7 +255,7 @@ class KalmanFilter:
         log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
         sums = location.sums and Sums(*location.sums.value)
-        return Evidence(moments, self.pinned, self.model._origin, has_outlier=location.has_outlier, sums=sums)
+        return Evidence(moments, self.pinned, self.origin, has_outlier=location.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:
         root = state.of_design.information
@@ -321,42 +299,6 @@ def generic_directions(size: int) -> np.ndarray:
     return np.cos(np.outer(np.arange(_PROBES), np.arange(1, size + 1) ** 2))
 
 
-def _absorb_row(roots: Total, row: Array) -> tuple[Total, tuple[Array, Array, Array]]:
-    xp, seen = namespace(roots, row), computed_once(inner(row[:, :, None], roots.value, -3))
-    snr = squared_norm(seen, 1)
-    deviation = xp.sqrt(1 + snr)
-    is_sharp = snr > _SHARP_VARIANCE
-    # After a sharp reading, the direction is first taken out whole and then put back at its new size.
-    direction = seen / xp.sqrt(xp.where(is_sharp, snr, deviation * (deviation + 1)))[:, None]
-    pulled = computed_once(inner(roots.value, direction.conj()[:, None], -2))
-    gain = pulled * xp.sqrt(xp.where(is_sharp, snr / (1 + snr), 1 + 1 / deviation))[:, None]
-    removed = pulled[:, :, None] * direction[:, None]
-    roots = roots.plus(-removed).plus(removed * xp.where(is_sharp, 1 / deviation, 0)[:, None, None])
-    return roots._replace(value=computed_once(roots.value)), (1 / deviation, gain, xp.log1p(snr))
-
-
-def _row_by_row(factors: Rows, means: Total, reading: Array) -> tuple[Total, Array]:
-    def absorb(means: Total, item: tuple[Rows, Array]) -> tuple[Total, Array]:
-        (row, centre, scale, gain), y = item
-        innovation = computed_once((y - centre - inner(row, means.value, -2)) * scale)
-        return means.plus(gain * innovation[:, None]), innovation
-
-    means, innovations = scan(absorb, means, (factors, reading), namespace(factors, means, reading))
-    return means, innovations.swapaxes(0, 1)
-
-
-def _as_block(factors: Rows) -> Block:
-    """The innovations are affine in the readings and the means, so unit vectors in place of paths give the maps."""
-    xp, (rows, count, size, _) = namespace(factors), factors.gains.shape
-    units = xp.eye(rows + size, rows + size + 1, dtype=factors.gains.dtype)
-    only_last = (np.arange(rows + size + 1) == rows + size).astype(factors.scales.dtype)
-    means = Total(xp.broadcast_to(units[rows:], (count, *units[rows:].shape)), None)
-    maps = _row_by_row(factors._replace(centres=factors.centres * only_last), means, units[:rows])[1][..., None]
-    whiten, gains = maps[:, :, :rows], xp.moveaxis(factors.gains, 0, 2)
-    colour = solve_lower(whiten[..., 0], units[:rows, :rows])[..., None]
-    return Block(whiten, -maps[:, :, rows:-1], -maps[:, :, -1], gains, colour)
-
-
 @pytree
 class IndependentFilter(KalmanFilter):
     """Each coordinate has a filter of its own, so a step's readings are taken in at once."""
@@ -368,7 +310,7 @@ class IndependentFilter(KalmanFilter):
     def prepare(self, of_design: Spread, gains: Array, for_many: bool) -> tuple[Spread, Rows]:
         xp, variances = namespace(self, of_design, gains), of_design.roots
         snr = abs_squared(gains) * variances.value
-        is_sharp, scales = snr > _SHARP_VARIANCE, 1 / xp.sqrt(1 + snr)
+        is_sharp, scales = snr > SHARP_VARIANCE, 1 / xp.sqrt(1 + snr)
         removed = variances.value * xp.where(is_sharp, 1, snr / (1 + snr))
         after = variances.plus(-removed).plus(xp.where(is_sharp, removed / (1 + snr), 0))
         spread = Spread(after, of_design.log_det + xp.log1p(snr).sum(1), self._informed(of_design.information, gains))
@@ -388,3 +330,28 @@ class IndependentFilter(KalmanFilter):
 
     def _standardised(self, roots: Array, shifts: Array) -> tuple[Array, Array, Array]:
         return safe_divide(roots, self.prior_roots**2), safe_divide(shifts, self.prior_roots), self.prior_roots
+
+
+def kalman_filter(
+    model: GaussianParameters, max_time: int = 1, *, tracks_information: bool = False, on_real_data: bool = False
+) -> KalmanFilter:
+    return _made(
+        model,
+        has_traced_priors=not is_concrete(vars(model).get("covs")),
+        is_compensated=on_real_data or max_time > LONG_RUN,
+        tracks_information=tracks_information,
+        on_real_data=on_real_data,
+    )
+
+
+@portable
+def _made(
+    model: GaussianParameters,
+    *,
+    has_traced_priors: bool,
+    is_compensated: bool,
+    tracks_information: bool,
+    on_real_data: bool,
+) -> KalmanFilter:
+    options = {"is_compensated": is_compensated, "tracks_information": tracks_information, "on_real_data": on_real_data}
+    return (IndependentFilter if model._H_ndim == 1 else KalmanFilter).of(model, has_traced_priors, **options)

@@ -11,11 +11,14 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import diagonal, matmul, safe_divide
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.types import Array, ArrayLike, Gains
-from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian import noise
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
+from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.limit import dense_limit
 from sjde_jax.models.gaussian.model import GaussianModel
-from sjde_jax.models.gaussian.steps import required
+from sjde_jax.models.gaussian.shapes import GaussianShapes, as_rows, as_vector, blank_missing, required
+from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.shapes import shapes_of
 
 
 @pytree
@@ -66,39 +69,42 @@ class LinearGaussian(GaussianModel):
         """The [M, N] matrix of the step that H describes, written with `jax.numpy`."""
         return H
 
+
+@shapes_of.register(LinearGaussian)
+class _LinearShapes(GaussianShapes):
     def _matrices(self, name: str, H: ArrayLike | None) -> Any:
-        if self.H_shape is None:
+        if self.model.H_shape is None:
             return required(name, H)
-        H, function = checks.as_numbers(name, required(name, H), allow_complex=True), self.matrix
-        lead = H.shape[: max(H.ndim - len(self.H_shape), 0)]
-        checks.with_shape(name, H, (*lead[:1], *self.H_shape), "one H of the model's H_shape for each step")
+        H, function = checks.as_numbers(name, required(name, H), allow_complex=True), self.model.matrix
+        lead = H.shape[: max(H.ndim - len(self.model.H_shape), 0)]
+        checks.with_shape(name, H, (*lead[:1], *self.model.H_shape), "one H of the model's H_shape for each step")
         with quietly():
             return (jax.vmap(function) if lead else function)(H)
 
-    def _check_H(self, name: str, H: Any, steps: int | None = None) -> Any:
+    def as_H(self, name: str, H: Any, steps: int | None = None) -> Any:
         return self._check_matrix(name, self._matrices(name, H), steps)
 
     def _check_matrix(self, name: str, H: ArrayLike | None, steps: int | None = None) -> Any:
         H = checks.as_numbers(name, H, allow_complex=self.is_complex)
-        lead, size = () if steps is None else (steps,), self.num_params
+        lead, size = () if steps is None else (steps,), self.model.num_params
         if H.shape == (*lead, size) or (H.shape == lead and size == 1):
             H = H.reshape(*lead, 1, size)
-        rows = len(self.noise_var) if self.noise_var.ndim else max(H.shape[-2] if H.ndim > 1 else 1, 1)
+        rows = len(self.model.noise_var) if self.model.noise_var.ndim else max(H.shape[-2] if H.ndim > 1 else 1, 1)
         meaning = "one row per reading (as many as noise_var has) and one column per parameter"
-        return self._as_floats(checks.with_shape(name, H, (*lead, rows, size), meaning))
+        return self.model._as_floats(checks.with_shape(name, H, (*lead, rows, size), meaning))
 
-    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
-        y = steps.as_vector("y", self._as_readings("y", y))
-        H = self._as_readings("H", self._matrices("H", H))
-        if self.num_params == 1 and H.shape == y.shape:
+    def as_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
+        y = as_vector("y", self._as_numbers("y", y))
+        H = self._as_numbers("H", self._matrices("H", H))
+        if self.model.num_params == 1 and H.shape == y.shape:
             H = H[:, None]
-        H = self._check_matrix("H", steps.blank_missing(H, y))
-        return self._as_floats(checks.with_shape("y", y, H.shape[:1], "one reading per row of H")), H
+        H = self._check_matrix("H", blank_missing(H, y))
+        return self.model._as_floats(checks.with_shape("y", y, H.shape[:1], "one reading per row of H")), H
 
-    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
-        ys = steps.as_rows("ys", self._as_readings("ys", ys))
-        Hs = self._as_readings("Hs", self._matrices("Hs", Hs))
-        (count, rows), size = ys.shape, self.num_params
+    def as_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
+        ys = as_rows("ys", self._as_numbers("ys", ys))
+        Hs = self._as_numbers("Hs", self._matrices("Hs", Hs))
+        (count, rows), size = ys.shape, self.model.num_params
         if Hs.shape == (rows, size) or (rows == 1 and Hs.size == size and Hs.ndim < 2):
             Hs = checks.namespace(Hs).broadcast_to(Hs, (count, rows, size))
         elif Hs.shape in ((count, rows * size), (count,)) and Hs.size == count * rows * size and 1 in (rows, size):
@@ -108,28 +114,26 @@ class LinearGaussian(GaussianModel):
                 f"Hs has shape {Hs.shape}, which does not fit ys {ys.shape} and {size} parameters. "
                 f"Give one H per step, {(count, rows, size)}, or one for all, {(rows, size)}."
             )
-        return self._as_floats(ys), self._check_matrix("Hs", steps.blank_missing(Hs, ys), count)
+        return self.model._as_floats(ys), self._check_matrix("Hs", blank_missing(Hs, ys), count)
 
-    def _check_information(self, information: ArrayLike) -> Any:
-        name, size = "information (U)", self.num_params
-        return self._as_floats(checks.as_psd_matrix(name, information, size, allow_complex=self.is_complex))
+
+@sample_law_of.register(LinearGaussian)
+class _LinearLaw(GaussianLaw):
+    model: LinearGaussian
+
+    def checked(self, information: ArrayLike) -> Any:
+        name, size = "information (U)", self.model.num_params
+        return self.model._as_floats(checks.as_psd_matrix(name, information, size, allow_complex=self.model.is_complex))
 
     def _full_information(self) -> Array:
-        spread = stop_gradient(diagonal(self.covs).real.sum(0) + abs(self._centred_means).max(0) ** 2)
-        return self._as_floats(namespace(spread).diag(safe_divide(1, spread) ** 0.5))
+        spread = stop_gradient(diagonal(self.model.covs).real.sum(0) + abs(self.model._centred_means).max(0) ** 2)
+        return self.model._as_floats(namespace(spread).diag(safe_divide(1, spread) ** 0.5))
 
     def _factor(self, G: Array, noiseless: bool) -> Channel:
-        means = self._centred_means
-        parts = G[..., None, :, :], self._prior_roots(noiseless), matmul(means, G.mT), means
-        return dense_limit(*parts) if noiseless else dense_channel(*parts, self.covs)
+        means = self.model._centred_means
+        parts = G[..., None, :, :], self.model._prior_roots(noiseless), matmul(means, G.mT), means
+        return dense_limit(*parts) if noiseless else dense_channel(*parts, self.model.covs)
 
-    def _fingerprint(self) -> Any:
-        added = [value for name, value in vars(self).items() if name not in type(self)._is_static]  # type: ignore[attr-defined]
-        return [
-            *super()._fingerprint(),
-            self.covs,
-            [x for x in jax.tree.leaves(added) if not isinstance(x, bool | str) and not callable(x)],
-        ]
-
-    def _work_per_draw(self) -> float:
-        return 2 * self.num_hypotheses**2 * self.num_params**2
+    @property
+    def work_per_draw(self) -> float:
+        return 2 * self.model.num_hypotheses**2 * self.model.num_params**2

@@ -12,8 +12,8 @@ from sjde_jax._core.arrays import namespace, real_dtype
 from sjde_jax._core.linalg import computed_once, matmul, solve_lower
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.sources import mirror_along
+from sjde_jax.models.posteriors import Draws, Moments
 
 LEAST_HYPOTHESES, LEAST_READINGS = 24, 96  # smaller problems take the general path, which can tilt its draws
 _MOST_RANK = 3  # of a change in G A; that of the covariance is twice as much

@@ -12,14 +12,17 @@ from sjde_jax._core.linalg import abs_squared, adjoint, matmul, triangle_of
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.roots import lifted_vector
 from sjde_jax._core.types import Array, ArrayLike, Gains, Scalar
-from sjde_jax.models.belief import Source
-from sjde_jax.models.gaussian import noise, steps
+from sjde_jax.models.gaussian import noise
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
+from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.limit import dense_limit
 from sjde_jax.models.gaussian.low_rank import LEAST_HYPOTHESES, LEAST_READINGS, low_rank_source
 from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.models.gaussian.shapes import GaussianShapes, as_rows, as_vector
 from sjde_jax.models.gaussian.statistics import MultiMatrixStatistics
-from sjde_jax.models.history import Information
+from sjde_jax.models.information import Information, sample_law_of
+from sjde_jax.models.posteriors import Source
+from sjde_jax.models.shapes import shapes_of
 
 
 @pytree
@@ -94,33 +97,6 @@ class MultiMatrixGaussian(GaussianModel):
     def num_readings(self) -> int:
         return self.matrices.shape[-2]
 
-    def information(self, Hs: Annotated[ArrayLike, "T M N"] | None) -> Information:
-        raise InputError("MultiMatrixGaussian takes no H. Its information is the number of steps, t.")
-
-    def _check_H(self, name: str, H: Any, steps: int | None = None) -> None:
-        if H is not None:
-            raise InputError(f"{name} was given, but MultiMatrixGaussian holds its own matrices. Pass None.")
-
-    def _check_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, None]:
-        self._check_H("H", H)
-        y = steps.as_vector("y", self._as_readings("y", y))
-        return self._as_floats(checks.with_shape("y", y, (self.num_readings,), "one reading per matrix row")), None
-
-    def _check_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, None]:
-        self._check_H("Hs", Hs)
-        ys = steps.as_rows("ys", self._as_readings("ys", ys))
-        checks.with_shape("ys", ys, (len(ys), self.num_readings), "one reading per step and matrix row")
-        return self._as_floats(ys), None
-
-    def _check_information(self, information: ArrayLike) -> Any:
-        name, size = "information (t)", self.num_readings
-        value = checks.as_numbers(name, information, allow_complex=self.is_complex and not self._is_diagonal)
-        if not self._is_diagonal and value.shape == (size, size):
-            return self._as_floats(checks.as_psd_matrix(name, value, size, allow_complex=self.is_complex))
-        if not self._is_diagonal or value.shape != (size,):
-            checks.with_shape(name, value, (), "the number of steps, or stats.information")
-        return checks.as_floats(checks.non_negative(name, value))
-
     @property
     def _is_diagonal(self) -> bool:
         return self.noise_var.ndim < 2
@@ -141,59 +117,6 @@ class MultiMatrixGaussian(GaussianModel):
         size = self.num_readings
         return np.ones(size) if self._is_diagonal else np.eye(size, dtype=self.means.dtype)
 
-    def _information(self, Hs: Gains, count: Scalar) -> Array:
-        return self._repeated_information(None, count, 0)
-
-    def _repeated_information(self, H: Gains, count: Scalar, most: int) -> Array:
-        one = self._whitened(self._gains(None), None)
-        return self._scaled(one if self._is_diagonal else triangle_of(one), count)
-
-    def _prepared(self, information: Information) -> Array:
-        return super()._prepared(information) if information.ndim else self._information(None, information)
-
-    def _lifted(self, information: Information) -> Array:
-        if information.ndim:
-            return super()._lifted(information)
-        one = self._information(None, 1)
-        per_step = (abs(one * self._signal_sizes())).max()
-        return lifted_vector(information[None], per_step[None])[0] * one
-
-    def _time_of(self, information: Information) -> Array:
-        levels = information**2 if self._is_diagonal else abs_squared(information).sum(0)
-        return namespace(levels).round((levels / self._blank()._per_step).max())
-
-    def _blank(self) -> MultiMatrixStatistics:
-        one = self._whitened(self._gains(None), None)
-        return MultiMatrixStatistics._empty(
-            self._signal_origin,
-            self._is_diagonal,
-            has_gains=False,
-            _matrices=self.matrices,
-            _precisions=1 / self.noise_var if self.noise_var.ndim == 1 else np.ones(self.num_readings),
-            _per_step=one if self._is_diagonal else abs_squared(one).sum(0),
-        )
-
-    def _parts(self, G: Array, noiseless: bool) -> tuple[Array, Array, Array, Array]:
-        means, G = self._centred_means, G[..., None, :] if self._is_diagonal else G[..., None, :, :]
-        matrices, centres = (self._read(G, x) for x in (self.matrices, self._signal(slice(None), means[..., None])))
-        return matrices, self._prior_roots(noiseless), centres[..., 0], means
-
-    def _source(self, information: Information, means: bool = True) -> Source:
-        is_large = self.num_hypotheses >= LEAST_HYPOTHESES and self.num_readings >= LEAST_READINGS
-        is_plain = not self.is_complex and self._pinned is None and information.ndim == 2 - self._is_diagonal
-        if is_large and is_plain and namespace(self, information) is np:
-            matrices, roots, centres, prior_means = self._parts(information / self._deviation, False)
-            if found := low_rank_source(matmul(matrices, roots), roots, centres, prior_means, means):
-                return found
-        return super()._source(information, means)
-
-    def _factor(self, G: Array, noiseless: bool) -> Channel:
-        parts = self._parts(G, noiseless)
-        if not noiseless:
-            return dense_channel(*parts, self._prior_covs)
-        # Here the origin does not cancel, so its rounding counts.
-        return dense_limit(*parts, matmul(abs(parts[0]), abs(self.means)[..., None]).max((0, 2)))
-
     def _prior_roots(self, continuous: bool) -> Any:
         return self.cov_roots if self.covs is None else super()._prior_roots(continuous)
 
@@ -201,8 +124,106 @@ class MultiMatrixGaussian(GaussianModel):
     def _prior_covs(self) -> Array:
         return matmul(self.cov_roots, adjoint(self._prior_roots(False))) if self.covs is None else self.covs
 
-    def _fingerprint(self) -> Any:
-        return [*super()._fingerprint(), self.covs, self.matrices, self.offsets, self.cov_roots]
 
-    def _work_per_draw(self) -> float:
-        return self.num_hypotheses**2 * self.num_readings * (self.num_readings + self.num_params)
+@shapes_of.register(MultiMatrixGaussian)
+class _MultiMatrixShapes(GaussianShapes):
+    def as_H(self, name: str, H: Any, steps: int | None = None) -> None:
+        if H is not None:
+            raise InputError(f"{name} was given, but MultiMatrixGaussian holds its own matrices. Pass None.")
+
+    def as_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, None]:
+        self.as_H("H", H)
+        y = as_vector("y", self._as_numbers("y", y))
+        return self.model._as_floats(
+            checks.with_shape("y", y, (self.model.num_readings,), "one reading per matrix row")
+        ), None
+
+    def as_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, None]:
+        self.as_H("Hs", Hs)
+        ys = as_rows("ys", self._as_numbers("ys", ys))
+        checks.with_shape("ys", ys, (len(ys), self.model.num_readings), "one reading per step and matrix row")
+        return self.model._as_floats(ys), None
+
+
+@sample_law_of.register(MultiMatrixGaussian)
+class _MultiMatrixLaw(GaussianLaw):
+    model: MultiMatrixGaussian
+
+    def given_for(self, Hs: ArrayLike | None) -> Information:
+        raise InputError("MultiMatrixGaussian takes no H. Its information is the number of steps, t.")
+
+    def checked(self, information: ArrayLike) -> Any:
+        name, size = "information (t)", self.model.num_readings
+        value = checks.as_numbers(
+            name, information, allow_complex=self.model.is_complex and not self.model._is_diagonal
+        )
+        if not self.model._is_diagonal and value.shape == (size, size):
+            return self.model._as_floats(checks.as_psd_matrix(name, value, size, allow_complex=self.model.is_complex))
+        if not self.model._is_diagonal or value.shape != (size,):
+            checks.with_shape(name, value, (), "the number of steps, or stats.information")
+        return checks.as_floats(checks.non_negative(name, value))
+
+    def of_steps(self, Hs: Gains, count: Scalar) -> Array:
+        return self.of_repeats(None, count, 0)
+
+    def of_repeats(self, H: Gains, count: Scalar, most: int) -> Array:
+        one = self.model._whitened(self.model._gains(None), None)
+        return self._scaled(one if self.model._is_diagonal else triangle_of(one), count)
+
+    def prepared(self, information: Information) -> Array:
+        return super().prepared(information) if information.ndim else self.of_steps(None, information)
+
+    def lifted(self, information: Information) -> Array:
+        if information.ndim:
+            return super().lifted(information)
+        one = self.of_steps(None, 1)
+        per_step = (abs(one * self.model._signal_sizes())).max()
+        return lifted_vector(information[None], per_step[None])[0] * one
+
+    def _time_of(self, information: Information) -> Array:
+        levels = information**2 if self.model._is_diagonal else abs_squared(information).sum(0)
+        return namespace(levels).round((levels / self.no_statistics()._per_step).max())
+
+    def no_statistics(self) -> MultiMatrixStatistics:
+        one = self.model._whitened(self.model._gains(None), None)
+        return MultiMatrixStatistics._empty(
+            self.model._signal_origin,
+            self.model._is_diagonal,
+            has_gains=False,
+            _matrices=self.model.matrices,
+            _precisions=1 / self.model.noise_var
+            if self.model.noise_var.ndim == 1
+            else np.ones(self.model.num_readings),
+            _per_step=one if self.model._is_diagonal else abs_squared(one).sum(0),
+        )
+
+    def _parts(self, G: Array, noiseless: bool) -> tuple[Array, Array, Array, Array]:
+        means, G = self.model._centred_means, G[..., None, :] if self.model._is_diagonal else G[..., None, :, :]
+        matrices, centres = (
+            self.model._read(G, x) for x in (self.model.matrices, self.model._signal(slice(None), means[..., None]))
+        )
+        return matrices, self.model._prior_roots(noiseless), centres[..., 0], means
+
+    def source(self, information: Information, means: bool) -> Source:
+        is_large = self.model.num_hypotheses >= LEAST_HYPOTHESES and self.model.num_readings >= LEAST_READINGS
+        is_plain = (
+            not self.model.is_complex and self.model._pinned is None and information.ndim == 2 - self.model._is_diagonal
+        )
+        if is_large and is_plain and namespace(self, information) is np:
+            matrices, roots, centres, prior_means = self._parts(information / self.model._deviation, False)
+            if found := low_rank_source(matmul(matrices, roots), roots, centres, prior_means, means):
+                return found
+        return super().source(information, means)
+
+    def _factor(self, G: Array, noiseless: bool) -> Channel:
+        parts = self._parts(G, noiseless)
+        if not noiseless:
+            return dense_channel(*parts, self.model._prior_covs)
+        # Here the origin does not cancel, so its rounding counts.
+        return dense_limit(*parts, matmul(abs(parts[0]), abs(self.model.means)[..., None]).max((0, 2)))
+
+    @property
+    def work_per_draw(self) -> float:
+        return (
+            self.model.num_hypotheses**2 * self.model.num_readings * (self.model.num_readings + self.model.num_params)
+        )

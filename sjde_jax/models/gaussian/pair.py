@@ -18,9 +18,9 @@ from sjde_jax._core.linalg import (
 )
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel, product
 from sjde_jax.models.gaussian.sources import mirror_along, pulled_back, reflect
+from sjde_jax.models.posteriors import Draws, Moments
 
 _MAY_SQUARE = 1e8  # a bound on the squared condition number
 _MAY_EXPAND = 1e4  # a bound on the terms of a square, so that their rounding stays below 1e-3

@@ -8,23 +8,21 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import (
-    is_concrete,
-    rounded,
-    stop_gradient,
-    to_device,
-)
+from sjde_jax._core.arrays import is_concrete, namespace, rounded, stop_gradient, to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_divide
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.roots import as_root_of
-from sjde_jax._core.types import Array, ArrayLike, Gains
-from sjde_jax.models.base import Model, as_fixed_estimates, check_hypothesis_count
-from sjde_jax.models.belief import Pinned
+from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key
+from sjde_jax.models.base import BuiltInModel, check_hypothesis_count
+from sjde_jax.models.gaussian import noise
+from sjde_jax.models.loss import as_fixed_estimates
+from sjde_jax.models.posteriors import Pinned
+from sjde_jax.models.shapes import shapes_of
 
 
 @pytree
-class GaussianParameters(Model):
+class GaussianParameters(BuiltInModel):
     """Each Gaussian model reads a signal, which is linear in x, through gains and Gaussian noise."""
 
     means: Array
@@ -93,9 +91,6 @@ class GaussianParameters(Model):
     def _as_floats(self, value: Any) -> Any:
         return checks.as_floats(value, self.is_complex)
 
-    def _as_readings(self, name: str, y: ArrayLike) -> Any:
-        return checks.as_numbers(name, y, allow_complex=self.is_complex, allow_nan=True)
-
     @property
     def _H_ndim(self) -> int:
         return 1 if self._is_diagonal else 2
@@ -162,8 +157,39 @@ class GaussianParameters(Model):
         squares = variances.real + abs_squared(self._signal(slice(None), means[..., None])[..., 0])
         return stop_gradient(squares.max(0) ** 0.5 / self._deviation)
 
-    def _fingerprint(self) -> Any:
-        return [self.means, self.noise_var, self._pinned, self._rounding]
+    @property
+    def _is_scalar(self) -> bool:
+        """Whether one sum of the readings is sufficient."""
+        return self.num_params == 1 and not self.is_complex and self._H_ndim > 0
+
+    def _whitened(self, values: Any, observed: Array | None) -> Array:
+        """Gains or readings with the missing ones zeroed, and independent noise of size `_deviation`."""
+        if self._is_diagonal:
+            return values if observed is None else namespace(observed, values).where(observed, values, 0)
+        return noise.whiten(self.noise_var, observed, values)
+
+    def _read(self, gains: Array, columns: Array) -> Any:
+        return gains[..., None] * columns if self._is_diagonal else matmul(gains, columns)
+
+    def _centred_prior(self, hypothesis: Index, roots: Array, normals: Array) -> Any:
+        """Draws of x as columns, measured from the origin. Roots with two axes are diagonal."""
+        spread = roots[hypothesis][:, None] * normals if roots.ndim == 2 else matmul(roots[hypothesis], normals)
+        return self._centred_means[hypothesis][:, None] + spread
+
+    def _normals(self, key: Key, size: int) -> Array:
+        return jax.random.normal(key, (size, 1), self.means.dtype)
+
+    def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
+        roots = self._prior_roots(True)
+        return self._origin + self._centred_prior(hypothesis, roots, self._normals(key, roots.shape[-1]))[:, 0]
+
+    def _sample_reading(self, key: Key, hypothesis: Index, x: Array, H: Gains) -> jax.Array:
+        """For an H in its standard shape."""
+        signal = self._signal(hypothesis, (x - self._origin)[:, None]) + self._signal_origin[:, None]
+        return jax.numpy.asarray(noise.add_noise(key, self.noise_var, self._read(self._gains(H), signal)[:, 0]))
+
+    def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
+        return self._sample_reading(key, hypothesis, x, shapes_of(self).as_H("H", H))
 
 
 def _is_complex(leaf: Array) -> bool:

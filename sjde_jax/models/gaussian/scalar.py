@@ -1,25 +1,21 @@
 """The sum of a Gaussian model with one real parameter: that of the whitened readings, each times its gain."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Scalar
-from sjde_jax.models.belief import Evidence, Moments
+from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.posteriors import Evidence, Moments
 from sjde_jax.models.sums import Range, Written
-
-if TYPE_CHECKING:
-    from sjde_jax.models.gaussian.model import GaussianModel
 
 
 @pytree
 class GaussianSum:
     """A point is x, measured from the model's origin, plus noise of variance 1 / exposure."""
 
-    model: "GaussianModel"
+    model: GaussianParameters
     is_lattice = False
 
     @property

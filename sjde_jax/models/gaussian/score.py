@@ -9,8 +9,6 @@ where m and C are held fixed. No root or inverse is differentiated, so this hold
 complex Gaussian has twice the d log p. Independent coordinates are a batch of problems of size one.
 """
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 
 from sjde_jax._core.arrays import take
@@ -20,17 +18,15 @@ from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.gaussian import noise
+from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.score import Ended
-
-if TYPE_CHECKING:
-    from sjde_jax.models.gaussian.model import GaussianModel
 
 
 @pytree
 class GaussianScore:
     """Arrays are [J, batch, rows, columns], and x is measured from the model's origin."""
 
-    model: "GaussianModel"
+    model: GaussianParameters
     is_by_posterior = True
     memory = 0
 

@@ -13,8 +13,10 @@ from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import evenly_spread, fold, normals
 from sjde_jax._core.types import Array, Gains, Seed
 from sjde_jax.models.filtering import Strata
-from sjde_jax.models.gaussian.kalman import Block, KalmanFilter, Location, Rows
+from sjde_jax.models.gaussian.kalman import KalmanFilter, Location
+from sjde_jax.models.gaussian.potter import Block, Rows
 from sjde_jax.models.gaussian.sources import mirror_along, reflect
+from sjde_jax.models.information import sample_law_of
 
 _LONG = 1e3  # a length at which `mirror_along` follows a line faithfully
 _MOST_EVEN = 4  # dimensions that are stratified; a group has too few trials to fill more
@@ -23,7 +25,7 @@ _SILENT_SNR, _SILENT_SHARE = 1e-9, 1e-12
 _PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
 
 
-class Hidden(NamedTuple):
+class GaussianHidden(NamedTuple):
     x: Array  # measured from the model's origin
     signal: Array | None  # where it is not x itself
     seeds: Array
@@ -46,7 +48,7 @@ class GaussianSimulator:
         mirrors = mirror_along(_LONG * lines / (abs(lines).max() or 1))
         return cls(filter, roots, mirrors, _readout(filter), pools_steps)
 
-    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> GaussianHidden:
         xp, filter, is_complex = namespace(self, seeds), self.filter, self.filter.model.is_complex
         seeds = xp.moveaxis(seeds, -1, 0)
         size = self.roots.shape[-1]
@@ -60,7 +62,7 @@ class GaussianSimulator:
         x, signal = filter.prior_means[..., None] + spread, None
         if filter.matrices is not None and filter.offsets is not None:
             signal = (matmul(filter.matrices, x) + filter.offsets[..., None]).swapaxes(0, 1)
-        return Hidden(x.swapaxes(0, 1), signal, seeds)
+        return GaussianHidden(x.swapaxes(0, 1), signal, seeds)
 
     def gains(self, Hs: Gains, count: Array) -> Array:
         if self.readout is not None:
@@ -69,19 +71,25 @@ class GaussianSimulator:
             return self.filter.gains(Hs, None, count)
         xp, model = namespace(self, Hs, count), self.filter.model
         if Hs is None or len(Hs) == 1:
-            root = model._repeated_information(None if Hs is None else Hs[0, ..., 0], count, 0)
+            root = sample_law_of(model).of_repeats(None if Hs is None else Hs[0, ..., 0], count, 0)
         else:
-            root = model._information(xp.moveaxis(Hs, -1, 0), xp.broadcast_to(count, Hs.shape[-1:]))
+            root = sample_law_of(model).of_steps(xp.moveaxis(Hs, -1, 0), xp.broadcast_to(count, Hs.shape[-1:]))
         return xp.moveaxis(root / model._deviation, 0, -1)
 
     def read(
-        self, hidden: Hidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
-    ) -> tuple[Hidden, Array]:
+        self, hidden: GaussianHidden, gains: Array, Hs: tuple[Gains, Gains], start: Array, count: Array
+    ) -> tuple[GaussianHidden, Array]:
         signal = self.filter.signal_through(gains, hidden.x if hidden.signal is None else hidden.signal)
         return hidden, computed_once(signal + normals(hidden.seeds, start, len(gains), self.filter.model.is_complex))
 
     def predictor(
-        self, hidden: Hidden, factors: Rows | Block, known: Location, hypothesis: Array, pairs: int, start: Array
+        self,
+        hidden: GaussianHidden,
+        factors: Rows | Block,
+        known: Location,
+        hypothesis: Array,
+        pairs: int,
+        start: Array,
     ) -> Callable[[Array], Array]:
         """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis.
 

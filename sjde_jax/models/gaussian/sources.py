@@ -6,8 +6,8 @@ from sjde_jax._core.arrays import namespace, stop_gradient, take
 from sjde_jax._core.linalg import log_sum_exp, matmul
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array
-from sjde_jax.models.belief import Draws, Moments
 from sjde_jax.models.gaussian.channel import Channel
+from sjde_jax.models.posteriors import Draws, Moments
 
 _RULED_OUT = 1e20  # a finite stand-in for a log evidence of minus infinity
 

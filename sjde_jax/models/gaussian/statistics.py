@@ -12,7 +12,7 @@ from sjde_jax._core.linalg import abs_squared, absorb, adjoint, diagonal, gradie
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array
 
-_LEVELS, _STEPS_PER_MERGE = 3, 256
+_STAGES, _STEPS_PER_MERGE = 3, 256
 
 
 def fuse(root: Array, z: Any, rows: Array, ys: Any, is_diagonal: bool) -> tuple[Any, Any]:
@@ -50,21 +50,21 @@ class Changes(NamedTuple):
 class GaussianStatistics:
     """The statistics of a Gaussian model: `U`, `v`, `information`, the steps `time`, and `u` if U is diagonal.
 
-    They are held in levels, each merged into the next from time to time, because in float32 one step added to a large
+    They are held in stages, each merged into the next from time to time, because in float32 one step added to a large
     factor would be mostly rounded away. Outside `jit` they are kept in float64.
     """
 
     time: Array
     _origin: Array
-    _roots: Array  # [level, S, S] or [level, S]
-    _zs: Array  # [level, S, 1]
+    _roots: Array  # [stage, S, S] or [stage, S]
+    _zs: Array  # [stage, S, 1]
     _changes: Changes | None  # None for a model that takes no gains
     _diagonal: bool = static()
 
     @classmethod
     def _empty(cls, origin: Any, is_diagonal: bool, has_gains: bool = True, **more: Any) -> Any:
-        size, zs = len(origin), np.zeros((_LEVELS, len(origin), 1), origin.dtype)
-        roots = zs[..., 0].real if is_diagonal else np.zeros((_LEVELS, size, size), origin.dtype)
+        size, zs = len(origin), np.zeros((_STAGES, len(origin), 1), origin.dtype)
+        roots = zs[..., 0].real if is_diagonal else np.zeros((_STAGES, size, size), origin.dtype)
         changes = Changes(roots[0], zs[0, :, 0]) if has_gains else None
         return cls(np.zeros((), np.int32), origin, roots, zs, changes, is_diagonal, **more)
 
@@ -108,25 +108,25 @@ class GaussianStatistics:
         xp, changes = namespace(self, rows, ys, steps), self._changes
         if changes is not None and not is_concrete(rows):
             changes, rows = changes.after(rows, ys), stop_gradient(rows)
-        time, held = xp.asarray(self.time + steps, np.int32), (xp.asarray(self._roots), xp.asarray(self._zs))
+        time, factors = xp.asarray(self.time + steps, np.int32), (xp.asarray(self._roots), xp.asarray(self._zs))
 
-        def put(held: Any, level: Any, values: Any) -> Any:
+        def put(factors: Any, stage: Any, values: Any) -> Any:
             if xp is np:
                 return tuple(
-                    np.concatenate([x[:level], [v], x[level + 1 :]]) for x, v in zip(held, values, strict=True)
+                    np.concatenate([x[:stage], [v], x[stage + 1 :]]) for x, v in zip(factors, values, strict=True)
                 )
-            return tuple(x.at[level].set(v) for x, v in zip(held, values, strict=True))
+            return tuple(x.at[stage].set(v) for x, v in zip(factors, values, strict=True))
 
-        def merge(level: Array, held: Any) -> Any:
+        def merge(stage: Array, factors: Any) -> Any:
             def merged() -> Any:
-                lower = (x[level][None] if self._diagonal else x[level] for x in held)
-                fused = fuse(held[0][level + 1], held[1][level + 1], *lower, self._diagonal)  # type: ignore[call-arg]
-                return put(put(held, level + 1, fused), level, [xp.zeros_like(x) for x in fused])
+                lower = (x[stage][None] if self._diagonal else x[stage] for x in factors)
+                fused = fuse(factors[0][stage + 1], factors[1][stage + 1], *lower, self._diagonal)  # type: ignore[call-arg]
+                return put(put(factors, stage + 1, fused), stage, [xp.zeros_like(x) for x in fused])
 
-            return cond(time % _STEPS_PER_MERGE ** (level + 1) == 0, merged, lambda: held)
+            return cond(time % _STEPS_PER_MERGE ** (stage + 1) == 0, merged, lambda: factors)
 
-        held = put(held, 0, fuse(held[0][0], held[1][0], rows, ys[..., None], self._diagonal))
-        roots, zs = repeat(_LEVELS - 1, merge, held, xp)
+        factors = put(factors, 0, fuse(factors[0][0], factors[1][0], rows, ys[..., None], self._diagonal))
+        roots, zs = repeat(_STAGES - 1, merge, factors, xp)
         return replace(self, time=time, _roots=roots, _zs=zs, _changes=changes)
 
     def _reduced(self, origin: Array) -> tuple[Any, Any]:

@@ -4,8 +4,6 @@ Each option gets a few outcomes: all that it has, or else quantiles of what it r
 likelihood gives their chances at every node, once. A forecast is then a product of that table with the posteriors.
 """
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +14,10 @@ from sjde_jax._core.compiling import compiled
 from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array
-from sjde_jax.models.belief import Posteriors
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.forecast import Forecast
-
-if TYPE_CHECKING:
-    from sjde_jax.models.general.model import GeneralModel
+from sjde_jax.models.general.parameters import GeneralParameters
+from sjde_jax.models.posteriors import Posteriors
 
 # Stored plans depend on these.
 _DRAWS, _MOST_OUTCOMES = 256, 12
@@ -30,11 +26,11 @@ _LEAST_CHANCE = 1e-12
 
 @pytree
 class NodeForecaster:
-    model: "GeneralModel"
+    model: GeneralParameters
     chances: Array  # [outcomes, K, nodes]
 
     @classmethod
-    def of(cls, model: "GeneralModel", options: np.ndarray) -> "NodeForecaster":
+    def of(cls, model: GeneralParameters, options: np.ndarray) -> "NodeForecaster":
         grid, options = model._grid, rounded(options)
         weights = np.exp(grid.log_weights) / len(grid.parts)
         xs = grid.x[:, np.searchsorted(weights.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)]
@@ -88,17 +84,19 @@ def _outcomes(draws: Array) -> tuple[np.ndarray, np.ndarray, bool]:
 
 
 @compiled
-def _draws(model: "GeneralModel", options: jax.Array, xs: jax.Array) -> jax.Array:
+def _draws(model: GeneralParameters, options: jax.Array, xs: jax.Array) -> jax.Array:
     """[K, draws, ...]."""
     keys = jax.random.split(model._key, xs.shape[1])
     return jax.vmap(lambda H: jax.vmap(lambda key, x: model.sample_reading(key, 0, x, H), (0, 1))(keys, xs))(options)
 
 
 @compiled
-def _log_likelihoods(model: "GeneralModel", options: jax.Array, outcomes: jax.Array, nodes: jax.Array) -> jax.Array:
+def _log_likelihoods(model: GeneralParameters, options: jax.Array, outcomes: jax.Array, nodes: jax.Array) -> jax.Array:
     """[K, outcomes, nodes]."""
 
     def of_option(H: jax.Array, ys: jax.Array) -> jax.Array:
-        return jax.vmap(lambda y: model._observation.of_particles(jnp.asarray(y), H, model._blank_memory(H), nodes))(ys)
+        return jax.vmap(
+            lambda y: model._observation.of_particles(jnp.asarray(y), H, model._observation.blank_past(H), nodes)
+        )(ys)
 
     return jax.vmap(of_option)(options, outcomes)

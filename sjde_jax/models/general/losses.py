@@ -10,7 +10,7 @@ from jax import Array, lax
 from sjde_jax._core.hypotheses import PerHypothesis, stack
 from sjde_jax._core.paths import path_by_path
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax.models.base import squared_error
+from sjde_jax.models.loss import squared_error
 
 _DESCENT_STEPS = 40
 _STARTS_PER_HYPOTHESIS = 4

@@ -16,7 +16,7 @@ from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import Gains, Key
 from sjde_jax.models.general.priors import Prior, log_density
-from sjde_jax.models.history import Steps
+from sjde_jax.models.steps import Steps
 
 
 @pytree

@@ -11,17 +11,17 @@ from sjde_jax._core.closures import closes_over_tracers
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import Array, Key
-from sjde_jax.models.belief import Moments
 from sjde_jax.models.general.nodes import Measure, Nodes, measure_of
 from sjde_jax.models.general.priors import Prior
+from sjde_jax.models.posteriors import Moments
 
 MOST_PARAMETERS = 2
-# The cells along each continuous coordinate, by the number of those. Stored plans name a level, so these are fixed.
-LEVELS = {
+# The cells along each continuous coordinate, by the number of those. Stored plans depend on these.
+RESOLUTIONS = {
     1: (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024),
     2: (6, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40, 48),
 }
-NUM_LEVELS, USUAL_LEVEL = 12, 6
+NUM_RESOLUTIONS, USUAL_RESOLUTION = 12, 6
 _STEEPEST = 1.5  # a fall in log likelihood from the best node to the next, where their gap is at most 1.7 deviations
 
 
@@ -71,13 +71,13 @@ class Grid(NamedTuple):
             found.append((weights * centred * centred[:, None]).sum(-1) / weights.sum())
         return xp.stack(found)
 
-    def quantiles(self, log_likelihood: Array, j: int, levels: Array) -> Any:
-        """[N, ...]: the nodes at these levels of hypothesis j's posterior. Each path has one, or one path several."""
-        xp, below = namespace(log_likelihood, levels), self.weights(log_likelihood, j)[0].cumsum(0)  # type: ignore[union-attr]
+    def quantiles(self, log_likelihood: Array, j: int, probs: Array) -> Any:
+        """[N, ...]: the nodes at these quantiles of hypothesis j's posterior. Each path has one, or one path many."""
+        xp, below = namespace(log_likelihood, probs), self.weights(log_likelihood, j)[0].cumsum(0)  # type: ignore[union-attr]
         if below.ndim == 1:
-            places = xp.searchsorted(below[:-1], levels * below[-1])
+            places = xp.searchsorted(below[:-1], probs * below[-1])
         else:
-            places = (below[:-1] < levels * below[-1]).sum(0)
+            places = (below[:-1] < probs * below[-1]).sum(0)
         return xp.asarray(self.x[:, self.parts[j]], below.dtype)[:, places]
 
     def resolves(self, log_likelihood: Array) -> Array:
@@ -103,8 +103,8 @@ def _neighbours(places: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
-class Grids:
-    """Of some priors, at each level. They are made when first asked for, since that compiles the priors."""
+class PriorGrids:
+    """Of some priors, at each resolution. They are made when first asked for, since that compiles the priors."""
 
     def __init__(self, priors: list[Prior]) -> None:
         self._priors, self._made = priors, dict[int, Grid]()
@@ -119,10 +119,12 @@ class Grids:
             self._measures = [measure_of(prior) for prior in self._priors]
         return all(measure is not None for measure in self._measures)
 
-    def at(self, level: int) -> Grid:
-        if level not in self._made:
-            self._made[level] = self.with_cells({dimension: cells[level] for dimension, cells in LEVELS.items()})
-        return self._made[level]
+    def at(self, resolution: int) -> Grid:
+        if resolution not in self._made:
+            self._made[resolution] = self.with_cells(
+                {dimension: cells[resolution] for dimension, cells in RESOLUTIONS.items()}
+            )
+        return self._made[resolution]
 
     def with_cells(self, cells: dict[int, int]) -> Grid:
         measures = [measure for measure in (self._measures if self.exist else None) or () if measure]

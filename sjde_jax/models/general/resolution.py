@@ -1,27 +1,25 @@
 """The fewest nodes that resolve a general model's posteriors after some steps.
 
-Records are simulated at points across each prior, out into its tails. A level will do if its posteriors of them agree
-with those of a much finer one, on average over the priors.
+Records are simulated at points across each prior, out into its tails. A resolution will do if its posteriors of them
+agree with those of a much finer one, on average over the priors.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sjde_jax._core.arrays import quietly, rounded
 from sjde_jax._core.compiling import compiled
 from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.types import Array
-from sjde_jax.models.belief import Moments
-from sjde_jax.models.general.quadrature import LEVELS, NUM_LEVELS, Grid
-from sjde_jax.models.history import Steps
+from sjde_jax.models.general.parameters import GeneralParameters
+from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS, RESOLUTIONS, Grid
+from sjde_jax.models.posteriors import Moments
+from sjde_jax.models.sampling import sampler_of
+from sjde_jax.models.steps import Steps
 
-if TYPE_CHECKING:
-    from sjde_jax.models.general.model import GeneralModel
-
-_TRUE_CELLS = {1: 61, 2: 7}  # which are no level's, so that the true x lie between its nodes
+_TRUE_CELLS = {1: 61, 2: 7}  # which are no resolution's, so that the true x lie between its nodes
 _REPEATS = 32  # records of a known x, which stand for another prior's points near it
 _FINER = 1.5  # in cells, the grid to compare with
 _NODES_AT_ONCE, _MOST_WORK = 256, 2**34  # the work is in log likelihoods of a step
@@ -31,8 +29,8 @@ _WORST_SHIFT, _NEGLIGIBLE = 10.0, 1e-9
 
 
 @quietly()
-def least_level(model: "GeneralModel", steps: Steps) -> int | None:
-    """None if no level will do."""
+def least_resolution(model: GeneralParameters, steps: Steps) -> int | None:
+    """None if no resolution will do."""
     truths = model._grids.with_cells(_TRUE_CELLS)
     sizes = np.array([part.stop - part.start for part in truths.parts])
     hypotheses, repeats = np.repeat(np.arange(len(sizes)), sizes), np.repeat(-(-_REPEATS // sizes), sizes)
@@ -48,12 +46,14 @@ def least_level(model: "GeneralModel", steps: Steps) -> int | None:
         return grid.moments(np.concatenate(jax.device_get(parts), dtype=float)[: grid.x.shape[1]])
 
     work = 0
-    for level in range(NUM_LEVELS):
-        finer = model._grids.with_cells({size: round(_FINER * cells[level]) + 1 for size, cells in LEVELS.items()})
+    for resolution in range(NUM_RESOLUTIONS):
+        finer = model._grids.with_cells(
+            {size: round(_FINER * cells[resolution]) + 1 for size, cells in RESOLUTIONS.items()}
+        )
         if (work := work + finer.x.shape[1] * len(records) * int(steps.count)) > _MOST_WORK:
             break
-        if _agree(moments_on(model._grids.at(level)), moments_on(finer), hypotheses, weights):
-            return level
+        if _agree(moments_on(model._grids.at(resolution)), moments_on(finer), hypotheses, weights):
+            return resolution
     return None
 
 
@@ -71,12 +71,14 @@ def _agree(coarse: Any, fine: Any, hypotheses: np.ndarray, weights: np.ndarray) 
 
 
 @compiled
-def _records(model: "GeneralModel", xs: Array, steps: Steps) -> Array:
+def _records(model: GeneralParameters, xs: Array, steps: Steps) -> Array:
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(xs))
-    return jax.vmap(lambda key, x: model._sample_readings(key, jnp.int32(0), x, steps))(keys, xs)
+    sampler = sampler_of(model)
+    memory = sampler.first_memory(steps.at(0))
+    return jax.vmap(lambda key, x: sampler.steps(key, 0, x, memory, steps, 0, steps.count)[1])(keys, xs)
 
 
 @compiled
-def _log_likelihoods(model: "GeneralModel", ys: Array, steps: Steps, nodes: jax.Array) -> Array:
+def _log_likelihoods(model: GeneralParameters, ys: Array, steps: Steps, nodes: jax.Array) -> Array:
     """[nodes, records]."""
     return jax.vmap(lambda own: model._observation.log_likelihood(own, steps, nodes), 0, 1)(ys)

@@ -1,7 +1,6 @@
 """The gradient of a general model's likelihood and loss at a path's own x, which moves with its prior."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,17 @@ from sjde_jax._core.arrays import take
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.general.parameters import GeneralParameters
 from sjde_jax.models.general.priors import OneOf
-from sjde_jax.models.score import Ended, held_estimate
+from sjde_jax.models.score import Ended, frozen_estimate
 from sjde_jax.models.stepwise import prior_key
-
-if TYPE_CHECKING:
-    from sjde_jax.models.general.model import GeneralModel
 
 _NUDGE = 0.05  # of the way from x to another hypothesis's draw
 
 
 @pytree
 class GeneralScore:
-    model: "GeneralModel"
+    model: GeneralParameters
     is_by_posterior = False
 
     @property
@@ -49,4 +46,4 @@ class GeneralScore:
         x, log_prior = OneOf(model._priors, jnp.asarray(ended.hypothesis)).moving_draw(prior_key(ended.seed))
         log_density = (sums * x).sum() + log_prior
         term = ended.on_density[ended.hypothesis] * log_density
-        return term + ended.on_loss[ended.hypothesis] * model._loss(held_estimate(ended, model._pinned), x)
+        return term + ended.on_loss[ended.hypothesis] * model._loss(frozen_estimate(ended, model._pinned), x)

@@ -2,7 +2,7 @@
 these are drawn at 1 and at 0."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,19 +11,18 @@ from sjde_jax._core.arrays import cond, namespace
 from sjde_jax._core.gamma import NORMALS_PER_GAMMA, log_gamma, weighted_gamma
 from sjde_jax._core.linalg import computed_once, matmul, safe_divide, safe_sqrt
 from sjde_jax._core.paths import for_each_path, product, with_paths_axis
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import fold, normals, stratified
 from sjde_jax._core.summing import Total
-from sjde_jax._core.types import Array, Gains, Scalar, Seed
-from sjde_jax.models.belief import Draws, Pinned
+from sjde_jax._core.types import Array, Gains, Index, Scalar, Seed
 from sjde_jax.models.filtering import Strata
-from sjde_jax.models.gaussian.simulator import GaussianSimulator, Hidden
+from sjde_jax.models.gaussian.simulator import GaussianHidden, GaussianSimulator
+from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.posteriors import Draws, Pinned
 from sjde_jax.models.unknown_noise.filtering import Factors, Reading, Regressors, UnknownNoiseFilter
+from sjde_jax.models.unknown_noise.parameters import UnknownNoiseParameters
 from sjde_jax.models.unknown_noise.posterior import Hypotheses, View
-from sjde_jax.models.unknown_noise.regression import Fit, Triangle
-
-if TYPE_CHECKING:
-    from sjde_jax.models.unknown_noise.model import UnknownNoise
+from sjde_jax.models.unknown_noise.regression import LeastSquares, Triangle, parts_of
 
 
 def scatter_of(freedom: Array, half: float, noise: Array) -> Array:
@@ -43,7 +42,14 @@ class UnknownNoiseSimulator:
     of_priors: GaussianSimulator
     pools_steps: bool = static()
 
-    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> Hidden:
+    @classmethod
+    def of(cls, filter: UnknownNoiseFilter, pools_steps: bool) -> "UnknownNoiseSimulator":
+        own = GaussianSimulator.of(filter.whitener, False)
+        return cls(
+            filter, replace(own, filter=filter.hypotheses.kalman, roots=filter.model._prior_roots(True)), pools_steps
+        )
+
+    def draw(self, seeds: Seed, strata: Strata, H: Gains) -> GaussianHidden:
         return self.of_priors.draw(seeds, strata, H)
 
     def gains(self, Hs: Gains, count: Array) -> Regressors:
@@ -53,13 +59,13 @@ class UnknownNoiseSimulator:
             rows, readings, _ = self.filter.gains(Hs, None, count)
             steps = count.astype(readings.dtype)
             return Regressors(rows * steps**0.5, readings * steps)
-        information = model._information(xp.moveaxis(Hs, -1, 0), xp.broadcast_to(count, Hs.shape[-1:]))
-        triangle = _triangle_of(*model._parts_of(information))
+        information = sample_law_of(model).of_steps(xp.moveaxis(Hs, -1, 0), xp.broadcast_to(count, Hs.shape[-1:]))
+        triangle = _triangle_of(*parts_of(information))
         return Regressors(triangle.root, triangle.readings.value, triangle.weights.value > 0)
 
     def read(
-        self, hidden: Hidden, gains: Regressors, Hs: tuple[Gains, Gains], start: Array, count: Array
-    ) -> tuple[Hidden, Reading]:
+        self, hidden: GaussianHidden, gains: Regressors, Hs: tuple[Gains, Gains], start: Array, count: Array
+    ) -> tuple[GaussianHidden, Reading]:
         rows = gains.rows[:, len(self.filter.model.nuisance) :]
         return hidden, self._with_noise(product(rows, cast(Array, hidden.signal)), gains, hidden.seeds, start)
 
@@ -78,7 +84,7 @@ class UnknownNoiseSimulator:
         return Reading(ys, cond((freedom > 0.5).any(), scatter, lambda: xp.zeros(ys.shape[1], freedom.dtype)))
 
     def predictor(
-        self, hidden: Hidden, factors: Factors, known: Fit, hypothesis: Array, pairs: int, start: Array
+        self, hidden: GaussianHidden, factors: Factors, known: LeastSquares, hypothesis: Array, pairs: int, start: Array
     ) -> Callable[[Array], Reading]:
         """Until the posterior is proper, the draws are from the path's own x, which keeps a bound true."""
         xp, hypotheses, (_, regressors, triangle) = namespace(hidden), self.filter.hypotheses, factors
@@ -113,10 +119,10 @@ class UnknownNoiseSource:
     signs, is_weighted = (1,), True
 
     @classmethod
-    def of(cls, model: "UnknownNoise", information: Array) -> "UnknownNoiseSource":
+    def of(cls, model: UnknownNoiseParameters, information: Array) -> "UnknownNoiseSource":
         """Any first axis of the information runs over paths of H, and every leaf then has it."""
         xp, hypotheses, lead = namespace(model, information), model._hypotheses(), information.shape[:-2]
-        triangle = _triangle_of(*model._parts_of(information.reshape(-1, *information.shape[-2:])))
+        triangle = _triangle_of(*parts_of(information.reshape(-1, *information.shape[-2:])))
         shared = hypotheses, model._prior_roots(True), model._pinned
         own = triangle, hypotheses.view(triangle, for_many=not lead)
         if lead:
@@ -143,7 +149,7 @@ class UnknownNoiseSource:
     def floats_per_draw(self) -> int:
         return 2 * self.num_normals + self.num_hypotheses * (4 * self._num_gaussians + 32)
 
-    def drawn(self, density: Array, noise: Array, residual: Array) -> tuple[Array, Fit]:
+    def drawn(self, density: Index, noise: Array, residual: Array) -> tuple[Array, LeastSquares]:
         """With the x behind it."""
         xp, hypotheses, triangle, size = namespace(self, noise), self.hypotheses, self.triangle, self._num_gaussians
         unit = 0.5**0.5 * (noise[:size] + 1j * noise[size : 2 * size]) if self.roots.dtype.kind == "c" else noise[:size]
@@ -153,7 +159,7 @@ class UnknownNoiseSource:
         z = product(hypotheses.signal_root(triangle), hypotheses.signal(x, density)) + unit[spread:]
         coefficients = safe_divide(z, safe_sqrt(triangle.weights.value[first:]))
         coefficients = xp.concatenate([xp.zeros((first, z.shape[1]), z.dtype), coefficients])
-        return x, Fit(Total(coefficients, None), Total(residual, None), None, None)
+        return x, LeastSquares(Total(coefficients, None), Total(residual, None), None, None)
 
     def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         xp, hypotheses, freedom = namespace(self, noise), self.hypotheses, self.triangle.freedom

@@ -1,20 +1,29 @@
 """The filter: one regression that all hypotheses share. Its work and its memory do not grow with time."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from sjde_jax._core.arrays import namespace
+from sjde_jax._core.compiling import portable
 from sjde_jax._core.linalg import abs_squared, safe_divide, squared_norm
-from sjde_jax._core.paths import inner, only_path, with_paths_axis
+from sjde_jax._core.paths import inner, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Gains, Scalar
-from sjde_jax.models.belief import Evidence, Nuisance, Pinned
 from sjde_jax.models.filtering import FilterState
-from sjde_jax.models.gaussian.kalman import PROBE_FLOOR, KalmanFilter, generic_directions, outlier_limit
+from sjde_jax.models.gaussian.kalman import (
+    LONG_RUN,
+    PROBE_FLOOR,
+    KalmanFilter,
+    generic_directions,
+    kalman_filter,
+    outlier_limit,
+)
+from sjde_jax.models.posteriors import Evidence, Nuisance, Pinned
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.unknown_noise.parameters import UnknownNoiseParameters
 from sjde_jax.models.unknown_noise.posterior import Hypotheses, View
-from sjde_jax.models.unknown_noise.regression import Fit, Rotations, Triangle
-
-if TYPE_CHECKING:
-    from sjde_jax.models.unknown_noise.model import UnknownNoise
+from sjde_jax.models.unknown_noise.regression import LeastSquares, Rotations, Triangle, with_count
 
 _OUTLIER_LOG_ODDS = 20  # against a step's residuals, by Student's tail, since the noise level may still be rough
 
@@ -45,20 +54,24 @@ class Factors(NamedTuple):
 
 @pytree
 class UnknownNoiseFilter:
-    model: "UnknownNoise"
+    model: UnknownNoiseParameters
     whitener: KalmanFilter  # the Gaussian model's own
     hypotheses: Hypotheses
     is_compensated: bool = static()
     estimates_nuisance: bool = static()
-    watches: bool = static()
+    on_real_data: bool = static()
 
     @property
     def pinned(self) -> Pinned | None:
         return self.model._pinned
 
+    @property
+    def origin(self) -> Array:
+        return np.zeros(self.model.num_params, self.whitener.probes.dtype)
+
     def start(self, H: Gains) -> FilterState:
         triangle = Triangle.blank(self.model._num_columns, self.whitener._dtype, namespace(self), self.is_compensated)
-        return FilterState(OfDesign(triangle, None), Fit.blank(triangle, self.watches))
+        return FilterState(OfDesign(triangle, None), LeastSquares.blank(triangle, self.on_real_data))
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Regressors:
         gains = self.whitener.gains(Hs, observed, count)
@@ -87,7 +100,7 @@ class UnknownNoiseFilter:
         view = self.hypotheses.view(triangle, True) if for_many else None
         return OfDesign(triangle, view), Factors(rotations, gains, of_design.triangle)
 
-    def update(self, factors: Factors, of_readings: Fit, reading: Reading) -> Fit:
+    def update(self, factors: Factors, of_readings: LeastSquares, reading: Reading) -> LeastSquares:
         fit = of_readings.after(factors.rotations, *reading)
         if fit.has_outlier is None:
             return fit
@@ -104,17 +117,30 @@ class UnknownNoiseFilter:
         moments, nuisance = hypotheses.moments(view, scaled), Nuisance(scaled.is_determined)
         if self.estimates_nuisance:
             nuisance = hypotheses.estimates(triangle, fit, scaled, moments.means)
-        origin = self.model._origin.astype(moments.mmse.dtype)
-        return Evidence(moments, self.pinned, origin, has_outlier=fit.has_outlier, nuisance=nuisance)
+        return Evidence(moments, self.pinned, self.origin, has_outlier=fit.has_outlier, nuisance=nuisance)
 
     def information(self, state: FilterState) -> Array:
         triangle = state.of_design.triangle
         if triangle.readings.value.ndim == 0:  # as a user's rule sees it
-            triangle = with_paths_axis(triangle)
-            return self.model._with_count(*only_path((triangle.root, triangle.readings.value)))
-        return self.model._with_count(namespace(triangle).moveaxis(triangle.root, -1, 0), triangle.readings.value)
+            return with_paths_axis(triangle).information
+        return with_count(namespace(triangle).moveaxis(triangle.root, -1, 0), triangle.readings.value)
 
     def floats_per_path(self, H: Gains, shares_design: bool) -> int:
-        size, rows = self.model._num_columns, self.model._reading(H).size
+        size, rows = self.model._num_columns, shapes_of(self.model).reading(H).size
         own = 0 if shares_design else 4 * size * (size + rows)
         return self.whitener.floats_per_path(H, shares_design) + own + 4 * size + 24 * self.model.num_hypotheses
+
+
+def unknown_noise_filter(
+    model: UnknownNoiseParameters, max_time: int = 1, *, tracks_information: bool = False, on_real_data: bool = False
+) -> UnknownNoiseFilter:
+    options = {"is_compensated": on_real_data or max_time > LONG_RUN, "on_real_data": on_real_data}
+    return _made(model, estimates_nuisance=on_real_data or tracks_information, **options)
+
+
+@portable
+def _made(
+    model: UnknownNoiseParameters, *, is_compensated: bool, estimates_nuisance: bool, on_real_data: bool
+) -> UnknownNoiseFilter:
+    whitener = kalman_filter(model.gaussian_model, tracks_information=True)
+    return UnknownNoiseFilter(model, whitener, model._hypotheses(), is_compensated, estimates_nuisance, on_real_data)

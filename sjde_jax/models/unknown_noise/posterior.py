@@ -16,12 +16,13 @@ from sjde_jax._core.linalg import computed_once, safe_sqrt, squared_norm
 from sjde_jax._core.paths import inner, product
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.summing import Total
-from sjde_jax._core.types import Array
+from sjde_jax._core.types import Array, Index
 from sjde_jax._core.unknown import UNKNOWN
-from sjde_jax.models.belief import Moments, Nuisance
-from sjde_jax.models.gaussian.kalman import Block, KalmanFilter, Rows
+from sjde_jax.models.gaussian.kalman import KalmanFilter
+from sjde_jax.models.gaussian.potter import Block, Rows
+from sjde_jax.models.posteriors import Moments, Nuisance
 from sjde_jax.models.unknown_noise.precision import Precision
-from sjde_jax.models.unknown_noise.regression import Fit, Triangle
+from sjde_jax.models.unknown_noise.regression import LeastSquares, Triangle
 
 
 class View(NamedTuple):
@@ -74,7 +75,7 @@ class Hypotheses:
         """Whether the gains can determine the nuisance coordinates, and leave a residual for σ."""
         return (triangle.weights.value[: len(self.nuisance)] > 0).all(0) & (triangle.freedom > 0.5)
 
-    def scaled(self, triangle: Triangle, view: View, fit: Fit) -> Scaled:
+    def scaled(self, triangle: Triangle, view: View, fit: LeastSquares) -> Scaled:
         xp, first, parts = namespace(self, triangle, fit), len(self.nuisance), 2 * self.half
         is_determined = (self.is_determined(triangle) & fit.shows_noise) | xp.isnan(fit.residual.value)
         # In units of ρ nothing overflows, whatever the units of the readings are.
@@ -99,7 +100,7 @@ class Hypotheses:
         pairs = (scaled.log_evidence, 0), (means, self.kalman.prior_means[..., None]), (mmse, prior_mmse)
         return Moments(*(computed_once(xp.where(scaled.is_determined, *pair)) for pair in pairs))
 
-    def signal(self, xs: Array, hypothesis: Array | slice = slice(None)) -> Array:
+    def signal(self, xs: Array, hypothesis: Index | slice = slice(None)) -> Array:
         matrices, offsets = (
             namespace(self, xs).asarray(x)[hypothesis] for x in (self.kalman.matrices, self.kalman.offsets)
         )
@@ -113,7 +114,7 @@ class Hypotheses:
             found.insert(0, coefficients[..., k, :] - later - inner(upper[k, count:], signal, -2))
         return found
 
-    def estimates(self, triangle: Triangle, fit: Fit, scaled: Scaled, means: Array) -> Nuisance:
+    def estimates(self, triangle: Triangle, fit: LeastSquares, scaled: Scaled, means: Array) -> Nuisance:
         xp, precision = namespace(self, fit), scaled.precision.moments()[0] / scaled.unit
         coefficients = precision[:, None] * fit.coefficients.value[: len(self.nuisance)]
         found = self.nuisance_given(triangle, self.signal(means), coefficients)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, real_dtype, scan
+from sjde_jax._core.arrays import namespace, real_dtype, scan, stop_gradient, trailing
 from sjde_jax._core.linalg import SHORT_AXIS, abs_squared, computed_once, safe_divide, safe_sqrt
 from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, Namespace, PyTree, Scalar
@@ -41,6 +41,11 @@ class Triangle(NamedTuple):
         return safe_sqrt(self.weights.value)[..., None, :] * (unit + self.upper.value)
 
     @property
+    def information(self) -> Array:
+        """Of one path."""
+        return with_count(self.root[..., 0], self.readings.value[..., 0])
+
+    @property
     def freedom(self) -> Array:
         """Of the residuals."""
         return self.readings.value - (self.weights.value > 0).sum(0).astype(self.norms.dtype)
@@ -53,11 +58,11 @@ class Triangle(NamedTuple):
 
 class Rotations(NamedTuple):
     rows: Array  # [R, C, P]: what the earlier columns leave of each gain
-    gains: Array  # [R, C, P]: how θ moves with a residual
+    kalman_gains: Array  # [R, C, P]: how θ moves with a residual
     shares: Array  # [R, P]: how much of the last residual's square is noise
 
 
-class Fit(NamedTuple):
+class LeastSquares(NamedTuple):
     """The part that depends on the readings."""
 
     coefficients: Total  # θ [C, P]
@@ -66,12 +71,12 @@ class Fit(NamedTuple):
     has_outlier: Array | None
 
     @classmethod
-    def blank(cls, like: Triangle, watches: bool) -> "Fit":
+    def blank(cls, like: Triangle, on_real_data: bool) -> "LeastSquares":
         is_compensated, zero = like.readings.lost is not None, like.readings.value
-        watched = (zero, zero > 0) if watches else (None, None)
+        watched = (zero, zero > 0) if on_real_data else (None, None)
         return cls(_total(like.upper.value[0], is_compensated), _total(zero, is_compensated), *watched)
 
-    def after(self, rotations: Rotations, ys: Array, scatter: Scalar) -> "Fit":
+    def after(self, rotations: Rotations, ys: Array, scatter: Scalar) -> "LeastSquares":
         """`scatter` is the sum of squares that pooling has already taken out of these readings [R, P]."""
         fit = scan(_absorb_reading, self, (rotations, ys), namespace(self, rotations, ys))[0]
         return fit._replace(residual=fit.residual.plus(scatter + 0 * fit.residual.value))
@@ -112,12 +117,31 @@ def _absorb_row(triangle: Triangle, row: Array) -> tuple[Triangle, Rotations]:
     return after, Rotations(gains, pulls, share)
 
 
-def _absorb_reading(fit: Fit, item: tuple[Rotations, Array]) -> tuple[Fit, None]:
-    (row, gains, share), y = item
+def _absorb_reading(fit: LeastSquares, item: tuple[Rotations, Array]) -> tuple[LeastSquares, None]:
+    (row, kalman_gains, share), y = item
 
     def subtract(left: Array, explained: Array) -> tuple[Array, Array]:
         return left - explained, left - explained
 
     last, residuals = _over_columns(subtract, y, row * fit.coefficients.value, len(row))
-    coefficients, residual = fit.coefficients.plus(gains * residuals), fit.residual.plus(share * abs_squared(last))
-    return Fit(coefficients, residual, None if fit.size is None else fit.size + abs_squared(y), fit.has_outlier), None
+    coefficients, residual = (
+        fit.coefficients.plus(kalman_gains * residuals),
+        fit.residual.plus(share * abs_squared(last)),
+    )
+    return LeastSquares(
+        coefficients, residual, None if fit.size is None else fit.size + abs_squared(y), fit.has_outlier
+    ), None
+
+
+def with_count(root: Array, count: Array) -> Array:
+    """Prepared information: a root of U, and beside it that of the number of readings."""
+    xp, size = namespace(root, count), root.shape[-1]
+    corner = np.diag(np.arange(size + 1) == size)
+    wider = xp.pad(root, [(0, 0)] * (root.ndim - 2) + [(0, 1)] * 2)
+    return xp.where(corner, trailing(safe_sqrt(1.0 * count), 2), wider).astype(root.dtype)
+
+
+def parts_of(information: Array) -> tuple[Array, Array]:
+    """Of [P, C + 1, C + 1]: the root of U with the paths last, and the number of readings."""
+    xp = namespace(information)
+    return xp.moveaxis(information[:, :-1, :-1], 0, -1), xp.round(stop_gradient(information[:, -1, -1].real) ** 2)

@@ -6,7 +6,7 @@ fitted value. The fit decides how tight the bound is, never whether it is true.
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,20 +14,19 @@ from sjde_jax._core.arrays import namespace, quietly, repeat
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import total
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import Array, PyTree
-from sjde_jax.models import contract
+from sjde_jax._core.types import Array
 from sjde_jax.models.filtering import Predictor
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.fitting import Fitter
 from sjde_jax.planning.boundaries.setting import FINENESS, setting_of
-from sjde_jax.planning.problem import Problem
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.designs import KnownDesign
-from sjde_jax.sequential.paths import Epoch, Paths
-from sjde_jax.sequential.rollout import Advanced
+from sjde_jax.sequential.inference import Inference
+from sjde_jax.sequential.rollout import Probe, Rollout, Standing, Turn
 from sjde_jax.sequential.rules.base import count_up_to
 from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.tally import Report
-from sjde_jax.sequential.trials import Batch, Own, Trials
 
 _PATHS = 2**12
 _LEAST_TRIALS = 64
@@ -36,15 +35,18 @@ _INNER_DRAWS = 96  # of the next reading, over all hypotheses
 
 
 @quietly()
-def lower_bound(problem: Problem) -> tuple[float, float]:
+def lower_bound(problem: PlanningProblem) -> tuple[float, float]:
     evaluator, design, schedule = problem.search.evaluator, problem.design, problem.schedule
-    if not contract.traits(problem.model).has_exact_posteriors:
+    if not traits_of(problem.model).has_exact_posteriors:
         raise InputError(
             "A lower bound needs exact posteriors: a Gaussian, Binomial or Poisson model, or a general one that takes "
             "quadrature, with the squared error. Sampled ones would prove nothing."
         )
     setting = dataclasses.replace(
-        setting_of(problem), schedule=schedule._replace(gains=None), fineness=2 * FINENESS, horizon=design.max_time
+        setting_of(problem),
+        schedule=schedule._replace(planned_gains=None),
+        fineness=2 * FINENESS,
+        horizon=design.max_time,
     )
     fitter = Fitter(setting, problem.start.boundary_theta, keeps_values=True)
     fit = fitter.fit_at(fitter.refined()[1].theta)
@@ -54,8 +56,9 @@ def lower_bound(problem: Problem) -> tuple[float, float]:
     simulation = setting.simulation(trials * steps / 4, always_pools=True)
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
     earliest = setting.earliest if isinstance(design, KnownDesign) else 1
-    prices = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)
-    job = setting.job(simulation, fit.candidate, evaluator.fresh_seed()).as_a(_Martingale, report=None, prices=prices)
+    lengths = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)
+    probe = _Martingale(_least, heeds_the_rule=False, lengths=lengths)
+    job = setting.job(simulation, fit.candidate, evaluator.fresh_seed()).probed(probe)
     lagrangian, stderr = simulation.tally(job, trials, lambda _: evaluator.tick()).mean("loss", np.ones(count))
     value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)
     return (float(value), float(stderr)) if value > first else (float(first), 0.0)
@@ -65,42 +68,39 @@ def _pairs(count: int) -> int:
     return max(_INNER_DRAWS // count // 2, 2)
 
 
-class _Own(NamedTuple):
-    trial: Own
+class _Account(NamedTuple):
     probs: Array  # q at the last epoch
     spent: Array  # the time so far, less M
     least: Array
 
 
+def _least(procedure: Procedure, ending: Standing) -> Report:
+    return Report(0 * ending.own.truth, {"loss": ending.kept.least})
+
+
 @pytree
-class _Martingale(Trials):
-    """Follows every path to max_time, and reports the least of its time so far + risk - M."""
+class _Martingale(Probe):
+    """Follows every path to max_time, and keeps the least of its time so far + risk - M."""
 
-    prices: Array  # of each epoch, in steps
+    lengths: Any = None  # of the epochs, in steps
 
-    def start(self, batch: Batch, size: int) -> tuple[Paths, PyTree, Array]:
-        paths, tape, wanted = super().start(batch, size)
-        count, zero = self.procedure.model.num_hypotheses, namespace(batch).zeros(1, self.prices.dtype)
-        return (
-            paths._replace(own=_Own(paths.own, np.ones((count, 1), zero.dtype) / count, zero, zero + np.inf)),
-            tape,
-            wanted,
-        )
+    def start(self, procedure: Procedure) -> _Account:
+        count, zero = procedure.model.num_hypotheses, namespace(self).zeros(1, self.lengths.dtype)
+        return _Account(np.ones((count, 1), zero.dtype) / count, zero, zero + np.inf)
 
-    def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
-        procedure, rule, (trial, probs, spent, least) = self.procedure, cast(Boundary, self.procedure.rule), paths.own
-        xp, before, time = namespace(probs), paths.state, epoch.start + epoch.steps
-        read, _, prepared, reading = self.read(tape, epoch, paths._replace(own=trial))
-        row, is_last, pairs = count_up_to(rule.times, time) - 1, time >= self.max_time, _pairs(len(probs))
+    def keep(self, rollout: Rollout, turn: Turn) -> _Account:
+        (epoch, (before, _, own, (probs, spent, least)), prepared, _, belief), procedure = turn, rollout.procedure
+        xp, rule, time = namespace(probs), cast(Boundary, procedure.rule), epoch.start + epoch.steps
+        row, is_last, pairs = count_up_to(rule.times, time) - 1, time >= rollout.scenario.max_time, _pairs(len(probs))
 
-        def value_of(belief: Belief) -> Array:
-            features = rule.features(belief.log_evidence, belief._verdict)
+        def value_of(belief: Inference) -> Array:
+            features = rule.features(belief.log_evidence, belief.optimal)
             onward = features.unit * (rule.continuation(row, features) + features.estimation_risk)
             return xp.where(is_last, belief.risk, xp.minimum(belief.risk, onward))
 
         def add_hypothesis(i: Array, expected: Array) -> Array:
-            draw = cast(Predictor, self.simulator).predictor(
-                trial.hidden, prepared.factors, before.of_readings, i, pairs, epoch.start
+            draw = cast(Predictor, rollout.scenario.simulator).predictor(
+                own.hidden, prepared.factors, before.of_readings, i, pairs, epoch.start
             )
 
             def add_draw(k: Array, values: Array) -> Array:
@@ -108,14 +108,6 @@ class _Martingale(Trials):
 
             return expected + probs[i] * repeat(2 * pairs, add_draw, 0 * spent, xp) / (2 * pairs)
 
-        state = procedure.observe(before, prepared, reading)
-        belief, expected = procedure.belief(state), repeat(len(probs), add_hypothesis, 0 * spent, xp)
-        spent = spent + self.prices[row] * total(rule.time_weights[:, None] * probs) - (value_of(belief) - expected)
-        own = _Own(read.own, belief.probs, spent, xp.minimum(least, spent + belief.risk))
-        state, ends = state if before.progress else state.without_progress(), xp.broadcast_to(is_last, spent.shape)
-
-        def report(some: Array | None) -> Report:
-            chosen = slice(None) if some is None else some
-            return Report(xp.zeros_like(trial.hypothesis[chosen]), {"loss": own.least[chosen]})
-
-        return Advanced(Paths(state, None, own), ~ends, ends, report)
+        surprise = value_of(belief) - repeat(len(probs), add_hypothesis, 0 * spent, xp)
+        spent = spent + self.lengths[row] * total(rule.time_weights[:, None] * probs) - surprise
+        return _Account(belief.probs, spent, xp.minimum(least, spent + belief.risk))

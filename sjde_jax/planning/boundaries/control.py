@@ -10,8 +10,9 @@ import numpy as np
 from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Scoring
+from sjde_jax.decision.truths import error_matrix
 from sjde_jax.planning.boundaries.training import Candidate, Training
-from sjde_jax.planning.problem import Problem
+from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.tally import Tally, num_groups
 
 # The fixed sample gets so many draws for each trial, which makes its error the smaller of the two. A costly draw limits
@@ -26,7 +27,7 @@ _UNSEEN_ERRORS = 8
 
 
 class Control:
-    def __init__(self, problem: Problem, paths: Training, means: bool) -> None:
+    def __init__(self, problem: PlanningProblem, paths: Training, means: bool) -> None:
         """`paths` were followed to max_time. The posterior `means` are needed if the weights price them."""
         self._paths, self._means, self._groups = paths, means, num_groups(problem.model.num_hypotheses)
         draws = min(_DRAWS_PER_TRIAL * paths.count, _MOST_GROWTH * problem.search.evaluator.sampling.num_draws)
@@ -44,7 +45,7 @@ class Control:
             for x, y in zip(self._paths.at_the_end(candidate).points()[:2], known[:2], strict=True)
         )
         drift = probs - self._paths.at_the_end(candidate, tally.decisions).replicates("mass")
-        is_wrong, is_priced = ~np.eye(len(weights.a), dtype=bool), weights.b > 0  # other losses are not worked out
+        is_wrong, is_priced = error_matrix(len(weights.a)), weights.b > 0  # other losses are not worked out
         unseen = _UNSEEN_ERRORS * self._groups / self._paths.count**2
         probs = _controlled(probs, np.stack([excess_probs, drift]), is_wrong, unseen)
         return Points(
@@ -52,12 +53,12 @@ class Control:
         )
 
 
-def _controlled(figures: Array, controls: np.ndarray, prices: Array, unseen: float = 0) -> np.ndarray:
+def _controlled(figures: Array, controls: np.ndarray, costs: Array, unseen: float = 0) -> np.ndarray:
     """Figures [groups, true, decided], less the multiples of the controls that leave each row the least variance.
 
     `unseen` is a variance that the controls may have, although these groups do not show it.
     """
-    target, regressors = (np.where(prices > 0, x * prices, 0).sum(-1) for x in (figures, controls))
+    target, regressors = (np.where(costs > 0, x * costs, 0).sum(-1) for x in (figures, controls))
     regressors = regressors - regressors.mean(1, keepdims=True)
     gram = np.einsum("agi,bgi->iab", regressors, regressors) + len(figures) * unseen * np.eye(len(controls))
     coefficients = np.einsum("iab,bgi,gi->ai", np.linalg.pinv(gram), regressors, target - target.mean(0))

@@ -11,6 +11,7 @@ from sjde_jax._core.arrays import rounded
 from sjde_jax._core.devices import is_on_cpu
 from sjde_jax._core.pytree import replace
 from sjde_jax.decision.weights import Weights
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.boundaries.setting import LEAST_TRIALS, Setting
@@ -59,7 +60,7 @@ def cautious(candidate: Candidate) -> Candidate:
     table, gaps = rule.table, np.diff(rule.times, append=rule.times[-1])[:, None, None]
     if candidate.weights.b.any():  # estimates set a time, not a level of risk
         table = np.minimum(table, table[np.searchsorted(rule.times, _DEEP_TIME * rule.times - 1)])
-    rule = replace(rule, prices=_DEEP_RISK * rule.prices, table=table - _DEEP_STEPS * gaps)
+    rule = replace(rule, error_weights=_DEEP_RISK * rule.error_weights, table=table - _DEEP_STEPS * gaps)
     return replace(candidate, rule=rounded(rule))
 
 
@@ -122,10 +123,11 @@ class Fitter:
     def _has_little_room(self) -> bool:
         """Whether the fixed sample of max_time may come near the bounds, and so be worth its cost as a control variate.
 
-        A policy has no fixed sample, and sampled posteriors know theirs no better than the paths do.
+        A policy has no fixed sample, and posteriors that may be rough know theirs no better than the paths do.
         """
         setting, problem = self.setting, self.setting.problem
-        if self._keeps_values or setting.schedule.policy or not (setting.reaches_max_time and problem.has_cheap_draws):
+        is_exact = traits_of(problem.model).has_exact_posteriors
+        if self._keeps_values or setting.schedule.policy or not (setting.reaches_max_time and is_exact):
             return False
         return problem.scale_at_max_time > 1 - _AMPLE_ROOM
 

@@ -20,20 +20,25 @@ from sjde_jax._core.closures import hoisted, values_of
 from sjde_jax._core.devices import block_floats, count_within, is_on_cpu
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace, with_leaves
-from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax._core.types import Array, Gains, PyTree, Scalar, Seed
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.score import Ended
-from sjde_jax.models.stepwise import draw_step, first_memory
-from sjde_jax.models.sums import SumLaw
+from sjde_jax.models.sampling import sampler_of
+from sjde_jax.models.score import Ended, score_of
+from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.stepwise import readings_key
+from sjde_jax.models.sums import SumLaw, sum_law_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.prices import Fitted
-from sjde_jax.planning.boundaries.stops import Stops, bracketing, stops_of, weighted
+from sjde_jax.planning.boundaries.stops import ScoredStops, bracketing, stops_of, weighted
 from sjde_jax.sequential.designs import Design
-from sjde_jax.sequential.rollout import Kernel
+from sjde_jax.sequential.drivers import Kernel
+from sjde_jax.sequential.rollout import Probe, Rollout
+from sjde_jax.sequential.rules.base import look_times
 from sjde_jax.sequential.rules.boundary import Boundary
-from sjde_jax.sequential.trials import Batch, Simulation, Trials
+from sjde_jax.sequential.simulated import Batch
+from sjde_jax.sequential.trials import DataMaker, Simulation
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**14  # paths; a block takes as many steps as its longest
 _EPOCHS = 128  # a table is padded to a multiple of so many rows
@@ -43,23 +48,26 @@ _COPIES = 16  # of a path's posterior and of its H, while they are differentiate
 class Terms(NamedTuple):
     """Whatever is being differentiated is among the leaves."""
 
-    gains: Partial  # a path's seed -> its H [steps or 1, ...]
+    Hs_of: Partial  # a path's seed -> its H [steps or 1, ...]
     of_step: Partial
     of_prior: Partial
     law: SumLaw | None = None  # which serves an exact plan in place of the two terms
 
     @classmethod
-    def of(cls, model: Model, gains: Partial, held: Model, design: Design) -> "Terms":
-        """`model` and `gains` may be traced, and `held` and `design` are their values."""
-        score, seed, count = contract.score(model), np.zeros(2, np.uint32), model.num_hypotheses
+    def of(cls, model: Model, Hs_of: Partial, detached_model: Model, design: Design) -> "Terms":
+        """`model` and `Hs_of` may be traced, and `detached_model` and `design` are their values."""
+        score, seed, count = score_of(model), np.zeros(2, np.uint32), model.num_hypotheses
         of_step, of_prior = Partial(type(score).of_step, score), Partial(type(score).of_prior, score)
         if score.is_by_posterior:
-            return cls(gains, of_step, of_prior, contract.sum_law(model))
+            return cls(Hs_of, of_step, of_prior, sum_law_of(model))
         x, shares, H, first = rounded((np.zeros(model.num_params), np.zeros(count), design.example, np.int32(0)))
-        ended, memory = Ended(first, seed, x, x, first, x, None, shares, shares), first_memory(held, H)
-        y = jax.eval_shape(draw_step, held, seed, 0, ended.hypothesis, x, H, memory)[0]
+        ended, memory = (
+            Ended(first, seed, x, x, first, x, None, shares, shares),
+            sampler_of(detached_model).first_memory(H),
+        )
+        y = jax.eval_shape(_drawn_again, detached_model, seed, 0, ended.hypothesis, x, H, memory)[0]
         step = ended, y, None if H is None else np.stack([H] * (1 + score.memory)), memory
-        return cls(gains, hoisted(of_step, *step), hoisted(of_prior, ended, jax.eval_shape(of_step, *step)[1]))
+        return cls(Hs_of, hoisted(of_step, *step), hoisted(of_prior, ended, jax.eval_shape(of_step, *step)[1]))
 
 
 def replicates(
@@ -70,15 +78,15 @@ def replicates(
     leaves, model, design = jax.tree.leaves(terms), fitted.model, fitted.design
     places = tuple(k for k, leaf in enumerate(leaves) if not is_concrete(leaf) and leaf.dtype.kind in "fc")
     every_step = np.arange(1, design.max_time + 1)
-    epochs = fitted.rule._times(design.max_time, True) if contract.traits(model).keeps_steps else every_step
+    epochs = look_times(fitted.rule, design.max_time, True) if traits_of(model).keeps_steps else every_step
     # With a truth, the readings are drawn as they are, not as a statistic that another model would not find sufficient.
     rule = _padded(fitted.rule)
     procedure = replace(fitted.procedure, rule=rule)
-    simulation = Simulation(procedure, design, epochs, truth=(model, design), mesh=fitted.mesh)
-    score = contract.score(model)
+    simulation = Simulation(procedure, design, epochs, truth=DataMaker(model, design), mesh=fitted.mesh)
+    score = score_of(model)
     simulation.size = simulation.size._replace(kept=simulation.size.kept + 2 * score.floats_per_path)
     rules = bracketing(rule) if score.is_by_posterior else [rule]
-    jobs = [replace(simulation.job_for(seed, rule=one), report=stops_of) for one in rules]
+    jobs = [simulation.job_for(seed, Probe(stops_of), rule=one) for one in rules]
     floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
     width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)
     shared, parts = simulation.driver.place((jobs[0], values_of(terms), weights)), []
@@ -97,6 +105,14 @@ def replicates(
     return [leaves[k] for k in places], gradients
 
 
+def _drawn_again(
+    model: Model, seed: Seed, time: Scalar, hypothesis: Array, x: Array, H: Gains, memory: PyTree
+) -> tuple[Array, PyTree]:
+    """The reading that a path had after `time` steps, and the memory that the next needs."""
+    key, x = jax.random.fold_in(readings_key(seed), jnp.asarray(time)), x if shapes_of(model).is_complex else x.real
+    return sampler_of(model).step(key, time, hypothesis, jnp.asarray(x), H, memory)[1:]
+
+
 def _padded(rule: Boundary) -> Boundary:
     """With its last epoch repeated, so that the plans along a descent share their compiled programs."""
     rows = np.minimum(np.arange(-(-len(rule.times) // _EPOCHS) * _EPOCHS), len(rule.times) - 1)
@@ -106,11 +122,13 @@ def _padded(rule: Boundary) -> Boundary:
 
 @functools.cache
 def _kernel(places: tuple[int, ...], width: int) -> Kernel:
-    def sums(shared: tuple[Trials, Terms, Weights, Array], arrays: tuple[Stops, Stops, Batch]) -> tuple[None, PyTree]:
+    def sums(
+        shared: tuple[Rollout, Terms, Weights, Array], arrays: tuple[ScoredStops, ScoredStops, Batch]
+    ) -> tuple[None, PyTree]:
         (job, terms, weights, is_first), (stops, others, batch) = shared, arrays
-        count, size = len(weights.a), len(stops.time)
+        count, size, scenario = len(weights.a), len(stops.time), job.scenario
         leaves, structure = jax.tree.flatten(terms)
-        moving, is_wanted = [leaves[k] for k in places], job.labels(batch, size).is_wanted
+        moving, is_wanted = [leaves[k] for k in places], job.scenario.labels(batch, size).is_wanted
         # A path on which the rules agree is scored once.
         shares = jnp.where(stops.time == others.time, 1.0 * is_first, 0.5) * is_wanted
         ended = weighted(stops, others, is_wanted, shares, weights, cast(Boundary, job.procedure.rule))
@@ -127,7 +145,7 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
                 at = lax.dynamic_slice_in_dim(order, k * width, width)
                 some, is_real = jnp.where(times[at] > 0, paths[at], 0), times[at] > 0
                 block = _scaled(jax.tree.map(lambda x: jnp.moveaxis(x[..., some], -1, 0), ended), is_real)
-                seeds = job.design_seeds(batch.first + some // count) if job.designs else job.seed[None]
+                seeds = scenario.design_seeds(batch.first + some // count) if scenario.designs else scenario.seed[None]
                 return jax.tree.map(jnp.add, so_far, _of_block(job, terms_at, moving, block, times[at], seeds))
 
             blocks = -(-(times > 0).sum() // width)
@@ -146,12 +164,12 @@ def _scaled(ended: Ended, factors: Array) -> Ended:
 
 
 def _of_block(
-    job: Trials, terms_at: Callable[[PyTree], Terms], moving: PyTree, ended: Ended, times: jax.Array, seeds: Seed
+    job: Rollout, terms_at: Callable[[PyTree], Terms], moving: PyTree, ended: Ended, times: jax.Array, seeds: Seed
 ) -> tuple[Array, PyTree]:
     """The sum of the terms of some paths, which lie on the first axis, and its gradient."""
     model, count = job.procedure.model, len(times)
-    Hs, through_gains = jax.vjp(lambda moving: jax.vmap(terms_at(moving).gains)(seeds), moving)
-    lags = np.arange(1 + contract.score(model).memory)
+    Hs, through_gains = jax.vjp(lambda moving: jax.vmap(terms_at(moving).Hs_of)(seeds), moving)
+    lags = np.arange(1 + score_of(model).memory)
 
     def for_each(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), tree)
@@ -159,7 +177,7 @@ def _of_block(
     def of_step(t: jax.Array, memory: PyTree) -> tuple[PyTree, PyTree]:
         steps = None if Hs is None else jnp.clip(t - lags, 0, Hs.shape[1] - 1)
         recent, is_on = None if Hs is None else Hs[:, steps], t < times
-        draw = jax.vmap(draw_step, (None, 0, None, 0, 0, 0, 0))
+        draw = jax.vmap(_drawn_again, (None, 0, None, 0, 0, 0, 0))
         H = None if recent is None else for_each(recent[:, 0])
         y, next_memory = draw(model, ended.seed, t, ended.hypothesis, ended.x, H, memory)
 
@@ -175,7 +193,7 @@ def _of_block(
         found, (steps, in_recent, memory) = of_step(t, memory)
         return jax.tree.map(jnp.add, so_far, found), None if Hs is None else in_Hs.at[:, steps].add(in_recent), memory
 
-    memory = jax.vmap(lambda _, H: first_memory(model, H))(times, None if Hs is None else for_each(Hs[:, 0]))
+    memory = jax.vmap(lambda _, H: sampler_of(model).first_memory(H))(times, None if Hs is None else for_each(Hs[:, 0]))
     zeros = jax.tree.map(jnp.zeros_like, (jax.eval_shape(of_step, jnp.int32(0), memory)[0], Hs))
     (value, sums, gradient), in_Hs, _ = lax.fori_loop(jnp.int32(0), times.max(), add_step, (*zeros, memory))
     of_prior = jax.value_and_grad(lambda moving: jax.vmap(terms_at(moving).of_prior)(ended, sums).sum())(moving)

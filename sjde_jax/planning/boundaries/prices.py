@@ -15,14 +15,15 @@ from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Seed
 from sjde_jax.cost.operating_point import Cost, mean_and_stderr
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.setting import NUMPY_WORK
 from sjde_jax.planning.boundaries.shifting import shifted
-from sjde_jax.planning.targets import Bounds
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.sequential.designs import Design
+from sjde_jax.sequential.reports import BY_POSTERIOR
+from sjde_jax.sequential.rules.base import look_times
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import count_by_posterior
 from sjde_jax.sequential.trials import Simulation, size_of
 
 # In log multipliers, by whether draws are cheap. A wide difference spans whole steps, but few paths need one.
@@ -87,7 +88,7 @@ class Fitted(NamedTuple):
 
     def trials(self) -> int:
         """Enough for a few percent, or for a costly model as many as its verdict had."""
-        if not contract.traits(self.model).has_cheap_draws:
+        if not traits_of(self.model).has_cheap_draws:
             return self.achieved.num_draws
         return int(np.clip(_WORK / self.work_per_path(), _LEAST_PATHS, _PATHS)) // self.model.num_hypotheses
 
@@ -107,7 +108,7 @@ class Multipliers(NamedTuple):
 @quietly()
 def measured_multipliers(seed: Seed, fitted: Fitted, trials: int) -> Multipliers:
     own = np.maximum(list(fitted.bounds.multipliers_in(fitted.weights).values()), 0)
-    is_cheap, count = contract.traits(fitted.model).has_cheap_draws, len(own)
+    is_cheap, count = traits_of(fitted.model).has_cheap_draws, len(own)
     directions = _STEPS[is_cheap] * (np.eye(count) if is_cheap else np.ones((1, count)))
     trials = int(trials * min(1, _SHARED_DIRECTIONS / len(directions)))
     if fitted.mean_time <= fitted.rule.times[0]:  # no bound could be loosened so as to stop sooner
@@ -129,15 +130,15 @@ def _trades(
     """Replicates of the time spent along each direction, and of the fall in each bound's cost [..., bounds]."""
     rule, weights, bounds = fitted.rule, fitted.weights, fitted.bounds.directions()
     work = 2 * len(directions) * trials * len(weights.a) * fitted.work_per_path()
-    epochs = rule._times(fitted.design.max_time, True)
+    epochs = look_times(rule, fitted.design.max_time, True)
     simulation = Simulation(fitted.procedure, fitted.design, epochs, mesh=fitted.mesh, is_small=work < NUMPY_WORK)
 
     def figures(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         new = rounded(bounds.weights(own * np.exp(change)))
-        moved = replace(rule, prices=new.a)
-        if contract.traits(fitted.model).has_cheap_draws:
+        moved = replace(rule, error_weights=new.a)
+        if traits_of(fitted.model).has_cheap_draws:
             moved = shifted(rule, weights, new)
-        job = replace(simulation.job_for(seed, rule=moved, weights=new), report=count_by_posterior)
+        job = simulation.job_for(seed, BY_POSTERIOR, rule=moved, weights=new)
         tally = simulation.tally(job, trials, lambda _: None)
         costs = own * combined_cost(unchecked(*bounds), *(x[:, None] for x in tally.points()[:2]))
         return tally.replicates("time").sum(-1) @ rule.time_weights, costs
@@ -155,6 +156,6 @@ def _trades(
 def prices_of(fitted: Fitted, multipliers: Multipliers) -> Prices:
     bounds, errors = fitted.bounds, fitted.achieved.error_probs
     # A conditional bound is on the loss of the right decisions only.
-    right = np.array([1 - errors[index[0]] if kind == "mse_if_correct" else 1 for kind, index in bounds.entries])
+    right = np.array([1 - errors[bound.truth] if bound.figure == "mse_if_correct" else 1 for bound in bounds])
     values, stderrs = multipliers.values, multipliers.covariance.diagonal() ** 0.5
     return Prices(tuple(bounds.names), bounds.limits, values * right / bounds.limits, stderrs * right / bounds.limits)

@@ -32,7 +32,7 @@ _MOST_SLOPE = 30.0  # on a random design s also tells how much is left to learn,
 _SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is from 0; keeps a constant s harmless
 
 
-class Row(NamedTuple):
+class EpochFit(NamedTuple):
     """One epoch's fit in each cell. Going on costs values + slope (s - centre), and what a step leaves of s."""
 
     values: np.ndarray  # [cells, knots]
@@ -46,16 +46,16 @@ def knots_of(rule: Boundary) -> np.ndarray:
     return np.r_[0, float(rule.first_knot) * np.exp(KNOT_SPACING * np.arange(rule.table.shape[-1] - 1))]
 
 
-def first_guess(rule: Boundary, typical: float) -> list[Row]:
+def first_guess(rule: Boundary, typical: float) -> list[EpochFit]:
     """One more step where the risk is small, and a time that grows with its log where it is large."""
     (epochs, cells, _), knots = rule.table.shape, knots_of(rule)
     values = np.tile(np.minimum(knots + 1, typical / 4 * (1 + np.log1p(4 * knots / typical))), (cells, 1))
-    return [Row(values, np.zeros(cells), np.zeros(cells), 0 * values)] * epochs
+    return [EpochFit(values, np.zeros(cells), np.zeros(cells), 0 * values)] * epochs
 
 
 def regress(
-    training: Training, candidate: Candidate, priors: list[Row], limit: Candidate | None
-) -> tuple[list[Row], list[Stops]]:
+    training: Training, candidate: Candidate, priors: list[EpochFit], limit: Candidate | None
+) -> tuple[list[EpochFit], list[Stops]]:
     """The rows, and where the paths stop under them. No path is followed beyond where `limit` would stop it."""
     driver, parts, gaps = training.driver, training.parts, np.diff(training.times).astype(np.float32)
     if limit is None:
@@ -83,20 +83,20 @@ def regress(
     return _smoothed([_shared_among_rivals(row, count) for row in rows]), [state.stops for state in states]
 
 
-def with_rows(rule: Boundary, rows: list[Row]) -> Boundary:
+def with_rows(rule: Boundary, rows: list[EpochFit]) -> Boundary:
     values, slopes, centres = map(np.array, zip(*(row[:3] for row in rows), strict=True))
     table, saved = values - (slopes * centres)[..., None], loss_saved(rule.times)[: len(rows), None]
     return rounded(replace(rule, table=table, slopes=slopes - saved))
 
 
-def without_islands(rule: Boundary, rows: list[Row], is_design_known: bool) -> list[Row]:
+def without_islands(rule: Boundary, rows: list[EpochFit], is_design_known: bool) -> list[EpochFit]:
     """What stopping saves must not grow with e, so that in each cell the rule stops below one level of it.
 
     On a known design s moves with e, and the fit may give either the credit, so the term in s counts too. On any other,
     s also tells what has been measured, and the order holds only at a fixed s.
     """
 
-    def mended(row: Row, saved: float) -> Row:
+    def mended(row: EpochFit, saved: float) -> EpochFit:
         stopping = knots_of(rule) - is_design_known * (row.slope - saved)[:, None] * row.offsets
         return row._replace(values=stopping + _decreasing(row.values - stopping, row.mass + 1e-3))
 
@@ -112,7 +112,7 @@ def _decreasing(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(is_span, greatest, np.inf).min(1)
 
 
-def _shared_among_rivals(row: Row, count: int) -> Row:
+def _shared_among_rivals(row: EpochFit, count: int) -> EpochFit:
     """Knots that few paths reached take the values of the other cells with the same decision.
 
     Where two rivals tie on many paths, the least change in the prices moves them all into a cell that had none.
@@ -127,7 +127,7 @@ def _shared_among_rivals(row: Row, count: int) -> Row:
     return row._replace(values=values.reshape(row.values.shape), mass=(mass + lent).reshape(row.mass.shape))
 
 
-def _smoothed(rows: list[Row]) -> list[Row]:
+def _smoothed(rows: list[EpochFit]) -> list[EpochFit]:
     """Forwards, so that knots and epochs that few paths reached take the values of the epoch before."""
     smooth = rows[:1]
     for row in rows[1:]:
@@ -142,7 +142,7 @@ def _added(parts: PyTree) -> PyTree:
     return jax.tree.map(lambda *x: sum(x), *parts)
 
 
-def _solved(sums: np.ndarray, centre: np.ndarray, prior: Row) -> Row:
+def _solved(sums: np.ndarray, centre: np.ndarray, prior: EpochFit) -> EpochFit:
     """`sums` are those of `_equations`, in paths."""
     (cells, knots), at = prior.values.shape, np.arange(prior.values.shape[1])
     ones, firsts, seconds, targets, upper_targets, *with_s = sums
@@ -161,7 +161,7 @@ def _solved(sums: np.ndarray, centre: np.ndarray, prior: Row) -> Row:
         gram[:, -1, -1] += (1 + _SLOPE_SHRINKAGE) * with_s[2].sum(1)
         right[:, -1] = with_s[3].sum(1)
     fit, mass = np.linalg.solve(gram, right[..., None])[..., 0], on_hats(ones, firsts)
-    return Row(
+    return EpochFit(
         fit[:, :-1], fit[:, -1].clip(-_MOST_SLOPE, _MOST_SLOPE), centre, mass, gram[:, -1, :-1] / mass.clip(1e-3)
     )
 
@@ -191,11 +191,11 @@ def _stopped(candidate: Candidate, stops: Stops) -> tuple[_State, None]:
 def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) -> tuple[_Seen, PyTree]:
     (candidate, epoch, gap), (kept, state) = shared, arrays
     kept, rule = kept.narrowed(state.stops.epoch, epoch), candidate.rule
-    verdict, features = candidate.judged(kept.posteriors)
+    optimal, features = candidate.judged(kept.posteriors)
     xp, goes_on = namespace(features), kept.of(state.stops.epoch) > epoch
     features = jax.tree.map(lambda x: xp.where(goes_on, x, 0) if kept.numbers is None else x, features)
     price = gap if kept.spending is None else gap * kept.spending[1]
-    onward = kept.of(state.paid) + price * total(rule.time_weights[:, None] * stack(verdict.probs))
+    onward = kept.of(state.paid) + price * total(rule.time_weights[:, None] * stack(optimal.probs))
     weight, cells = features.unit, rule.table.shape[1]
     by_cell = [sum_by(features.cell, x, cells) for x in (weight, weight * features.estimation_risk)]
     return _Seen(kept, features, xp.where(goes_on, onward, 0), goes_on), (goes_on.sum(), *by_cell)

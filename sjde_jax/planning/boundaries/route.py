@@ -8,7 +8,7 @@ import numpy as np
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
-from sjde_jax.models import contract
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.setting import Setting, setting_of
@@ -16,9 +16,10 @@ from sjde_jax.planning.boundaries.training import Candidate, Training
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import Step, history_of, multipliers, simulated_step
-from sjde_jax.planning.problem import Problem, Solution
+from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
-from sjde_jax.sequential.tally import Tally, count_by_posterior, count_by_truth
+from sjde_jax.sequential.reports import BY_POSTERIOR, BY_TRUTH
+from sjde_jax.sequential.tally import Tally
 
 _TRIALS_EXPECTED = 4  # in a calibration, from which the driver is chosen
 _UNSEEN_PATHS = 256  # of a random design, for a limit on the errors at the horizon
@@ -38,7 +39,7 @@ class _Trial(NamedTuple):
 
 
 @quietly()
-def fitted_boundary(problem: Problem, to_beat: float) -> Solution | None:
+def fitted_boundary(problem: PlanningProblem, to_beat: float) -> Solution | None:
     if to_beat <= problem.schedule.next_look(1):
         return None
     return certified(Fitter(setting_of(problem), problem.start.boundary_theta))
@@ -84,8 +85,8 @@ class _FreshPaths:
 
     def trial(self, candidate: Candidate) -> _Trial:
         setting, problem = self._setting, self._setting.problem
-        report = count_by_posterior if contract.traits(problem.model).has_exact_posteriors else count_by_truth
-        job = replace(setting.job(self._simulation, candidate, self._seed), report=report)
+        probe = BY_POSTERIOR if traits_of(problem.model).has_exact_posteriors else BY_TRUTH
+        job = setting.job(self._simulation, candidate, self._seed).probed(probe)
         tick = problem.search.evaluator.tick
         tally = self._simulation.tally(job, self._count, lambda _: tick(), keeps_decisions=setting.has_control)
         cost = self._with_unseen_errors(setting.cost(tally, candidate, self._control, cross_terms=True))
@@ -99,9 +100,9 @@ class _FreshPaths:
         """The margin for errors that no path has shown falls as 1 / trials, and not as its root."""
         setting, bounds = self._setting, self._setting.problem.search.bounds
         count = setting.fresh_trials(fit.theta, fit.stderrs, fit.mean_time)
-        prices = bounds.directions().weights(multipliers(fit.theta) * bounds.are("error")).a
+        error_weights = bounds.directions().weights(multipliers(fit.theta) * bounds.are("error")).a
         unseen = self._unseen(count)
-        return setting.fresh_trials(fit.theta, fit.stderrs, fit.mean_time, count * float(prices @ unseen))
+        return setting.fresh_trials(fit.theta, fit.stderrs, fit.mean_time, count * float(error_weights @ unseen))
 
     def _with_unseen_errors(self, cost: Cost) -> Cost:
         return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, self._unseen(cost.num_draws)))
@@ -111,7 +112,7 @@ class _FreshPaths:
         most of a rare error. Paths that count by their truth already allow for what they have not seen."""
         problem, unseen = self._setting.problem, np.full(len(self._weights.a), UNSEEN / count)
         least_bound = problem.search.bounds.limits[problem.search.bounds.are("error")].min(initial=1)
-        if not contract.traits(problem.model).has_exact_posteriors or unseen[0] < _NEGLIGIBLE_UNSEEN * least_bound:
+        if not traits_of(problem.model).has_exact_posteriors or unseen[0] < _NEGLIGIBLE_UNSEEN * least_bound:
             return 0 * unseen
         return np.minimum(unseen, self._most_unseen)
 

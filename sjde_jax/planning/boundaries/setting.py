@@ -12,18 +12,20 @@ from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Seed
 from sjde_jax.cost.operating_point import Cost, summarise
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.planning.certificate import critical_value
 from sjde_jax.planning.dual import multipliers
-from sjde_jax.planning.problem import Problem
+from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.designs import RandomDesign, earliest_stop
+from sjde_jax.sequential.rollout import Rollout
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.tally import Tally, num_groups
-from sjde_jax.sequential.trials import Simulation, Trials, size_of
+from sjde_jax.sequential.trials import Simulation, size_of
 
 FINENESS, _COSTLY_FINENESS = 100, 16  # epochs in the typical time
 FIRST_HORIZON = 4  # in typical times
@@ -60,7 +62,7 @@ def epoch_times(schedule: Schedule, typical: float, fineness: float, earliest: i
 class Setting:
     """The problem that boundaries are fitted for."""
 
-    problem: Problem
+    problem: PlanningProblem
     schedule: Schedule  # the problem's, with a menu's policy
     typical: float  # about the time of a fixed sample, which sets the size of everything else
     shares: np.ndarray  # of the bounds' multipliers in that fixed sample
@@ -110,14 +112,24 @@ class Setting:
     @functools.cached_property
     def blank(self) -> Boundary:
         """A boundary that never stops. Its knots reach beyond any risk that the usual weights can give."""
-        prices, count, first_knot = self._usual_weights.a, len(self.time_weights), self.typical / TYPICAL_PER_KNOT
-        largest_risk = _RISK_HEADROOM * count * max(float(prices.max()), self.typical)
+        error_weights, count, first_knot = (
+            self._usual_weights.a,
+            len(self.time_weights),
+            self.typical / TYPICAL_PER_KNOT,
+        )
+        largest_risk = _RISK_HEADROOM * count * max(float(error_weights.max()), self.typical)
         shape = len(self.times), num_cells(count), int(np.log(largest_risk / first_knot) / KNOT_SPACING) + 3
         looks = None if self.schedule.looks is None else self.times
         arrays = np.array(first_knot), np.full(shape, _NEVER), np.zeros(shape[:2]), np.zeros(())
         return rounded(
             Boundary(
-                self.schedule, prices, self.time_weights, self.times, *arrays, looks, bool(self._usual_weights.b.any())
+                self.schedule,
+                error_weights,
+                self.time_weights,
+                self.times,
+                *arrays,
+                looks,
+                bool(self._usual_weights.b.any()),
             )
         )
 
@@ -154,6 +166,8 @@ class Setting:
             return 2 * self.problem.search.evaluator.sampling.num_draws
         count, per_step = self.training_trials, self.critical / (_TIME_FOR_MARGINS * mean_time)
         wanted = max(count * (per_step * multipliers(theta) @ stderrs.clip(0, _MOST_STDERR)) ** 2, per_step * unseen)
+        if not traits_of(self.problem.model).has_exact_posteriors:  # errors are then counted, which is far rougher
+            wanted = np.inf
         affordable = _FRESH_WORK / self.work / self.epochs_until(mean_time)
         return int(max(min(wanted, affordable, _MOST_FRESH * count), _LEAST_FRESH * count))
 
@@ -166,7 +180,7 @@ class Setting:
         return rounded(self.problem.search.bounds.directions().weights(multipliers(theta)))
 
     def candidate(self, weights: Weights, rule: Boundary | None = None) -> Candidate:
-        rule = self._until_horizon(replace(rule or self.blank, prices=weights.a))
+        rule = self._until_horizon(replace(rule or self.blank, error_weights=weights.a))
         pinned, last_time = rounded(self.procedure.filter.pinned), np.asarray(self.last_time, np.int32)
         return Candidate(rule, weights, pinned, last_time, self.procedure.form)
 
@@ -182,21 +196,21 @@ class Setting:
         options = {"mesh": mesh, "is_small": is_small, "repeats": repeats, "always_pools": always_pools}
         return Simulation(self.procedure, design, self.times[self.times <= self.last_time], **options)
 
-    def job(self, simulation: Simulation, candidate: Candidate | None, seed: Seed) -> Trials:
+    def job(self, simulation: Simulation, candidate: Candidate | None, seed: Seed) -> Rollout:
         """Without a candidate, the paths go on to the horizon."""
         candidate = candidate or self.candidate(self._usual_weights)
         return simulation.job_for(seed, rule=self._until_horizon(candidate.rule), weights=candidate.weights)
 
     def cost(self, tally: Tally, candidate: Candidate, control: Control | None, cross_terms: bool) -> Cost:
         model, draws = self.problem.model, round(tally.counts.mean())
-        is_exact = contract.traits(model).has_exact_posteriors
+        is_exact = traits_of(model).has_exact_posteriors
         points = tally.points(is_exact) if control is None else control.applied(tally, candidate)
-        cost = summarise(points, candidate.weights, draws, cross_terms, contract.error_loss(model))
+        cost = summarise(points, candidate.weights, draws, cross_terms, loss_of(model).of_an_error())
         # A control variate can take a figure that is all but 0 below it.
         return rounded(jax.tree.map(lambda x: np.maximum(x, 0), cost))
 
 
-def setting_of(problem: Problem) -> Setting:
+def setting_of(problem: PlanningProblem) -> Setting:
     """For a known or a random design, whose fixed sample sets the scales."""
     (typical, optimum), earliest = problem.guess, earliest_stop(problem.typical_design, problem.model)
     fineness, shares = FINENESS if problem.has_cheap_draws else _COSTLY_FINENESS, multipliers(optimum.theta)

@@ -20,5 +20,5 @@ def shifted(rule: Boundary, old: Weights, new: Weights) -> Boundary:
     kept = np.where(new.b.diagonal() > 0, old.b.diagonal() / new.b.diagonal(), 1)  # the share of s that the fit knew of
     kept = np.repeat(kept, cells // count) if cells >= count else kept.mean(keepdims=True)
     return rounded(
-        replace(rule, prices=new.a, slopes=rule.slopes * kept - loss_saved(rule.times)[:, None] * (1 - kept))
+        replace(rule, error_weights=new.a, slopes=rule.slopes * kept - loss_saved(rule.times)[:, None] * (1 - kept))
     )

@@ -14,44 +14,46 @@ import numpy as np
 from sjde_jax._core.linalg import safe_divide
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree
+from sjde_jax.decision.truths import is_error
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
-from sjde_jax.models.score import Ended
-from sjde_jax.sequential.paths import Ending
+from sjde_jax.models.score import Ended, score_of
+from sjde_jax.sequential.reports import count_by_posterior, count_by_truth, true_x
+from sjde_jax.sequential.rollout import Standing
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import count_by_posterior, count_by_truth
 
 _HALF_BAND = 0.05  # in log error risk; the bias grows with it, and the noise with its inverse root
 
 
 def bracketing(rule: Boundary) -> list[Boundary]:
     """One that stops a little sooner, and one a little later."""
-    return [replace(rule, prices=rule.prices * np.exp(change)) for change in (-_HALF_BAND, _HALF_BAND)]
+    return [replace(rule, error_weights=rule.error_weights * np.exp(change)) for change in (-_HALF_BAND, _HALF_BAND)]
 
 
-class Stops(NamedTuple):
+class ScoredStops(NamedTuple):
     ended: Ended  # without its weights
     time: jax.Array
     probs: PyTree  # [J, P], how much each path counts towards each hypothesis
     losses: Array
 
 
-def stops_of(procedure: Procedure, ending: Ending) -> Stops:
-    (belief, state, _, own), model = ending, procedure.model
+def stops_of(procedure: Procedure, ending: Standing) -> ScoredStops:
+    (belief, state, _, own, _), model = ending, procedure.model
     decision, estimate = procedure.decide(state.memory, belief)
-    if contract.score(model).is_by_posterior:
+    if score_of(model).is_by_posterior:
         report = count_by_posterior(procedure, ending)
         probs = report.probs
     else:
         report = count_by_truth(procedure, ending)
-        probs = jax.nn.one_hot(own.hypothesis, model.num_hypotheses, axis=0)
-    x, posterior = own.hidden.x + belief._evidence.origin[:, None], contract.score(model).posterior_in(belief._stats)
-    ended = Ended(own.hypothesis, own.hidden.seeds, x, None, decision, estimate, posterior, None, None)
-    return Stops(ended, jnp.asarray(state.progress.time), probs, report.figures["loss"])
+        probs = jax.nn.one_hot(own.truth, model.num_hypotheses, axis=0)
+    x, posterior = true_x(ending), score_of(model).posterior_in(belief.filter_state)
+    ended = Ended(own.truth, own.hidden.seeds, x, None, decision, estimate, posterior, None, None)
+    return ScoredStops(ended, jnp.asarray(state.progress.time), probs, report.figures["loss"])
 
 
-def weighted(stops: Stops, others: Stops, is_wanted: PyTree, shares: Array, weights: Weights, rule: Boundary) -> Ended:
+def weighted(
+    stops: ScoredStops, others: ScoredStops, is_wanted: PyTree, shares: Array, weights: Weights, rule: Boundary
+) -> Ended:
     """`stops` and `others` are of the `bracketing` rules, or of one rule. Each path counts by its share."""
     ended, probs = stops.ended, jnp.where(is_wanted, stops.probs * shares, 0)
     costs = _costs(stops, weights, rule)
@@ -61,7 +63,7 @@ def weighted(stops: Stops, others: Stops, is_wanted: PyTree, shares: Array, weig
     totals, masses = (jnp.where(is_wanted, x, 0).sum(1) for x in (paid + other_paid, stops.probs + others.probs))
     means, going_on = (totals / jnp.maximum(masses, 1))[:, None], (other_paid - paid).sum(0)
     # The derivative of the log error risk in each log evidence.
-    slopes = _parts(rule.prices[:, None] * _is_wrong(stops) * probs) - _parts(rule.time_weights[:, None] * probs)
+    slopes = _parts(rule.error_weights[:, None] * _is_wrong(stops) * probs) - _parts(rule.time_weights[:, None] * probs)
     crossing = jnp.where((others.time > stops.time) & is_wanted, going_on, 0) / (2 * _HALF_BAND) * slopes
     return ended._replace(
         other_x=jnp.roll(jnp.asarray(ended.x), -1, -1),
@@ -70,14 +72,14 @@ def weighted(stops: Stops, others: Stops, is_wanted: PyTree, shares: Array, weig
     )
 
 
-def _costs(stops: Stops, weights: Weights, rule: Boundary) -> Array:
+def _costs(stops: ScoredStops, weights: Weights, rule: Boundary) -> Array:
     """[J, P]: what each path has cost, under each hypothesis."""
     losses = weights.b[:, stops.ended.decision] * stops.losses
     return rule.time_weights[:, None] * stops.time + weights.a[:, None] * _is_wrong(stops) + losses
 
 
-def _is_wrong(stops: Stops) -> Array:
-    return np.arange(len(stops.probs))[:, None] != stops.ended.decision
+def _is_wrong(stops: ScoredStops) -> Array:
+    return is_error(len(stops.probs), stops.ended.decision)
 
 
 def _parts(values: Array) -> Array:

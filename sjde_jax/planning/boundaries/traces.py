@@ -7,17 +7,17 @@ import numpy as np
 
 from sjde_jax._core.arrays import quietly
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import Array, DesignLike, Key
-from sjde_jax.models import contract
+from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.plans import Plan
 from sjde_jax.sequential.designs import as_design
-from sjde_jax.sequential.paths import Ending, Epoch, Paths
-from sjde_jax.sequential.rollout import Advanced
+from sjde_jax.sequential.epochs import Epoch
+from sjde_jax.sequential.rollout import Probe, Standing
+from sjde_jax.sequential.rules.base import look_times
 from sjde_jax.sequential.rules.tabled import TabledRule
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.trials import Simulation, Trials
+from sjde_jax.sequential.trials import Simulation
 
 _PATHS, _COSTLY_PATHS = 2**13, 2**9
 _STILL_GOING = 0.005  # the share of paths at which a plot ends
@@ -32,14 +32,7 @@ class Traces(NamedTuple):
     stops: np.ndarray
 
 
-@pytree
-class _Unstopped(Trials):
-    def advance(self, tape: object, epoch: Epoch, paths: Paths) -> Advanced:
-        advanced = super().advance(tape, epoch, paths)
-        return advanced._replace(going=advanced.going | True, reports=advanced.reports | True)
-
-
-def _evidence_and_stops(procedure: Procedure, ending: Ending) -> tuple[Array, Array]:
+def _evidence_and_stops(procedure: Procedure, ending: Standing) -> tuple[Array, Array]:
     return ending.belief.log_evidence, ending.stops
 
 
@@ -50,11 +43,11 @@ def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
         raise InputError(
             "This plan does not stop on the readings, so it has no boundary. Plan with stop_on='readings'."
         )
-    count, times = model.num_hypotheses, rule._times(plan.max_time, design is None)
+    count, times = model.num_hypotheses, look_times(rule, plan.max_time, design is None)
     procedure = Procedure.of(model, weights, rule, plan.max_time)
     simulation = Simulation(procedure, as_design(plan._design(design), model, plan.max_time), times, is_small=True)
-    job = simulation.job_for(as_seed(key)).as_a(_Unstopped, report=_evidence_and_stops)
-    pool = simulation.pools(job, (_PATHS if contract.traits(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
+    job = simulation.job_for(as_seed(key), Probe(_evidence_and_stops, at_every_epoch=True, heeds_the_rule=False))
+    pool = simulation.pools(job, (_PATHS if traits_of(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
     paths, rows = int(pool.batches[0]().trials) * count, list[tuple[np.ndarray, np.ndarray]]()
 
     def keep(epoch: Epoch, reports: tuple[Array, Array]) -> bool:

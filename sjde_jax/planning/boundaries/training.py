@@ -16,17 +16,21 @@ from sjde_jax._core.devices import budget_floats
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree, Seed
-from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.optimal import BayesDecision, judge
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
-from sjde_jax.models.belief import Moments, Pinned, Posteriors
-from sjde_jax.sequential.paths import Ending, Epoch, Paths
-from sjde_jax.sequential.rollout import Advanced, Driver, NumpyDriver
-from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.models.loss import loss_of
+from sjde_jax.models.posteriors import Moments, Pinned, Posteriors
+from sjde_jax.models.traits import traits_of
+from sjde_jax.sequential.drivers import Driver, NumpyDriver
+from sjde_jax.sequential.epochs import Epoch
+from sjde_jax.sequential.reports import BY_POSTERIOR, by_posterior
+from sjde_jax.sequential.rollout import Probe, Rollout, Standing
+from sjde_jax.sequential.rules.base import Schedule, schedule_of
 from sjde_jax.sequential.rules.boundary import Boundary, Features
+from sjde_jax.sequential.simulated import Batch
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import Labels, Tally, by_posterior, count_by_posterior, num_groups, sums_of
-from sjde_jax.sequential.trials import Batch, Pool, Simulation, Trials
+from sjde_jax.sequential.tally import Labels, Tally, num_groups, sums_of
+from sjde_jax.sequential.trials import Pool, Simulation
 
 _BUDGET_SHARE = 1 / 3  # for the kept epochs; the rest are simulated again when they are needed
 
@@ -77,26 +81,19 @@ class Candidate:
     horizon: Array  # at which it always stops
     form: str = static()
 
-    def judged(self, posteriors: Posteriors) -> tuple[Verdict, Features]:
-        verdict = judge(posteriors, self.weights, self.pinned, self.form)
-        return verdict, self.rule.features(posteriors.log_evidence, verdict)
+    def judged(self, posteriors: Posteriors) -> tuple[BayesDecision, Features]:
+        optimal = judge(posteriors, self.weights, self.pinned, self.form)
+        return optimal, self.rule.features(posteriors.log_evidence, optimal)
 
     def rolled_out(self, simulation: Simulation, seed: Seed, count: int) -> Tally:
         """On `count` trials, each counted by its posterior."""
-        job = simulation.job_for(seed, rule=self.rule, weights=self.weights)
-        return simulation.tally(replace(job, report=count_by_posterior), count, lambda _: None)
+        job = simulation.job_for(seed, BY_POSTERIOR, rule=self.rule, weights=self.weights)
+        return simulation.tally(job, count, lambda _: None)
 
 
-@pytree
-class _Recorded(Trials):
-    def advance(self, tape: PyTree, epoch: Epoch, paths: Paths) -> Advanced:
-        advanced = super().advance(tape, epoch, paths)
-        return advanced._replace(reports=advanced.reports | True)
-
-
-def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array, Array | None]:
+def _posteriors(procedure: Procedure, ending: Standing) -> tuple[Posteriors, Array, Array | None]:
     """In as few numbers as the weights' form allows."""
-    posteriors, pinned = ending.belief._evidence[:2]
+    posteriors, pinned = ending.belief.evidence[:2]
     if not procedure.needs_means:
         posteriors = posteriors._replace(means=None)
     elif isinstance(posteriors, Moments) and len(posteriors.mmse) == 2 and pinned is None:
@@ -107,7 +104,7 @@ def _posteriors(procedure: Procedure, ending: Ending) -> tuple[Posteriors, Array
     return posteriors, ending.state.progress.time, spending
 
 
-class Part:
+class TrainingPool:
     """The training paths of one pool."""
 
     def __init__(self, training: "Training", pool: Pool, epochs_kept: int) -> None:
@@ -146,19 +143,19 @@ class Part:
 
 class Training:
     def __init__(
-        self, simulation: Simulation, job: Trials, count: int, times: np.ndarray, keeps_epochs: bool = True
+        self, simulation: Simulation, job: Rollout, count: int, times: np.ndarray, keeps_epochs: bool = True
     ) -> None:
         """Follows `count` trials until the job's rule stops them. No boundary that is tried can go on for longer."""
         self.simulation, self.times, self.count, self._job = simulation, times, count, job
-        self.schedule: Schedule = to_host(job.procedure.rule._schedule)
+        self.schedule: Schedule = to_host(schedule_of(job.procedure.rule))
         model = job.procedure.model
-        traits = contract.traits(model)
-        is_on_host = simulation.driver.is_on_host and traits.has_squared_loss
+        traits = traits_of(model)
+        is_on_host = simulation.driver.is_on_host and loss_of(model).is_squared
         self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
-        pools = simulation.pools(job.as_a(_Recorded if keeps_epochs else Trials, report=_posteriors), count)
+        pools = simulation.pools(job.probed(Probe(_posteriors, at_every_epoch=keeps_epochs)), count)
         floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
         epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
-        self.parts = list(simulation.for_each(lambda pool: Part(self, pool, epochs_kept * keeps_epochs), pools))
+        self.parts = list(simulation.for_each(lambda pool: TrainingPool(self, pool, epochs_kept * keeps_epochs), pools))
 
     def tally(self, candidate: Candidate, stops: list[Stops] | None = None) -> Tally:
         """Where the candidate stops, or at the stops given."""
@@ -183,19 +180,19 @@ class Training:
         """From the same seed, with this schedule's policy."""
         procedure = self._job.procedure
         rule = replace(procedure.rule, schedule=rounded(schedule))
-        job = self.simulation.job_for(self._job.seed, rule=rule, weights=procedure.weights)
+        job = self.simulation.job_for(self._job.scenario.seed, rule=rule, weights=procedure.weights)
         return Training(self.simulation, job, self.count, self.times)
 
     def rolled_out(self, candidate: Candidate) -> Tally:
         """For a candidate whose policy takes other paths than those kept. They are drawn from the same seed."""
-        sums = candidate.rolled_out(self.simulation, self._job.seed, self.count).sums
+        sums = candidate.rolled_out(self.simulation, self._job.scenario.seed, self.count).sums
         time = sums["spent"] / float(candidate.rule.schedule.policy.unit)
         return Tally(sums | {"time": time, "late_risk": np.nan * time})
 
 
-def _start(shared: tuple[Trials, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
+def _start(shared: tuple[Rollout, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
     (job, times), ((posteriors, time, spending), batch) = shared, arrays
-    labels, xp = job.labels(batch, len(time)), namespace(time)
+    labels, xp = job.scenario.labels(batch, len(time)), namespace(time)
     return (
         labels,
         Kept(posteriors, None, spending).stops_at(
@@ -227,8 +224,8 @@ def _try(shared: tuple[Candidate, Array], arrays: tuple[Kept, Stops]) -> tuple[S
 def _tally(candidate: Candidate, arrays: tuple[Stops, Labels, Array | None]) -> tuple[Array, PyTree]:
     (epoch, posteriors, spent), labels, decision = arrays
     count, time = len(candidate.weights.a), namespace(epoch).asarray(candidate.rule.times)[epoch]
-    verdict = judge(posteriors, candidate.weights, candidate.pinned, candidate.form)
-    report = by_posterior(posteriors, verdict, time if spent is None else spent)
-    report.figures["late_risk"] = verdict.risk(candidate.weights) * (time >= candidate.horizon)
+    optimal = judge(posteriors, candidate.weights, candidate.pinned, candidate.form)
+    report = by_posterior(posteriors, optimal, time if spent is None else spent)
+    report.figures["late_risk"] = optimal.risk(candidate.weights) * (time >= candidate.horizon)
     report = report if decision is None else report._replace(decision=decision)
-    return report.decision, sums_of(report, labels, count, num_groups(count))
+    return report.decision, sums_of(report, labels, (num_groups(count), count, count))

@@ -16,7 +16,7 @@ from sjde_jax._core.types import Array, PyTree
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.sums import SumLaw
 from sjde_jax.planning.boundaries.prices import Fitted, Multipliers
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import costs_to_go, risks_of, shares_of, survival
 from sjde_jax.planning.exact.lattice import Lattice
 from sjde_jax.planning.exact.solver import exposures_at, steps_of, tail_for
@@ -38,9 +38,11 @@ def exact_multipliers(fitted: Fitted) -> Multipliers:
 
 def exact_gradients(fitted: Fitted, rule: SumBoundary, law: SumLaw, Hs: Array) -> tuple[list[Array], list[np.ndarray]]:
     """The traced ones among the law's leaves and the steps' exposures, and the gradient in each."""
-    model, weights, held, times = to_host((fitted.model, fitted.weights, values_of(law), rule.times))
-    cover = Cover(held, exposures_at(held, steps_of(fitted.design), times), tail_for(fitted.bounds))
-    lattice, rows = lattice_under(model, rule, cover)
+    model, weights, detached_law, times = to_host((fitted.model, fitted.weights, values_of(law), rule.times))
+    extent = GridExtent(
+        detached_law, exposures_at(detached_law, steps_of(fitted.design), times), tail_for(fitted.bounds)
+    )
+    lattice, rows = lattice_under(model, rule, extent)
     shares, stopping = shares_of(lattice, rows), lattice.stopping(weights)
     reached, node_times = survival(lattice, shares[GO_ON]), lattice.at_nodes(lattice.times)
     costs = risks_of(lattice, stopping, weights) + fitted.time_weights @ lattice.masses * node_times
@@ -48,7 +50,7 @@ def exact_gradients(fitted: Fitted, rule: SumBoundary, law: SumLaw, Hs: Array) -
     decided, nodes = np.nonzero(abs(stops * costs) > _NEGLIGIBLE * (stops * costs).sum())
     ends = (stops * lattice.widths)[decided, nodes], lattice.points[nodes], lattice.exposures[nodes], node_times[nodes]
     in_law, in_nodes = _in_blocks(
-        held, weights, fitted.time_weights, (*ends, decided, stopping.estimates[decided, nodes])
+        detached_law, weights, fitted.time_weights, (*ends, decided, stopping.estimates[decided, nodes])
     )
     pairs = list(zip(jax.tree.leaves(law), jax.tree.leaves(in_law), strict=True))
     if not is_concrete(exposures := law.exposures(Hs)):
@@ -97,13 +99,13 @@ def _gradient(law: SumLaw, weights: Weights, time_weights: Array, *ends: Array) 
 
 def _through_bridges(lattice: Lattice, shares: np.ndarray, reached: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """A bridge depends on the exposures at its two ends. Nudging every other look moves one end of each."""
-    cover, looks, on_stopping = lattice.cover, lattice.looks, (shares[:GO_ON] * costs).sum(0)
+    extent, looks, on_stopping = lattice.extent, lattice.looks, (shares[:GO_ON] * costs).sum(0)
     values = on_stopping + shares[GO_ON] * costs_to_go(lattice, shares[GO_ON], on_stopping)
-    going_on, gaps = reached * shares[GO_ON], np.diff(cover.exposures, prepend=0)
+    going_on, gaps = reached * shares[GO_ON], np.diff(extent.exposures, prepend=0)
     nudges, found = _NUDGE * np.minimum(gaps, np.r_[gaps[1:], np.inf]), np.zeros(len(looks))
     for parity in (0, 1):
         for sign in (-1, 1):
-            moved = cover.exposures + sign * nudges * (np.arange(len(looks)) % 2 == parity)
-            for k, bridge in enumerate(cover._replace(exposures=moved).bridges(lattice.grids)):
+            moved = extent.exposures + sign * nudges * (np.arange(len(looks)) % 2 == parity)
+            for k, bridge in enumerate(extent._replace(exposures=moved).bridges(lattice.grids)):
                 found[k + (k + parity) % 2] += sign * going_on[looks[k]] @ bridge.back(values[looks[k + 1]])
     return found / (2 * nudges)

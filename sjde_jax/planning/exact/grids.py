@@ -17,7 +17,7 @@ _OUTER_TAIL = 1e-6  # the grid goes on until the tail is this much thinner than 
 _PER_BRIDGE, _PER_POINT = 2.5, 10
 
 
-class Cover(NamedTuple):
+class GridExtent(NamedTuple):
     """What the grids must hold."""
 
     law: SumLaw

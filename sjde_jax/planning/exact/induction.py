@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sjde_jax.decision.weights import Weights
+from sjde_jax.decision.weights import Weights, error_costs
 from sjde_jax.planning.exact.lattice import Lattice, Stopping
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.sequential.rules.on_the_sum import GO_ON
@@ -22,15 +22,15 @@ class Induced(NamedTuple):
 
 def risks_of(lattice: Lattice, stopping: Stopping, weights: Weights) -> np.ndarray:
     """[decided, P]."""
-    risks = (weights.a * (1 - np.eye(len(weights.a)))) @ lattice.masses
+    risks = error_costs(weights).T @ lattice.masses
     if weights.b.any():
         risks += np.einsum("ij,ip,ijp->jp", weights.b, lattice.masses, stopping.losses)
     return risks
 
 
-def induct(lattice: Lattice, stopping: Stopping, weights: Weights, prices: np.ndarray) -> Induced:
-    """`prices` [P] are those of going on to the next look. At the last, a finite one buys an end without any risk."""
-    values = np.concatenate([risks_of(lattice, stopping, weights), prices[None]])
+def induct(lattice: Lattice, stopping: Stopping, weights: Weights, step_costs: np.ndarray) -> Induced:
+    """`step_costs` [P] are those of going on to the next look. At the last, a finite one buys an end with no risk."""
+    values = np.concatenate([risks_of(lattice, stopping, weights), step_costs[None]])
     least = np.take_along_axis(values, stopping.decisions[None], 0)[0]
     shares, rows, value = np.zeros_like(values), list[Row](), np.zeros(0)
     is_lattice, windows, is_cramped = lattice.law.is_lattice, lattice.grids.windows.astype(int).tolist(), False

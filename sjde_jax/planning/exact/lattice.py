@@ -9,12 +9,12 @@ import numpy as np
 
 from sjde_jax._core.devices import memory_budget
 from sjde_jax._core.hypotheses import stack
-from sjde_jax.decision.optimal import Verdict, judge
+from sjde_jax.decision.optimal import BayesDecision, judge
 from sjde_jax.decision.weights import DETECTION, Weights, form_of
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Evidence
+from sjde_jax.models.posteriors import Evidence
 from sjde_jax.models.sums import SumLaw
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.grids import GridExtent
 
 _FLOATS_PER_PAIR, _FLOATS_PER_BAND_ENTRY = 8, 2  # held at once, for each node and each pair of hypotheses
 _MOST_POSTERIOR_WORK = 2**27  # floats; some seconds
@@ -33,15 +33,15 @@ class Stopping(NamedTuple):
 class Lattice:
     """The nodes of all looks lie one after another on the last axis."""
 
-    def __init__(self, model: Model, times: np.ndarray, cover: Cover) -> None:
-        self.model, self.times, self.cover, self.law, self.grids = model, times, cover, cover.law, cover.grids()
+    def __init__(self, model: Model, times: np.ndarray, extent: GridExtent) -> None:
+        self.model, self.times, self.extent, self.law, self.grids = model, times, extent, extent.law, extent.grids()
         self._sizes = self.grids.sizes.astype(int)
 
     def fits(self, most_nodes: float = np.inf) -> bool:
         """Within the memory budget. Nothing large has been made yet."""
         nodes, count = self.grids.sizes.sum(), self.model.num_hypotheses
         floats = _FLOATS_PER_PAIR * count * (count + 1) * nodes
-        floats += _FLOATS_PER_BAND_ENTRY * self.cover.band_floats(self.grids)
+        floats += _FLOATS_PER_BAND_ENTRY * self.extent.band_floats(self.grids)
         is_countable = not self.law.is_lattice or (self.grids.firsts + self.grids.sizes).max() < _LARGEST_INDEX
         is_quick = nodes <= most_nodes and nodes * self.law.work_per_point <= _MOST_POSTERIOR_WORK
         return bool(8 * floats <= memory_budget() * 2**30 and is_countable and is_quick)
@@ -52,7 +52,7 @@ class Lattice:
 
     @functools.cached_property
     def bridges(self) -> list:
-        return self.cover.bridges(self.grids)
+        return self.extent.bridges(self.grids)
 
     def at_nodes(self, of_looks: np.ndarray) -> np.ndarray:
         return np.repeat(of_looks, self._sizes)
@@ -63,7 +63,7 @@ class Lattice:
 
     @functools.cached_property
     def exposures(self) -> np.ndarray:
-        return self.at_nodes(self.cover.exposures)
+        return self.at_nodes(self.extent.exposures)
 
     @functools.cached_property
     def widths(self) -> np.ndarray:
@@ -106,6 +106,6 @@ def posteriors_at(law: SumLaw, points: np.ndarray, exposures: np.ndarray) -> tup
     return parts[0][0]._replace(posteriors=joined[0]), joined[1]
 
 
-def verdict_at(model: Model, evidence: Evidence, weights: Weights) -> Verdict:
+def verdict_at(model: Model, evidence: Evidence, weights: Weights) -> BayesDecision:
     form = DETECTION if evidence.pinned is None and not weights.b.any() else form_of(model, weights.b)
     return judge(evidence.posteriors, weights, evidence.pinned, form)

@@ -12,13 +12,13 @@ from sjde_jax.planning import screening
 from sjde_jax.planning.calibration import calibrate
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import DEFAULT_STEPS, Step, history_of, multipliers
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Achieved, achieved_by, risks_of, shares_of, stops_of
 from sjde_jax.planning.exact.nearby import Nearby
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.solver import AIM, Solved, Solver, law_for, tail_for
 from sjde_jax.planning.exact.tables import as_rule, in_points, lattice_under
-from sjde_jax.planning.problem import Problem, Solution
+from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 
@@ -29,7 +29,7 @@ _WORST_GAP = 0.02  # to the dual. A Gaussian rule that is slower is at a tie, wh
 _MET = "the rule meets every bound, as computed over all of its paths."
 
 
-def _solved(problem: Problem) -> tuple[Solver, Solved] | None:
+def _solved(problem: PlanningProblem) -> tuple[Solver, Solved] | None:
     """None if the problem has no sufficient sum, or no lattice that fits."""
     if (law := law_for(problem.model, problem.design)) is None:
         return None
@@ -39,7 +39,7 @@ def _solved(problem: Problem) -> tuple[Solver, Solved] | None:
 
 
 @quietly()
-def exact_boundary(problem: Problem, to_beat: float) -> Solution | None:
+def exact_boundary(problem: PlanningProblem, to_beat: float) -> Solution | None:
     if (found := _solved(problem)) is None:
         return None
     solver, solved = found
@@ -50,7 +50,7 @@ def exact_boundary(problem: Problem, to_beat: float) -> Solution | None:
     return solution._replace(is_final=solution.tuned.met and (solver.law.is_lattice or is_near))
 
 
-def _too_short(problem: Problem) -> Solution:
+def _too_short(problem: PlanningProblem) -> Solution:
     """The dual has proved it, where the draws of a fixed sample could not."""
     max_time, longest = problem.design.max_time, problem.fixed_sample(problem.design.max_time, 0)
     checked = longest.check(longest.dual_optimum(problem.guess.optimum.theta).weights, whole=True)
@@ -60,7 +60,7 @@ def _too_short(problem: Problem) -> Solution:
 
 
 @quietly()
-def exact_lower_bound(problem: Problem) -> tuple[float, float] | None:
+def exact_lower_bound(problem: PlanningProblem) -> tuple[float, float] | None:
     if (found := _solved(problem)) is None:
         return None
     solver, solved = found
@@ -105,8 +105,8 @@ def _actions(shares: np.ndarray) -> np.ndarray:
 def _judged(solver: Solver, solved: Solved, rows: list[Row], weights: Weights) -> tuple[Solution, Certificate]:
     weights, bounds = to_host(rounded(weights)), solver.bounds
     rule = as_rule(solved.lattice, in_points(solved.lattice, rows), weights, solver.schedule)
-    cover = Cover(solver.law, solved.lattice.cover.exposures[: len(rule.times)], tail_for(bounds))
-    achieved, errors = with_errors(lambda cover: _achieved(solver, rule, weights, cover), cover)
+    extent = GridExtent(solver.law, solved.lattice.extent.exposures[: len(rule.times)], tail_for(bounds))
+    achieved, errors = with_errors(lambda extent: _achieved(solver, rule, weights, extent), extent)
     replicates = (np.stack([x - error, x + error]) for x, error in zip(achieved[:2], errors[:2], strict=True))
     cost = summarise(Points(*replicates, np.ones(len(weights.a), bool)), weights, np.inf)  # type: ignore[arg-type, call-arg]
     certificate = Certificate.of(bounds, weights, rounded(replace(cost, num_draws=0)))
@@ -117,20 +117,20 @@ def _judged(solver: Solver, solved: Solved, rows: list[Row], weights: Weights) -
     return Solution(tuned, rule, np.nan, achieved.times, stderrs, float(stderrs @ solver.time_weights)), certificate
 
 
-def _achieved(solver: Solver, rule: SumBoundary, weights: Weights, cover: Cover) -> Achieved:
-    lattice, rows = lattice_under(solver.model, rule, cover)
+def _achieved(solver: Solver, rule: SumBoundary, weights: Weights, extent: GridExtent) -> Achieved:
+    lattice, rows = lattice_under(solver.model, rule, extent)
     stops = stops_of(lattice, shares_of(lattice, rows))
     return achieved_by(lattice, stops, lattice.masses, lattice.stopping(weights).losses)
 
 
-def with_errors(achieved_on: Callable[[Cover], Achieved], cover: Cover) -> tuple[Achieved, Achieved]:
+def with_errors(achieved_on: Callable[[GridExtent], Achieved], extent: GridExtent) -> tuple[Achieved, Achieved]:
     """The errors are what a Gaussian's figures move by when its spacing is halved, and what leaves the grids."""
-    rough = achieved = achieved_on(cover)
-    if not cover.law.is_lattice:
-        achieved = achieved_on(cover._replace(coarseness=cover.coarseness / 2))
+    rough = achieved = achieved_on(extent)
+    if not extent.law.is_lattice:
+        achieved = achieved_on(extent._replace(coarseness=extent.coarseness / 2))
     probs, costs, times = (abs(x - y) for x, y in zip(achieved, rough, strict=True))
     lost = abs(1 - achieved.decision_probs.sum(1))
-    lost = np.where(lost > _RESOLUTION**2 * len(cover.exposures), lost, cover.outer_tail * len(cover.exposures))
+    lost = np.where(lost > _RESOLUTION**2 * len(extent.exposures), lost, extent.outer_tail * len(extent.exposures))
     achieved = achieved._replace(
         decision_probs=achieved.decision_probs.clip(0, 1), estimation_costs=achieved.estimation_costs.clip(0)
     )

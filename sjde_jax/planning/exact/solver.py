@@ -9,17 +9,16 @@ import numpy as np
 from sjde_jax._core.arrays import to_host
 from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.sums import Range, SumLaw
+from sjde_jax.models.sums import Range, SumLaw, sum_law_of
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.dual import DEFAULT_STEPS, Ascent, Evaluate, Method, Step, ascend, bfgs, multipliers
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Induced, achieved_by, induct, risks_of, stops_of, survival
 from sjde_jax.planning.exact.lattice import Lattice
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.tables import in_points, windows_of
-from sjde_jax.planning.problem import Problem
-from sjde_jax.planning.targets import Bounds
+from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.designs import Design, KnownDesign, StackedDesign
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SAME_EXPOSURE
 
@@ -41,7 +40,7 @@ _DITHER = 0.01  # tilts the price of time across each look, to part the paths wh
 
 def law_for(model: Model, design: Design) -> SumLaw | None:
     """On the host, if the problem can be solved exactly."""
-    return contract.sum_law(to_host(model)) if isinstance(design, KnownDesign) else None
+    return sum_law_of(to_host(model)) if isinstance(design, KnownDesign) else None
 
 
 def steps_of(design: Design) -> np.ndarray:
@@ -83,7 +82,7 @@ class Solved(NamedTuple):
 
 
 class Solver:
-    def __init__(self, problem: Problem, law: SumLaw) -> None:
+    def __init__(self, problem: PlanningProblem, law: SumLaw) -> None:
         self.model, self.law, self.design, self.schedule = to_host(problem.model), law, problem.design, problem.schedule
         self.bounds, self.time_weights, self.tick = (
             problem.search.bounds,
@@ -113,33 +112,33 @@ class Solver:
             if (earlier := min(by_time, by_exposure, chosen[-1]) - 1) < 0 or exposures[earlier] == 0:
                 break
             chosen.append(int(earlier))
-        cover = Cover(self.law, exposures[chosen[::-1]], tail_for(self.bounds))
+        extent = GridExtent(self.law, exposures[chosen[::-1]], tail_for(self.bounds))
         if coarse is not None:
-            cover = cover._replace(windows=_windows_around(coarse, cover.exposures))
-        return Lattice(self.model, times[chosen[::-1]], cover)
+            extent = extent._replace(windows=_windows_around(coarse, extent.exposures))
+        return Lattice(self.model, times[chosen[::-1]], extent)
 
     def weights_at(self, theta: np.ndarray) -> Weights:
         weights = self.bounds.directions().weights(multipliers(theta))
         return unchecked(np.maximum(weights.a, _LEAST_PRICE * self.typical), weights.b)
 
-    def _prices(self, lattice: Lattice, times: np.ndarray, dither: float = 0) -> np.ndarray:
+    def _step_costs(self, lattice: Lattice, times: np.ndarray, dither: float = 0) -> np.ndarray:
         """Of going on from each node, where the looks cost these times, and the one after the last comes last."""
-        prices = (self.time_weights + _LEAST_TIME_WEIGHT) @ lattice.masses * lattice.at_nodes(np.diff(times))
+        step_costs = (self.time_weights + _LEAST_TIME_WEIGHT) @ lattice.masses * lattice.at_nodes(np.diff(times))
         if dither:
-            prices *= 1 + dither * np.concatenate([np.linspace(-1, 1, int(size)) for size in lattice.grids.sizes])
-        return np.where(lattice.at_nodes(times[1:] < np.inf), prices, np.inf)
+            step_costs *= 1 + dither * np.concatenate([np.linspace(-1, 1, int(size)) for size in lattice.grids.sizes])
+        return np.where(lattice.at_nodes(times[1:] < np.inf), step_costs, np.inf)
 
     def evaluator(self, lattice: Lattice, aims: np.ndarray | float) -> Evaluate:
         times, dither = np.r_[lattice.times, np.inf], self.dither
-        prices, directions = self._prices(lattice, times, dither), unchecked(*self.bounds.directions())
-        surcharge = (prices - self._prices(lattice, times))[: lattice.looks[-1].start]
+        step_costs, directions = self._step_costs(lattice, times, dither), unchecked(*self.bounds.directions())
+        surcharge = (step_costs - self._step_costs(lattice, times))[: lattice.looks[-1].start]
         barrier = _BARRIER * self.typical
 
         def evaluate(theta: np.ndarray) -> Step:
             self.tick()
             weights = self.weights_at(theta)
             stopping = lattice.stopping(weights)
-            induced = induct(lattice, stopping, weights, prices)
+            induced = induct(lattice, stopping, weights, step_costs)
             achieved = achieved_by(lattice, stops_of(lattice, induced.shares), lattice.masses, stopping.losses)
             ratios, w = combined_cost(directions, *achieved[:2]) / aims, multipliers(theta)
             mean_time = float(achieved.times @ self.time_weights)
@@ -207,7 +206,7 @@ class Solver:
         return solved
 
     def _induced(self, lattice: Lattice, weights: Weights, times: np.ndarray) -> Induced:
-        return induct(lattice, lattice.stopping(weights), weights, self._prices(lattice, times))
+        return induct(lattice, lattice.stopping(weights), weights, self._step_costs(lattice, times))
 
     def _late_risk(self, solved: Solved) -> float:
         lattice, weights = solved.lattice, solved.ascent.best.found.weights
@@ -246,7 +245,7 @@ def _horizon(coarse: Solved) -> float:
 
 def _windows_around(coarse: Solved, exposures: np.ndarray) -> Range:
     """From where the coarse rule goes on at the looks before and after, or else did last."""
-    law, known = coarse.lattice.law, coarse.lattice.cover.exposures
+    law, known = coarse.lattice.law, coarse.lattice.extent.exposures
     ends = windows_of(in_points(coarse.lattice, coarse.ascent.best.found.rows))
     is_open = ~np.isnan(ends[0])
     low, high = (

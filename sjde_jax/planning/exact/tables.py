@@ -8,7 +8,7 @@ from sjde_jax._core.arrays import rounded, to_host
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.sums import Range, SumLaw
-from sjde_jax.planning.exact.grids import Cover
+from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.lattice import Lattice, posteriors_at, verdict_at
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.sequential.rules.base import Schedule
@@ -89,9 +89,9 @@ def whole_span(law: SumLaw, exposures: np.ndarray, tail: float) -> Range:
 def as_rule(lattice: Lattice, rows: list[Row], weights: Weights, schedule: Schedule) -> SumBoundary:
     """For rows in points. Beyond the grids, which only an outlier leaves, the table decides as the weights do."""
     law, rows, grids = lattice.law, up_to_its_end(rows), lattice.grids
-    times, exposures = lattice.times[: len(rows)], lattice.cover.exposures[: len(rows)]
+    times, exposures = lattice.times[: len(rows)], lattice.extent.exposures[: len(rows)]
     firsts, lasts = ((x * grids.spacings)[: len(rows)] for x in (grids.firsts, grids.firsts + grids.sizes - 1))
-    low, high = whole_span(law, exposures, lattice.cover.outer_tail)
+    low, high = whole_span(law, exposures, lattice.extent.outer_tail)
     ends = np.r_[np.minimum(low, firsts), lasts], np.r_[firsts, np.maximum(high, lasts)]
     outer = decision_rows(lattice.model, law, weights, np.tile(exposures, 2), ends)
     rows = [_joined(below, row, above) for below, row, above in zip(outer, rows, outer[len(rows) :], strict=False)]
@@ -120,13 +120,13 @@ def rows_of(rule: SumBoundary, law: SumLaw) -> list[Row]:
     return [Row(rule.cuts[k, :count] / units[k], rule.actions[k, : count + 1]) for k, count in enumerate(counts)]
 
 
-def lattice_under(model: Model, rule: SumBoundary, cover: Cover) -> tuple[Lattice, list[Row]]:
-    return lattice_around(model, np.asarray(rule.times), rows_of(rule, cover.law), cover)
+def lattice_under(model: Model, rule: SumBoundary, extent: GridExtent) -> tuple[Lattice, list[Row]]:
+    return lattice_around(model, np.asarray(rule.times), rows_of(rule, extent.law), extent)
 
 
-def lattice_around(model: Model, times: np.ndarray, rows: list[Row], cover: Cover) -> tuple[Lattice, list[Row]]:
+def lattice_around(model: Model, times: np.ndarray, rows: list[Row], extent: GridExtent) -> tuple[Lattice, list[Row]]:
     """That holds whatever the paths reach under these rows of points, with the rows in its nodes."""
     low, high = (np.r_[end[:-1], end[-2] if len(rows) > 1 else 0] for end in windows_of(rows))
-    windows = (np.floor(low), np.ceil(high)) if cover.law.is_lattice else (low, high)
-    lattice = Lattice(model, times[: len(rows)], cover._replace(windows=windows))
+    windows = (np.floor(low), np.ceil(high)) if extent.law.is_lattice else (low, high)
+    lattice = Lattice(model, times[: len(rows)], extent._replace(windows=windows))
     return lattice, in_nodes(lattice, rows)

@@ -8,10 +8,11 @@ from sjde_jax._core.arrays import rounded, to_host
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array
+from sjde_jax.decision.truths import error_matrix
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.filtering import Filter
+from sjde_jax.models.filtering import Filter, filter_of
+from sjde_jax.models.loss import loss_of
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter, cautious
 from sjde_jax.planning.boundaries.setting import Setting
 from sjde_jax.planning.boundaries.training import Candidate
@@ -28,8 +29,10 @@ _REPRICINGS, _NEAR, _MOST_CHANGE = 4, 0.25, 0.7  # the last two are in logs
 def usual_multipliers(setting: Setting, mean_time: float) -> np.ndarray:
     """A time grows as the log of an error bound, and as the inverse of a bound on a loss."""
     bounds = setting.problem.search.bounds
-    is_error = bounds.are("error")
-    return mean_time / np.where(is_error, is_error.sum() * np.log(1 + 1 / bounds.limits), 2 * (~is_error).sum())
+    is_on_error = bounds.are("error")
+    return mean_time / np.where(
+        is_on_error, is_on_error.sum() * np.log(1 + 1 / bounds.limits), 2 * (~is_on_error).sum()
+    )
 
 
 def with_policy(setting: Setting, policy: Policy) -> Setting:
@@ -55,7 +58,7 @@ def priced(setting: Setting, policy: Policy, theta: np.ndarray) -> Policy:
     """At these log multipliers."""
     weights = to_host(setting.weights(theta))
     trade_off = _trade_off(setting.problem.model, weights.a, weights.b)
-    return replace(policy, error_prices=trade_off.errors, trade_off=trade_off if weights.b.any() else None)
+    return replace(policy, error_weights=trade_off.errors, trade_off=trade_off if weights.b.any() else None)
 
 
 def _refitted(setting: Setting, policy: Policy, fit: Fit) -> tuple[Setting, Fit]:
@@ -82,15 +85,15 @@ def in_balance(setting: Setting, fit: Fit, theta: np.ndarray) -> tuple[Setting, 
 
 def _trade_off(model: Model, a: np.ndarray, b: np.ndarray) -> TradeOff:
     """A wrong decision also spoils the estimate, if that then leans towards the hypothesis decided."""
-    pinned = contract.fixed_estimates(model)
+    pinned = loss_of(model).fixed_estimates
     leans = (b.diagonal() > 0) | (False if pinned is None else np.asarray(pinned.mask) > 0)
-    prices = a + contract.error_loss(model) * (b * leans * (1 - np.eye(len(a)))).max(1)
-    return TradeOff(np.maximum(prices, _LEAST_PRICE_SHARE * max(prices.max(), 1)), b.diagonal())
+    error_weights = a + loss_of(model).of_an_error() * (b * leans * error_matrix(len(a))).max(1)
+    return TradeOff(np.maximum(error_weights, _LEAST_PRICE_SHARE * max(error_weights.max(), 1)), b.diagonal())
 
 
 def started(model: Model, policy: Policy) -> Policy:
     """With the choice that it makes before any data."""
-    policy, filter = rounded(policy), contract.filter_of(model, 1, tracks_information=False, watches=False)
+    policy, filter = rounded(policy), filter_of(model)
     return replace(policy, first=np.asarray(_first_choice(model, filter, policy)[0], np.int32))
 
 

@@ -27,7 +27,7 @@ from sjde_jax.planning.menus.pricing import (
     with_policy,
 )
 from sjde_jax.planning.menus.tuning import MOST_BIASED, MOST_SUPPOSED, Tuner, restyled
-from sjde_jax.planning.problem import Problem, Route, Solution
+from sjde_jax.planning.problem import PlanningProblem, Route, Solution
 from sjde_jax.sequential.designs import Design, FixedDesign, MenuDesign
 from sjde_jax.sequential.policy import Policy, Style
 
@@ -47,7 +47,7 @@ class _KnownDesign(NamedTuple):
     habit: str  # in words
 
 
-def menu_routes(problem: Problem, solve: Callable[[Problem], Solution]) -> Iterator[Route]:
+def menu_routes(problem: PlanningProblem, solve: Callable[[PlanningProblem], Solution]) -> Iterator[Route]:
     """The tuned policy's, and one for each known design that a policy could follow, which `solve` plans for."""
     with quietly():
         setting, fit = _rough(problem)
@@ -65,7 +65,7 @@ def menu_routes(problem: Problem, solve: Callable[[Problem], Solution]) -> Itera
         return certified(Fitter(setting, fit.theta, limit=limit_from(setting, fit)))
 
     @quietly()
-    def following(known: _KnownDesign, _: Problem, to_beat: float) -> Solution | None:
+    def following(known: _KnownDesign, _: PlanningProblem, to_beat: float) -> Solution | None:
         shortfall = max(to_beat / policy.unit - fit.mean_time, 0)  # against what the rough fit promised
         if tuner.lagrangian(known.follower).mean() >= lagrangian + shortfall + _RIVAL * fit.mean_time:
             return None
@@ -78,7 +78,7 @@ def menu_routes(problem: Problem, solve: Callable[[Problem], Solution]) -> Itera
     yield from (functools.partial(following, known) for known in known_designs)
 
 
-def _rough(problem: Problem) -> tuple[Setting, Fit]:
+def _rough(problem: PlanningProblem) -> tuple[Setting, Fit]:
     """A plain policy with a boundary from a few paths, and the scales that suit them."""
     search, design = problem.search, cast(MenuDesign, problem.design)
     start, time_weights = problem.start, problem.time_weights
@@ -88,7 +88,7 @@ def _rough(problem: Problem) -> tuple[Setting, Fit]:
     supposed = MOST_SUPPOSED if np.ptp(design.menu.costs) else _FEW_SUPPOSED
     policy = Policy(
         design.menu,
-        error_prices=np.ones(len(time_weights)),
+        error_weights=np.ones(len(time_weights)),
         trade_off=None,
         style=Style.plain(len(design.menu.costs)),
         first=np.zeros((), np.int32),
@@ -100,8 +100,8 @@ def _rough(problem: Problem) -> tuple[Setting, Fit]:
         setting = Setting(
             problem, problem.schedule, typical, np.full(count, 1 / count), FINENESS, FIRST_HORIZON * typical
         )
-        prices = np.log(usual_multipliers(setting, typical / TYPICAL_PER_MEAN))
-        setting = dataclasses.replace(with_policy(setting, priced(setting, policy, prices)), repriced=None)
+        policy_theta = np.log(usual_multipliers(setting, typical / TYPICAL_PER_MEAN))
+        setting = dataclasses.replace(with_policy(setting, priced(setting, policy, policy_theta)), repriced=None)
         fitter = Fitter(setting, theta, limit=_first_limit(setting))
         setting, fit = fitter.setting, fitter.rough
         steps = _mean_steps(setting, fit)
@@ -111,7 +111,7 @@ def _rough(problem: Problem) -> tuple[Setting, Fit]:
         if np.maximum(changes, 1 / changes).max() < _MISFIT - _ROUNDING:
             break
         typical, theta, policy = round(wanted), None, replace(policy, unit=unit)
-    return (setting, fit) if fit.ratios.max() > _UNMET else in_balance(setting, fit, prices)
+    return (setting, fit) if fit.ratios.max() > _UNMET else in_balance(setting, fit, policy_theta)
 
 
 def _mean_steps(setting: Setting, fit: Fit) -> float:
@@ -127,7 +127,7 @@ def _first_limit(setting: Setting) -> Candidate:
     blank, weights = setting.blank, setting.weights(setting.first_theta)
     may_stop = (blank.times >= _MISFIT * setting.typical) | (not weights.b.any())
     table = np.where(may_stop[:, None, None], _SURE * setting.typical, blank.table)
-    return replace(setting.candidate(weights), rule=rounded(replace(blank, prices=weights.a, table=table)))
+    return replace(setting.candidate(weights), rule=rounded(replace(blank, error_weights=weights.a, table=table)))
 
 
 def _known_designs(design: MenuDesign, policy: Policy) -> Iterator[_KnownDesign]:
@@ -146,7 +146,7 @@ def _known_designs(design: MenuDesign, policy: Policy) -> Iterator[_KnownDesign]
         yield _KnownDesign(design.in_turn(), follower, float(costs[0]), "takes the options in turn")
 
 
-def _deployed(solution: Solution, known: _KnownDesign, problem: Problem) -> Solution | None:
+def _deployed(solution: Solution, known: _KnownDesign, problem: PlanningProblem) -> Solution | None:
     """On the menu. A known design that fails proves nothing about the others."""
     if solution.rule is None or not solution.tuned.met:
         return None

@@ -17,7 +17,7 @@ from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.tally import Tally
 
 MOST_BIASED = 6  # options; with more, they get no bias each
-_FACTORS = {"focus": 2.0, "saturation": 3.0, "haste": 2.0, "biases": 1.25}  # the search's steps
+_FACTORS = {"focus": 2.0, "saturation": 3.0, "deadline_factor": 2.0, "biases": 1.25}  # the search's steps
 _MOST_MOVES = 2  # in one direction
 MOST_SUPPOSED = 16  # hypotheses; a step's work grows in proportion
 _TUNING_WORK = 2**28  # floats over all steps, for one policy
@@ -87,7 +87,7 @@ def _both_ways(name: str, powers: Array | float = 1.0) -> list[Move]:
 
 
 def _supposing_more(policy: Policy) -> Policy:
-    most = min(len(policy.error_prices), MOST_SUPPOSED)
+    most = min(len(policy.error_weights), MOST_SUPPOSED)
     return policy if policy.num_supposed == most else replace(policy, num_supposed=most)
 
 
@@ -100,11 +100,11 @@ def _moves(policy: Policy) -> Iterator[list[Move]]:
     count = len(policy.menu.costs)
     if count == 1:
         return
-    if len(policy.error_prices) > 2:
+    if len(policy.error_weights) > 2:
         yield _both_ways("focus")
     yield _both_ways("saturation")
     if np.ptp(policy.menu.costs):
-        yield _both_ways("haste")
+        yield _both_ways("deadline_factor")
     if count <= MOST_BIASED and policy.trade_off is None:  # else they would stand in for the trade-off
         units = np.eye(count)
         yield from (_both_ways("biases", unit) for unit in (units[1:] if count == 2 else units))

@@ -10,10 +10,10 @@ from sjde_jax._core.arrays import quietly, take, to_host
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import unchecked
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.filtering import Filter
-from sjde_jax.models.forecast import Forecaster
+from sjde_jax.models.definition import hypothesis_names
+from sjde_jax.models.filtering import Filter, filter_of
+from sjde_jax.models.forecast import Forecaster, forecaster_of
 from sjde_jax.planning.problem import Solution
 from sjde_jax.planning.search import Search
 from sjde_jax.sequential.designs import MenuDesign
@@ -27,13 +27,13 @@ def indistinguishable(search: Search, design: MenuDesign) -> Solution | None:
     """If two hypotheses give all readings the same law, their errors add up to at least 1."""
     model = search.evaluator.model
     limits = np.broadcast_to(search.bounds.targets.error, model.num_hypotheses)
-    filter = contract.filter_of(model, 1, tracks_information=False, watches=False)
-    distances = _farthest(model, filter, contract.forecaster(model, design.options), design.example)
+    filter = filter_of(model)
+    distances = _farthest(model, filter, forecaster_of(to_host(model), to_host(design.options)), design.example)
     for i, j in itertools.combinations(range(len(limits)), 2):
         if distances[i, j] < _SAME_LAW and (total := limits[i] + limits[j]) < 1 and _are_twins(model, design, i, j):
             weights = unchecked(np.isin(np.arange(len(limits)), (i, j)) / total, np.zeros((len(limits),) * 2))
             here = search.on(information=design.in_turn().information(model, 1))
-            names = contract.hypothesis_names(model)
+            names = hypothesis_names(model)
             reason = f"no option tells {names[i]} from {names[j]}. Add one that does, or merge the two hypotheses."
             tuned = here.result("impossible", reason, here.check(weights, whole=True), (1 / total, 0.0))
             return Solution.at(tuned, None, np.nan, np.inf)

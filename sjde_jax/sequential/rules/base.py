@@ -1,6 +1,7 @@
 """The `Rule` contract: when to stop, and what to report then."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -42,7 +43,7 @@ class Schedule(NamedTuple):
 
     max_time: Scalar = np.int32(2**31 - 1)
     looks: Array | None = None  # increasing, and ending at max_time
-    gains: PlannedGains | None = None
+    planned_gains: PlannedGains | None = None
     policy: PyTree = None  # the `Policy` that chooses its H, on a menu
 
     def allows(self, time: Array) -> Array | bool:
@@ -57,7 +58,7 @@ class Schedule(NamedTuple):
         return xp.asarray(self.looks)[xp.minimum(earlier, len(self.looks) - 1)]
 
     def for_any_gains(self) -> "Schedule":
-        return self._replace(gains=self.gains and replace(self.gains, is_binding=False))
+        return self._replace(planned_gains=self.planned_gains and replace(self.planned_gains, is_binding=False))
 
     def all_times(self, max_time: int) -> np.ndarray:
         return np.arange(1, max_time + 1) if self.looks is None else np.asarray(self.looks)
@@ -92,58 +93,58 @@ class Rule(Extensible, abc.ABC):
         """The decision and the estimate [N] if the run ends now. By default they are the optimal ones."""
         return belief.decision, belief.estimate
 
-    @property
-    def _schedule(self) -> Schedule:
-        return Schedule()
-
-    @property
-    def _trusts_weights(self) -> bool:
-        """Whether it decides by weights that no plan's verdict has checked."""
-        return type(self).decide is Rule.decide
-
-    @property
-    def _needs_information(self) -> bool:
-        """A user's rule may call one that does."""
-        return not takes_many_paths(self.step)
-
-    @property
-    def _makes_up_for_gains(self) -> bool:
-        """Whether it goes on until it has the information that it needs, so that only being cut off can fail it."""
-        return False
-
-    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
-        """Every time at which `step` must be asked, if no reading is missing. The steps between may be pooled."""
-        return self._schedule.all_times(max_time)
-
-    def _check(self, model: Model) -> None:
-        """Raises if the rule cannot serve this model."""
-
-    def _levels(self, alpha: Array | None) -> Array:
-        """One number for each setting that a simulation runs at once, or one number alone."""
-        return np.zeros(()) if alpha is None else alpha
-
-    def _at(self, level: Array) -> "Rule":
-        """The rule at one level, or at a column [L, 1] of them, whose results then have that axis too."""
-        return self
-
-    @for_many_paths
-    def _record(self, belief: Belief, x: Array) -> dict[str, Array]:
-        """Anything more that an application measures at the end of a trial."""
-        return {}
-
 
 class PlannedRule(Rule):
     """The rule of a plan."""
 
     schedule: Schedule
 
-    @property
-    def _schedule(self) -> Schedule:
-        return self.schedule
 
-    @property
-    def _trusts_weights(self) -> bool:
-        return False
+def schedule_of(rule: Rule) -> Schedule:
+    return rule.schedule if isinstance(rule, PlannedRule) else Schedule()
+
+
+def trusts_weights(rule: Rule) -> bool:
+    """Whether it decides by weights that no plan's verdict has checked."""
+    return not isinstance(rule, PlannedRule) and type(rule).decide is Rule.decide
+
+
+# What else the engine asks of a rule. The answers here are for a user's own; the package's rules register theirs.
+
+
+@functools.singledispatch
+def needs_information(rule: Rule) -> bool:
+    """A user's rule may call one that does."""
+    return not takes_many_paths(rule.step)
+
+
+@functools.singledispatch
+def makes_up_for_gains(rule: Rule) -> bool:
+    """Whether it goes on until it has the information that it needs, so that only being cut off can fail it."""
+    return False
+
+
+@functools.singledispatch
+def look_times(rule: Rule, max_time: int, is_on_plan: bool) -> np.ndarray:
+    """Every time at which `step` must be asked, if no reading is missing. The steps between may be pooled."""
+    return schedule_of(rule).all_times(max_time)
+
+
+@functools.singledispatch
+def check_rule(rule: Rule, model: Model) -> None:
+    """Raises if the rule cannot serve this model."""
+
+
+@functools.singledispatch
+def levels_of(rule: Rule, alpha: Array | None) -> Array:
+    """A *level* is one value of a rule's threshold. A simulation may run several at once, or one number alone."""
+    return np.zeros(()) if alpha is None else alpha
+
+
+@functools.singledispatch
+def at_level(rule: Rule, level: Array) -> Rule:
+    """The rule at one level, or at a column [L, 1] of them, whose results then have that axis too."""
+    return rule
 
 
 def as_rule(rule: object) -> Rule:

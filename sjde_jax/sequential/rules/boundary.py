@@ -18,8 +18,9 @@ from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.quantile import arctan
 from sjde_jax._core.types import Array, PyTree, Scalar
-from sjde_jax.decision.optimal import MAX_LOG_ODDS, Verdict
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.decision.optimal import MAX_LOG_ODDS, BayesDecision
+from sjde_jax.decision.truths import is_error
+from sjde_jax.sequential.belief import Belief, inference_in
 from sjde_jax.sequential.rules.base import Schedule, for_many_paths
 from sjde_jax.sequential.rules.tabled import TabledRule
 
@@ -57,7 +58,7 @@ class Boundary(TabledRule):
     """Stops on the readings, by a table that `plan` has fitted. It belongs with that plan's model and weights."""
 
     schedule: Schedule
-    prices: Array  # [J], the weights' a
+    error_weights: Array  # [J], the weights' a
     time_weights: Array
     times: Array
     first_knot: Array  # the knots are 0, and from here in even steps of log e
@@ -67,16 +68,17 @@ class Boundary(TabledRule):
     looks: Array | None = None
     parts_sure_paths: bool = static(default=False)  # at a tie; plans of format version 5 on, where a loss is bounded
 
-    def features(self, log_evidence: Array, verdict: Verdict) -> Features:
-        xp, count, axes = namespace(self, log_evidence), len(self.prices), verdict.decision.ndim
-        slowing, evidence, least_weight = xp.exp(self.caution), stack(verdict.probs), _LEAST_TIME_WEIGHT / count
+    def features(self, log_evidence: Array, optimal: BayesDecision) -> Features:
+        xp, count, axes = namespace(self, log_evidence), len(self.error_weights), optimal.decision.ndim
+        slowing, evidence, least_weight = xp.exp(self.caution), stack(optimal.probs), _LEAST_TIME_WEIGHT / count
         if xp is not np or np.ndim(slowing) or self.caution:
             evidence = xp.exp(xp.maximum((log_evidence - largest(log_evidence)) / slowing, -MAX_LOG_ODDS))
         mass, unit = total(evidence), total(trailing(self.time_weights + least_weight, axes) * evidence)
-        is_wrong = trailing(np.arange(count, dtype=np.int32), axes) != verdict.decision
-        risks = trailing(xp.maximum(self.prices, _LEAST_PRICE), axes) * evidence * is_wrong
+        risks = (
+            trailing(xp.maximum(self.error_weights, _LEAST_PRICE), axes) * evidence * is_error(count, optimal.decision)
+        )
         cells = num_cells(count)
-        cell = verdict.decision * count + first_largest(risks) if cells > count else verdict.decision * (cells > 1)
+        cell = optimal.decision * count + first_largest(risks) if cells > count else optimal.decision * (cells > 1)
         error_risk, scale = total(risks) / unit, mass / unit
         position = xp.log(xp.maximum(error_risk / self.first_knot, np.finfo(np.float32).tiny)) * (1 / KNOT_SPACING)
         below = xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3)
@@ -91,7 +93,7 @@ class Boundary(TabledRule):
             knot=computed_once(xp.where(below >= -1, below + 1, 0)).astype(np.int32),
             fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
             error_risk=error_risk,
-            estimation_risk=computed_once(verdict.estimation_risk * slowing * scale),
+            estimation_risk=computed_once(optimal.estimation_risk * slowing * scale),
             dither=dither,
             unit=1 / scale,
             price_share=1 - least_weight * scale,
@@ -117,4 +119,4 @@ class Boundary(TabledRule):
     @for_many_paths
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         epoch, is_due = self._epoch(time, belief)
-        return state, is_due & self.stops(epoch, self.features(belief.log_evidence, belief._verdict))
+        return state, is_due & self.stops(epoch, self.features(belief.log_evidence, inference_in(belief).optimal))

@@ -12,17 +12,17 @@ from sjde_jax._core.pytree import assign, pytree, replace, static
 from sjde_jax._core.types import Array, ArrayLike, PyTree
 from sjde_jax.decision.decide import all_reported, by_likelihood
 from sjde_jax.decision.weights import Weights, detection_only
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.models.belief import Moments
 from sjde_jax.models.filtering import LinearFilter
 from sjde_jax.models.gaussian.sources import ManySource
-from sjde_jax.models.history import Information
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.models.information import Information, source_of
+from sjde_jax.models.posteriors import Moments
+from sjde_jax.models.traits import traits_of
+from sjde_jax.sequential.belief import Belief, inference_in
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
-from sjde_jax.sequential.rules.base import Rule, as_levels, beside, for_many_paths
-from sjde_jax.sequential.rules.sjde import SJDE
+from sjde_jax.sequential.rules.base import Rule, as_levels, at_level, beside, check_rule, for_many_paths, levels_of
+from sjde_jax.sequential.rules.sjde import SJDE, criterion_of
 
 
 @pytree
@@ -43,15 +43,18 @@ class ML(SJDE):
 
     stop_on_own_cost: bool = static(default=False)
 
-    def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        criterion = super()._criterion(model, weights, design)
-        if self.stop_on_own_cost and self.table is not None:
-            raise InputError("A table holds the optimal cost, not that of ML. Drop table or stop_on_own_cost.")
-        return replace(criterion, rule_weights=detection_only(weights)) if self.stop_on_own_cost else criterion
-
     @for_many_paths
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
-        return belief._reported(by_likelihood(belief._model, belief._weights, belief._evidence))
+        known = inference_in(belief)
+        return known.reported(by_likelihood(known.model, known.weights, known.evidence))
+
+
+@criterion_of.register
+def _(rule: ML, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
+    criterion = criterion_of.dispatch(SJDE)(rule, model, weights, design)
+    if rule.stop_on_own_cost and rule.table is not None:
+        raise InputError("A table holds the optimal cost, not that of ML. Drop table or stop_on_own_cost.")
+    return replace(criterion, rule_weights=detection_only(weights)) if rule.stop_on_own_cost else criterion
 
 
 @pytree
@@ -77,23 +80,26 @@ class GLRT(SJDE):
     threshold: float = 0.0
     use_prior: bool = static(default=False)
 
-    def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        if not contract.traits(model).has_linear_filter:
-            raise InputError(f"For GLRT, model is a {type(model).__name__}. Pass one of the Gaussian models.")
-        checks.as_scalar("threshold", self.threshold)
-        if not self.use_prior and is_concrete(model) and not _supports_differ(model, design and design.span(model)):
-            raise InputError("Every hypothesis can fit any data equally well, so GLRT ties. Use GLRT(use_prior=True).")
-        return super()._criterion(model, weights, design)
-
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
-        scores, fits = cast(LinearFilter, belief._context.filter).best_fits(belief._stats, self.use_prior)
+        known = inference_in(belief)
+        scores, fits = cast(LinearFilter, known.context.filter).best_fits(known.filter_state, self.use_prior)
         fitted = Moments(scores - self.threshold * (np.arange(len(scores)) > 0), fits, 0 * scores)
-        evidence = belief._evidence._replace(posteriors=fitted)
-        return belief._reported(by_likelihood(belief._model, belief._weights, evidence))
+        evidence = known.evidence._replace(posteriors=fitted)
+        return known.reported(by_likelihood(known.model, known.weights, evidence))
+
+
+@criterion_of.register
+def _(rule: GLRT, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
+    if not traits_of(model).has_linear_filter:
+        raise InputError(f"For GLRT, model is a {type(model).__name__}. Pass one of the Gaussian models.")
+    checks.as_scalar("threshold", rule.threshold)
+    if not rule.use_prior and is_concrete(model) and not _supports_differ(model, design and design.span(model)):
+        raise InputError("Every hypothesis can fit any data equally well, so GLRT ties. Use GLRT(use_prior=True).")
+    return criterion_of.dispatch(SJDE)(rule, model, weights, design)
 
 
 def _supports_differ(model: Model, information: Information) -> Array:
-    return cast(ManySource, contract.source(model, information, means=True, unlimited=True)).channel.rules_out.any()
+    return cast(ManySource, source_of(model, information, means=True, unlimited=True)).channel.rules_out.any()
 
 
 @pytree
@@ -124,19 +130,6 @@ class SPRT(Rule):
         as_levels("upper - lower", upper - lower)
         assign(self, lower=lower, upper=upper)
 
-    def _check(self, model: Model) -> None:
-        if model.num_hypotheses != 2:
-            raise InputError(
-                f"The SPRT tests two hypotheses, but the model has {model.num_hypotheses}. Use ML or GLRT."
-            )
-
-    def _levels(self, alpha: Array | None) -> Array:
-        return beside(alpha, np.arange(self.lower.size).reshape(self.lower.shape))
-
-    def _at(self, level: Array) -> "SPRT":
-        index = namespace(level).asarray(level).astype(np.int32)
-        return replace(self, lower=self.lower.reshape(-1)[index], upper=self.upper.reshape(-1)[index])
-
     @for_many_paths
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[Array, Array]:
         log_ratio = belief.log_evidence[1] - belief.log_evidence[0]
@@ -144,7 +137,25 @@ class SPRT(Rule):
 
     @for_many_paths
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
-        verdict = by_likelihood(belief._model, belief._weights, belief._evidence)
-        xp, log_ratio = namespace(self, verdict), belief.log_evidence[1] - belief.log_evidence[0]
-        decision = xp.where(log_ratio >= self.upper, 1, xp.where(log_ratio <= self.lower, 0, verdict.decision))
-        return decision, pick(all_reported(belief._model, belief._evidence, verdict), decision)
+        known = inference_in(belief)
+        optimal = by_likelihood(known.model, known.weights, known.evidence)
+        xp, log_ratio = namespace(self, optimal), belief.log_evidence[1] - belief.log_evidence[0]
+        decision = xp.where(log_ratio >= self.upper, 1, xp.where(log_ratio <= self.lower, 0, optimal.decision))
+        return decision, pick(all_reported(known.model, known.evidence, optimal), decision)
+
+
+@check_rule.register
+def _(rule: SPRT, model: Model) -> None:
+    if model.num_hypotheses != 2:
+        raise InputError(f"The SPRT tests two hypotheses, but the model has {model.num_hypotheses}. Use ML or GLRT.")
+
+
+@levels_of.register
+def _(rule: SPRT, alpha: Array | None) -> Array:
+    return beside(alpha, np.arange(rule.lower.size).reshape(rule.lower.shape))
+
+
+@at_level.register
+def _(rule: SPRT, level: Array) -> SPRT:
+    index = namespace(level).asarray(level).astype(np.int32)
+    return replace(rule, lower=rule.lower.reshape(-1)[index], upper=rule.upper.reshape(-1)[index])

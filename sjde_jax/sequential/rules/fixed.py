@@ -7,14 +7,20 @@ from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, PyTree, Scalar
 from sjde_jax.models.information import covers
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.sequential.belief import Belief, inference_in
 from sjde_jax.sequential.rules.base import (
     PlannedRule,
     Rule,
     Schedule,
     as_levels,
+    at_level,
     beside,
     for_many_paths,
+    levels_of,
+    look_times,
+    makes_up_for_gains,
+    needs_information,
+    schedule_of,
     takes_many_paths,
 )
 
@@ -38,21 +44,27 @@ class FixedSample(Rule):
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         return state, time >= self.time
 
-    def _levels(self, alpha: Array | None) -> Array:
-        if not checks.is_concrete(self.time):
-            return namespace(self.time).asarray(self.time)
-        times = as_levels("time", self.time)
-        for time in times.flat:
-            checks.as_count("time", time)
-        return beside(alpha, times)
 
-    def _at(self, level: Array) -> "FixedSample":
-        return replace(self, time=level)
+@levels_of.register
+def _(rule: FixedSample, alpha: Array | None) -> Array:
+    if not checks.is_concrete(rule.time):
+        return namespace(rule.time).asarray(rule.time)
+    times = as_levels("time", rule.time)
+    for time in times.flat:
+        checks.as_count("time", time)
+    return beside(alpha, times)
 
-    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
-        if not takes_many_paths(self.step):
-            return super()._times(max_time, is_on_plan)
-        return np.unique(np.minimum(self._schedule.next_look(np.ravel(self.time)), max_time)).astype(int)
+
+@at_level.register
+def _(rule: FixedSample, level: Array) -> FixedSample:
+    return replace(rule, time=level)
+
+
+@look_times.register
+def _(rule: FixedSample, max_time: int, is_on_plan: bool) -> np.ndarray:
+    if not takes_many_paths(rule.step):
+        return schedule_of(rule).all_times(max_time)
+    return np.unique(np.minimum(schedule_of(rule).next_look(np.ravel(rule.time)), max_time)).astype(int)
 
 
 @pytree
@@ -66,14 +78,17 @@ class PlannedSample(PlannedRule, FixedSample):
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         if self.information is None:
             return state, belief.seen >= self.time
-        return state, (time >= self.time) & covers(belief._model, belief._information, self.information)
+        known = inference_in(belief)
+        return state, (time >= self.time) & covers(known.model, known.information, self.information)
 
-    @property
-    def _needs_information(self) -> bool:
-        return self.information is not None
 
-    _makes_up_for_gains = _needs_information
+@makes_up_for_gains.register
+@needs_information.register
+def _(rule: PlannedSample) -> bool:
+    return rule.information is not None
 
-    def _times(self, max_time: int, is_on_plan: bool) -> np.ndarray:
-        own, allowed = super()._times(max_time, is_on_plan), self.schedule.all_times(max_time)
-        return own if is_on_plan else allowed[allowed >= own[0]]
+
+@look_times.register
+def _(rule: PlannedSample, max_time: int, is_on_plan: bool) -> np.ndarray:
+    own, allowed = look_times.dispatch(FixedSample)(rule, max_time, is_on_plan), rule.schedule.all_times(max_time)
+    return own if is_on_plan else allowed[allowed >= own[0]]

@@ -7,10 +7,10 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import pick
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, PyTree, Scalar
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.belief import Belief
-from sjde_jax.sequential.rules.base import Schedule, count_up_to, for_many_paths
+from sjde_jax.models.sums import sum_law_of
+from sjde_jax.sequential.belief import Belief, inference_in
+from sjde_jax.sequential.rules.base import Schedule, check_rule, count_up_to, for_many_paths, needs_information
 from sjde_jax.sequential.rules.tabled import TabledRule
 
 GO_ON = -1  # the action that is no decision
@@ -33,16 +33,8 @@ class SumBoundary(TabledRule):
     caution: Scalar = 0.0
     looks: Array | None = None
 
-    @property
-    def _needs_information(self) -> bool:
-        return True
-
-    def _check(self, model: Model) -> None:
-        if contract.sum_law(model) is None:
-            raise InputError("This rule reads one sum of the readings, which this model does not have. Plan again.")
-
     def _action(self, epoch: Array, belief: Belief) -> Array:
-        xp, (total, exposure) = namespace(self, belief.log_evidence), belief._evidence.sums
+        xp, (total, exposure) = namespace(self, belief.log_evidence), inference_in(belief).evidence.sums
         epoch = xp.maximum(epoch, 0)
         planned = xp.asarray(self.exposures)[epoch]
         scaled = total * xp.where(_is_same(exposure, planned), 1, planned / xp.where(exposure > 0, exposure, 1))
@@ -58,12 +50,23 @@ class SumBoundary(TabledRule):
     @for_many_paths
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
         """By the table where it has an answer for this very exposure, and else by the weights."""
-        xp, exposure = namespace(self, belief.log_evidence), belief._evidence.sums.exposure
+        xp, exposure = namespace(self, belief.log_evidence), inference_in(belief).evidence.sums.exposure
         planned = xp.asarray(self.exposures)
         epoch = count_up_to((planned[:-1] + planned[1:]) / 2, exposure)
         action = self._action(epoch, belief)
         decision = xp.where(_is_same(exposure, planned[epoch]) & (action != GO_ON), action, belief.decision)
-        return decision, xp.where(belief._is_valid, pick(belief.estimates, decision), np.nan)
+        return decision, xp.where(inference_in(belief).is_valid, pick(belief.estimates, decision), np.nan)
+
+
+@needs_information.register
+def _(rule: SumBoundary) -> bool:
+    return True
+
+
+@check_rule.register
+def _(rule: SumBoundary, model: Model) -> None:
+    if sum_law_of(model) is None:
+        raise InputError("This rule reads one sum of the readings, which this model does not have. Plan again.")
 
 
 def _is_same(exposure: Array, planned: Array) -> Array:

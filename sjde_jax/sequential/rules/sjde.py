@@ -1,17 +1,19 @@
 """The paper's rule, which stops on the design alone."""
 
+import functools
+
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, search_effort
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models import contract
 from sjde_jax.models.base import Model
-from sjde_jax.sequential.belief import Belief
+from sjde_jax.models.traits import traits_of
+from sjde_jax.sequential.belief import Belief, inference_in
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design, RandomDesign
-from sjde_jax.sequential.rules.base import PlannedRule, Rule, Schedule
+from sjde_jax.sequential.rules.base import PlannedRule, Rule, Schedule, levels_of, makes_up_for_gains
 
 # Draws for one estimate of C_t, by how many estimates the job needs.
 _RUN_DRAWS, _KNOWN_DESIGN_DRAWS, _COSTLY_DRAWS = 2**16, 2**18, 2**14
@@ -43,28 +45,34 @@ class SJDE(Rule):
     table: CostTable | None = None
 
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
-        criterion, alpha = self._criterion(belief._model, belief._weights), self._levels(belief._context.alpha)
-        return state, criterion.passes(criterion.cost(belief._context.seed, belief._information), alpha)
+        known = inference_in(belief)
+        criterion, alpha = criterion_of(self, known.model, known.weights), levels_of(self, known.context.alpha)
+        return state, criterion.passes(criterion.cost(known.context.seed, known.information), alpha)
 
-    def _levels(self, alpha: Array | None) -> Array:
-        if alpha is None:
-            raise InputError(f"alpha is missing. {type(self).__name__} stops when the cost reaches it.")
-        return alpha
 
-    @property
-    def _makes_up_for_gains(self) -> bool:
-        return True
+@levels_of.register
+def _(rule: SJDE, alpha: Array | None) -> Array:
+    if alpha is None:
+        raise InputError(f"alpha is missing. {type(rule).__name__} stops when the cost reaches it.")
+    return alpha
 
-    def _criterion(self, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
-        if not isinstance(design, RandomDesign):
-            most = _RUN_DRAWS if design is None else _KNOWN_DESIGN_DRAWS
-            most = most if contract.traits(model).has_cheap_draws else _COSTLY_DRAWS
-            sampling = Sampling(as_draws(self.num_draws, model, most, search_effort(model)))
-        elif self.confidence is None:  # no standard error is needed, and one net is more accurate than many
-            sampling = Sampling(as_draws(self.num_draws, model, _PATH_DRAWS, _PATH_EFFORT), replicates=1)
-        else:
-            sampling = Sampling(as_draws(self.num_draws, model, _CONFIDENT_PATH_DRAWS, _PATH_EFFORT), REPLICATES)
-        return Criterion.of(model, weights, sampling, self.confidence, self.table)
+
+@makes_up_for_gains.register
+def _(rule: SJDE) -> bool:
+    return True
+
+
+@functools.singledispatch
+def criterion_of(rule: SJDE, model: Model, weights: Weights, design: Design | None = None) -> Criterion:
+    if not isinstance(design, RandomDesign):
+        most = _RUN_DRAWS if design is None else _KNOWN_DESIGN_DRAWS
+        most = most if traits_of(model).has_cheap_draws else _COSTLY_DRAWS
+        sampling = Sampling(as_draws(rule.num_draws, model, most, search_effort(model)))
+    elif rule.confidence is None:  # no standard error is needed, and one net is more accurate than many
+        sampling = Sampling(as_draws(rule.num_draws, model, _PATH_DRAWS, _PATH_EFFORT), replicates=1)
+    else:
+        sampling = Sampling(as_draws(rule.num_draws, model, _CONFIDENT_PATH_DRAWS, _PATH_EFFORT), REPLICATES)
+    return Criterion.of(model, weights, sampling, rule.confidence, rule.table)
 
 
 @pytree

@@ -1,4 +1,4 @@
-"""What simulated and recorded paths share in a rollout: their epochs, and how the step ends them."""
+"""The epochs of a rollout, with the algebra that its paths share."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -7,15 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, quietly, to_host
+from sjde_jax._core.arrays import quietly, to_host
 from sjde_jax._core.devices import budget_floats
-from sjde_jax._core.linalg import computed_once
-from sjde_jax._core.paths import take_paths
 from sjde_jax._core.types import Array, Gains, PyTree
-from sjde_jax.sequential.belief import Belief
 from sjde_jax.sequential.designs import Design, KnownDesign
-from sjde_jax.sequential.rollout import Advanced, Driver
-from sjde_jax.sequential.step import Prepared, Procedure, Progress, State
+from sjde_jax.sequential.drivers import Driver
+from sjde_jax.sequential.step import Prepared, Procedure, Progress
 
 _EPOCHS_SHARE = 1 / 8  # of the memory budget
 _FLOATS_PER_OBJECT = 64
@@ -79,52 +76,3 @@ class Epochs:
         prepared = self._procedure.prepare(progress, gains, epoch.steps, for_many=True)
         epoch = epoch._replace(prepared=prepared, gains=gains, Hs=(Hs[0], Hs[-1]) if self._room else (None, None))
         return self._driver.place(epoch), prepared.progress
-
-
-class Paths(NamedTuple):
-    state: State  # without its progress, if they share that
-    is_open: Array | None  # [L, P], where the rule runs at several levels
-    own: PyTree  # the job's
-
-    @classmethod
-    def of(cls, procedure: Procedure, H: Gains, shares_design: bool, due: Array | None, own: PyTree) -> "Paths":
-        state = procedure.start(H)._replace(due=due)
-        is_open = np.ones((procedure.num_levels, 1), bool) if procedure.num_levels else None
-        return cls(state.without_progress() if shares_design else state, is_open, own)
-
-
-class Ending(NamedTuple):
-    """All that is known of paths as they end."""
-
-    belief: Belief
-    state: State
-    stops: Array  # by the rule's own choice
-    own: PyTree
-
-
-def advance(
-    procedure: Procedure,
-    paths: Paths,
-    prepared: Prepared,
-    reading: Array,
-    horizon: Array,
-    report: Callable[[Ending], PyTree],
-) -> Advanced:
-    """The step, after which a path ends if its rule stops, its readings are used up, or it has become invalid."""
-    state, belief, stops = procedure.step(paths.state, prepared, reading)
-    stops = computed_once(stops)
-    ends = computed_once(stops | (state.progress.time >= horizon) | ~belief._is_valid)
-    is_open = None if paths.is_open is None else paths.is_open & ~ends
-    after = Paths(state.without_progress() if paths.state.progress is None else state, is_open, paths.own)
-
-    def report_of(some: Array | None) -> PyTree:
-        if some is None:
-            return report(Ending(belief, state, stops, paths.own))
-        # The filter's own state is the bulk of it, and only the rules that need JAX read it.
-        lean = state._replace(progress=state.progress._replace(of_design=None), of_readings=None)
-        own, rest = take_paths(((*belief._per_path[:-1], None), (lean, stops, paths.own)), some)
-        return report(Ending(belief._with(own), *rest))
-
-    if is_open is None:
-        return Advanced(after, ~ends, ends, report_of)
-    return Advanced(after, namespace(is_open).any(is_open, 0), paths.is_open & ends, report_of)

@@ -31,12 +31,12 @@ def window_for(max_time: int) -> int:
     return min(max(ceil_power_of_two(-(-max_time // _MOST_WINDOWS)), _LEAST_WINDOW), max_time)
 
 
-class Tape(NamedTuple):
+class DesignWindow(NamedTuple):
     seeds: Seed  # of each path of H
     Hs: list[Array]  # [paths, window, ...], for each source
 
     @classmethod
-    def of(cls, sources: Sources, seeds: Seed, wanted: Array, window: int) -> "Tape":
+    def of(cls, sources: Sources, seeds: Seed, wanted: Array, window: int) -> "DesignWindow":
         """With the first window, for at least the first `wanted` paths."""
         if window == sources[0][0].max_time:
             return cls(seeds, [rounded(design.paths(model, seeds)) for design, model in sources])
@@ -44,21 +44,21 @@ class Tape(NamedTuple):
         blank = cls(seeds, [jnp.zeros(Hs.shape, Hs.dtype) for Hs in shapes])
         return blank._drawn(sources, jnp.arange(len(seeds)), wanted, slice(window))
 
-    def moved_on(self, sources: Sources, start: Array, going: Array) -> "Tape":
+    def moved_on(self, sources: Sources, start: Array, going: Array) -> "DesignWindow":
         """With the window from `start` on, for the paths with these numbers. Negative ones stand for none."""
         count, window = self.Hs[0].shape[:2]
         is_needed = jnp.zeros(count, bool).at[going].set(True, mode="drop", wrap_negative_indices=False)
         steps = jnp.minimum(start + np.arange(window), sources[0][0].max_time - 1)
         return self._drawn(sources, jnp.flatnonzero(is_needed, size=count), is_needed.sum(), steps)
 
-    def _drawn(self, sources: Sources, paths: jax.Array, count: Array, steps: slice | Array) -> "Tape":
+    def _drawn(self, sources: Sources, paths: jax.Array, count: Array, steps: slice | Array) -> "DesignWindow":
         """For the first `count` of these paths, a block at a time."""
         width = count_within(block_floats(), sources[0][0].floats_per_path, len(paths) / _LEAST_BLOCKS)
 
-        def draw(k: jax.Array, tapes: list[jax.Array]) -> list[jax.Array]:
+        def draw(k: jax.Array, windows: list[jax.Array]) -> list[jax.Array]:
             some = lax.dynamic_slice_in_dim(paths, k * width, width)
             drawn = (design.paths(model, self.seeds[some], steps) for design, model in sources)
-            return [tape.at[some].set(Hs) for tape, Hs in zip(tapes, drawn, strict=True)]
+            return [window.at[some].set(Hs) for window, Hs in zip(windows, drawn, strict=True)]
 
         return self._replace(Hs=lax.fori_loop(0, -(-jnp.int32(count) // width), draw, self.Hs))
 

@@ -1,13 +1,30 @@
-"""Shapes of readings and designs, for one step and for recorded series."""
+"""What the shapes of the Gaussian models share, for one step and for recorded series."""
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import trailing
+from sjde_jax._core.arrays import rounded
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.types import Array, Gains, Scalar
+from sjde_jax._core.types import Array, ArrayLike, Gains
+from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.shapes import Shapes
+
+
+class GaussianShapes(Shapes):
+    def __init__(self, model: GaussianParameters) -> None:
+        super().__init__(model, model.is_complex, model._H_ndim, rewrites_H=model.H_shape is not None)
+
+    def reading(self, H: Gains) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.model._gains(H).shape[:1], rounded(np.zeros(0, self.model.means.dtype)).dtype)
+
+    def is_stacked(self, design: Array) -> bool:
+        return design.ndim > (len(self.model.H_shape) if self.rewrites_H else self.model._H_ndim)
+
+    def _as_numbers(self, name: str, values: ArrayLike) -> Any:
+        return checks.as_numbers(name, values, allow_complex=self.is_complex, allow_nan=True)
 
 
 def required(name: str, H: Gains) -> Array:
@@ -16,7 +33,7 @@ def required(name: str, H: Gains) -> Array:
     return H
 
 
-def count(name: str, Hs: Gains) -> int:
+def count_steps(name: str, Hs: Gains) -> int:
     array = checks.as_numbers(name, Hs, allow_complex=True)
     if array.ndim == 0:
         raise InputError(f"{name} is a scalar. Stack the steps H_1..H_t on its first axis.")
@@ -42,10 +59,3 @@ def blank_missing(H: Gains, y: Array) -> Array:
     xp = checks.namespace((H, y))
     missing = xp.isnan(y).reshape((y.shape + (1,) * H.ndim)[: H.ndim])
     return xp.where(missing & xp.isnan(H), 0, H)
-
-
-def first(series: Any, count: Scalar, fill: float = 0) -> Any:
-    """`series` up to step `count`: cut there, or if that is traced, filled from there on."""
-    if checks.is_concrete(count):
-        return series[: int(count)]
-    return jnp.where(trailing(jnp.arange(len(series)) < count, series.ndim - 1), series, fill)
