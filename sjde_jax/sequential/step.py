@@ -53,7 +53,7 @@ class State(NamedTuple):
     progress: Progress
     of_readings: PyTree  # the filter's
     memory: PyTree  # the rule's
-    stop_time: Array | None  # the stopping time, for a rule whose own was found ahead by a search
+    stop_time: Array | None  # if a search has found it ahead
     choosing: PyTree = None  # the policy's, on a menu
 
     @property
@@ -80,7 +80,7 @@ class Stepped(NamedTuple):
 
 @pytree
 class Procedure:
-    """A model's filter, weights and a rule. With `num_levels`, the rule holds so many settings that run at once."""
+    """A model's filter, weights and a rule. With `num_levels`, the rule holds so many levels that run at once."""
 
     model: Model
     weights: Weights
@@ -164,10 +164,8 @@ class Procedure:
             return self.prepare(progress, gains, one), reading
         share = observed.reshape(-1, observed.shape[-1]).mean(0, dtype=progress.seen.dtype)
         if self.planned_gains is not None:
-            given, usual = (
-                self.filter.strength(self.filter.gains(Hs, None, one)),
-                self.planned_gains.usual(progress.time + one),
-            )
+            given = self.filter.strength(self.filter.gains(Hs, None, one))
+            usual = self.planned_gains.usual(progress.time + one)
             strength = xp.where(self.filter.is_blank(Hs, observed), usual, given)
         of_design, factors = self.filter.prepare(progress.of_design, gains, False)
         return Prepared(progress.after(one, share, strength, of_design), factors), reading
@@ -178,16 +176,13 @@ class Procedure:
 
     def belief(self, state: State) -> Inference:
         progress, gains = state.progress, self.planned_gains
-        stats = state.of_filter
-        evidence = self.filter.evidence(stats)
+        evidence = self.filter.evidence(state.of_filter)
         chex.assert_shape(evidence.posteriors.log_evidence, (self.model.num_hypotheses, None))
         if self.num_levels:
             evidence = evidence._replace(posteriors=jax.tree.map(lambda x: x[..., None, :], evidence.posteriors))
-        clock_rate = (
-            np.ones(1, progress.seen.dtype) if gains is None else gains.clock_rate(progress.time, progress.strength)
-        )
-        context = Context(self.filter, self.seed, self.alpha, clock_rate)
-        return Inference(self.model, self.weights, self.form, evidence, progress.seen, stats, context)
+        rate = np.ones(1, progress.seen.dtype) if gains is None else gains.clock_rate(progress.time, progress.strength)
+        context = Context(self.filter, self.seed, self.alpha, rate)
+        return Inference(self.model, self.weights, self.form, evidence, progress.seen, state.of_filter, context)
 
     def step(self, state: State, prepared: Prepared, reading: Array) -> Stepped:
         before, state = state.progress, self.observe(state, prepared, reading)

@@ -142,9 +142,8 @@ class Simulation:
             return Tally(sums, (reports.decision,) if keeps_decisions else ())
 
         pools = self.pools(job, count, search)
-        return functools.reduce(
-            operator.add, self.for_each(one, pools, is_shared=search is None)
-        )  # a search has threads
+        tallies = self.for_each(one, pools, is_shared=search is None)  # a search has threads of its own
+        return functools.reduce(operator.add, tallies)
 
     def for_each(
         self, function: Callable[["Pool"], Result], pools: list["Pool"], is_shared: bool = True

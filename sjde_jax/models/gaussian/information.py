@@ -93,11 +93,8 @@ class GaussianLaw(SampleLaw):
 
     def _full_information(self) -> Array:
         """Information that covers every direction that the model can observe."""
-        return (
-            np.ones(len(self.model._signal_origin))
-            if self.model._is_diagonal
-            else np.eye(len(self.model._signal_origin))
-        )
+        size = len(self.model._signal_origin)
+        return np.ones(size) if self.model._is_diagonal else np.eye(size)
 
     def channel(self, information: Information, noiseless: bool = False) -> Channel:
         channel = self._factor(information / self.model._deviation, noiseless)

@@ -118,5 +118,5 @@ class Boundary(TabledRule):
 
     @for_many_paths
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
-        epoch, is_due = self._epoch(time, belief)
-        return state, is_due & self.stops(epoch, self.features(belief.log_evidence, inference_in(belief).optimal))
+        epoch, is_read = self._epoch(time, belief)
+        return state, is_read & self.stops(epoch, self.features(belief.log_evidence, inference_in(belief).optimal))

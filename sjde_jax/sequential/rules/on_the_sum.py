@@ -44,8 +44,8 @@ class SumBoundary(TabledRule):
     @for_many_paths
     def step(self, state: PyTree, time: Array, belief: Belief) -> tuple[PyTree, Array]:
         """At max_time a run is cut off, as under every plan."""
-        epoch, is_due = self._epoch(time, belief)
-        return state, is_due & (time < self.schedule.max_time) & (self._action(epoch, belief) != GO_ON)
+        epoch, is_read = self._epoch(time, belief)
+        return state, is_read & (time < self.schedule.max_time) & (self._action(epoch, belief) != GO_ON)
 
     @for_many_paths
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:

@@ -34,10 +34,10 @@ class TabledRule(PlannedRule):
         epoch = computed_once(count_up_to(self.times, clock) - 1)
         if self.looks is None:
             has_just_begun = xp.asarray(self.times)[epoch] > clock - rate
-            is_due = has_just_begun | (self.caution != 0)
+            is_read = has_just_begun | (self.caution != 0)
         else:
-            is_due = Schedule(looks=self.looks).allows(time)
-        return epoch, computed_once((epoch >= 0) & is_due)
+            is_read = Schedule(looks=self.looks).allows(time)
+        return epoch, computed_once((epoch >= 0) & is_read)
 
 
 @levels_of.register
