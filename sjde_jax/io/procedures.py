@@ -54,7 +54,7 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "looks": schedule_of(rule).looks,
         "gains": schedule_of(rule).planned_gains,
         "rule": stored,
-        "nodes": plan._resolution,
+        "nodes": plan._level,
         "policy": plan._policy and _policy_of(plan._policy),
     }
 
@@ -118,7 +118,7 @@ def with_model(plan: Plan, model: Model | None) -> Plan:
     """Version 2 holds no gains. Its rules count time in steps, as they did, but a run on other gains is now flagged."""
     plan, rule = replace(plan, model=model), plan.rule
     if model is not None and isinstance(rule, PlannedRule) and plan._policy:
-        policy = to_host(plan._policy).for_model(at_resolution(model, plan._resolution))
+        policy = to_host(plan._policy).for_model(at_resolution(model, plan._level))
         return replace(plan, rule=to_device(replace(rule, schedule=rule.schedule._replace(policy=policy))))
     if model is None or plan._H is None or not isinstance(rule, PlannedRule) or rule.schedule.planned_gains is not None:
         return plan
@@ -185,7 +185,7 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     }
     if content["format_version"] == 1:
         paper_rule = None if tuned.outcome == "impossible" else SJDE()
-        return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _resolution=SAMPLED)
+        return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _level=SAMPLED)
     stored = content["procedure"]
     schedule = as_schedule(stored["looks"], max_time)._replace(
         planned_gains=_gains_from(stored.get("gains")), policy=_policy_from(stored.get("policy"), count, max_time)
@@ -198,5 +198,5 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     resolution = (
         None if resolution is None else checks.as_count("nodes", resolution, least=SAMPLED, most=NUM_RESOLUTIONS - 1)
     )
-    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _resolution=resolution)
+    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _level=resolution)
     return with_model(plan, _model_from(stored["model"]))

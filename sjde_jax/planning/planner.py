@@ -125,7 +125,7 @@ def plan(
         problem = PlanningProblem(search, checked, schedule, time_weights, stop_on, first, count, num_draws is None)
 
         def as_plan(solution: Solution) -> Plan:
-            return replace(_as_plan(solution, problem, design), model=own_model, _resolution=resolution)
+            return replace(_as_plan(solution, problem, design), model=own_model, _level=resolution)
 
         found = basis = as_plan(solve(problem))
         if not is_traced:

@@ -106,7 +106,7 @@ class Plan(Tuned):
     _H: Array | None = None
     _function: Any = static(default=None)
     _seed: Any = None
-    _resolution: int | None = static(default=None)  # of the nodes on which a general model's rule was made
+    _level: int | None = static(default=None)  # the resolution of a general model's nodes, under its released name
     mean_cost: float | None = None
     mean_cost_stderr: float | None = None
 
@@ -115,7 +115,7 @@ class Plan(Tuned):
             raise InputError(f"This plan is a proof, not a procedure: {self.reason}")
         if self.model is None or self.rule is None:
             raise InputError("This plan was stored without its model. Load it with sj.load_tuned(path, model=...).")
-        model = at_resolution(self.model, self._resolution)
+        model = at_resolution(self.model, self._level)
         return model, self.weights, self.alpha if isinstance(self.rule, SJDE) else None, self.rule
 
     @property

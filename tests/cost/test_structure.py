@@ -86,6 +86,7 @@ def test_the_slope_in_a_variance_of_zero_is_the_one_sided_one():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_general_models_slope_in_H_is_the_gaussian_models():
     model = general_pair(num_particles=32, num_moves=1)
     weights, Hs, twin = (

@@ -121,6 +121,7 @@ def test_simulated_losses_are_of_the_x_at_the_stop():
         assert_within(found.mse[1], expected, found.mse_stderr[1])
 
 
+@pytest.mark.slow
 def test_a_plan_on_the_readings_is_nearly_as_fast_as_the_exact_one_and_keeps_its_bounds():
     arguments, options = (sj.Targets(0.2), 1.0, 30), {"stop_on": "readings", "progress": False}
     plan, exact = (

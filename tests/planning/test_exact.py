@@ -168,6 +168,7 @@ def test_every_kind_of_target_and_design_is_computed_as_simulation_finds_it(name
         assert_within(getattr(study, field), getattr(plan.achieved, field), getattr(study, f"{field}_stderr"))
 
 
+@pytest.mark.slow
 def test_a_lattice_beyond_the_memory_budget_falls_back_on_simulation():
     model, targets = sj.Poisson([1.0, 1.02]), sj.Targets(0.05)
     sj.set_memory_budget(2**-6)

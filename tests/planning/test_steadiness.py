@@ -54,7 +54,7 @@ ROOMY = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(["known", "menu"], ["random", "unknown noise"]))
+@pytest.mark.parametrize("name", with_slow(["known"], ["menu", "random", "unknown noise"]))
 def test_a_max_time_that_is_not_needed_changes_little(name):
     short, long = (mean_times(*ROOMY[name], max_time, keys=1)[0] for max_time in (100, 3000))
     assert long == pytest.approx(short, rel=0.02)
