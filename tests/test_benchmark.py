@@ -21,7 +21,8 @@ from tests.problems import KEY, ROOT, assert_within, stored_plan
 JOBS = """
 import os, time
 def gradient(scale): os._exit(9)
-def tune(scale): return TimedJob(lambda: 1, lambda x: [Check.near("far", x, 2, 0.1), Check.near("near", x, 1.2, 0.1)], {})
+def tune(scale):
+    return TimedJob(lambda: 1, lambda x: [Check.near("far", x, 2, 0.1), Check.near("near", x, 1.2, 0.1)], {})
 def trials(scale): time.sleep(600)
 def grid_plan(scale): raise MemoryError("out of it")
 """
