@@ -71,7 +71,7 @@ def roll_out(
     is_numpy = in_numpy or (is_small and not procedure.__needs_jax__)
     driver, filter = NumpyDriver(is_double=True) if is_numpy else JaxDriver(), procedure.filter
     epochs = Epochs(
-        procedure, (design, design), np.arange(1, steps + 1), lambda Hs, n: filter.gains(Hs, None, n), 1, driver
+        procedure, (design, design), np.arange(1, steps + 1), lambda Hs, n: filter.gains(Hs, None, n), 1, driver.place
     )
     job = Rollout(procedure, Recorded(example, is_shared), probe)
     room, parts = min(driver.pool_size(size), count if is_numpy else _MOST_COMPILED_TRIALS), []

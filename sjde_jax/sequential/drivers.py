@@ -5,8 +5,9 @@ problems. JAX's keeps a pool of paths on each device, and brings back only count
 """
 
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,12 +16,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, to_host
+from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, take, to_host
 from sjde_jax._core.compiling import compiled
 from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
 from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.paths import for_each_path, take_paths
 from sjde_jax._core.types import Array, PyTree
+from sjde_jax.sequential.epochs import Epochs
 
 # Paths in a pool, which takes a step before any path takes the next. A large one shares each epoch's fixed cost among
 # the many paths that last that long. JAX works through a pool in blocks, which stay in a CPU's caches.
@@ -87,12 +89,12 @@ class Driver(Protocol):
         """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
 
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: "Observer"
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: "Observer"
     ) -> PyTree:
         """The last report of each of `count` paths on each device, in the order in which they started."""
 
 
-Observer = Callable[[PyTree, PyTree], bool | None] | None  # sees each epoch and the reports so far, and may end it all
+Observer = Callable[[int, PyTree], bool | None] | None  # sees the time and the reports after each epoch, and may end it
 
 
 class NumpyDriver:
@@ -113,19 +115,19 @@ class NumpyDriver:
 
     @all_numpy()
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: Observer
     ) -> PyTree:
         job, reports = self.place(job), None
         paths, data, wanted = job.start(self.place(givens[0]), count)
         numbers = np.arange(wanted)
         paths = take_paths(paths, numbers)
-        for epoch in epochs:
+        for epoch, times in epochs.one_by_one():
             paths, going, is_ready, report = job.advance(data, epoch, for_each_path(paths, len(numbers)))
             if len(some := np.flatnonzero(is_ready if is_ready.ndim == 1 else is_ready.any(0))):
                 found, is_ready = report(some), is_ready[..., some]
                 reports = reports or jax.tree.map(lambda x, is_ready=is_ready: _blank(x, is_ready, count, np), found)
                 jax.tree.map(functools.partial(_write, numbers[some], is_ready), reports, found)
-            if (observer and observer(epoch, reports)) or not going.any():
+            if (observer and observer(int(times[0]), reports)) or not going.any():
                 break
             if not going.all():
                 paths, numbers = take_paths((paths, numbers), np.flatnonzero(going))
@@ -178,29 +180,31 @@ class JaxDriver:
         return arrays, to_host(jax.device_get(sums))
 
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Iterable[PyTree], count: int, observer: Observer
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: Observer
     ) -> PyTree:
         pool: PyTree = None
         job = self.place(job)
-        for k, epoch in enumerate(epochs):
+        for stretch, times in epochs.in_stretches(job.window):
             if pool is None:
-                width = _block_width(size, count, epoch)
+                width = _block_width(size, count, stretch)
                 given = rounded(givens[0] if self.mesh is None else stacked(givens))
-                pool = self._call(_program, _open, (job, epoch), given, count=count, width=width)[0]
-            elif job.window and k % job.window == 0:
-                pool = self._call(_program_in_place, _next_window, (job, epoch), pool)[0]
-            pool, going = self._call(_program_in_place, _advance, (job, epoch), pool, width=width)
-            if (observer and observer(epoch, pool.reports)) or not int(going):
-                break
+                pool = self._call(_program, _open, (job, stretch), given, count=count, width=width)[0]
+            elif job.window:
+                pool = self._call(_program_in_place, _next_window, (job, stretch), pool)[0]
+            edges = np.arange(0, len(times) + 1, 1 if observer else len(times), dtype=np.int32)
+            for span in itertools.pairwise(edges):
+                pool, going = self._call(_program_in_place, _advance_through, (job, stretch, span), pool, width=width)
+                if (observer and observer(int(times[span[0]]), pool.reports)) or not int(going):
+                    return pool.reports
         return pool.reports
 
 
-def _block_width(size: Size, count: int, epoch: PyTree) -> int:
+def _block_width(size: Size, count: int, stretch: PyTree) -> int:
     """The paths that take a step together, out of a pool of `count`."""
     most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
     usual = count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS))
     # Every block reads all of the epoch's factors. If they outweighed its paths, that would take most of the time.
-    factors = sum(np.size(leaf) for leaf in jax.tree.leaves(epoch))
+    factors = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(stretch))
     return max(usual, count_within(min(factors, _POOL_SHARE * budget_floats()), size.working, min(most, count)))
 
 
@@ -220,7 +224,7 @@ def _block(job: Job, data: PyTree, epoch: PyTree, paths: PyTree) -> tuple[PyTree
 
 
 def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> tuple[_Pool, None]:
-    (job, epoch), room = shared, -(-count // width) * width
+    job, epoch, room = shared[0], take(shared[1], 0), -(-count // width) * width
     paths, data, wanted = job.start(given, count)
     paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
     _, _, is_ready, found = jax.eval_shape(_block, job, data, epoch, jax.tree.map(lambda x: x[..., :width], paths))
@@ -229,13 +233,28 @@ def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> 
 
 
 def _next_window(shared: tuple[Job, PyTree], pool: _Pool) -> tuple[_Pool, None]:
-    (job, epoch), is_used = shared, jnp.arange(len(pool.numbers)) < pool.used
+    job, epoch, is_used = shared[0], take(shared[1], 0), jnp.arange(len(pool.numbers)) < pool.used
     return pool._replace(data=job.next_window(pool.data, epoch, jnp.where(is_used, pool.numbers, -1))), None
 
 
-def _advance(shared: tuple[Job, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
+def _advance_through(shared: tuple[Job, PyTree, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
+    """A span of a stretch's epochs, or as many of them as some path lasts. With the number of paths still going."""
+    job, stretch, (first, end) = shared
+
+    def advance(carried: tuple[jax.Array, _Pool, jax.Array]) -> tuple[jax.Array, _Pool, jax.Array]:
+        k, moving, _ = carried
+        epoch = jax.tree.map(computed_once, take(stretch, k))
+        moving, going = _advance(job, epoch, moving._replace(data=pool.data), width)
+        return k + 1, moving._replace(data=None), going
+
+    start = first, pool._replace(data=None), jnp.int32(1)
+    _, moving, going = lax.while_loop(lambda carried: (carried[0] < end) & (carried[2] > 0), advance, start)
+    return moving._replace(data=pool.data), going
+
+
+def _advance(job: Job, epoch: PyTree, pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
     """One epoch, a block at a time. Once enough paths have ended, the rest are moved to the front of the pool."""
-    (job, epoch), blocks, zero = shared, -(-pool.used // width), jnp.int32(0)
+    blocks, zero = -(-pool.used // width), jnp.int32(0)
 
     def step(
         k: jax.Array, block: PyTree, state: tuple[PyTree, jax.Array]

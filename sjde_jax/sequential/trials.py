@@ -73,7 +73,7 @@ class Simulation:
         self.driver: Driver = NumpyDriver() if is_numpy else JaxDriver(mesh)
         needs_steps = not isinstance(design, KnownDesign) or traits.keeps_steps or truth is not None
         designs, room = (design, true_design), room if needs_steps else 0
-        self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver)
+        self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver.place)
         is_windowed = is_random and room == 1 and not is_numpy and window_for(design.max_time) < design.max_time
         count = len(truth.truths.hypotheses) if truth and truth.truths else model.num_hypotheses
         scenario = Simulated(

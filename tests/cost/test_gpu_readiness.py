@@ -12,6 +12,7 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax._core.devices import as_on_an_accelerator
+from sjde_jax.sequential.drivers import JaxDriver
 from tests.problems import KEY, Normal, U, assert_within, paper, random_rows, stored_plan
 
 pytestmark = pytest.mark.compile_bound
@@ -199,3 +200,17 @@ def test_the_budget_follows_the_devices_memory(monkeypatch):
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 12 * 2**30})
     monkeypatch.setattr(jax, "local_devices", lambda: [device])
     assert sj.memory_budget() == 1.5
+
+
+@pytest.mark.compile_bound
+def test_a_long_rollout_takes_a_few_launches(monkeypatch):
+    launches, call = [], JaxDriver._call
+    monkeypatch.setattr(JaxDriver, "_call", lambda *given, **named: launches.append(1) or call(*given, **named))
+    model, rule = sj.LinearGaussian([0, 0.1], 0), sj.baselines.SPRT(-3.0, 3.0)
+    on_the_host, on_the_device = (
+        sj.simulate(KEY, model, sj.Weights([1, 1]), None, 1.0, 200, 400, rule=rule, mesh=mesh)
+        for mesh in (None, sj.device_mesh())
+    )
+    assert on_the_device.truncated_share > 0.1  # so all 400 epochs were taken
+    assert on_the_device.mean_time == pytest.approx(on_the_host.mean_time, rel=1e-2)
+    assert len(launches) <= 12

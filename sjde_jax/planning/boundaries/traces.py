@@ -12,7 +12,6 @@ from sjde_jax._core.types import Array, DesignLike, Key
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.plans import Plan
 from sjde_jax.sequential.designs import as_design
-from sjde_jax.sequential.epochs import Epoch
 from sjde_jax.sequential.rollout import Probe, Standing
 from sjde_jax.sequential.rules.base import look_times
 from sjde_jax.sequential.rules.tabled import TabledRule
@@ -50,11 +49,11 @@ def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
     pool = simulation.pools(job, (_PATHS if traits_of(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
     paths, rows = int(pool.batches[0]().trials) * count, list[tuple[np.ndarray, np.ndarray]]()
 
-    def keep(epoch: Epoch, reports: tuple[Array, Array]) -> bool:
-        if epoch.end in times:
+    def keep(time: int, reports: tuple[Array, Array]) -> bool:
+        if time in times:
             log_evidence, stops = (np.array(x[..., :paths]) for x in jax.device_get(reports))
             ordered = log_evidence if count == 2 else np.sort(log_evidence, 0)
-            rows.append((ordered[-1] - ordered[-2], stops | (epoch.end == plan.max_time)))
+            rows.append((ordered[-1] - ordered[-2], stops | (time == plan.max_time)))
         return bool(rows) and np.mean(~np.any([stops for _, stops in rows], 0)) < _STILL_GOING
 
     simulation.roll_out(pool, keep)

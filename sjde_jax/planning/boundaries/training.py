@@ -22,7 +22,6 @@ from sjde_jax.models.loss import loss_of
 from sjde_jax.models.posteriors import Moments, Pinned, Posteriors
 from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.drivers import Driver, NumpyDriver
-from sjde_jax.sequential.epochs import Epoch
 from sjde_jax.sequential.reports import BY_POSTERIOR, by_posterior
 from sjde_jax.sequential.rollout import Probe, Rollout, Standing
 from sjde_jax.sequential.rules.base import Schedule, schedule_of
@@ -117,8 +116,8 @@ class TrainingPool:
         epochs = range(window * self._epochs_kept, (window + 1) * self._epochs_kept)
         wanted = {int(t): k for k, t in enumerate(training.times) if k in epochs}
 
-        def keep(epoch: Epoch, reports: PyTree) -> None:
-            if (time := epoch.end) in wanted:
+        def keep(time: int, reports: PyTree) -> None:
+            if time in wanted:
                 self._kept[wanted[time]] = training.driver.apply(_keep, np.int32(time), training.fetched(reports))[0]
             self.last = int(np.searchsorted(training.times, time))
 
