@@ -57,6 +57,8 @@ class Epochs:
         """`room` is the length to which a stack of steps is padded, if it must have one."""
         self._procedure, self._designs, self._times = to_host(procedure), designs, times
         self._gains_of, self._room, self._place = gains_of, room, place
+        # A lone step's gains have another form than pooled ones, and all the epochs of a stretch must have one form.
+        self._least_room = min(int(np.diff(times, prepend=0).max()), 2)
         self._known, self._floats, self._lock = dict[int, _Made](), 0, threading.Lock()
 
     def one_by_one(self) -> Iterator[Stretch]:
@@ -101,11 +103,8 @@ class Epochs:
         epoch, design = Epoch(np.array(start, np.int32), np.full(1, time - start, np.int32)), self._designs[0]
         if not isinstance(design, KnownDesign):
             return epoch, None
-        Hs = tuple(
-            one.steps(start, time - start, self._room or time - start)
-            for one in self._designs
-            if isinstance(one, KnownDesign)
-        )
+        room = self._room or max(time - start, self._least_room)
+        Hs = tuple(one.steps(start, time - start, room) for one in self._designs if isinstance(one, KnownDesign))
         gains, progress = self._gains_of(Hs[0], epoch.steps), progress or self._procedure.start(design.example).progress
         prepared = self._procedure.prepare(progress, gains, epoch.steps, for_many=True)
         epoch = epoch._replace(prepared=prepared, gains=gains, Hs=(Hs[0], Hs[-1]) if self._room else (None, None))

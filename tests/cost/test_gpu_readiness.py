@@ -214,3 +214,14 @@ def test_a_long_rollout_takes_a_few_launches(monkeypatch):
     assert on_the_device.truncated_share > 0.1  # so all 400 epochs were taken
     assert on_the_device.mean_time == pytest.approx(on_the_host.mean_time, rel=1e-2)
     assert len(launches) <= 12
+
+
+@pytest.mark.compile_bound
+def test_epochs_of_one_step_and_of_several_share_a_launch():
+    model, rule = sj.UnknownNoise(sj.LinearGaussian([0, 0.5], 0)), sj.baselines.FixedSample([3, 4, 9])
+    Hs = np.random.default_rng(0).normal(size=9)
+    on_the_host, on_the_device = (
+        sj.simulate(KEY, model, sj.Weights([1, 1]), None, Hs, 500, rule=rule, mesh=mesh).error_probs
+        for mesh in (None, sj.device_mesh())
+    )
+    np.testing.assert_allclose(on_the_device, on_the_host, atol=1.5 / 500)  # rounding may turn one trial
