@@ -6,7 +6,7 @@ Users give information as U, u, a sum of H or the steps. Once *prepared* it is a
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from sjde_jax._core.arrays import namespace, quietly, to_host
 from sjde_jax._core.compiling import portable
@@ -101,10 +101,10 @@ def source_of(
 
 
 def _source(model: Any, information: PyTree, *, means: bool, unlimited: bool, prepared: bool, lifted: bool) -> PyTree:
-    law, limit = sample_law_of(model), limit_of(model)
+    law = sample_law_of(model)
     if not (prepared or information is None):
         information = law.lifted(information) if lifted else law.prepared(information)
-    return limit(information) if unlimited and limit else law.source(information, means)
+    return cast(Limit, limit_of(model))(information) if unlimited else law.source(information, means)
 
 
 _portable_source = portable(_source)

@@ -60,7 +60,7 @@ class RecursiveModel(Model):
 
     @abc.abstractmethod
     def condition(self, state: PyTree, y: jax.Array, H: Gains) -> PyTree:
-        """The state once a step's reading is known. It is not called for a step that is missing."""
+        """The state once a step's reading is known. Its result is not used for a step that is missing."""
 
     @abc.abstractmethod
     def posterior_in(self, state: PyTree) -> Posterior:

@@ -90,7 +90,7 @@ class FilterSummariser(Summariser):
         filter, (ys, Hs) = self.filter, with_paths_axis(jax.tree.map(lambda x: x[None], (y, H)))
         observed = ~namespace(ys).isnan(ys)
         gains = filter.gains(Hs, observed, np.ones(1, np.int32))
-        return self.filtered(stats, gains, filter.reading(ys, Hs, observed), 1)
+        return self.filtered(filter, stats, gains, filter.reading(ys, Hs, observed), 1)
 
     def of_record(self, ys: Array, Hs: Gains, count: Scalar, room: int = 1) -> Statistics:
         ys, Hs = take((ys, Hs), slice(int(count))) if is_concrete(count) else (ys, Hs)
@@ -98,7 +98,7 @@ class FilterSummariser(Summariser):
 
     @portable
     def after_record(self, stats: Statistics, ys: Array, Hs: Gains, count: Scalar) -> Statistics:
-        return self.filtered(stats, *self.pooled(ys, Hs, count), count)
+        return self.filtered(self.filter, stats, *self.pooled(ys, Hs, count), count)
 
     def in_step_with(self, state: FilterState, stats: Statistics, y: Array, H: Gains) -> Statistics:
         return self.statistics(stats.time + np.int32(1), state)
@@ -107,9 +107,9 @@ class FilterSummariser(Summariser):
         found = self.filter.evidence(self.state(stats))
         return Evidence(only_path(found.posteriors), found.pinned, found.origin, nuisance=only_path(found.nuisance))
 
-    def filtered(self, stats: Statistics, gains: PyTree, reading: PyTree, count: Scalar) -> Statistics:
+    def filtered(self, filter: Filter, stats: Statistics, gains: PyTree, reading: PyTree, count: Scalar) -> Statistics:
         """After one step of the filter, which stands for `count`."""
-        filter, (of_design, of_readings) = self.filter, self.state(stats)
+        of_design, of_readings = self.state(stats)
         of_design, factors = filter.prepare(of_design, gains, False)
         state = FilterState(of_design, filter.update(factors, of_readings, reading))
         return self.statistics(namespace(stats, count).asarray(stats.time + count, np.int32), state)

@@ -109,7 +109,7 @@ class UnknownNoiseLaw(SampleLaw):
         x, fit = source.drawn(hypothesis, noise, residual)
         triangle, ys = source.triangle, safe_sqrt(source.triangle.weights.value) * fit.coefficients.value
         gains = Regressors(triangle.root, triangle.readings.value)
-        return x[:, 0], summariser.filtered(summariser.blank(), gains, Reading(ys, residual), 0)
+        return x[:, 0], summariser.filtered(summariser.filter, summariser.blank(), gains, Reading(ys, residual), 0)
 
 
 def _units_of(information: Array) -> Array:
