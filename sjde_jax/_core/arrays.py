@@ -180,6 +180,24 @@ def take(tree: PyTree, index: Any) -> Any:
     return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced else leaf)[index], tree)
 
 
+def with_row(tree: PyTree, index: Any, row: PyTree) -> Any:
+    """Sets one entry of the first axis of every leaf. NumPy does it in place."""
+
+    def put(leaf: Any, value: Array) -> Array:
+        if namespace(leaf, index, value) is jnp:
+            return jnp.asarray(leaf).at[index].set(jnp.asarray(value, leaf.dtype))
+        leaf[index] = value
+        return leaf
+
+    return jax.tree.map(put, tree, row)
+
+
+def extended(array: Any, *shape: int) -> Any:
+    """A host array with its last entries repeated, until its first axes have these lengths."""
+    widths = [(0, new - old) for new, old in zip((*shape, *array.shape[len(shape) :]), array.shape, strict=True)]
+    return np.pad(array, widths, "edge")
+
+
 def padded(series: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:
     """`series` lengthened, so that a compiled program sees few shapes. None stays None."""
     if series is None:

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import real_dtype, take
+from sjde_jax._core.arrays import namespace, real_dtype, take
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.types import Array, PyTree
 
@@ -96,6 +96,13 @@ def ceil_power_of_two(number: float) -> int:
     return 1 << (max(int(np.ceil(number)), 1) - 1).bit_length()
 
 
+def bucket(size: float, least: int, factor: int) -> int:
+    """The first of least, least * factor, ... that holds `size`. Each size that picks a program is rounded up so."""
+    while least < size:
+        least *= factor
+    return least
+
+
 def in_blocks(count: int, size: int) -> np.ndarray:
     """The numbers below `count` in rows of one size, so that one program serves all. Spare places repeat the last."""
     return np.minimum(np.arange(-(-count // size) * size, dtype=np.int32), count - 1).reshape(-1, size)
@@ -141,18 +148,39 @@ def on_each_device(function: Callable[[Any, Any], Any], shared: PyTree, items: P
 def on_own_arrays(
     function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], shared: PyTree, arrays: PyTree, mesh: Mesh | None
 ) -> tuple[PyTree, PyTree]:
-    """`function(shared, arrays) -> (arrays, sums)`, where each device keeps arrays of its own and the sums are added.
+    """`function(shared, arrays) -> (arrays, result)`, where each device keeps arrays of its own.
 
-    With a mesh, the arrays have a first axis with one entry for each device.
+    With a mesh, the arrays have a first axis with one entry for each device. The function must make its result the same
+    on all of them, with `across_devices`.
     """
     if mesh is None:
         return function(shared, arrays)
 
     def local(shared: PyTree, arrays: PyTree, axes: tuple[str, ...]) -> tuple[PyTree, PyTree]:
-        arrays, sums = function(shared, take(arrays, 0))
-        return jax.tree.map(lambda leaf: leaf[None], arrays), lax.psum(sums, axes)
+        arrays, result = function(shared, take(arrays, 0))
+        return jax.tree.map(lambda leaf: leaf[None], arrays), result
 
     return _on_mesh(local, shared, arrays, mesh)
+
+
+def across_devices(values: PyTree, combine: Callable[..., PyTree] = lax.psum) -> PyTree:
+    """Inside `on_own_arrays`, the sum of all the devices' values, or what another collective makes of them."""
+    axes = () if namespace(values) is np else jax.sharding.get_abstract_mesh().manual_axes
+    return combine(values, axes) if axes else values
+
+
+def uploaded(tree: PyTree, mesh: Mesh | None, is_divided: bool = False) -> PyTree:
+    """Host values on the device, or on all of a mesh's: whole, or divided along their first axis."""
+    if mesh is None:
+        return jax.device_put(tree)
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if is_divided else PartitionSpec())
+
+    def upload(leaf: Any) -> Any:
+        # `device_put` would make all the processes compare their values first.
+        is_array = isinstance(leaf, np.ndarray)
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda part: leaf[part]) if is_array else leaf
+
+    return jax.tree.map(upload, tree)
 
 
 def _on_mesh(local: Callable[..., Any], shared: PyTree, items: PyTree, mesh: Mesh) -> tuple[PyTree, PyTree]:

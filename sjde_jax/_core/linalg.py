@@ -76,6 +76,20 @@ def computed_once(x: Any) -> Any:
     return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
+def solve_tridiagonal(diagonal: Array, beside: Array, right: Array) -> Array:
+    """Along the last axis, for a positive definite matrix. `beside` joins each unknown to the next, and ends in 0.
+
+    Cyclic reduction takes log n steps, each on whole arrays, and calls no LAPACK, which can deadlock side by side.
+    """
+    xp, size, step = namespace(diagonal, right), diagonal.shape[-1], 1
+    while step < size:  # each unknown is now joined to those `step` away
+        onward, back = beside / xp.roll(diagonal, -step, -1), beside / diagonal
+        right = right - onward * xp.roll(right, -step, -1) - xp.roll(back * right, step, -1)
+        diagonal = diagonal - onward * beside - xp.roll(back * beside, step, -1)
+        beside, step = -onward * xp.roll(beside, -step, -1), 2 * step
+    return right / diagonal
+
+
 def gradient_only(x: Array) -> Any:
     """Zero, with the derivative of x."""
     return x - stop_gradient(x)

@@ -85,7 +85,9 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
     first = np.asarray(checks.as_count("first", stored["first"], least=0, most=len(menu.costs) - 1), np.int32)
     unit = checks.positive("unit", checks.as_floats(checks.as_scalar("unit", stored["unit"])))
     supposed = checks.as_count("num_supposed", stored["num_supposed"], most=count)
-    return rounded(Policy(menu, errors, trade_off or None, style, first, unit, max_time, supposed))
+    return rounded(
+        Policy(menu, errors, trade_off or None, style, first, unit, np.asarray(max_time, np.int32), supposed)
+    )
 
 
 def _array(content: Any) -> Any:

@@ -73,8 +73,8 @@ def roll_out(
     epochs = Epochs(
         procedure, (design, design), np.arange(1, steps + 1), lambda Hs, n: filter.gains(Hs, None, n), 1, driver.place
     )
-    job = Rollout(procedure, Recorded(example, is_shared), probe)
-    room, parts = min(driver.pool_size(size), count if is_numpy else _MOST_COMPILED_TRIALS), []
+    job = driver.place(Rollout(procedure, Recorded(example, is_shared), probe))
+    room, parts = min(driver.pool_size(size, count), count if is_numpy else _MOST_COMPILED_TRIALS), []
     for first in range(0, count, room):
         at = np.minimum(first + np.arange(room), count - 1)
         some, wanted = trials.some(at), min(room, count - first)
@@ -83,6 +83,6 @@ def roll_out(
         ys, Hs = (x if is_numpy else padded(x, capacity_for(steps)) for x in (ys, Hs))
         own_times = None if stop_times is None else stop_times[:, at]
         batch = _Records(ys, Hs, some.lengths.astype(np.int32), own_times, np.array(wanted, np.int32))
-        reports = driver.roll_out(job, [batch], size, epochs, room, None)
+        reports = driver.roll_out(job, [batch], size, epochs, room).reports
         parts.append(jax.tree.map(lambda x, wanted=wanted: np.asarray(x)[..., :wanted], reports))
     return jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)

@@ -12,7 +12,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, padded, quietly, take, to_host
 from sjde_jax._core.bracket import first_true
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.devices import budget_floats, count_within, in_blocks
+from sjde_jax._core.devices import bucket, budget_floats, count_within, in_blocks
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
@@ -28,6 +28,7 @@ MAX_TIME = 10**7
 _PATHS_PER_DRAW, _FLOATS_PER_DRAW = 512, 2**22  # one size of call, so that its few operations compile once
 _COPIES_OF_A_PATH = 16  # in drawing it, checking it in double precision, and factoring it
 _FEW_PATHS = 16
+_LEAST_HORIZON = 128  # steps; fewer would save little memory
 _MOSTLY_DROPPED = 4  # steps asked for over those kept, from which a compilation repays itself
 _NAME = "design(key, num_steps)"
 _USE_JAX = (
@@ -169,6 +170,13 @@ class DrawnPaths:
                 yield at, self.design.paths(self.model, self.seeds[chosen[at]])
             else:
                 yield at, self._kept[chosen[at], :longest]
+
+
+def with_standard_horizon(design: Design) -> Design:
+    """A random design or a menu for a compiled rollout, so that nearby horizons share the program."""
+    if isinstance(design, RandomDesign):
+        return design.until(min(bucket(design.max_time, _LEAST_HORIZON, 2), design.num_steps))
+    return design.until(MAX_TIME)
 
 
 def information_at_the_end(design: Design, model: Model) -> Information:

@@ -5,7 +5,6 @@ problems. JAX's keeps a pool of paths on each device, and brings back only count
 """
 
 import functools
-import itertools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -16,9 +15,18 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, take, to_host
+from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, take, to_host, with_row
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_own_arrays
+from sjde_jax._core.devices import (
+    across_devices,
+    block_floats,
+    bucket,
+    budget_floats,
+    count_within,
+    is_on_cpu,
+    on_own_arrays,
+    uploaded,
+)
 from sjde_jax._core.linalg import computed_once, matmul
 from sjde_jax._core.paths import for_each_path, take_paths
 from sjde_jax._core.types import Array, PyTree
@@ -28,10 +36,12 @@ from sjde_jax.sequential.epochs import Epochs
 # the many paths that last that long. JAX works through a pool in blocks, which stay in a CPU's caches.
 _NUMPY_POOL = 2**17
 _CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**12, 2**18, 2**25
-_ACCELERATOR_BLOCK, _ACCELERATOR_POOL = 2**18, 2**20
+# A large GPU runs about 2^18 threads at once, so a smaller block than half of that would be no faster.
+_FULL_ACCELERATOR, _ACCELERATOR_POOL = 2**17, 2**22
+_SMALLEST_POOL, _POOL_GROWTH = 2**13, 8  # on an accelerator, which so has four sizes of pool to compile for
 _POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
 _LEAST_FILL = 0.75  # moving the paths costs about a third of a step
-_LEAST_BLOCKS = 64  # in a pool, since its last few paths take a whole block for many epochs
+_CPU_BLOCKS, _ACCELERATOR_BLOCKS = 64, 8  # in a pool, since its last few paths take a whole block for many epochs
 _COUNTING_ROW = 32
 
 _DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
@@ -44,7 +54,7 @@ class Advanced(NamedTuple):
 
     paths: PyTree
     going: Array
-    reports: Array  # which paths have something to report now
+    ends: Array  # which paths end now, and so report
     report: Callable[[Array | None], PyTree]  # that of the paths with these numbers, or of all
 
 
@@ -61,7 +71,7 @@ class Job(Protocol):
         """For how many epochs the data last, or 0 if for all. Only the JAX driver is given such a job."""
 
     def next_window(self, data: PyTree, epoch: PyTree, going: Array) -> PyTree:
-        """The data from this epoch on, for the paths with these numbers. Negative ones stand for none."""
+        """The data after this epoch, for the paths with these numbers. Negative ones stand for none."""
 
 
 class Size(NamedTuple):
@@ -69,6 +79,30 @@ class Size(NamedTuple):
 
     working: float  # during a step
     kept: float  # between steps
+
+
+class Keeping(NamedTuple):
+    """Asks for a report of every path after certain epochs, and not only at its end."""
+
+    times: np.ndarray  # at which those epochs end
+    room: int  # for so many; it picks the compiled program
+
+
+class Snapshot(NamedTuple):
+    """The reports after one epoch. In a compiled pool, a path that has ended keeps its last."""
+
+    reports: PyTree
+    numbers: Array | None  # of the paths that these are, unless they are all
+
+
+def snapshot_at(snapshots: list[Snapshot] | Snapshot, place: Array | int) -> Snapshot:
+    return snapshots[place] if isinstance(snapshots, list) else jax.tree.map(computed_once, take(snapshots, place))
+
+
+class RolledOut(NamedTuple):
+    reports: PyTree  # the last of each path, in the order in which they started
+    snapshots: Any  # a list in NumPy, and else one `Snapshot` with a first axis of times
+    last_time: int  # that any path reached
 
 
 class Driver(Protocol):
@@ -82,19 +116,19 @@ class Driver(Protocol):
     def place(self, shared: PyTree) -> PyTree:
         """Values that all paths share, where the paths are."""
 
-    def pool_size(self, size: Size) -> int:
-        """The most paths on each device."""
+    def divide(self, arrays: PyTree) -> PyTree:
+        """Values of each path, where the paths are. With a mesh they have a first axis of devices."""
+
+    def pool_size(self, size: Size, paths: float) -> int:
+        """The most paths in a pool, on a device that has so many to follow."""
 
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        """`kernel(shared, arrays) -> (arrays, sums)` on each device's arrays. The sums come back added up."""
+        """`kernel(shared, arrays) -> (arrays, result)` on each device's arrays. The result comes back to the host."""
 
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: "Observer"
-    ) -> PyTree:
-        """The last report of each of `count` paths on each device, in the order in which they started."""
-
-
-Observer = Callable[[int, PyTree], bool | None] | None  # sees the time and the reports after each epoch, and may end it
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, keeping: Keeping | None = None
+    ) -> RolledOut:
+        """`count` paths on each device. The job has been placed."""
 
 
 class NumpyDriver:
@@ -106,7 +140,10 @@ class NumpyDriver:
     def place(self, shared: PyTree) -> PyTree:
         return to_host(shared) if self._is_double else rounded(shared)
 
-    def pool_size(self, size: Size) -> int:
+    def divide(self, arrays: PyTree) -> PyTree:
+        return arrays
+
+    def pool_size(self, size: Size, paths: float) -> int:
         return count_within(_POOL_SHARE * budget_floats(), size.kept + size.working / 2, _NUMPY_POOL)
 
     @all_numpy()
@@ -115,23 +152,24 @@ class NumpyDriver:
 
     @all_numpy()
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: Observer
-    ) -> PyTree:
-        job, reports = self.place(job), None
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, keeping: Keeping | None = None
+    ) -> RolledOut:
         paths, data, wanted = job.start(self.place(givens[0]), count)
-        numbers = np.arange(wanted)
+        numbers, reports, snapshots = np.arange(wanted), None, []
         paths = take_paths(paths, numbers)
-        for epoch, times in epochs.one_by_one():
+        for epoch, (time,) in epochs.one_by_one():
             paths, going, is_ready, report = job.advance(data, epoch, for_each_path(paths, len(numbers)))
             if len(some := np.flatnonzero(is_ready if is_ready.ndim == 1 else is_ready.any(0))):
                 found, is_ready = report(some), is_ready[..., some]
                 reports = reports or jax.tree.map(lambda x, is_ready=is_ready: _blank(x, is_ready, count, np), found)
                 jax.tree.map(functools.partial(_write, numbers[some], is_ready), reports, found)
-            if (observer and observer(int(times[0]), reports)) or not going.any():
+            if keeping and time in keeping.times:
+                snapshots.append(Snapshot(report(None), numbers))
+            if not going.any():
                 break
             if not going.all():
                 paths, numbers = take_paths((paths, numbers), np.flatnonzero(going))
-        return reports
+        return RolledOut(reports, snapshots, int(time))
 
 
 def _blank(like: Array, is_ready: Array, count: int, xp: PyTree) -> Array:
@@ -149,6 +187,7 @@ class _Pool(NamedTuple):
     numbers: jax.Array  # -1 once a path has ended
     used: jax.Array
     reports: PyTree
+    snapshots: PyTree  # with a spare place for the epochs after those that are kept
     data: PyTree
 
 
@@ -158,11 +197,17 @@ class JaxDriver:
         self._has_run, self._first_call = set[object](), threading.Lock()
 
     def place(self, shared: PyTree) -> PyTree:
-        return jax.device_put(rounded(shared)) if self.mesh is None else rounded(shared)
+        return uploaded(rounded(shared), self.mesh)
 
-    def pool_size(self, size: Size) -> int:
-        floats = min(_POOL_SHARE * budget_floats(), _CPU_POOL_FLOATS if is_on_cpu() else np.inf)
-        return count_within(floats, size.kept, _CPU_POOL if is_on_cpu() else _ACCELERATOR_POOL)
+    def divide(self, arrays: PyTree) -> PyTree:
+        return uploaded(arrays, self.mesh, is_divided=True)
+
+    def pool_size(self, size: Size, paths: float) -> int:
+        """A CPU has one size, since it opens a pool far sooner than it compiles for another."""
+        floats = _POOL_SHARE * budget_floats()
+        if is_on_cpu():
+            return count_within(min(floats, _CPU_POOL_FLOATS), size.kept, _CPU_POOL)
+        return count_within(floats, size.kept, bucket(min(paths, _ACCELERATOR_POOL), _SMALLEST_POOL, _POOL_GROWTH))
 
     def _call(
         self, program: PyTree, kernel: Callable[..., PyTree], shared: PyTree, arrays: PyTree, **static: int
@@ -176,36 +221,38 @@ class JaxDriver:
         return result
 
     def apply(self, kernel: Kernel, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
-        arrays, sums = self._call(_program, kernel, shared, arrays)
-        return arrays, to_host(jax.device_get(sums))
+        arrays, result = self._call(_program, kernel, shared, arrays)
+        return arrays, to_host(jax.device_get(result))
 
     def roll_out(
-        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, observer: Observer
-    ) -> PyTree:
+        self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, keeping: Keeping | None = None
+    ) -> RolledOut:
         pool: PyTree = None
-        job = self.place(job)
         for stretch, times in epochs.in_stretches(job.window):
             if pool is None:
-                width = _block_width(size, count, stretch)
+                width, kept = _block_width(size, count, stretch), keeping.room if keeping else 0
                 given = rounded(givens[0] if self.mesh is None else stacked(givens))
-                pool = self._call(_program, _open, (job, stretch), given, count=count, width=width)[0]
-            elif job.window:
-                pool = self._call(_program_in_place, _next_window, (job, stretch), pool)[0]
-            edges = np.arange(0, len(times) + 1, 1 if observer else len(times), dtype=np.int32)
-            for span in itertools.pairwise(edges):
-                pool, going = self._call(_program_in_place, _advance_through, (job, stretch, span), pool, width=width)
-                if (observer and observer(int(times[span[0]]), pool.reports)) or not int(going):
-                    return pool.reports
-        return pool.reports
+                pool = self._call(_program, _open, (job, stretch), given, count=count, width=width, kept=kept)[0]
+            # An epoch that is not kept writes to the place of the next one that is.
+            places = keeping and padded(keeping.times.searchsorted(times).astype(np.int32), len(stretch.start))
+            shared = job, stretch, np.int32(len(times)), places
+            pool, counts = self._call(_program_in_place, _advance_through, shared, pool, width=width)
+            taken, going = jax.device_get(counts)
+            if not going:
+                break
+        return RolledOut(pool.reports, Snapshot(pool.snapshots, None), int(times[taken - 1]))
 
 
 def _block_width(size: Size, count: int, stretch: PyTree) -> int:
     """The paths that take a step together, out of a pool of `count`."""
-    most = _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
-    usual = count_within(block_floats() / 2, size.working, min(most, count / _LEAST_BLOCKS))
+    if is_on_cpu():
+        most, wanted = min(_CPU_BLOCK, count), count / _CPU_BLOCKS
+    else:
+        most, wanted = count, max(count / _ACCELERATOR_BLOCKS, _FULL_ACCELERATOR)
+    usual = count_within(block_floats() / 2, size.working, min(most, wanted))
     # Every block reads all of the epoch's factors. If they outweighed its paths, that would take most of the time.
     factors = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(stretch))
-    return max(usual, count_within(min(factors, _POOL_SHARE * budget_floats()), size.working, min(most, count)))
+    return max(usual, count_within(min(factors, _POOL_SHARE * budget_floats()), size.working, most))
 
 
 def _on_devices(shared: PyTree, arrays: PyTree, *, kernel: Kernel, mesh: Mesh | None, static: tuple) -> PyTree:
@@ -223,36 +270,48 @@ def _block(job: Job, data: PyTree, epoch: PyTree, paths: PyTree) -> tuple[PyTree
     return after, going, is_ready, jax.tree.map(computed_once, report(None))
 
 
-def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int) -> tuple[_Pool, None]:
+def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int, kept: int) -> tuple[_Pool, None]:
     job, epoch, room = shared[0], take(shared[1], 0), -(-count // width) * width
     paths, data, wanted = job.start(given, count)
     paths = jax.tree.map(lambda x: padded(jnp.asarray(x, x.dtype), room, axis=-1), for_each_path(paths, count))
     _, _, is_ready, found = jax.eval_shape(_block, job, data, epoch, jax.tree.map(lambda x: x[..., :width], paths))
     reports, numbers = jax.tree.map(lambda x: _blank(x, is_ready, count, jnp), found), jnp.arange(room, dtype=np.int32)
-    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), jnp.int32(wanted), reports, data), None
+    snapshots = jax.tree.map(lambda x: jnp.zeros((kept + 1, *x.shape), x.dtype), reports) if kept else None
+    return _Pool(paths, jnp.where(numbers < wanted, numbers, -1), jnp.int32(wanted), reports, snapshots, data), None
 
 
-def _next_window(shared: tuple[Job, PyTree], pool: _Pool) -> tuple[_Pool, None]:
-    job, epoch, is_used = shared[0], take(shared[1], 0), jnp.arange(len(pool.numbers)) < pool.used
-    return pool._replace(data=job.next_window(pool.data, epoch, jnp.where(is_used, pool.numbers, -1))), None
+_Carried = tuple[jax.Array, _Pool, jax.Array]  # the epochs taken, the pool, and the number of paths still going
 
 
-def _advance_through(shared: tuple[Job, PyTree, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
-    """A span of a stretch's epochs, or as many of them as some path lasts. With the number of paths still going."""
-    job, stretch, (first, end) = shared
+def _advance_through(shared: tuple[Job, PyTree, Array, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
+    """A stretch's real epochs, or as many as some path lasts. With their number, and whether any path goes on."""
+    job, stretch, length, places = shared
 
-    def advance(carried: tuple[jax.Array, _Pool, jax.Array]) -> tuple[jax.Array, _Pool, jax.Array]:
-        k, moving, _ = carried
-        epoch = jax.tree.map(computed_once, take(stretch, k))
-        moving, going = _advance(job, epoch, moving._replace(data=pool.data), width)
-        return k + 1, moving._replace(data=None), going
+    def until(end: Array, body: Callable[[_Carried], _Carried], carried: _Carried) -> _Carried:
+        return lax.while_loop(lambda carried: (carried[0] < end) & (carried[2] > 0), body, carried)
 
-    start = first, pool._replace(data=None), jnp.int32(1)
-    _, moving, going = lax.while_loop(lambda carried: (carried[0] < end) & (carried[2] > 0), advance, start)
-    return moving._replace(data=pool.data), going
+    def one_epoch(data: PyTree, carried: _Carried) -> _Carried:
+        k, pool, _ = carried
+        pool, going = _advance(job, data, jax.tree.map(computed_once, take(stretch, k)), pool, width)
+        snapshots = None if places is None else with_row(pool.snapshots, places[k], pool.reports)
+        return k + 1, pool._replace(snapshots=snapshots), going
+
+    def on_its_data(end: Array, carried: _Carried) -> _Carried:
+        k, pool, going = carried  # the data stay outside the loop, or XLA might copy them at each turn
+        k, moved, going = until(end, functools.partial(one_epoch, pool.data), (k, pool._replace(data=None), going))
+        return k, moved._replace(data=pool.data), going
+
+    def one_window(carried: _Carried) -> _Carried:
+        k, pool, going = on_its_data(jnp.minimum(carried[0] + job.window, length), carried)
+        numbers = jnp.where(jnp.arange(len(pool.numbers)) < pool.used, pool.numbers, -1)
+        return k, pool._replace(data=job.next_window(pool.data, take(stretch, k - 1), numbers)), going
+
+    start = jnp.int32(0), pool, jnp.int32(1)
+    taken, pool, going = until(length, one_window, start) if job.window else on_its_data(length, start)
+    return pool, across_devices(jnp.stack([taken, going]), lax.pmax)
 
 
-def _advance(job: Job, epoch: PyTree, pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
+def _advance(job: Job, data: PyTree, epoch: PyTree, pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
     """One epoch, a block at a time. Once enough paths have ended, the rest are moved to the front of the pool."""
     blocks, zero = -(-pool.used // width), jnp.int32(0)
 
@@ -260,9 +319,10 @@ def _advance(job: Job, epoch: PyTree, pool: _Pool, width: int) -> tuple[_Pool, j
         k: jax.Array, block: PyTree, state: tuple[PyTree, jax.Array]
     ) -> tuple[PyTree, jax.Array, tuple[PyTree, jax.Array]]:
         (paths, numbers), (reports, count) = block, state
-        paths, going, is_ready, found = _block(job, pool.data, epoch, paths)
+        paths, going, is_ready, found = _block(job, data, epoch, paths)
         is_live = (numbers >= 0) & (k * width + np.arange(width, dtype=np.int32) < pool.used)
-        reports = jax.tree.map(functools.partial(_scatter, numbers, is_ready & is_live), reports, found)
+        is_wanted = is_live & (is_ready | (pool.snapshots is not None))
+        reports = jax.tree.map(functools.partial(_scatter, numbers, is_wanted), reports, found)
         return (
             (paths, jnp.where(going & is_live, numbers, -1)),
             k * width,
@@ -275,8 +335,10 @@ def _advance(job: Job, epoch: PyTree, pool: _Pool, width: int) -> tuple[_Pool, j
 
     everything, (reports, going) = _rewritten(step, blocks, (pool.paths, pool.numbers), (pool.reports, zero), width)
     is_sparse = (going <= _LEAST_FILL * pool.used) & (blocks > 1)
-    everything = _rewritten(compact, jnp.where(is_sparse, blocks, 0), everything, zero, width)[0]
-    return _Pool(everything[0], everything[1], jnp.where(is_sparse, going, pool.used), reports, pool.data), going
+    paths, numbers = _rewritten(compact, jnp.where(is_sparse, blocks, 0), everything, zero, width)[0]
+    return pool._replace(
+        paths=paths, numbers=numbers, used=jnp.where(is_sparse, going, pool.used), reports=reports
+    ), going
 
 
 def _rewritten(function: Callable[..., PyTree], blocks: jax.Array, arrays: PyTree, state: PyTree, width: int) -> PyTree:

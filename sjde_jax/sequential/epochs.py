@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import quietly, to_host
+from sjde_jax._core.arrays import padded, quietly, to_host
 from sjde_jax._core.devices import budget_floats, count_within
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.sequential.designs import Design, KnownDesign
@@ -17,9 +17,9 @@ from sjde_jax.sequential.step import Prepared, Procedure, Progress
 _EPOCHS_SHARE = 1 / 8  # of the memory budget
 _FLOATS_PER_OBJECT = 64
 _COPIES = 3  # of each float: one where the paths are, and one of twice the size on the host
-# Most paths end within the first stretch. The longest makes a launch's cost negligible, and the floats keep a large
-# model's factors from being worked out far ahead.
-_FIRST_STRETCH, _LONGEST_STRETCH, _STRETCH_FLOATS = 16, 64, 2**22
+# Most paths end within the first stretch, and each later one ends so many times as late. The longest can still be
+# interrupted soon, and the floats keep a large model's factors from being worked out far ahead.
+_FIRST_STRETCH, _STRETCH_GROWTH, _LONGEST_STRETCH, _STRETCH_FLOATS = 16, 4, 1024, 2**21
 
 
 class Epoch(NamedTuple):
@@ -65,9 +65,9 @@ class Epochs:
         """Each is one epoch, which is not stacked."""
         return self._each(self._single)
 
-    def in_stretches(self, length: int) -> Iterator[Stretch]:
-        """All of this length. With 0 their lengths double, so that little is worked out that no path needs."""
-        return self._each(functools.partial(self._stacked, length))
+    def in_stretches(self, window: int) -> Iterator[Stretch]:
+        """Each holds whole windows of so many epochs, a power of two. With 0 their lengths grow from a short one."""
+        return self._each(functools.partial(self._stacked, window))
 
     def _each(self, make: Callable[[int, Progress | None], _Made]) -> Iterator[Stretch]:
         """A rollout's driver always asks in the same way, so what is made can be kept for the next."""
@@ -85,17 +85,19 @@ class Epochs:
         epoch, progress = self._made(k, progress)
         return Stretch(self._place(epoch), self._times[k : k + 1]), progress
 
-    def _stacked(self, length: int, first: int, progress: Progress | None) -> _Made:
+    def _stacked(self, window: int, first: int, progress: Progress | None) -> _Made:
         epoch, progress = self._made(first, progress)
-        most_floats = min(_STRETCH_FLOATS, _EPOCHS_SHARE * budget_floats() / _COPIES)
-        room = length or count_within(most_floats, sum(map(np.size, jax.tree.leaves(epoch))), _LONGEST_STRETCH)
-        times, epochs = self._times[first : first + (length or min(max(first, _FIRST_STRETCH), room))], [epoch]
+        if window:
+            room = length = max(window, _LONGEST_STRETCH)
+        else:
+            most_floats = min(_STRETCH_FLOATS, _EPOCHS_SHARE * budget_floats() / _COPIES)
+            room = count_within(most_floats, sum(map(np.size, jax.tree.leaves(epoch))), _LONGEST_STRETCH)
+            length = min(max((_STRETCH_GROWTH - 1) * first, _FIRST_STRETCH), room)
+        times, epochs = self._times[first : first + length], [epoch]
         for k in range(first + 1, first + len(times)):
             epoch, progress = self._made(k, progress)
             epochs.append(epoch)
-        # Spare places repeat the last epoch.
-        epochs = epochs + [epoch] * (room - len(epochs))
-        return Stretch(self._place(jax.tree.map(lambda *x: np.stack(x), *epochs)), times), progress
+        return Stretch(self._place(jax.tree.map(lambda *x: padded(np.stack(x), room), *epochs)), times), progress
 
     @quietly()
     def _made(self, k: int, progress: Progress | None) -> tuple[Epoch, Progress | None]:

@@ -21,7 +21,7 @@ from sjde_jax._core.hypotheses import first_largest, largest, pick, total
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
 from sjde_jax._core.pytree import pytree, replace, static
-from sjde_jax._core.types import Array, ArrayLike, PyTree
+from sjde_jax._core.types import Array, ArrayLike, PyTree, Scalar
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.forecast import Forecaster, forecaster_of
@@ -92,11 +92,12 @@ class Policy:
     style: Style
     first: Array  # the choice before any data
     unit: Array  # the cost that the plan's weights count as one step
-    max_time: int = static()
+    max_time: Scalar
     num_supposed: int = static()  # how many of the likeliest hypotheses are supposed true in turn
     options: Array | None = None  # in the model's standard shape
     forecaster: Forecaster | None = None
     reading_ndim: int = static(default=0)
+    choices_kept: int = static(default=0)  # by a run on real data
 
     @property
     def floats_per_path(self) -> int:
@@ -111,7 +112,8 @@ class Policy:
     def for_model(self, model: Model) -> "Policy":
         options = to_host(as_options(self.menu, model))
         parts = rounded({"options": options, "forecaster": forecaster_of(to_host(model), to_host(options))})
-        return replace(self, **parts, reading_ndim=len(shapes_of(model).reading(options[0]).shape))
+        reading_ndim = len(shapes_of(model).reading(options[0]).shape)
+        return replace(self, **parts, reading_ndim=reading_ndim, choices_kept=int(self.max_time))
 
     def measuring(self, last: Choosing, number: Array) -> Choosing:
         """Once a user has said which option a reading is of."""

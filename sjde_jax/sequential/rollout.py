@@ -8,7 +8,7 @@ import numpy as np
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.paths import take_paths
-from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.sequential.drivers import Advanced
 from sjde_jax.sequential.epochs import Epoch
@@ -55,7 +55,7 @@ class Scenario(Protocol):
     def last_time(self, own: PyTree) -> Array: ...
 
     def next_window(self, data: PyTree, epoch: Epoch, going: Array) -> PyTree:
-        """The data from this epoch on, for the paths with these numbers. Negative ones stand for none."""
+        """The data after this epoch, for the paths with these numbers. Negative ones stand for none."""
 
 
 class Turn(NamedTuple):
@@ -83,7 +83,6 @@ class Probe:
     """By default a path reports once, as it ends. A subclass may also keep something of each epoch on the way."""
 
     report: Callable[[Procedure, Standing], PyTree] = static()
-    at_every_epoch: bool = static(default=False)
     heeds_the_rule: bool = static(default=True)  # or else paths go on to the end of their data
 
     def start(self, procedure: Procedure) -> PyTree:
@@ -100,9 +99,6 @@ class Rollout:
     procedure: Procedure
     scenario: Any
     probe: Probe
-
-    def probed(self, probe: Probe) -> "Rollout":
-        return replace(self, probe=probe)
 
     @property
     def window(self) -> int:
@@ -139,5 +135,5 @@ class Rollout:
             return probe.report(procedure, Standing(belief.of_paths(found), *rest))
 
         if is_open is None:
-            return Advanced(after, ~ends, ends | probe.at_every_epoch, report)
+            return Advanced(after, ~ends, ends, report)
         return Advanced(after, namespace(is_open).any(is_open, 0), paths.is_open & ends, report)

@@ -105,7 +105,7 @@ class Simulated:
         return Opening(own, Hs, batch.trials * count, stop_time)
 
     def next_window(self, data: DesignWindow, epoch: Epoch, going: Array) -> DesignWindow:
-        return data.moved_on(self._sources, epoch.start, going // (self.num_truths * self.repeats))
+        return data.moved_on(self._sources, epoch.start + epoch.steps, going // (self.num_truths * self.repeats))
 
     def read(
         self, procedure: Procedure, data: DesignWindow | None, epoch: Epoch, paths: Paths

@@ -112,7 +112,7 @@ class Procedure:
         form, gains = form_of(model, weights.b), schedule_of(rule).planned_gains
         form = DETECTION if form == SEPARATED and not np.any(np.asarray(weights.b)) else form
         gains = gains if gains and (on_real_data or gains.sets_clock) else None
-        kept = policy.max_time if on_real_data and (policy := schedule_of(rule).policy) else 0
+        kept = policy.choices_kept if on_real_data and (policy := schedule_of(rule).policy) else 0
         return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, on_real_data, kept)
 
     @property

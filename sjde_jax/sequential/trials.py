@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import padded, to_host
+from sjde_jax._core.arrays import padded, stacked, to_host
 from sjde_jax._core.cores import one_blas_thread, side_by_side, usable_cores
-from sjde_jax._core.devices import ceil_power_of_two, may_stay_on_host
+from sjde_jax._core.devices import across_devices, bucket, ceil_power_of_two, may_stay_on_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree, Seed
@@ -20,17 +20,19 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Simulator, simulator_of
 from sjde_jax.models.stepwise import StepwiseSimulator, Truths
 from sjde_jax.models.traits import traits_of
-from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign
-from sjde_jax.sequential.drivers import Driver, JaxDriver, NumpyDriver, Observer, Size
+from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, with_standard_horizon
+from sjde_jax.sequential.drivers import Driver, JaxDriver, Keeping, NumpyDriver, RolledOut, Size
 from sjde_jax.sequential.epochs import Epochs
-from sjde_jax.sequential.reports import BY_TRUTH, count_by_posterior
+from sjde_jax.sequential.reports import count_by_posterior
 from sjde_jax.sequential.rollout import Probe, Rollout
+from sjde_jax.sequential.rules.padding import for_compiling, padded_gains
 from sjde_jax.sequential.simulated import Batch, Simulated
 from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import Tally, num_groups, sums_of
+from sjde_jax.sequential.tally import Labels, Tally, num_groups, sums_of
 from sjde_jax.sequential.windows import window_for
 
 _LEAST_SHARED_POOL = 2**15  # paths; with fewer, threads only fight over Python's lock
+_LEAST_TIMES, _TIMES_GROWTH = 2**10, 4  # the room in a tally of stopping times
 
 Result = TypeVar("Result")
 
@@ -57,8 +59,12 @@ class Simulation:
         is_small: bool = False,
         repeats: int = 1,
         always_pools: bool = False,
+        most_trials: int | None = None,
     ) -> None:
-        """`times` are those at which the rule must be asked, up to max_time. A small job may run in NumPy."""
+        """`times` are those at which the rule must be asked, up to max_time. A small job may run in NumPy.
+
+        Rollouts of up to `most_trials` share one size of pool. By default each gets the size that suits it.
+        """
         model, is_random = procedure.model, isinstance(design, RandomDesign)
         traits, true_design = traits_of(model), truth.design if truth else design
         # Paths with H of their own would each need a factoring to pool their steps, which costs more than it saves.
@@ -74,11 +80,15 @@ class Simulation:
         needs_steps = not isinstance(design, KnownDesign) or traits.keeps_steps or truth is not None
         designs, room = (design, true_design), room if needs_steps else 0
         self._epochs = Epochs(procedure, designs, times, simulator.gains, room, self.driver.place)
-        is_windowed = is_random and room == 1 and not is_numpy and window_for(design.max_time) < design.max_time
+        own_designs = tuple(
+            one if is_numpy else with_standard_horizon(one) for one in designs if not isinstance(one, KnownDesign)
+        )
+        horizon = own_designs[0].max_time if is_random else 0
+        is_windowed = room == 1 and not is_numpy and window_for(horizon) < horizon
         count = len(truth.truths.hypotheses) if truth and truth.truths else model.num_hypotheses
         scenario = Simulated(
             simulator=simulator,
-            designs=tuple(one for one in designs if not isinstance(one, KnownDesign)),
+            designs=own_designs,
             models=((model, truth.model) if truth else (model,)) * is_random,
             examples=examples,
             seed=np.zeros(2, np.uint32),
@@ -88,21 +98,37 @@ class Simulation:
             num_groups=num_groups(model.num_hypotheses),
             repeats=repeats if is_random else 1,
             room=room,
-            window=window_for(design.max_time) if is_windowed else 0,
+            window=window_for(horizon) if is_windowed else 0,
         )
-        self.job = Rollout(procedure, scenario, BY_TRUTH)
+        self._procedure, self._scenario = self.driver.place((self._standard(procedure), scenario))
+        self.model, self.needs_means, self._most_trials = model, procedure.needs_means, most_trials
         Hs = sum((scenario.window or one.max_time) * np.size(one.example) for one in scenario.designs * is_random)
         self.size = size_of(procedure, design, Hs / count / repeats)
 
-    def pools(self, job: Rollout, count: int, search: Callable[[Seed], Array] | None = None) -> list["Pool"]:
-        """`count` trials, shared evenly among pools. `search` gives the stopping times on paths of H."""
-        scenario = job.scenario
-        truths, devices = scenario.num_truths, self.driver.mesh.size if self.driver.mesh else 1
-        room = max(self.driver.pool_size(self.size) // truths // scenario.repeats, 1) * scenario.repeats
+    def _standard(self, procedure: Procedure) -> Procedure:
+        """In the shape that nearby problems' procedures have too, if it is to be compiled."""
+        if isinstance(self.driver, NumpyDriver):
+            return procedure
+        return replace(
+            procedure, rule=for_compiling(procedure.rule), planned_gains=padded_gains(procedure.planned_gains)
+        )
+
+    def pools(
+        self, job: Rollout, count: int, search: Callable[[Seed], Array] | None = None, room_for: int | None = None
+    ) -> list["Pool"]:
+        """`count` trials, shared evenly among pools. `search` gives the stopping times on paths of H.
+
+        With `room_for`, the pools are no larger than so many trials need.
+        """
+        scenario, devices = job.scenario, self.driver.mesh.size if self.driver.mesh else 1
+        truths, repeats = scenario.num_truths, scenario.repeats
+        paths = -(-(room_for or self._most_trials or count) // (devices * repeats)) * repeats * truths
+        most = min(self.driver.pool_size(self.size, paths), ceil_power_of_two(paths) if room_for else np.inf)
+        room = max(int(most) // truths // repeats, 1) * repeats
         pools = -(-count // (room * devices))
         if self._has_threads and count * truths >= usable_cores() * _LEAST_SHARED_POOL:
             pools = -(-pools // usable_cores()) * usable_cores()
-        each = -(-count // (pools * devices * scenario.repeats)) * scenario.repeats
+        each = -(-count // (pools * devices * repeats)) * repeats
         room = each if isinstance(self.driver, NumpyDriver) else room
 
         def batch(first: int) -> Batch:
@@ -121,11 +147,16 @@ class Simulation:
         """Users' code may call LAPACK, which can deadlock side by side."""
         return self._is_portable and self.driver.is_on_host
 
-    def roll_out(self, pool: "Pool", observer: Observer = None) -> tuple[PyTree, PyTree]:
-        """Each path's report, and each device's batch."""
+    def roll_out(self, pool: "Pool", keeping: Keeping | None = None) -> tuple[RolledOut, PyTree]:
+        """With each device's batch."""
         batches = [batch() for batch in pool.batches]
-        reports = self.driver.roll_out(pool.job, batches, self.size, self._epochs, pool.size, observer)
-        return reports, batches[0] if self.driver.mesh is None else jax.tree.map(lambda *x: np.stack(x), *batches)
+        found = self.driver.roll_out(pool.job, batches, self.size, self._epochs, pool.size, keeping)
+        return found, batches[0] if self.driver.mesh is None else stacked(batches)
+
+    def labels(self, pool: "Pool") -> Labels:
+        """Of its paths, on the host."""
+        labels = [pool.job.scenario.labels(batch(), pool.size) for batch in pool.batches]
+        return labels[0] if self.driver.mesh is None else stacked(labels)
 
     def tally(
         self,
@@ -136,12 +167,12 @@ class Simulation:
         keeps_decisions: bool = False,
     ) -> Tally:
         def one(pool: Pool) -> Tally:
-            reports, batches = self.roll_out(pool)
+            (reports, *_), batches = self.roll_out(pool)
             tick(count // len(pools))
-            sums = self.driver.apply(_tallied(job), pool.job, (reports, batches))[1]
+            sums = self.driver.apply(kernel, pool.job, (reports, batches))[1]
             return Tally(sums, (reports.decision,) if keeps_decisions else ())
 
-        pools = self.pools(job, count, search)
+        pools, kernel = self.pools(job, count, search), _tallied(job)
         tallies = self.for_each(one, pools, is_shared=search is None)  # a search has threads of its own
         return functools.reduce(operator.add, tallies)
 
@@ -153,11 +184,14 @@ class Simulation:
             yield from side_by_side(function, pools) if is_shared and self._has_threads else map(function, pools)
 
     def job_for(
-        self, seed: Seed, probe: Probe = BY_TRUTH, stop_time: Array | None = None, **changes: PyTree
+        self, seed: Seed, probe: Probe, stop_time: Array | None = None, until: int | None = None, **changes: PyTree
     ) -> Rollout:
-        """`changes` are to the procedure, such as other weights or another rule."""
-        scenario = replace(self.job.scenario, seed=seed, stop_time=stop_time)
-        return self.driver.place(Rollout(replace(self.job.procedure, **changes), scenario, probe))
+        """`changes` are to the procedure, such as other weights or another rule. `until` cuts the paths short."""
+        own = {"seed": seed, "stop_time": stop_time} | ({"max_time": np.array(until, np.int32)} if until else {})
+        if "rule" in changes and not isinstance(self.driver, NumpyDriver):
+            changes["rule"] = for_compiling(changes["rule"])
+        changes, own, probe = self.driver.place((changes, own, probe))
+        return Rollout(replace(self._procedure, **changes), replace(self._scenario, **own), probe)
 
 
 def _simulator(procedure: Procedure, design: Design, truth: DataMaker | None, most_steps: int) -> Simulator:
@@ -186,7 +220,7 @@ class Pool(NamedTuple):
 
 def _tallied(job: Rollout) -> PyTree:
     """Room for the times comes in few sizes, so that another max_time rarely compiles again."""
-    times = max(ceil_power_of_two(int(job.scenario.max_time) + 1), 2**10)
+    times = bucket(int(job.scenario.max_time) + 1, _LEAST_TIMES, _TIMES_GROWTH)
     return _tally_kernel(0 if job.probe.report is count_by_posterior else times)
 
 
@@ -196,7 +230,7 @@ def _tally_kernel(times: int) -> PyTree:
         reports, batch = arrays
         scenario, labels = job.scenario, job.scenario.labels(batch, reports.decision.shape[-1])
         shape = scenario.num_groups, scenario.num_truths, job.procedure.model.num_hypotheses
-        return None, sums_of(reports, labels, shape, times)
+        return None, across_devices(sums_of(reports, labels, shape, times))
 
     return tally
 

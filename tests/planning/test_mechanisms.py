@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import sjde_jax as sj
-from sjde_jax.planning.boundaries import control, regression, route
+from sjde_jax.planning.boundaries import backwards, control, regression, route
 from sjde_jax.planning.boundaries.fitting import Fitter
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import Certificate, critical_value
@@ -93,9 +93,7 @@ def test_two_close_bunches_of_paths_do_not_make_the_knots_wild():
     """Both lie between knots 1 and 2, and a line through them would reach 94 and -146 there."""
     fractions, paid, sums = np.array([0.4, 0.45]), np.array([-2.0, -14.0]), np.zeros((5, 1, 4))
     sums[:, 0, 1] = 1000 * np.array([2, *(x.sum() for x in (fractions, fractions**2, paid, paid * fractions))])
-    row = regression._solved(
-        sums, np.zeros(1), regression.EpochFit(np.zeros((1, 4)), *np.zeros((2, 1)), np.zeros((1, 4)))
-    )
+    row = backwards.solved(sums, np.zeros(1), np.zeros((1, 4)))
     assert np.all((paid.min() < row.values[0, 1:3]) & (row.values[0, 1:3] < paid.max()))
 
 

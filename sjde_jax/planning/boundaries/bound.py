@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, quietly, repeat
+from sjde_jax._core.arrays import extended, namespace, quietly, repeat
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.hypotheses import total
 from sjde_jax._core.pytree import pytree
@@ -25,6 +25,7 @@ from sjde_jax.sequential.inference import Inference
 from sjde_jax.sequential.rollout import Probe, Rollout, Standing, Turn
 from sjde_jax.sequential.rules.base import count_up_to
 from sjde_jax.sequential.rules.boundary import Boundary
+from sjde_jax.sequential.rules.padding import standard_rows
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.tally import Report
 
@@ -57,8 +58,8 @@ def lower_bound(problem: PlanningProblem) -> tuple[float, float]:
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
     earliest = setting.earliest if isinstance(design, KnownDesign) else 1
     lengths = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)
-    probe = _Martingale(_least, heeds_the_rule=False, lengths=lengths)
-    job = setting.job(simulation, fit.candidate, evaluator.fresh_seed()).probed(probe)
+    probe = _Martingale(_least, heeds_the_rule=False, lengths=extended(lengths, standard_rows(len(lengths))))
+    job = fit.candidate.job(simulation, evaluator.fresh_seed(), probe)
     lagrangian, stderr = simulation.tally(job, trials, lambda _: evaluator.tick()).mean("loss", np.ones(count))
     value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)
     return (float(value), float(stderr)) if value > first else (float(first), 0.0)

@@ -11,7 +11,7 @@ from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import Points
 from sjde_jax.cost.scores import Scoring
 from sjde_jax.decision.truths import error_matrix
-from sjde_jax.planning.boundaries.training import Candidate, Training
+from sjde_jax.planning.boundaries.candidate import Candidate, Ends
 from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.tally import Tally, num_groups
 
@@ -27,7 +27,7 @@ _UNSEEN_ERRORS = 8
 
 
 class Control:
-    def __init__(self, problem: PlanningProblem, paths: Training, means: bool) -> None:
+    def __init__(self, problem: PlanningProblem, paths: Ends, means: bool) -> None:
         """`paths` were followed to max_time. The posterior `means` are needed if the weights price them."""
         self._paths, self._means, self._groups = paths, means, num_groups(problem.model.num_hypotheses)
         draws = min(_DRAWS_PER_TRIAL * paths.count, _MOST_GROWTH * problem.search.evaluator.sampling.num_draws)
@@ -42,9 +42,9 @@ class Control:
         known = self._draws.points(weights, Scoring(candidate.form, self._means, resolves_errors=False))
         excess_probs, excess_losses = (
             x - y.reshape(self._groups, -1, *y.shape[1:]).mean(1)
-            for x, y in zip(self._paths.at_the_end(candidate).points()[:2], known[:2], strict=True)
+            for x, y in zip(self._paths.tally(candidate).points()[:2], known[:2], strict=True)
         )
-        drift = probs - self._paths.at_the_end(candidate, tally.decisions).replicates("mass")
+        drift = probs - self._paths.tally(candidate, tally.decisions).replicates("mass")
         is_wrong, is_priced = error_matrix(len(weights.a)), weights.b > 0  # other losses are not worked out
         unseen = _UNSEEN_ERRORS * self._groups / self._paths.count**2
         probs = _controlled(probs, np.stack([excess_probs, drift]), is_wrong, unseen)

@@ -13,10 +13,11 @@ from sjde_jax._core.pytree import replace
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries import regression
+from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.boundaries.setting import LEAST_TRIALS, Setting
 from sjde_jax.planning.boundaries.shifting import shifted
-from sjde_jax.planning.boundaries.training import Candidate, Training
+from sjde_jax.planning.boundaries.training import Training
 from sjde_jax.planning.dual import UNDEFINED_RATIO, Ascent, Broyden, Step, ascend, multipliers, simulated_step
 from sjde_jax.sequential.designs import KnownDesign
 from sjde_jax.sequential.tally import Tally
@@ -103,7 +104,7 @@ class Fitter:
             self._is_pruned = not (setting.has_control or self._keeps_values)
             self._train(setting.training_trials, cautious(self.rough.candidate) if self._is_pruned else None)
         if setting.has_control:
-            self._control = Control(setting.problem, self._training, setting.procedure.needs_means)
+            self._control = Control(setting.problem, self._training.ends, setting.procedure.needs_means)
         self.method.radius, moved = _LATER_RADIUS, self.rough
         for _ in range(_MOST_TABLES):
             fit = self.fit_at(moved.theta)
@@ -147,8 +148,8 @@ class Fitter:
         return setting.candidate(weights, rule)
 
     def _train(self, count: int, limit: Candidate | None) -> None:
-        job = self.setting.job(self._simulation, limit, self.setting.problem.search.evaluator.fresh_seed())
-        self._training = Training(self._simulation, job, count, self.setting.times)
+        setting, seed = self.setting, self.setting.problem.search.evaluator.fresh_seed()
+        self._training = Training(self._simulation, setting.until_horizon(limit), seed, count, setting.training_trials)
 
     def _solved(
         self,
@@ -188,11 +189,11 @@ class Fitter:
         if last is not None and not (self._is_pruned or self._keeps_values):
             # Paths far inside the stopping region would only bend the fit away from the boundary.
             limit = cautious(self.setting.candidate(weights, shifted(last.rule, last.weights, weights)))
-        self._rows, stops = regression.regress(self._training, candidate, self._rows, limit)
+        self._rows, tally = regression.regress(self._training, candidate, self._rows, limit)
         is_known = isinstance(self.setting.problem.design, KnownDesign)
         rows = self._rows if self._keeps_values else regression.without_islands(candidate.rule, self._rows, is_known)
         self._last = candidate = self.setting.candidate(weights, regression.with_rows(candidate.rule, rows))
-        return candidate, self._training.tally(candidate, stops)
+        return candidate, tally
 
     def _following(self, candidate: Candidate) -> Candidate:
         """With the policy for its weights. Another policy takes other paths, so the training paths are made again."""

@@ -17,9 +17,9 @@ from jax.tree_util import Partial
 
 from sjde_jax._core.arrays import is_concrete, rounded
 from sjde_jax._core.closures import hoisted, values_of
-from sjde_jax._core.devices import block_floats, count_within, is_on_cpu
+from sjde_jax._core.devices import across_devices, block_floats, count_within, is_on_cpu
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import replace, with_leaves
+from sjde_jax._core.pytree import with_leaves
 from sjde_jax._core.types import Array, Gains, PyTree, Scalar, Seed
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.decision.weights import Weights
@@ -41,7 +41,6 @@ from sjde_jax.sequential.simulated import Batch
 from sjde_jax.sequential.trials import DataMaker, Simulation
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**14  # paths; a block takes as many steps as its longest
-_EPOCHS = 128  # a table is padded to a multiple of so many rows
 _COPIES = 16  # of a path's posterior and of its H, while they are differentiated
 
 
@@ -80,20 +79,18 @@ def replicates(
     every_step = np.arange(1, design.max_time + 1)
     epochs = look_times(fitted.rule, design.max_time, True) if traits_of(model).keeps_steps else every_step
     # With a truth, the readings are drawn as they are, not as a statistic that another model would not find sufficient.
-    rule = _padded(fitted.rule)
-    procedure = replace(fitted.procedure, rule=rule)
-    simulation = Simulation(procedure, design, epochs, truth=DataMaker(model, design), mesh=fitted.mesh)
+    simulation = Simulation(fitted.procedure, design, epochs, truth=DataMaker(model, design), mesh=fitted.mesh)
     score = score_of(model)
     simulation.size = simulation.size._replace(kept=simulation.size.kept + 2 * score.floats_per_path)
-    rules = bracketing(rule) if score.is_by_posterior else [rule]
+    rules = bracketing(fitted.rule) if score.is_by_posterior else [fitted.rule]
     jobs = [simulation.job_for(seed, Probe(stops_of), rule=one) for one in rules]
     floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
     width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)
-    shared, parts = simulation.driver.place((jobs[0], values_of(terms), weights)), []
+    shared, parts = (jobs[0], *simulation.driver.place((values_of(terms), weights))), []
     for pool in simulation.pools(jobs[0], trials):
         rollouts = [simulation.roll_out(pool._replace(job=job)) for job in jobs]
-        for k, (stops, batch) in enumerate(rollouts):
-            arrays = stops, rollouts[-1 - k][0], batch
+        for k, (found, batch) in enumerate(rollouts):
+            arrays = found.reports, rollouts[-1 - k][0].reports, batch
             parts.append(simulation.driver.apply(_kernel(places, width), (*shared, np.array(k == 0)), arrays)[1])
         tick()
     values, gradients = jax.tree.map(lambda *sums: functools.reduce(operator.add, sums) * REPLICATES / trials, *parts)
@@ -111,13 +108,6 @@ def _drawn_again(
     """The reading that a path had after `time` steps, and the memory that the next needs."""
     key, x = jax.random.fold_in(readings_key(seed), jnp.asarray(time)), x if shapes_of(model).is_complex else x.real
     return sampler_of(model).step(key, time, hypothesis, jnp.asarray(x), H, memory)[1:]
-
-
-def _padded(rule: Boundary) -> Boundary:
-    """With its last epoch repeated, so that the plans along a descent share their compiled programs."""
-    rows = np.minimum(np.arange(-(-len(rule.times) // _EPOCHS) * _EPOCHS), len(rule.times) - 1)
-    times = rule.times[rows]
-    return replace(rule, times=times, table=rule.table[rows], slopes=rule.slopes[rows])
 
 
 @functools.cache
@@ -154,7 +144,7 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
         length = -(-size // (REPLICATES * width)) * width + count * width
         ranks, hypotheses = np.divmod(np.arange(length), count)
         trials = ranks * REPLICATES + jnp.arange(REPLICATES)[:, None]
-        return None, lax.map(of_replicate, trials * count + hypotheses)
+        return None, across_devices(lax.map(of_replicate, trials * count + hypotheses))
 
     return sums
 

@@ -1,45 +1,21 @@
 """A boundary's table for given weights, by regression backwards in time on training paths (Longstaff and Schwartz).
 
-At each epoch, what the paths went on to pay is regressed on hat functions of the error risk e and on the estimation
-risk s, in each cell. Only the normal equations leave the paths' device.
-
-A loss mostly falls as 1 / t, and the fit is of what the paths paid beyond that. So where no training path has been, a
-rule goes on for as long as such a fall would pay.
+The paths' driver fits the rows, and only those leave it. Here they are smoothed where few paths have been.
 """
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, rounded
-from sjde_jax._core.hypotheses import stack, total
-from sjde_jax._core.paths import sum_by
+from sjde_jax._core.arrays import extended, rounded, take
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax.planning.boundaries.backwards import EpochFit, Fitting, as_table, backwards
+from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.shifting import loss_saved
-from sjde_jax.planning.boundaries.training import Candidate, Kept, Stops, Training, copied
-from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, Features
+from sjde_jax.planning.boundaries.training import Training
+from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary
+from sjde_jax.sequential.tally import Tally
 
-_PRIOR_PATHS = 1.0  # that a knot's value from the last fit counts as
 _SMOOTHING_PATHS = 4.0  # that its value at the epoch before counts as
 _LENT_PATHS = 16.0  # a knot that has fewer makes them up from other cells
-# Discrete readings bunch the paths at a few risks, and a line through two close bunches would be wild at its knots. So
-# the line between two knots is flattened, until it is as well held as by paths of this variance; even ones have 1 / 12.
-_LEAST_VARIANCE = 1 / 24
-_SLOPE_SHRINKAGE = 0.01
-_MOST_SLOPE = 30.0  # on a random design s also tells how much is left to learn, which can be worth far more than s
-_SLOPE_PRIOR = 0.3  # in paths whose s is as far from the cell's mean as that is from 0; keeps a constant s harmless
-
-
-class EpochFit(NamedTuple):
-    """One epoch's fit in each cell. Going on costs values + slope (s - centre), and what a step leaves of s."""
-
-    values: np.ndarray  # [cells, knots]
-    slope: np.ndarray
-    centre: np.ndarray
-    mass: np.ndarray  # [cells, knots], in paths
-    offsets: np.ndarray | float = 0.0  # [cells, knots], the mean of s - centre near each knot
 
 
 def knots_of(rule: Boundary) -> np.ndarray:
@@ -55,38 +31,30 @@ def first_guess(rule: Boundary, typical: float) -> list[EpochFit]:
 
 def regress(
     training: Training, candidate: Candidate, priors: list[EpochFit], limit: Candidate | None
-) -> tuple[list[EpochFit], list[Stops]]:
-    """The rows, and where the paths stop under them. No path is followed beyond where `limit` would stop it."""
-    driver, parts, gaps = training.driver, training.parts, np.diff(training.times).astype(np.float32)
-    if limit is None:
-        starts = [(driver.apply(copied, None, part.whole)[0], part.last) for part in parts]
-    else:
-        starts = [part.stops_under(limit) for part in parts]
-    states = [driver.apply(_stopped, candidate, stops)[0] for stops, _ in starts]
-    rows, left = [prior._replace(mass=0 * prior.mass) for prior in priors], rounded(1 - loss_saved(training.times))
-    for epoch in reversed(range(min(max(last for _, last in starts) + 1, len(gaps)))):
-        active, at = [k for k, part in enumerate(parts) if part.last >= epoch], np.int32(epoch)
-        seen, sums = zip(
-            *(driver.apply(_see, (candidate, at, gaps[epoch]), (parts[k].at(epoch), states[k])) for k in active),
-            strict=True,
+) -> tuple[list[EpochFit], Tally]:
+    """The rows, and the paths' tally under them. No path is followed beyond where `limit` would stop it."""
+    (stops, last_time), paid = training.whole if limit is None else training.under_rule(limit)[0], None
+    rows, knots = [prior._replace(mass=0 * prior.mass) for prior in priors], candidate.rule.table.shape[-1]
+    placed = candidate.placed(training.driver)
+    for span in reversed(training.spans(last_time)):
+        values = np.array([prior.values for prior in priors[span.first : span.end + 1]])[: training.room]
+        if placed is not candidate:
+            values = rounded(extended(values, training.room, *placed.rule.table.shape[1:]))
+        fitting, arrays = (
+            Fitting(placed, span, values, np.int32(knots)),
+            (training.window(span), stops, paid, training.labels),
         )
-        paths, weight, weighted_risk = _added(sums)
-        if not paths:
-            continue
-        centre, unit = weighted_risk / weight.clip(1e-30), weight.sum() / paths
-        sums = _added([driver.apply(_equations, (candidate, centre, left[epoch]), one)[1] for one in seen])
-        rows[epoch] = _solved(sums / unit, centre, priors[epoch])
-        one_row = with_rows(replace(candidate.rule, times=training.times[epoch : epoch + 2]), [rows[epoch]])
-        for k, one in zip(active, seen, strict=True):
-            states[k] = driver.apply(_choose, (one_row, at), (one, states[k]))[0]
+        (stops, paid, decisions), (found, sums) = training.driver.apply(backwards, fitting, arrays)
+        found = EpochFit(*(x[..., :knots] if x.ndim == 3 else x for x in found))
+        rows[span.first : span.end] = (take(found, k) for k in range(span.end - span.first))
     count = len(candidate.weights.a)
-    return _smoothed([_shared_among_rivals(row, count) for row in rows]), [state.stops for state in states]
+    return _smoothed([_shared_among_rivals(row, count) for row in rows]), Tally(sums, (decisions,))
 
 
 def with_rows(rule: Boundary, rows: list[EpochFit]) -> Boundary:
-    values, slopes, centres = map(np.array, zip(*(row[:3] for row in rows), strict=True))
-    table, saved = values - (slopes * centres)[..., None], loss_saved(rule.times)[: len(rows), None]
-    return rounded(replace(rule, table=table, slopes=slopes - saved))
+    columns = EpochFit(*map(np.array, zip(*(row[:4] for row in rows), strict=True)))
+    table, slopes = as_table(columns, loss_saved(rule.times)[:, None])
+    return rounded(replace(rule, table=table, slopes=slopes))
 
 
 def without_islands(rule: Boundary, rows: list[EpochFit], is_design_known: bool) -> list[EpochFit]:
@@ -136,86 +104,3 @@ def _smoothed(rows: list[EpochFit]) -> list[EpochFit]:
         slope, centre = np.where(is_seen, row.slope, last.slope), np.where(is_seen, row.centre, last.centre)
         smooth.append(row._replace(values=share * row.values + (1 - share) * last.values, slope=slope, centre=centre))
     return smooth
-
-
-def _added(parts: PyTree) -> PyTree:
-    return jax.tree.map(lambda *x: sum(x), *parts)
-
-
-def _solved(sums: np.ndarray, centre: np.ndarray, prior: EpochFit) -> EpochFit:
-    """`sums` are those of `_equations`, in paths."""
-    (cells, knots), at = prior.values.shape, np.arange(prior.values.shape[1])
-    ones, firsts, seconds, targets, upper_targets, *with_s = sums
-
-    def on_hats(whole: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        return whole - upper + np.roll(upper, 1, 1)
-
-    gram, right = np.zeros((cells, knots + 1, knots + 1)), np.zeros((cells, knots + 1))
-    seconds = np.maximum(seconds, firsts**2 / ones.clip(1e-30) + _LEAST_VARIANCE * ones)
-    gram[:, at, at] = ones - 2 * firsts + seconds + np.roll(seconds, 1, 1) + _PRIOR_PATHS
-    gram[:, at[:-1], at[1:]] = gram[:, at[1:], at[:-1]] = (firsts - seconds)[:, :-1]
-    right[:, :-1] = on_hats(targets, upper_targets) + _PRIOR_PATHS * prior.values
-    gram[:, -1, -1] = _SLOPE_PRIOR * centre**2 + 1e-8
-    if with_s:
-        gram[:, -1, :-1] = gram[:, :-1, -1] = on_hats(*with_s[:2])
-        gram[:, -1, -1] += (1 + _SLOPE_SHRINKAGE) * with_s[2].sum(1)
-        right[:, -1] = with_s[3].sum(1)
-    fit, mass = np.linalg.solve(gram, right[..., None])[..., 0], on_hats(ones, firsts)
-    return EpochFit(
-        fit[:, :-1], fit[:, -1].clip(-_MOST_SLOPE, _MOST_SLOPE), centre, mass, gram[:, -1, :-1] / mass.clip(1e-3)
-    )
-
-
-class _State(NamedTuple):
-    """For each path: the earliest stop so far, and what it pays from the epoch last handled on."""
-
-    stops: Stops
-    paid: Array
-
-
-class _Seen(NamedTuple):
-    kept: Kept
-    features: Features
-    onward: Array  # what going on paid
-    goes_on: Array  # whether the path is known beyond this epoch
-
-
-def _risk(features: Features) -> Array:
-    return features.unit * (features.error_risk + features.estimation_risk)
-
-
-def _stopped(candidate: Candidate, stops: Stops) -> tuple[_State, None]:
-    return _State(stops, _risk(candidate.judged(stops.posteriors)[1])), None
-
-
-def _see(shared: tuple[Candidate, Array, Array], arrays: tuple[Kept, _State]) -> tuple[_Seen, PyTree]:
-    (candidate, epoch, gap), (kept, state) = shared, arrays
-    kept, rule = kept.narrowed(state.stops.epoch, epoch), candidate.rule
-    optimal, features = candidate.judged(kept.posteriors)
-    xp, goes_on = namespace(features), kept.of(state.stops.epoch) > epoch
-    features = jax.tree.map(lambda x: xp.where(goes_on, x, 0) if kept.numbers is None else x, features)
-    price = gap if kept.spending is None else gap * kept.spending[1]
-    onward = kept.of(state.paid) + price * total(rule.time_weights[:, None] * stack(optimal.probs))
-    weight, cells = features.unit, rule.table.shape[1]
-    by_cell = [sum_by(features.cell, x, cells) for x in (weight, weight * features.estimation_risk)]
-    return _Seen(kept, features, xp.where(goes_on, onward, 0), goes_on), (goes_on.sum(), *by_cell)
-
-
-def _equations(shared: tuple[Candidate, Array, Array], seen: _Seen) -> tuple[None, Array]:
-    (candidate, centre, left), features = shared, seen.features
-    xp, (_, cells, knots) = namespace(features), candidate.rule.table.shape
-    weight, upper = features.unit, features.fraction
-    target = seen.onward - weight * left * features.estimation_risk
-    terms = [weight, weight * upper, weight * upper * upper, target, target * upper]
-    if xp is not np or centre.any():
-        s = features.estimation_risk - centre[features.cell]
-        terms += [weight * s, weight * s * upper, weight * s * s, target * s]
-    index = (features.cell * knots + features.knot).astype(int)
-    return None, xp.stack([sum_by(index, term, cells * knots) for term in terms]).reshape(-1, cells, knots)
-
-
-def _choose(shared: tuple[Boundary, Array], arrays: tuple[_Seen, _State]) -> tuple[_State, None]:
-    (one_row, epoch), ((kept, features, onward, goes_on), state) = shared, arrays
-    stops = one_row.stops(0, features) & goes_on
-    paid = kept.put(state.paid, goes_on, namespace(features).where(stops, _risk(features), onward))
-    return _State(kept.put(state.stops, stops, kept.stops_at(epoch)), paid), None

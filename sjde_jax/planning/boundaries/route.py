@@ -9,10 +9,10 @@ from sjde_jax._core.arrays import quietly
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
 from sjde_jax.models.traits import traits_of
+from sjde_jax.planning.boundaries.candidate import Candidate, ends_under
 from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.setting import Setting, setting_of
-from sjde_jax.planning.boundaries.training import Candidate, Training
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import Step, history_of, multipliers, simulated_step
@@ -79,14 +79,13 @@ class _FreshPaths:
         epochs = _TRIALS_EXPECTED * setting.epochs_until(fit.mean_time) + setting.has_control * len(setting.times)
         self._simulation, self._control = setting.simulation(self._count * epochs), None
         if setting.has_control:
-            job = setting.job(self._simulation, None, self._seed)
-            ends = Training(self._simulation, job, self._count, setting.times, keeps_epochs=False)
+            ends = ends_under(setting.until_horizon(None), self._simulation, self._seed, self._count)
             self._control = Control(problem, ends, setting.procedure.needs_means)
 
     def trial(self, candidate: Candidate) -> _Trial:
         setting, problem = self._setting, self._setting.problem
         probe = BY_POSTERIOR if traits_of(problem.model).has_exact_posteriors else BY_TRUTH
-        job = setting.job(self._simulation, candidate, self._seed).probed(probe)
+        job = candidate.job(self._simulation, self._seed, probe)
         tick = problem.search.evaluator.tick
         tally = self._simulation.tally(job, self._count, lambda _: tick(), keeps_decisions=setting.has_control)
         cost = self._with_unseen_errors(setting.cost(tally, candidate, self._control, cross_terms=True))

@@ -9,18 +9,16 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import Seed
 from sjde_jax.cost.operating_point import Cost, summarise
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.traits import traits_of
+from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.control import Control
-from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.planning.certificate import critical_value
 from sjde_jax.planning.dual import multipliers
 from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.sequential.designs import RandomDesign, earliest_stop
-from sjde_jax.sequential.rollout import Rollout
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
 from sjde_jax.sequential.step import Procedure
@@ -160,16 +158,22 @@ class Setting:
         )
         return max(int(trials), LEAST_TRIALS) * (_CONTROL_TRAINING if self.has_control else 1)
 
+    @property
+    def _most_fresh_trials(self) -> int:
+        if not self.problem.has_cheap_draws:
+            return 2 * self.problem.search.evaluator.sampling.num_draws
+        return _MOST_FRESH * self.training_trials
+
     def fresh_trials(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float, unseen: float = 0) -> int:
         """From the standard errors on the training paths. `unseen` over the trials is a further error, in steps."""
         if not self.problem.has_cheap_draws:
-            return 2 * self.problem.search.evaluator.sampling.num_draws
+            return self._most_fresh_trials
         count, per_step = self.training_trials, self.critical / (_TIME_FOR_MARGINS * mean_time)
         wanted = max(count * (per_step * multipliers(theta) @ stderrs.clip(0, _MOST_STDERR)) ** 2, per_step * unseen)
         if not traits_of(self.problem.model).has_exact_posteriors:  # errors are then counted, which is far rougher
             wanted = np.inf
         affordable = _FRESH_WORK / self.work / self.epochs_until(mean_time)
-        return int(max(min(wanted, affordable, _MOST_FRESH * count), _LEAST_FRESH * count))
+        return int(max(min(wanted, affordable, self._most_fresh_trials), _LEAST_FRESH * count))
 
     def expected_margins(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float) -> np.ndarray:
         """Those of the verdict, from the standard errors on the training paths."""
@@ -194,12 +198,13 @@ class Setting:
         design, mesh = self.problem.design.until(self.last_time), self.problem.search.evaluator.sampling.mesh
         repeats, is_small = _REPEATS if isinstance(design, RandomDesign) else 1, trial_steps * self.work < NUMPY_WORK
         options = {"mesh": mesh, "is_small": is_small, "repeats": repeats, "always_pools": always_pools}
+        options["most_trials"] = self._most_fresh_trials
         return Simulation(self.procedure, design, self.times[self.times <= self.last_time], **options)
 
-    def job(self, simulation: Simulation, candidate: Candidate | None, seed: Seed) -> Rollout:
+    def until_horizon(self, candidate: Candidate | None) -> Candidate:
         """Without a candidate, the paths go on to the horizon."""
-        candidate = candidate or self.candidate(self._usual_weights)
-        return simulation.job_for(seed, rule=self._until_horizon(candidate.rule), weights=candidate.weights)
+        found = self.candidate(candidate.weights if candidate else self._usual_weights)
+        return replace(found, rule=self._until_horizon(candidate.rule)) if candidate else found
 
     def cost(self, tally: Tally, candidate: Candidate, control: Control | None, cross_terms: bool) -> Cost:
         model, draws = self.problem.model, round(tally.counts.mean())

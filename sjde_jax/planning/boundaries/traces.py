@@ -6,12 +6,15 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import quietly
+from sjde_jax._core.devices import ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.seeds import as_seed
 from sjde_jax._core.types import Array, DesignLike, Key
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.plans import Plan
 from sjde_jax.sequential.designs import as_design
+from sjde_jax.sequential.drivers import Keeping, snapshot_at
+from sjde_jax.sequential.reports import BY_TRUTH
 from sjde_jax.sequential.rollout import Probe, Standing
 from sjde_jax.sequential.rules.base import look_times
 from sjde_jax.sequential.rules.tabled import TabledRule
@@ -45,16 +48,15 @@ def traces(key: Key, plan: Plan, design: DesignLike) -> Traces:
     count, times = model.num_hypotheses, look_times(rule, plan.max_time, design is None)
     procedure = Procedure.of(model, weights, rule, plan.max_time)
     simulation = Simulation(procedure, as_design(plan._design(design), model, plan.max_time), times, is_small=True)
-    job = simulation.job_for(as_seed(key), Probe(_evidence_and_stops, at_every_epoch=True, heeds_the_rule=False))
-    pool = simulation.pools(job, (_PATHS if traits_of(model).has_cheap_draws else _COSTLY_PATHS) // count)[0]
+    seed, trials = as_seed(key), (_PATHS if traits_of(model).has_cheap_draws else _COSTLY_PATHS) // count
+    ended = simulation.tally(simulation.job_for(seed, BY_TRUTH), trials, lambda _: None).sums["times"][0].sum(0)
+    times = times[: times.searchsorted((ended.cumsum() > (1 - _STILL_GOING) * ended.sum()).argmax()) + 1]
+    job = simulation.job_for(seed, Probe(_evidence_and_stops, heeds_the_rule=False), until=int(times[-1]))
+    pool = simulation.pools(job, trials, room_for=trials)[0]
+    snapshots = jax.device_get(simulation.roll_out(pool, Keeping(times, ceil_power_of_two(len(times))))[0].snapshots)
     paths, rows = int(pool.batches[0]().trials) * count, list[tuple[np.ndarray, np.ndarray]]()
-
-    def keep(time: int, reports: tuple[Array, Array]) -> bool:
-        if time in times:
-            log_evidence, stops = (np.array(x[..., :paths]) for x in jax.device_get(reports))
-            ordered = log_evidence if count == 2 else np.sort(log_evidence, 0)
-            rows.append((ordered[-1] - ordered[-2], stops | (time == plan.max_time)))
-        return bool(rows) and np.mean(~np.any([stops for _, stops in rows], 0)) < _STILL_GOING
-
-    simulation.roll_out(pool, keep)
-    return Traces(times[: len(rows)], np.arange(paths) % count, *map(np.array, zip(*rows, strict=True)))
+    for place, time in enumerate(times):
+        log_evidence, stops = (x[..., :paths] for x in snapshot_at(snapshots, place).reports)
+        ordered = log_evidence if count == 2 else np.sort(log_evidence, 0)
+        rows.append((ordered[-1] - ordered[-2], stops | (time == plan.max_time)))
+    return Traces(times, np.arange(paths) % count, *map(np.array, zip(*rows, strict=True)))

@@ -1,230 +1,178 @@
 """Training paths: the posteriors of one rollout, kept at each epoch so that many boundaries can be tried on them.
 
-In NumPy an epoch holds only the paths that got that far. On a device it holds all, and masks stand in for that.
+In NumPy an epoch holds only the paths that got that far. On a device it holds all, and masks stand in for that. A
+*window* is as many epochs as fit the memory budget, which is usually all. One launch goes through a window.
 """
 
-import functools
-import operator
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
-from sjde_jax._core.arrays import namespace, rounded, to_host
-from sjde_jax._core.devices import budget_floats
-from sjde_jax._core.hypotheses import stack
-from sjde_jax._core.pytree import pytree, replace, static
+from sjde_jax._core.arrays import namespace, rounded, to_host, while_loop
+from sjde_jax._core.devices import across_devices, bucket, budget_floats
+from sjde_jax._core.paths import for_each_path, take_paths
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree, Seed
-from sjde_jax.decision.optimal import BayesDecision, judge
-from sjde_jax.decision.weights import Weights
-from sjde_jax.models.loss import loss_of
-from sjde_jax.models.posteriors import Moments, Pinned, Posteriors
 from sjde_jax.models.traits import traits_of
-from sjde_jax.sequential.drivers import Driver, NumpyDriver
-from sjde_jax.sequential.reports import BY_POSTERIOR, by_posterior
-from sjde_jax.sequential.rollout import Probe, Rollout, Standing
-from sjde_jax.sequential.rules.base import Schedule, schedule_of
-from sjde_jax.sequential.rules.boundary import Boundary, Features
-from sjde_jax.sequential.simulated import Batch
-from sjde_jax.sequential.step import Procedure
-from sjde_jax.sequential.tally import Labels, Tally, num_groups, sums_of
+from sjde_jax.planning.boundaries.candidate import STOPS, Candidate, Ends, Stops, driver_beside, sums_at
+from sjde_jax.sequential.drivers import Keeping, NumpyDriver, RolledOut, Snapshot, snapshot_at
+from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.tally import Labels, Tally
 from sjde_jax.sequential.trials import Pool, Simulation
 
-_BUDGET_SHARE = 1 / 3  # for the kept epochs; the rest are simulated again when they are needed
+_BUDGET_SHARE = 1 / 3  # for a window; the others are simulated again when they are needed
+_LEAST_WINDOW = 128  # epochs, which most horizons fit in, so that they share their programs
 
 
 class Kept(NamedTuple):
-    posteriors: Posteriors
-    numbers: Array | None  # of the paths that these are, unless they are all
-    spending: Array | None = None  # [2, P] on a menu: the cost so far and that of the next step, in the policy's unit
+    """One epoch's paths."""
 
-    def stops_at(self, epoch: Array) -> "Stops":
-        return Stops(epoch, self.posteriors, None if self.spending is None else self.spending[0])
+    stops: Stops  # if they were to stop now
+    numbers: Array | None  # of the paths that these are, unless they are all
 
     def of(self, values: Array) -> Array:
         """These paths' entries of values for all paths."""
         return values if self.numbers is None else values.take(self.numbers, mode="clip")
 
-    def narrowed(self, last_epochs: Array, epoch: Array) -> "Kept":
-        """Only the paths that go on beyond this epoch, where shapes may change."""
-        if self.numbers is None or len(some := np.flatnonzero(self.of(last_epochs) > epoch)) == len(self.numbers):
+    def narrowed(self, last_times: Array, time: Array) -> "Kept":
+        """Only the paths that go on beyond this time, where shapes may change."""
+        if self.numbers is None or len(some := np.flatnonzero(self.of(last_times) > time)) == len(self.numbers):
             return self
-        return jax.tree.map(lambda x: x.take(some, -1, mode="clip"), self)
+        return Kept(take_paths(self.stops, some), self.numbers[some])
 
     def put(self, old: PyTree, where: Array, new: PyTree) -> PyTree:
         """`old`, which is for all paths, with these paths' `new` entries in some places. NumPy changes it in place."""
         if self.numbers is None:
             return jax.tree.map(lambda x, y: namespace(x).where(where, y, x).astype(x.dtype), old, new)
         some = np.flatnonzero(where)
-        for x, y in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
-            x[..., self.numbers[some]] = y.take(some, -1) if np.ndim(y) else y
+        for x, y in zip(jax.tree.leaves(old), jax.tree.leaves(take_paths(new, some)), strict=True):
+            x[..., self.numbers[some]] = y
         return old
 
 
-class Stops(NamedTuple):
-    """Where each path stops. A spare place has the epoch -1."""
+class Span(NamedTuple):
+    """The epochs of a window that a launch is to take."""
 
-    epoch: Array
-    posteriors: Posteriors
-    spent: Array | None = None
-
-
-@pytree
-class Candidate:
-    """A boundary with its weights."""
-
-    rule: Boundary
-    weights: Weights
-    pinned: Pinned | None
-    horizon: Array  # at which it always stops
-    form: str = static()
-
-    def judged(self, posteriors: Posteriors) -> tuple[BayesDecision, Features]:
-        optimal = judge(posteriors, self.weights, self.pinned, self.form)
-        return optimal, self.rule.features(posteriors.log_evidence, optimal)
-
-    def rolled_out(self, simulation: Simulation, seed: Seed, count: int) -> Tally:
-        """On `count` trials, each counted by its posterior."""
-        job = simulation.job_for(seed, BY_POSTERIOR, rule=self.rule, weights=self.weights)
-        return simulation.tally(job, count, lambda _: None)
+    first: Array
+    end: Array
 
 
-def _posteriors(procedure: Procedure, ending: Standing) -> tuple[Posteriors, Array, Array | None]:
-    """In as few numbers as the weights' form allows."""
-    posteriors, pinned = ending.belief.evidence[:2]
-    if not procedure.needs_means:
-        posteriors = posteriors._replace(means=None)
-    elif isinstance(posteriors, Moments) and len(posteriors.mmse) == 2 and pinned is None:
-        posteriors = posteriors.compact()
-    spending, choosing = None, ending.state.choosing
-    if policy := procedure.policy:
-        spending = stack([choosing.spent, policy.cost_of(choosing.choice)]) / policy.unit
-    return posteriors, ending.state.progress.time, spending
+def copied(arrays: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.copy(), arrays)
 
 
-class TrainingPool:
-    """The training paths of one pool."""
+class Stopped(NamedTuple):
+    """The training paths under some rule."""
 
-    def __init__(self, training: "Training", pool: Pool, epochs_kept: int) -> None:
-        self._training, self._pool, self._epochs_kept = training, pool, epochs_kept
-        reports, batches = self._record(0)
-        self.labels, self.whole = training.driver.apply(_start, (pool.job, training.times), (reports, batches))[0]
-
-    def _record(self, window: int) -> tuple[PyTree, PyTree]:
-        training, self._kept = self._training, dict[int, Kept]()
-        epochs = range(window * self._epochs_kept, (window + 1) * self._epochs_kept)
-        wanted = {int(t): k for k, t in enumerate(training.times) if k in epochs}
-
-        def keep(time: int, reports: PyTree) -> None:
-            if time in wanted:
-                self._kept[wanted[time]] = training.driver.apply(_keep, np.int32(time), training.fetched(reports))[0]
-            self.last = int(np.searchsorted(training.times, time))
-
-        reports, batches = training.simulation.roll_out(self._pool, keep)
-        return training.fetched(reports), batches
-
-    def at(self, epoch: int) -> Kept:
-        if epoch not in self._kept:
-            self._record(epoch // self._epochs_kept)
-        return self._kept[epoch]
-
-    def stops_under(self, candidate: Candidate) -> tuple[Stops, int]:
-        """With the last epoch at which a path was asked."""
-        driver = self._training.driver
-        stops = driver.apply(copied, None, self.whole)[0]
-        for epoch in range(self.last + 1):
-            stops, going = driver.apply(_try, (candidate, np.int32(epoch)), (self.at(epoch), stops))
-            if not going:
-                break
-        return stops, epoch
+    stops: Stops
+    last_time: int
 
 
 class Training:
-    def __init__(
-        self, simulation: Simulation, job: Rollout, count: int, times: np.ndarray, keeps_epochs: bool = True
-    ) -> None:
-        """Follows `count` trials until the job's rule stops them. No boundary that is tried can go on for longer."""
-        self.simulation, self.times, self.count, self._job = simulation, times, count, job
-        self.schedule: Schedule = to_host(schedule_of(job.procedure.rule))
-        model = job.procedure.model
-        traits = traits_of(model)
-        is_on_host = simulation.driver.is_on_host and loss_of(model).is_squared
-        self.driver: Driver = NumpyDriver() if is_on_host else simulation.driver
-        pools = simulation.pools(job.probed(Probe(_posteriors, at_every_epoch=keeps_epochs)), count)
-        floats = (traits.floats_per_belief if job.procedure.needs_means else 2 * model.num_hypotheses) + 2
-        epochs_kept = max(int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools)), 1)
-        self.parts = list(simulation.for_each(lambda pool: TrainingPool(self, pool, epochs_kept * keeps_epochs), pools))
+    def __init__(self, simulation: Simulation, limit: Candidate, seed: Seed, count: int, room_for: int) -> None:
+        """Follows `count` trials until `limit` stops them. No boundary that is tried can go on for longer.
 
-    def tally(self, candidate: Candidate, stops: list[Stops] | None = None) -> Tally:
-        """Where the candidate stops, or at the stops given."""
-        stops = stops or [part.stops_under(candidate)[0] for part in self.parts]
-        return self._tallied(candidate, stops, [None] * len(stops))
+        Sets with the same `room_for` share their compiled programs.
+        """
+        self._simulation, self._limit, self._seed, self._room_for = simulation, limit, seed, room_for
+        self.count, self.times, self.schedule = count, limit.rule.times, to_host(limit.rule.schedule)
+        self.driver, model, pools = driver_beside(simulation), simulation.model, self._pools(None)
+        floats = traits_of(model).floats_per_belief if simulation.needs_means else 2 * model.num_hypotheses
+        fitting = int(_BUDGET_SHARE * budget_floats() / (floats + 3) / sum(pool.size for pool in pools))
+        self.room = int(np.clip(fitting, 1, bucket(self.times.searchsorted(limit.horizon), _LEAST_WINDOW, 2)))
+        self.labels: Labels = self.driver.divide(_joined(None, [simulation.labels(pool) for pool in pools])[0])
+        self.whole = self._record(0, pools)
 
-    def at_the_end(self, candidate: Candidate, decisions: tuple[Array, ...] | None = None) -> Tally:
-        """Where the job's rule stopped the paths: with the candidate's decisions there, or with those given."""
-        given = [None] * len(self.parts) if decisions is None else self.fetched(decisions)
-        return self._tallied(candidate, [part.whole for part in self.parts], given)
+    def _pools(self, until: int | None) -> list[Pool]:
+        job = self._limit.job(self._simulation, self._seed, STOPS, until)
+        return self._simulation.pools(job, self.count, room_for=self._room_for)
 
-    def _tallied(self, candidate: Candidate, stops: list[Stops], decisions: Sequence[Array | None]) -> Tally:
-        parts = zip(stops, (part.labels for part in self.parts), decisions, strict=True)
-        found = (self.driver.apply(_tally, candidate, part) for part in parts)
-        return functools.reduce(operator.add, (Tally(sums, (made,)) for made, sums in found))
+    def _record(self, first: int, pools: list[Pool]) -> Stopped:
+        simulation, keeping = self._simulation, Keeping(self.times[first : first + self.room], self.room)
+        self._first, self._window = first, None  # the last window makes way
+        parts = list(simulation.for_each(lambda pool: simulation.roll_out(pool, keeping)[0], pools))
+        if isinstance(self.driver, NumpyDriver):
+            stops, self._window = _on_the_host(parts, keeping.times)
+        else:
+            arrays = [part[:2] for part in parts]
+            stops, self._window = arrays[0] if len(parts) == 1 else self.driver.apply(_joined, None, arrays)[0]
+        return Stopped(stops, max(part.last_time for part in parts))
 
-    def fetched(self, arrays: PyTree) -> PyTree:
-        """From the simulation's driver to this one."""
-        return jax.device_get(arrays) if isinstance(self.driver, NumpyDriver) else arrays
+    def spans(self, last_time: int) -> list[Span]:
+        """Of the epochs before this time. There is always one, though it may be empty."""
+        end = int(self.times.searchsorted(last_time))
+        return [Span(np.int32(k), np.int32(min(k + self.room, end))) for k in range(0, max(end, 1), self.room)]
+
+    def window(self, span: Span) -> Any:
+        if span.first != self._first:
+            last = min(span.first + self.room, self.times.searchsorted(self._limit.horizon)) - 1
+            self._record(int(span.first), self._pools(until=int(self.times[last])))
+        return self._window
+
+    def under_rule(self, candidate: Candidate) -> tuple[Stopped, Tally]:
+        candidate, stops = candidate.placed(self.driver), self.whole.stops
+        for span in self.spans(self.whole.last_time):
+            arrays = self.window(span), stops, self.labels
+            (stops, decisions), (sums, (goes_on, last_time)) = self.driver.apply(_forwards, (candidate, span), arrays)
+            if not goes_on:
+                break
+        return Stopped(stops, int(last_time)), Tally(sums, (decisions,))
+
+    def tally(self, candidate: Candidate) -> Tally:
+        return self.under_rule(candidate)[1]
+
+    @property
+    def ends(self) -> Ends:
+        return Ends(self.driver, [(self.whole.stops, self.labels)], self.count)
 
     def under(self, schedule: Schedule) -> "Training":
         """From the same seed, with this schedule's policy."""
-        procedure = self._job.procedure
-        rule = replace(procedure.rule, schedule=rounded(schedule))
-        job = self.simulation.job_for(self._job.scenario.seed, rule=rule, weights=procedure.weights)
-        return Training(self.simulation, job, self.count, self.times)
+        limit = replace(self._limit, rule=replace(self._limit.rule, schedule=rounded(schedule)))
+        return Training(self._simulation, limit, self._seed, self.count, self._room_for)
 
     def rolled_out(self, candidate: Candidate) -> Tally:
         """For a candidate whose policy takes other paths than those kept. They are drawn from the same seed."""
-        sums = candidate.rolled_out(self.simulation, self._job.scenario.seed, self.count).sums
+        sums = candidate.rolled_out(self._simulation, self._seed, self.count).sums
         time = sums["spent"] / float(candidate.rule.schedule.policy.unit)
         return Tally(sums | {"time": time, "late_risk": np.nan * time})
 
 
-def _start(shared: tuple[Rollout, Array], arrays: tuple[PyTree, Batch]) -> tuple[tuple[Labels, Stops], None]:
-    (job, times), ((posteriors, time, spending), batch) = shared, arrays
-    labels, xp = job.scenario.labels(batch, len(time)), namespace(time)
-    return (
-        labels,
-        Kept(posteriors, None, spending).stops_at(
-            xp.where(labels.is_wanted, xp.searchsorted(times, time), -1).astype(np.int32)
-        ),
-    ), None
+def _joined(_: None, pools: list[PyTree]) -> tuple[PyTree, None]:
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, -1), *pools), None
 
 
-def _keep(time: Array, reports: PyTree) -> tuple[Kept, None]:
-    posteriors, times, spending = reports
-    if namespace(reports) is not np:
-        return copied(None, Kept(posteriors, None, spending))
-    numbers = np.flatnonzero(times == time)
-    return jax.tree.map(lambda x: x.take(numbers, -1), Kept(posteriors, None, spending))._replace(numbers=numbers), None
+def _on_the_host(parts: list[RolledOut], times: np.ndarray) -> tuple[Stops, list[Snapshot]]:
+    """The pools' paths side by side, and at each time only those that got that far."""
+    parts, by_time = jax.device_get(parts), dict[int, list[Snapshot]]()
+    offsets = np.cumsum([0] + [len(part.reports.time) for part in parts])
+    for (_, snapshots, last_time), offset in zip(parts, offsets, strict=False):
+        for place, time in enumerate(times[times <= last_time]):
+            stops, numbers = snapshot_at(snapshots, place)
+            if numbers is None:
+                stops = take_paths(stops, numbers := np.flatnonzero(stops.time == time))
+            by_time.setdefault(time, []).append(Snapshot(stops, numbers + offset))
+
+    def joined(pools: list[Snapshot]) -> Snapshot:
+        return pools[0] if len(pools) == 1 else _joined(None, [for_each_path(x, len(x.numbers)) for x in pools])[0]
+
+    return _joined(None, [part.reports for part in parts])[0], list(map(joined, by_time.values()))
 
 
-def copied(_: None, arrays: PyTree) -> tuple[PyTree, None]:
-    return jax.tree.map(lambda x: x.copy(), arrays), None
+def _forwards(shared: tuple[Candidate, Span], arrays: tuple[Any, Stops, Labels]) -> tuple[PyTree, PyTree]:
+    """Stops the paths where the candidate would within the span, and tallies them."""
+    (candidate, span), (window, stops, labels) = shared, arrays
+    xp, rule = namespace(stops), candidate.rule
 
+    def try_epoch(carried: tuple[Array, Stops, Array]) -> tuple[Array, Stops, Array]:
+        epoch, stops, _ = carried
+        kept = Kept(*snapshot_at(window, epoch - span.first)).narrowed(stops.time, rule.times[epoch])
+        ends, last = rule.stops(epoch, candidate.judged(kept.stops.posteriors)[1]), kept.of(stops.time)
+        goes_on = (~ends & (last > rule.times[epoch + 1])).any()
+        return epoch + 1, kept.put(stops, ends & (last > rule.times[epoch]), kept.stops), goes_on
 
-def _try(shared: tuple[Candidate, Array], arrays: tuple[Kept, Stops]) -> tuple[Stops, Array]:
-    (candidate, epoch), (kept, stops) = shared, arrays
-    kept = kept.narrowed(stops.epoch, epoch)
-    ends, last = candidate.rule.stops(epoch, candidate.judged(kept.posteriors)[1]), kept.of(stops.epoch)
-    going = namespace(ends).count_nonzero(~ends & (last > epoch + 1))
-    return kept.put(stops, ends & (last > epoch), kept.stops_at(epoch)), going
-
-
-def _tally(candidate: Candidate, arrays: tuple[Stops, Labels, Array | None]) -> tuple[Array, PyTree]:
-    (epoch, posteriors, spent), labels, decision = arrays
-    count, time = len(candidate.weights.a), namespace(epoch).asarray(candidate.rule.times)[epoch]
-    optimal = judge(posteriors, candidate.weights, candidate.pinned, candidate.form)
-    report = by_posterior(posteriors, optimal, time if spent is None else spent)
-    report.figures["late_risk"] = optimal.risk(candidate.weights) * (time >= candidate.horizon)
-    report = report if decision is None else report._replace(decision=decision)
-    return report.decision, sums_of(report, labels, (num_groups(count), count, count))
+    start = span.first, copied(stops), np.True_
+    _, stops, goes_on = while_loop(lambda carried: (carried[0] < span.end) & carried[2], try_epoch, start, xp)
+    decisions, sums = sums_at(candidate, (stops, labels, None))
+    return (stops, decisions), (sums, across_devices(xp.stack([goes_on, stops.time.max()]), lax.pmax))

@@ -13,9 +13,9 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Filter, filter_of
 from sjde_jax.models.loss import loss_of
+from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter, cautious
 from sjde_jax.planning.boundaries.setting import Setting
-from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.sequential.policy import Policy, TradeOff, best_of
 from sjde_jax.sequential.rules.base import Schedule
 

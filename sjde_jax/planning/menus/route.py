@@ -13,10 +13,10 @@ import numpy as np
 from sjde_jax._core.arrays import quietly, rounded
 from sjde_jax._core.pytree import replace
 from sjde_jax.planning import screening
+from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.route import certified
 from sjde_jax.planning.boundaries.setting import FINENESS, FIRST_HORIZON, Setting
-from sjde_jax.planning.boundaries.training import Candidate
 from sjde_jax.planning.menus.pricing import (
     TYPICAL_PER_MEAN,
     in_balance,
@@ -93,7 +93,7 @@ def _rough(problem: PlanningProblem) -> tuple[Setting, Fit]:
         style=Style.plain(len(design.menu.costs)),
         first=np.zeros((), np.int32),
         unit=np.median(design.menu.costs),
-        max_time=design.max_time,
+        max_time=np.asarray(design.max_time, np.int32),
         num_supposed=min(len(time_weights), supposed),
     ).for_model(search.evaluator.model)
     for _ in range(_SCALINGS):
