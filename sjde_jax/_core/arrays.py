@@ -195,7 +195,7 @@ def with_row(tree: PyTree, index: Any, row: PyTree) -> Any:
 def extended(array: Any, *shape: int) -> Any:
     """A host array with its last entries repeated, until its first axes have these lengths."""
     widths = [(0, new - old) for new, old in zip((*shape, *array.shape[len(shape) :]), array.shape, strict=True)]
-    return np.pad(array, widths, "edge")
+    return np.pad(array, widths, "edge" if array.size else "constant")
 
 
 def padded(series: Any, length: int, fill: Any = 0, axis: int = 0) -> Any:

@@ -10,6 +10,20 @@ import jax
 from sjde_jax._core.arrays import is_concrete, quietly, to_host
 from sjde_jax._core.sharding import on_this_shard, wherever_sharded
 
+LAUNCH_EVENT = "/sjde_jax/launch"  # for the listeners of `jax.monitoring`
+
+
+def recording_launches(program: Callable[..., Any]) -> Callable[..., Any]:
+    """Records each call that is a launch of its own, and not part of a trace."""
+
+    def call(*arguments: Any, **named: Any) -> Any:
+        result = program(*arguments, **named)
+        if is_concrete(result):
+            jax.monitoring.record_event(LAUNCH_EVENT)
+        return result
+
+    return call
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for the package's formulas, with its `lower`. Keyword-only parameters are static."""
@@ -24,7 +38,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     # JAX compiles again for each of the caller's settings, so ours are put in force outside the program.
     def call(*arguments: Any, **named: Any) -> Any:
         with quietly():
-            return jitted(*arguments, **named)
+            return recording_launches(jitted)(*arguments, **named)
 
     call.lower = quietly()(jitted.lower)  # type: ignore[attr-defined]
     return call

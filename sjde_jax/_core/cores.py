@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 from sjde_jax._core.arrays import is_concrete, real_dtype
-from sjde_jax._core.compiling import compiled
+from sjde_jax._core.compiling import compiled, recording_launches
 from sjde_jax._core.devices import is_on_cpu
 
 S = TypeVar("S")
@@ -50,7 +50,7 @@ def in_threads(jitted: Any, calls: Sequence[tuple[Any, ...]], threads: int, **st
     if min(threads, len(calls)) == 1:
         return jax.device_get([jitted(*arguments, **static) for arguments in calls])
     # Compiled here, because JAX's settings, float64 among them, belong to the calling thread.
-    program = jitted.lower(*calls[0], **static).compile()
+    program = recording_launches(jitted.lower(*calls[0], **static).compile())
     leaves, structure = jax.tree.flatten(list(calls))
     moved = jax.device_put({id(leaf): leaf for leaf in leaves})  # what the calls share is moved once
     calls = jax.tree.unflatten(structure, [moved[id(leaf)] for leaf in leaves])

@@ -20,6 +20,7 @@ _AXIS = "work"
 _DEFAULT_BYTES = 2**30
 _DEVICE_SHARE = 1 / 8  # leaves room for the user's own arrays
 _CPU_CACHE_BYTES = 2**23  # a CPU is fastest while a block stays in its caches
+_THREADS_PER_CORE = 2**11  # that each multiprocessor of an NVIDIA GPU holds, at most
 _settings: dict[str, float | None] = {"budget": None, "is_forced": False}
 
 
@@ -81,6 +82,11 @@ def is_on_cpu(mesh: Mesh | None = None) -> bool:
 def block_floats() -> int:
     """The floats that one compiled program may work on. Nested batches divide them up with `count_within`."""
     return min(budget_floats(), _CPU_CACHE_BYTES // real_dtype().itemsize) if is_on_cpu() else budget_floats()
+
+
+def threads_at_once() -> int:
+    """About how many an accelerator runs, so that a smaller block would be no faster. A GPU reports its cores."""
+    return _THREADS_PER_CORE * getattr(jax.local_devices()[0], "core_count", 1)
 
 
 def count_within(floats: float, each: float, most: float = np.inf) -> int:

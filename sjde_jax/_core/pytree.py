@@ -67,9 +67,18 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def as_leaf(instance: T, name: str, value: Any) -> T:
+    """A copy in which a static field holds an array, and so is a leaf."""
+    return replace(instance, **{name: value}, _is_static=instance._is_static | {name: False})  # type: ignore[attr-defined]
+
+
 def _register(cls: type) -> None:
+    """A class with `_packed` and `_unpacked` shows JAX other leaves than its fields, and gets those back."""
+    is_packable = hasattr(cls, "_packed")
+
     def flatten(instance: Any) -> tuple[list[tuple[Any, Any]], Any]:
-        values, layout = vars(instance), getattr(instance, "_is_static", {})
+        values = vars(instance._packed() if is_packable else instance)
+        layout = getattr(instance, "_is_static", {})
         added = [name for name in values if name not in layout and name != "_is_static"]
         if added:
             layout = layout | {name: not _holds_arrays(values[name]) for name in added}
@@ -81,9 +90,10 @@ def _register(cls: type) -> None:
     def unflatten(structure: Any, children: Any) -> Any:
         leaves = iter(children)
         values = {name: _unboxed(value) if fixed else next(leaves) for name, fixed, value in structure}
-        if len(values) > len(getattr(cls, "_is_static", ())):  # JAX may have put placeholders in the leaves
-            values["_is_static"] = {name: fixed for name, fixed, _ in structure}
-        return assign(object.__new__(cls), **values)
+        if (layout := {name: fixed for name, fixed, _ in structure}) != getattr(cls, "_is_static", {}):
+            values["_is_static"] = layout  # JAX may have put placeholders in the leaves
+        instance: Any = assign(object.__new__(cls), **values)
+        return instance._unpacked() if is_packable else instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 

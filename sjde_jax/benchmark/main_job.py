@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from scipy import optimize, special
 
 import sjde_jax as sj
-from sjde_jax.benchmark.timing import KEY, compilations
+from sjde_jax._core.compiling import recording_launches
+from sjde_jax.benchmark.timing import KEY, host_work
 
 # Of the some hundred figures, one is this many standard errors out by chance in about one run in a thousand.
 _STDERRS = 5
@@ -83,7 +84,7 @@ def gradient(scale: Scale) -> TimedJob:
     """Of the cost in the information, under `jit`. Its spread over keys gives its standard error."""
     U, draws = np.array([[6, 2, -1], [2, 4, 0.5], [-1, 0.5, 3]]), 2**22 if scale.is_large else 2**16
     weights, keys, step = sj.Weights([0.5, 0.5], 0.5), list(jax.random.split(KEY, 32)), 1e-5
-    slope = jax.jit(jax.grad(lambda U, key: sj.optimal_cost(key, _LQG, weights, U, draws).value))
+    slope = recording_launches(jax.jit(jax.grad(lambda U, key: sj.optimal_cost(key, _LQG, weights, U, draws).value)))
 
     def checks(slopes: list[jax.Array]) -> Iterator[Check]:
         for i, j in zip(*np.triu_indices(3), strict=True):
@@ -120,12 +121,12 @@ def tune(scale: Scale) -> TimedJob:
 
 def trials(scale: Scale) -> TimedJob:
     """Of the README's plan, which is itself small enough to be made on the host."""
-    with compilations() as compiling:
+    with host_work() as planning:
         plan = sj.plan(KEY, _LQG, _LQG_TARGETS, np.eye(3), _STEPS, **_READINGS)
     count = 2**23 if scale.is_large else 2**18
 
     def checks(study: sj.Study) -> Iterator[Check]:
-        yield Check("compilations for a small plan", len(compiling), 0, 0, 1)
+        yield Check("compilations for a small plan", planning.compilations, 0, 0, 1)
         yield Check.near("mean time", study.mean_time, plan.mean_time, study.mean_time_stderr, plan.mean_time_stderr)
         for name in ("error_probs", "mse"):
             for i in range(2):

@@ -1,6 +1,7 @@
 """How the benchmark measures."""
 
 import contextlib
+import dataclasses
 import functools
 import re
 import time
@@ -10,21 +11,35 @@ from typing import Any
 import jax
 import numpy as np
 
+from sjde_jax._core.compiling import LAUNCH_EVENT
+
 Rows = Iterator[tuple[str, dict[str, float]]]
 KEY = jax.random.key(0)
 
 _compiling: list[float] = []  # the seconds that XLA took for each program of this process
+_events: list[str] = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, duration_secs, **_: _compiling.append(duration_secs) if "backend_compile" in event else None
 )
+jax.monitoring.register_event_listener(lambda event, **_: _events.append(event))
+
+
+@dataclasses.dataclass
+class HostWork:
+    """What an accelerator would have waited for."""
+
+    compilations: int = 0
+    compiling: float = 0.0  # the seconds that XLA took
+    launches: int = 0  # of the package's programs
 
 
 @contextlib.contextmanager
-def compilations() -> Iterator[list[float]]:
-    """Once the block has ended, the list holds the seconds that XLA took for each program compiled in it."""
-    first, found = len(_compiling), list[float]()
-    yield found
-    found += _compiling[first:]
+def host_work() -> Iterator[HostWork]:
+    """It is filled in once the block has ended."""
+    programs, events, work = len(_compiling), len(_events), HostWork()
+    yield work
+    work.compilations, work.compiling = len(_compiling) - programs, sum(_compiling[programs:])
+    work.launches = _events[events:].count(LAUNCH_EVENT)
 
 
 def seconds(*calls: Callable[[], Any], repeats: int = 5) -> np.ndarray:
@@ -46,7 +61,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[]
     return functools.partial(program, *arguments), {"compile s": elapsed, "peak MiB": peak / 2**20}
 
 
-def launches(function: Callable[..., Any], *arguments: Any) -> int:
+def kernels(function: Callable[..., Any], *arguments: Any) -> int:
     """The kernels that one call of the compiled program runs, outside its conditionals."""
     text = jax.jit(function).lower(*arguments).compile().as_text() or ""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)", text, re.MULTILINE))

@@ -19,10 +19,8 @@ from sjde_jax._core.cores import usable_cores
 from sjde_jax._core.devices import as_on_an_accelerator
 from sjde_jax.benchmark import main_job
 from sjde_jax.benchmark.names import ACCELERATOR_PATH, SECTIONS
-from sjde_jax.benchmark.timing import compilations
+from sjde_jax.benchmark.timing import HostWork, host_work
 
-# In GiB. An accelerator's pools fill the budget, so more slows a CPU. With less, training paths are simulated again.
-_SMALL_BUDGET = 2**-4
 Record = dict[str, Any]
 
 
@@ -39,24 +37,24 @@ def machine() -> Record:
     } | {module.__name__: module.__version__ for module in (sj, jax, jaxlib, np)}
 
 
-def _timed(work: Callable[[], Any], is_forced: bool) -> tuple[Any, float, list[float]]:
-    with as_on_an_accelerator() if is_forced else contextlib.nullcontext(), compilations() as compiling:
+def _timed(work: Callable[[], Any], is_forced: bool) -> tuple[Any, float, HostWork]:
+    with as_on_an_accelerator() if is_forced else contextlib.nullcontext(), host_work() as counts:
         start = time.perf_counter()
         result = jax.block_until_ready(work())
-        return result, time.perf_counter() - start, compiling
+        return result, time.perf_counter() - start, counts
 
 
 def _checked_and_timed(name: str, is_forced: bool, is_large: bool) -> Iterator[Record]:
-    if is_forced and not is_large:
-        sj.set_memory_budget(_SMALL_BUDGET)
     job = getattr(main_job, name)(main_job.Scale(is_large, sj.device_mesh(jax.devices()[:1]) if is_forced else None))
-    result, seconds, compiling = _timed(job.work, is_forced)
-    figures = {"first call s": seconds, "compiling s": sum(compiling), "compilations": len(compiling)}
+    result, seconds, counts = _timed(job.work, is_forced)
+    figures = {"first call s": seconds, "compiling s": counts.compiling, "compilations": counts.compilations}
+    figures["launches"] = counts.launches
     yield {"case": name, "figures": job.size | figures}
     for check in job.checks(result):
         yield {"check": check.record()}
-    _, seconds, compiling = _timed(job.work, is_forced)
-    yield {"case": name, "figures": {"second call s": seconds, "compilations in the second": len(compiling)}}
+    _, seconds, counts = _timed(job.work, is_forced)
+    figures = {"compilations in the second": counts.compilations, "launches in the second": counts.launches}
+    yield {"case": name, "figures": {"second call s": seconds} | figures}
 
 
 def records(name: str, on: str, is_large: bool) -> Iterator[Record]:

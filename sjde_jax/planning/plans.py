@@ -20,6 +20,7 @@ from sjde_jax.models.statistics import needs_double
 from sjde_jax.models.stepwise import Truths
 from sjde_jax.models.sums import sum_law_of
 from sjde_jax.models.variants import at_resolution, resolution_for
+from sjde_jax.planning import stacking
 from sjde_jax.planning.boundaries.bound import lower_bound
 from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
@@ -71,6 +72,7 @@ class Plan(Tuned):
     """A procedure that meets the targets soonest, with the fields of `Tuned`.
 
     `outcome` is "impossible" only if no amount of data helps, and "needs_more_time" if `max_time` is proved too short.
+    Plans of one shape stack with `jax.tree.map`, and `vmap` then maps `run` and `stream` over them.
 
     Attributes:
         alpha: for `sj.run` and `sj.simulate`, with `weights`. NaN if the outcome is "impossible", or if the rule stops
@@ -109,6 +111,9 @@ class Plan(Tuned):
     _level: int | None = static(default=None)  # the resolution of a general model's nodes, under its released name
     mean_cost: float | None = None
     mean_cost_stderr: float | None = None
+    _sizes: Array | None = None  # of the arrays that `_packed` has padded
+
+    _packed, _unpacked = stacking.packed, stacking.unpacked
 
     def _procedure(self) -> tuple[Model, Any, Any, Rule]:
         if self.outcome == "impossible" or (self.outcome in PROOFS and self.rule is None):

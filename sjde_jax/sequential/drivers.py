@@ -25,6 +25,7 @@ from sjde_jax._core.devices import (
     count_within,
     is_on_cpu,
     on_own_arrays,
+    threads_at_once,
     uploaded,
 )
 from sjde_jax._core.linalg import computed_once, matmul
@@ -36,12 +37,10 @@ from sjde_jax.sequential.epochs import Epochs
 # the many paths that last that long. JAX works through a pool in blocks, which stay in a CPU's caches.
 _NUMPY_POOL = 2**17
 _CPU_BLOCK, _CPU_POOL, _CPU_POOL_FLOATS = 2**12, 2**18, 2**25
-# A large GPU runs about 2^18 threads at once, so a smaller block than half of that would be no faster.
-_FULL_ACCELERATOR, _ACCELERATOR_POOL = 2**17, 2**22
-_SMALLEST_POOL, _POOL_GROWTH = 2**13, 8  # on an accelerator, which so has four sizes of pool to compile for
+_SMALLEST_POOL, _POOL_GROWTH, _ACCELERATOR_POOL = 2**13, 8, 2**22  # so an accelerator has four sizes to compile for
 _POOL_SHARE = 1 / 8  # of the budget: there is a pool for each thread, and starting one takes a few copies
 _LEAST_FILL = 0.75  # moving the paths costs about a third of a step
-_CPU_BLOCKS, _ACCELERATOR_BLOCKS = 64, 8  # in a pool, since its last few paths take a whole block for many epochs
+_CPU_BLOCKS, _ACCELERATOR_BLOCKS = 64, 16  # in a pool, since its last few paths take a whole block for many epochs
 _COUNTING_ROW = 32
 
 _DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
@@ -95,7 +94,7 @@ class Snapshot(NamedTuple):
     numbers: Array | None  # of the paths that these are, unless they are all
 
 
-def snapshot_at(snapshots: list[Snapshot] | Snapshot, place: Array | int) -> Snapshot:
+def snapshot_at(snapshots: list[Snapshot] | Snapshot, place: Any) -> Snapshot:
     return snapshots[place] if isinstance(snapshots, list) else jax.tree.map(computed_once, take(snapshots, place))
 
 
@@ -155,7 +154,7 @@ class NumpyDriver:
         self, job: Job, givens: list[PyTree], size: Size, epochs: Epochs, count: int, keeping: Keeping | None = None
     ) -> RolledOut:
         paths, data, wanted = job.start(self.place(givens[0]), count)
-        numbers, reports, snapshots = np.arange(wanted), None, []
+        numbers, reports, snapshots = np.arange(int(wanted)), None, []
         paths = take_paths(paths, numbers)
         for epoch, (time,) in epochs.one_by_one():
             paths, going, is_ready, report = job.advance(data, epoch, for_each_path(paths, len(numbers)))
@@ -248,7 +247,7 @@ def _block_width(size: Size, count: int, stretch: PyTree) -> int:
     if is_on_cpu():
         most, wanted = min(_CPU_BLOCK, count), count / _CPU_BLOCKS
     else:
-        most, wanted = count, max(count / _ACCELERATOR_BLOCKS, _FULL_ACCELERATOR)
+        most, wanted = count, max(count / _ACCELERATOR_BLOCKS, threads_at_once())
     usual = count_within(block_floats() / 2, size.working, min(most, wanted))
     # Every block reads all of the epoch's factors. If they outweighed its paths, that would take most of the time.
     factors = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(stretch))
@@ -283,7 +282,7 @@ def _open(shared: tuple[Job, PyTree], given: PyTree, count: int, width: int, kep
 _Carried = tuple[jax.Array, _Pool, jax.Array]  # the epochs taken, the pool, and the number of paths still going
 
 
-def _advance_through(shared: tuple[Job, PyTree, Array, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
+def _advance_through(shared: tuple[Job, PyTree, jax.Array, PyTree], pool: _Pool, width: int) -> tuple[_Pool, jax.Array]:
     """A stretch's real epochs, or as many as some path lasts. With their number, and whether any path goes on."""
     job, stretch, length, places = shared
 

@@ -12,7 +12,7 @@ import pytest
 
 import sjde_jax as sj
 from sjde_jax._core.devices import as_on_an_accelerator
-from sjde_jax.sequential.drivers import JaxDriver
+from sjde_jax.benchmark.timing import host_work
 from tests.problems import KEY, Normal, U, assert_within, paper, random_rows, stored_plan
 
 pytestmark = pytest.mark.compile_bound
@@ -144,20 +144,38 @@ def test_on_an_accelerator_the_number_of_draws_picks_no_program(compilations):
         assert_within(cost.value, values[-1].value, cost.stderr, values[-1].stderr)
 
 
+def small_plan(error=0.1, mean=1, noise=1.0, gain=1.0, max_time=8):
+    model, targets = sj.LinearGaussian([-mean, mean], 0.1, noise), sj.Targets(error, mse=0.2)
+    return sj.plan(KEY, model, targets, gain, max_time, stop_on="readings", mesh=sj.device_mesh())
+
+
 @pytest.mark.usefixtures("accelerator", "simulated")
-def test_every_program_of_a_plan_and_its_bound_suits_a_gpu_and_returns_only_sums(programs, monkeypatch):
+def test_a_plan_on_the_device_takes_few_programs_which_suit_a_gpu_and_serve_nearby_problems(programs, monkeypatch):
     """The benchmark checks the plans that are found this way against known values."""
+    sj.set_memory_budget(budget := 4 * BUDGET)  # which holds all the training paths
     fetched, device_get = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda x: fetched.extend(map(np.size, jax.tree.leaves(x))) or device_get(x))
-    problem, mesh = (sj.LinearGaussian([-1, 1], 0.1), sj.Targets(0.1, mse=0.2), 1.0, 5), sj.device_mesh()
-    plan = sj.plan(KEY, *problem, stop_on="readings", mesh=mesh)
-    bound, (texts, sizes) = plan.lower_bound(KEY, mesh=mesh), programs()
-    assert plan.met
+    with host_work() as first:
+        plan = small_plan()
+    with host_work() as nearby:
+        other = small_plan(error=0.07, mean=0.9, noise=1.2, gain=0.8, max_time=14)
+    assert plan.met and other.met and other.mean_time > 1.5 * plan.mean_time
+    assert first.compilations <= 8 and nearby.compilations == 0 and 10 < nearby.launches <= 150
+    assert small_plan().mean_time == plan.mean_time  # on a CPU, sums are the same from run to run
+    bound, (texts, sizes) = plan.lower_bound(KEY, mesh=sj.device_mesh()), programs()
     assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
-    assert len(texts) >= 3 and max(sizes) <= BUDGET
-    assert max(fetched) <= 1024
+    assert len(texts) >= 3 and max(sizes) <= budget
+    assert max(fetched) < 2**14  # rows of a table, and never the 2^15 training paths
     for text in texts:
         assert_is_portable(text)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("accelerator", "simulated")
+def test_training_paths_that_need_several_pools_and_windows_give_the_same_plan():
+    whole = small_plan()
+    sj.set_memory_budget(BUDGET / 4)
+    assert_within(small_plan().mean_time, whole.mean_time, whole.mean_time_stderr)
 
 
 def test_the_checks_can_fail(programs):
@@ -203,17 +221,16 @@ def test_the_budget_follows_the_devices_memory(monkeypatch):
 
 
 @pytest.mark.compile_bound
-def test_a_long_rollout_takes_a_few_launches(monkeypatch):
-    launches, call = [], JaxDriver._call
-    monkeypatch.setattr(JaxDriver, "_call", lambda *given, **named: launches.append(1) or call(*given, **named))
-    model, rule = sj.LinearGaussian([0, 0.1], 0), sj.baselines.SPRT(-3.0, 3.0)
-    on_the_host, on_the_device = (
-        sj.simulate(KEY, model, sj.Weights([1, 1]), None, 1.0, 200, 400, rule=rule, mesh=mesh)
-        for mesh in (None, sj.device_mesh())
-    )
-    assert on_the_device.truncated_share > 0.1  # so all 400 epochs were taken
+def test_a_long_rollout_takes_a_few_launches():
+    model, rule = sj.LinearGaussian([0, 0.05], 0), sj.baselines.SPRT(-3.0, 3.0)
+    with host_work() as work:
+        on_the_host, on_the_device = (
+            sj.simulate(KEY, model, sj.Weights([1, 1]), None, 1.0, 100, 1500, rule=rule, mesh=mesh)
+            for mesh in (None, sj.device_mesh())
+        )
+    assert on_the_device.truncated_share > 0.1  # so all the epochs were taken
     assert on_the_device.mean_time == pytest.approx(on_the_host.mean_time, rel=1e-2)
-    assert len(launches) <= 12
+    assert 3 <= work.launches <= 8
 
 
 @pytest.mark.compile_bound

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import sjde_jax as sj
+from sjde_jax._core.linalg import solve_tridiagonal
 from sjde_jax.planning.boundaries import backwards, control, regression, route
 from sjde_jax.planning.boundaries.fitting import Fitter
 from sjde_jax.planning.calibration import calibrate_simulated
@@ -136,3 +137,12 @@ def test_a_policy_takes_a_cheap_option_only_if_there_is_time():
     """The first gives twice the information for its cost, but needs over a thousand steps."""
     menu = sj.Menu([0.1, 1], [0.005, 1])
     assert [first_choice(sj.LinearGaussian([0, 1], 0), menu, steps) for steps in (100_000, 40)] == [0, 1]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 31, 64])
+def test_a_tridiagonal_system_is_solved_as_a_dense_one_is(size):
+    rng = np.random.default_rng(size)
+    beside = np.r_[rng.uniform(-1, 1, size - 1), 0]
+    diagonal, right = abs(beside) + np.roll(abs(beside), 1) + rng.uniform(0.01, 1, size), rng.normal(size=(2, size))
+    dense = np.diag(diagonal) + np.diag(beside[:-1], 1) + np.diag(beside[:-1], -1)
+    np.testing.assert_allclose(solve_tridiagonal(diagonal, beside, right), np.linalg.solve(dense, right.T).T, rtol=1e-9)

@@ -18,7 +18,7 @@ from sjde_jax._core.hypotheses import stack, total
 from sjde_jax._core.linalg import solve_tridiagonal
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import Array, PyTree
+from sjde_jax._core.types import Array, PyTree, Scalar
 from sjde_jax.planning.boundaries.candidate import Candidate, Stops, sums_at
 from sjde_jax.planning.boundaries.training import Kept, Span, copied
 from sjde_jax.sequential.drivers import snapshot_at
@@ -48,7 +48,7 @@ class Fitting(NamedTuple):
     candidate: Candidate
     span: Span
     priors: Array  # [epochs of the window, cells, knots], the last fit's values
-    knots: Array  # how many of the table's are not padding
+    knots: Scalar  # how many of the table's are not padding
 
 
 def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels]) -> tuple[PyTree, PyTree]:
@@ -104,7 +104,7 @@ def _risk(features: Features) -> Array:
     return features.unit * (features.error_risk + features.estimation_risk)
 
 
-def _within(features: Features, knots: Array) -> Features:
+def _within(features: Features, knots: Scalar) -> Features:
     """Paths in a table's padding are put at its last real knot."""
     xp, is_beyond = namespace(features), features.knot > knots - 2
     return features._replace(

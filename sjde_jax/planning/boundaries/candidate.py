@@ -90,7 +90,7 @@ class Ends(NamedTuple):
 
     driver: Driver
     pools: Sequence[tuple[Stops, Labels]]
-    count: int  # of trials
+    trials: int
 
     def tally(self, candidate: Candidate, decisions: tuple[Array, ...] | None = None) -> Tally:
         """With the candidate's decisions, or with those given."""

@@ -30,7 +30,7 @@ class Control:
     def __init__(self, problem: PlanningProblem, paths: Ends, means: bool) -> None:
         """`paths` were followed to max_time. The posterior `means` are needed if the weights price them."""
         self._paths, self._means, self._groups = paths, means, num_groups(problem.model.num_hypotheses)
-        draws = min(_DRAWS_PER_TRIAL * paths.count, _MOST_GROWTH * problem.search.evaluator.sampling.num_draws)
+        draws = min(_DRAWS_PER_TRIAL * paths.trials, _MOST_GROWTH * problem.search.evaluator.sampling.num_draws)
         count = self._groups * -(-draws // (_DRAWS_PER_TRIAL * _TRIALS_PER_PATH * self._groups))
         longest = problem.fixed_sample(problem.design.max_time, count).evaluator
         sampling = (_DRAWS_PER_PATH, 1) if longest.num_paths else (draws, self._groups)
@@ -46,7 +46,7 @@ class Control:
         )
         drift = probs - self._paths.tally(candidate, tally.decisions).replicates("mass")
         is_wrong, is_priced = error_matrix(len(weights.a)), weights.b > 0  # other losses are not worked out
-        unseen = _UNSEEN_ERRORS * self._groups / self._paths.count**2
+        unseen = _UNSEEN_ERRORS * self._groups / self._paths.trials**2
         probs = _controlled(probs, np.stack([excess_probs, drift]), is_wrong, unseen)
         return Points(
             probs, _controlled(losses, np.where(is_priced, excess_losses, 0)[None], weights.b), is_by_posterior

@@ -55,8 +55,8 @@ class Kept(NamedTuple):
 class Span(NamedTuple):
     """The epochs of a window that a launch is to take."""
 
-    first: Array
-    end: Array
+    first: Any
+    end: Any
 
 
 def copied(arrays: PyTree) -> PyTree:
@@ -81,7 +81,7 @@ class Training:
         self.driver, model, pools = driver_beside(simulation), simulation.model, self._pools(None)
         floats = traits_of(model).floats_per_belief if simulation.needs_means else 2 * model.num_hypotheses
         fitting = int(_BUDGET_SHARE * budget_floats() / (floats + 3) / sum(pool.size for pool in pools))
-        self.room = int(np.clip(fitting, 1, bucket(self.times.searchsorted(limit.horizon), _LEAST_WINDOW, 2)))
+        self.room = int(np.clip(fitting, 1, bucket(int(self.times.searchsorted(limit.horizon)), _LEAST_WINDOW, 2)))
         self.labels: Labels = self.driver.divide(_joined(None, [simulation.labels(pool) for pool in pools])[0])
         self.whole = self._record(0, pools)
 
@@ -155,7 +155,7 @@ def _on_the_host(parts: list[RolledOut], times: np.ndarray) -> tuple[Stops, list
             by_time.setdefault(time, []).append(Snapshot(stops, numbers + offset))
 
     def joined(pools: list[Snapshot]) -> Snapshot:
-        return pools[0] if len(pools) == 1 else _joined(None, [for_each_path(x, len(x.numbers)) for x in pools])[0]
+        return pools[0] if len(pools) == 1 else _joined(None, [for_each_path(x, np.size(x.numbers)) for x in pools])[0]
 
     return _joined(None, [part.reports for part in parts])[0], list(map(joined, by_time.values()))
 
