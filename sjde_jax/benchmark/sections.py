@@ -12,7 +12,7 @@ from scipy import optimize, special
 import sjde_jax as sj
 from sjde_jax.benchmark.race import problem_of, race
 from sjde_jax.benchmark.rollouts import rollouts as rollouts
-from sjde_jax.benchmark.timing import KEY, Rows, compiled, kernels, seconds
+from sjde_jax.benchmark.timing import KEY, Rows, compiled, kernels_in, seconds
 from sjde_jax.benchmark.waiting import waiting as waiting
 from sjde_jax.models.base import Model
 
@@ -39,7 +39,7 @@ def _cost_of(draws: int, key: jax.Array, model: Model, weights: sj.Weights, info
 def kernels() -> Rows:
     """On a GPU each costs a launch. Twice the draws add nothing but blocks."""
     for name, problem in {"N = 3": problem_of(3), "N = 32": problem_of(32), "4-bus grid": _four_bus()}.items():
-        few, many = (kernels(functools.partial(_cost_of, n * _BLOCK), KEY, *problem) for n in (128, 256))
+        few, many = (kernels_in(functools.partial(_cost_of, n * _BLOCK), KEY, *problem) for n in (128, 256))
         blocks = 64 if problem[0].num_hypotheses == 2 else 128  # a pair's points are also mirrored
         yield f"kernels, {name}", {"per block": (many - few) / blocks, "per call": 2 * few - many}
 

@@ -61,7 +61,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[]
     return functools.partial(program, *arguments), {"compile s": elapsed, "peak MiB": peak / 2**20}
 
 
-def kernels(function: Callable[..., Any], *arguments: Any) -> int:
+def kernels_in(function: Callable[..., Any], *arguments: Any) -> int:
     """The kernels that one call of the compiled program runs, outside its conditionals."""
     text = jax.jit(function).lower(*arguments).compile().as_text() or ""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)", text, re.MULTILINE))

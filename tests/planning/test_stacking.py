@@ -41,7 +41,7 @@ def plans(kind):
     problems = (KINDS[kind][0](k) for k in range(2))
     return [
         sj.plan(KEY, model, sj.Targets(error), design, STEPS, stop_on=stop_on, progress=False)
-        for (model, design, stop_on), error in zip(problems, (0.03, 0.2), strict=True)
+        for (model, design, stop_on), error in zip(problems, (0.02, 0.1), strict=True)
     ]
 
 
