@@ -37,9 +37,9 @@ def launching_threads(mesh: Mesh | None = None) -> int:
     return usable_cores() if is_on_cpu(mesh) else 1
 
 
-def with_wide_vectors(function: Callable[..., Any]) -> Any:
+def with_wide_vectors(function: Callable[..., Any], **options: Any) -> Any:
     """For direct calls only: JAX refuses this option, which uses all of AVX-512, inside a trace."""
-    return compiled(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    return compiled(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
 
 
 def in_threads(jitted: Any, calls: Sequence[tuple[Any, ...]], threads: int, **static: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import all_numpy, padded, rounded, stacked, take, to_host, with_row
 from sjde_jax._core.compiling import compiled
+from sjde_jax._core.cores import with_wide_vectors
 from sjde_jax._core.devices import (
     across_devices,
     block_floats,
@@ -258,7 +259,7 @@ def _on_devices(shared: PyTree, arrays: PyTree, *, kernel: Kernel, mesh: Mesh | 
     return on_own_arrays(functools.partial(kernel, **dict(static)), shared, arrays, mesh)
 
 
-_program, _program_in_place = compiled(_on_devices), compiled(_on_devices, donate_argnums=1)
+_program, _program_in_place = with_wide_vectors(_on_devices), with_wide_vectors(_on_devices, donate_argnums=1)
 
 
 @compiled

@@ -81,16 +81,17 @@ class Boundary(TabledRule):
         cell = optimal.decision * count + first_largest(risks) if cells > count else optimal.decision * (cells > 1)
         error_risk, scale = total(risks) / unit, mass / unit
         position = xp.log(xp.maximum(error_risk / self.first_knot, np.finfo(np.float32).tiny)) * (1 / KNOT_SPACING)
-        below = xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3)
+        below = computed_once(xp.clip(xp.floor(position), -1, self.table.shape[-1] - 3))
         upper = self.first_knot * xp.exp((below + 1) * KNOT_SPACING)
         lower = upper * (below >= 0) * math.exp(-KNOT_SPACING)
         dither = _DITHER * arctan(position * (1 / _DITHER_KNOTS) - _DITHER_CENTRE)
         if self.parts_sure_paths:
             deviations = xp.sqrt(xp.minimum(largest(log_evidence) + largest(-log_evidence), _MOST_LOG_ODDS))
-            dither = dither + _SURE_DITHER * (position < _SURE_POSITION) * abs(deviations % 2 - 1)
+            zigzag = deviations - 2 * xp.floor(deviations / 2)  # XLA does not vectorise a remainder
+            dither = dither + _SURE_DITHER * (position < _SURE_POSITION) * abs(zigzag - 1)
         return Features(
             cell=computed_once(cell),
-            knot=computed_once(xp.where(below >= -1, below + 1, 0)).astype(np.int32),
+            knot=xp.where(below >= -1, below + 1, 0).astype(np.int32),
             fraction=xp.minimum((error_risk - lower) / (upper - lower), 1),
             error_risk=error_risk,
             estimation_risk=computed_once(optimal.estimation_risk * slowing * scale),
