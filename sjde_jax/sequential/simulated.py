@@ -91,12 +91,14 @@ class Simulated:
 
     def open(self, batch: Batch, size: int) -> Opening:
         xp, count, (trials, groups, ranks) = namespace(batch), self.num_truths, self._numbers(batch, size)
-        truths = np.arange(count)[:, None]
-        seeds = fold(fold(fold(self.seed, _DATA), truths), trials)
+        places, truths = xp.arange(size, dtype=np.int32), np.arange(count)[:, None]
+        # Hashed in the order in which the paths lie, since XLA does not vectorise a kernel that transposes.
+        seeds = fold(fold(fold(self.seed, _DATA), places % count), batch.first + places // count)
+        seeds = seeds.reshape(-1, count, 2).swapaxes(0, 1)
         strata = Strata(fold(fold(fold(self.seed, _STRATA), truths), groups), ranks)
         hidden = self.simulator.draw(seeds, strata, self.examples[1])
         hidden = jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], size), hidden)
-        places, Hs, stop_time = xp.arange(size, dtype=np.int32), None, self.stop_time
+        Hs, stop_time = None, self.stop_time
         if self.designs and isinstance(self.designs[0], RandomDesign):
             seeds, wanted = self.design_seeds(trials[:: self.repeats]), -(-batch.trials // self.repeats)
             Hs = DesignWindow.of(self._sources, seeds, wanted, self.window or self.designs[0].max_time)
