@@ -4,7 +4,7 @@ In NumPy an epoch holds only the paths that got that far. On a device it holds a
 *window* is as many epochs as fit the memory budget, which is usually all. One launch goes through a window.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -155,7 +155,11 @@ def _on_the_host(parts: list[RolledOut], times: np.ndarray) -> tuple[Stops, list
             by_time.setdefault(time, []).append(Snapshot(stops, numbers + offset))
 
     def joined(pools: list[Snapshot]) -> Snapshot:
-        return pools[0] if len(pools) == 1 else _joined(None, [for_each_path(x, np.size(x.numbers)) for x in pools])[0]
+        return (
+            pools[0]
+            if len(pools) == 1
+            else _joined(None, [for_each_path(x, len(cast(Array, x.numbers))) for x in pools])[0]
+        )
 
     return _joined(None, [part.reports for part in parts])[0], list(map(joined, by_time.values()))
 
