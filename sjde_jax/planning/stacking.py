@@ -15,7 +15,7 @@ from sjde_jax._core.devices import bucket
 from sjde_jax._core.pytree import as_leaf, replace
 from sjde_jax._core.types import PyTree
 from sjde_jax.planning.results import History
-from sjde_jax.sequential.rules.base import Rule
+from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.padding import padded_rule
 
 _LEAST_STEPS = 1024  # of a history, which no search of the planner's is likely to exceed
@@ -28,9 +28,10 @@ def packed(plan: Any) -> Any:
     history, sizes = plan.history, [size for leaf in jax.tree.leaves(_varying(plan)) for size in np.shape(leaf)]
     steps = bucket(len(history.stage), _LEAST_STEPS, 2)
     history = jax.tree.map(lambda column: extended(np.asarray(column), steps), history)
+    can_pad = isinstance(plan.rule, PlannedRule) and is_concrete(plan.rule)
     return replace(
         plan,
-        rule=_padded(plan.rule, plan.max_time) if is_concrete(plan.rule) else plan.rule,
+        rule=_padded(plan.rule, plan.max_time) if can_pad else plan.rule,
         history=as_leaf(history, "num_evaluations", np.array(history.num_evaluations, np.int32)),
         achieved=as_leaf(plan.achieved, "num_draws", np.array(plan.achieved.num_draws, float)),  # may exceed an int32
         _sizes=np.array(sizes, np.int32),
@@ -65,9 +66,9 @@ def _is_packed(plan: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=8)
-def _padded(rule: Rule | None, max_time: int) -> PyTree:
+def _padded(rule: Rule, max_time: int) -> PyTree:
     """Kept, since a plan that is passed to a compiled step is flattened at each call."""
-    return rule and to_device(padded_rule(rule, min(max_time, _MOST_SPARE_ROWS)))
+    return to_device(padded_rule(rule, min(max_time, _MOST_SPARE_ROWS)))
 
 
 def _with_count(result: Any, name: str) -> Any:

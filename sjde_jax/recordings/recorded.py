@@ -12,8 +12,9 @@ from sjde_jax._core.types import Array, Gains, PyTree
 from sjde_jax.models.steps import capacity_for
 from sjde_jax.recordings.labelled import Labelled
 from sjde_jax.sequential.designs import Design, FixedDesign, StackedDesign
-from sjde_jax.sequential.drivers import JaxDriver, NumpyDriver
+from sjde_jax.sequential.drivers import NumpyDriver
 from sjde_jax.sequential.epochs import Epoch, Epochs
+from sjde_jax.sequential.jax_driver import JaxDriver
 from sjde_jax.sequential.rollout import Opening, Paths, Probe, Rollout
 from sjde_jax.sequential.step import Prepared, Procedure
 from sjde_jax.sequential.trials import size_of

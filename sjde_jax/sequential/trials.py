@@ -21,8 +21,9 @@ from sjde_jax.models.filtering import Simulator, simulator_of
 from sjde_jax.models.stepwise import StepwiseSimulator, Truths
 from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, with_standard_horizon
-from sjde_jax.sequential.drivers import Driver, JaxDriver, Keeping, NumpyDriver, RolledOut, Size
+from sjde_jax.sequential.drivers import Driver, Keeping, NumpyDriver, RolledOut, Size
 from sjde_jax.sequential.epochs import Epochs
+from sjde_jax.sequential.jax_driver import JaxDriver
 from sjde_jax.sequential.reports import count_by_posterior
 from sjde_jax.sequential.rollout import Probe, Rollout
 from sjde_jax.sequential.rules.padding import for_compiling, padded_gains

@@ -11,6 +11,7 @@ from sjde_jax.planning.boundaries.backwards import EpochFit, Fitting, as_table, 
 from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.shifting import loss_saved
 from sjde_jax.planning.boundaries.training import Training
+from sjde_jax.sequential.drivers import NumpyDriver
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary
 from sjde_jax.sequential.tally import Tally
 
@@ -38,12 +39,10 @@ def regress(
     placed = candidate.placed(training.driver)
     for span in reversed(training.spans(last_time)):
         values = np.array([prior.values for prior in priors[span.first : span.end + 1]])[: training.room]
-        if placed is not candidate:
+        if not isinstance(training.driver, NumpyDriver):
             values = rounded(extended(values, training.room, *placed.rule.table.shape[1:]))
-        fitting, arrays = (
-            Fitting(placed, span, values, np.int32(knots)),
-            (training.window(span), stops, paid, training.labels),
-        )
+        fitting = Fitting(placed, span, values, np.int32(knots))
+        arrays = training.window(span), stops, paid, training.labels
         (stops, paid, decisions), (found, sums) = training.driver.apply(backwards, fitting, arrays)
         found = EpochFit(*(x[..., :knots] if x.ndim == 3 else x for x in found))
         rows[span.first : span.end] = (take(found, k) for k in range(span.end - span.first))
