@@ -91,7 +91,7 @@ def as_count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) ->
     if not is_concrete(value):
         raise InputError(f"{name} sets an array shape, so it cannot be traced. Mark it static under jit.")
     number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
         raise InputError(f"{name} must be a whole number, but is {value!r:.60}.")
     count = int(number)  # type: ignore[call-overload]
     if not least <= count <= most:

@@ -87,6 +87,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header"
     )
+    run.add_argument(
+        "--cumulative", action=argparse.BooleanOptionalAction, help="whether the readings and H are running totals"
+    )
     fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
     fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
     fit.add_argument("--family", choices=("gaussian", "binomial", "poisson"), default="gaussian", help="of the model")

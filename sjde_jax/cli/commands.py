@@ -28,6 +28,7 @@ from sjde_jax.io.problem import Problem
 from sjde_jax.models.definition import channels_of, labels_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import summariser_of
+from sjde_jax.models.storage import kind_of
 from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.planning.results import PROOFS
 from sjde_jax.sequential.designs import MAX_TIME
@@ -218,7 +219,7 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
     model, (plan, weights, alpha) = problem.model, _procedure(key, problem, options)
     if alpha.ndim:
         raise InputError("The problem lists several alphas, but a run takes one. Pass --alpha.")
-    ys, Hs = problem.read_data(options.data, decimal=options.decimal, **selection)
+    ys, Hs = problem.read_data(options.data, decimal=options.decimal, cumulative=options.cumulative, **selection)
     if plan is None:
         result = sj.run(key, model, weights, alpha, ys, Hs, num_draws=options.draws, confidence=options.confidence)
     else:
@@ -247,7 +248,9 @@ def _replay(key: Key, problem: Problem, options: Namespace) -> Reply:
     if options.output and options.calibrate is None:
         raise InputError("--output saves a calibrated plan. Add --calibrate.")
     model, meters = problem.model, problem.outages.meters if problem.outages else ()
-    trials = fitting.of_classes(fitting.read_table(options, meters, channels_of(model)), options.classes)
+    trials = fitting.of_classes(
+        fitting.read_table(options, kind_of(model), meters, channels_of(model)), options.classes
+    )
     if problem.kind == "linear" and problem.design is None and trials.Hs is not None and not options.tuned:
         warn(f"{options.problem} has no [design], so the plan is made for H drawn from these trials.")
         Hs = [as_matrices(H, trials.ys[0].shape[1], model.num_params) for H in trials.Hs]

@@ -14,6 +14,7 @@ from sjde_jax._core.errors import warn
 from sjde_jax._core.files import write_atomically
 from sjde_jax.io.fitted import problem_text
 from sjde_jax.io.plain import to_json
+from sjde_jax.io.problem import WHOLE_COLUMNS
 from sjde_jax.models import storage
 from sjde_jax.recordings.estimating import Options
 from sjde_jax.recordings.fitting import fitted
@@ -24,8 +25,10 @@ from sjde_jax.tables.labels import LEFT_OUT, known_classes
 from sjde_jax.tables.trials import Roles, Trials
 
 
-def read_table(options: Namespace, meters: Sequence[str] = (), channels: tuple[str, ...] | None = None) -> Trials:
-    naming = as_naming(meters, options.columns, options.h_columns)
+def read_table(
+    options: Namespace, kind: str | None, meters: Sequence[str] = (), channels: tuple[str, ...] | None = None
+) -> Trials:
+    naming = as_naming(meters, options.columns, options.h_columns)._replace(whole=WHOLE_COLUMNS.get(kind or "", ""))
     roles = Roles(options.trial_column or (), options.label_column, options.channel_column)
     trials = trials_from(options.data, naming, roles, options.decimal, channels=channels)
     is_in_users_order = options.columns and trials.channels == tuple(options.columns)
@@ -47,7 +50,7 @@ def of_classes(trials: Trials, names: list[str] | None) -> Trials:
 
 def fit(options: Namespace) -> int:
     targets, choices = sj.Targets(options.error), (getattr(options, name) for name in Options._fields)
-    result = fitted(read_table(options), True, Options(*choices))
+    result = fitted(read_table(options, options.family), True, Options(*choices))
     content = problem_text(
         result.model, _shared_design(result.trials), result.trials.lengths.max(), float(targets.error)
     )

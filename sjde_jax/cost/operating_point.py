@@ -158,7 +158,12 @@ def point_fields(
         return xp.minimum(_WEIGHT_AT_A_BOUNDARY * xp.minimum(value, abs(1 - value)), 0.5) / draws_for(value)
 
     losses, in_entries = stop_gradient(fields["mse"]), xp.maximum(in_entries, one_draw("decision_probs"))
-    floors = {"decision_probs": in_entries, "estimation_costs": in_entries * losses[:, None]}
+    # A decision that was all but certain is as uncertain as the others that make up the rest.
+    is_likely = stop_gradient(fields["decision_probs"]) > 1 / 2
+    in_probs = xp.where(
+        is_likely, xp.maximum(in_entries, xp.where(is_likely, 0, in_entries).max(1)[:, None]), in_entries
+    )
+    floors = {"decision_probs": in_probs, "estimation_costs": in_entries * losses[:, None]}
     floors |= {"error_probs": xp.maximum(in_errors, one_draw("error_probs"))}
     floors |= dict.fromkeys(("mse", "mse_if_correct"), one_draw("error_probs") * losses)
     if error_loss:  # point hypotheses lose nothing but by an error

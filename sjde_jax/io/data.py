@@ -11,7 +11,8 @@ from sjde_jax._core.npy import read_npy, read_npz
 from sjde_jax._core.types import PathLike
 from sjde_jax.tables.columns import Naming, as_naming, read_columns
 from sjde_jax.tables.delimited import named_sheet
-from sjde_jax.tables.sheet import read_numbers
+from sjde_jax.tables.exports import increments, refuse_totals, warn_if_cumulative
+from sjde_jax.tables.sheet import Sheet, read_numbers
 
 
 class Recording(NamedTuple):
@@ -29,6 +30,7 @@ def read_data(
     columns: str | Sequence[str] | None = None,
     H_columns: str | Sequence[str] | None = None,
     header: bool | None = None,
+    cumulative: bool | None = None,
 ) -> Recording:
     """Reads steps from a table or a file of arrays. Empty cells and NaN are missing readings.
 
@@ -41,6 +43,8 @@ def read_data(
         columns: the headings, or the variables, that hold the readings, in order. Other columns are left alone.
         H_columns: likewise for h1, h2, ...
         header: whether a first row of numbers is a header, as in the 0, 1, ... that pandas writes.
+        cumulative: whether the readings, and any H, are running totals. By default they are not, and a table of counts
+            that looks as if they were gives a warning.
 
     Raises:
         InputError: if the file is missing or too large, or a cell cannot be read. It names the line and the column.
@@ -52,14 +56,30 @@ def read_data(
         >>> print(sj.read_data(path).ys.ravel())
         [0.5 nan 1.5]
     """
-    suffix, naming = files.suffix_of(path), as_naming(reading_names, columns, H_columns)
-    if suffix in (".npz", ".npy", ".mat"):
+    return recording_in(path, as_naming(reading_names, columns, H_columns), decimal, header, cumulative)
+
+
+def recording_in(
+    path: PathLike, naming: Naming, decimal: str | None, header: bool | None = None, cumulative: bool | None = None
+) -> Recording:
+    if (suffix := files.suffix_of(path)) in (".npz", ".npy", ".mat"):
         variables = {".npz": read_npz, ".npy": read_npy, ".mat": matlab.read_mat}[suffix](path)
-        return _from_arrays(path, variables, naming)
-    sheet = named_sheet(path, naming, decimal, header)
-    if sheet.names is None:
-        return Recording(read_numbers(sheet, list(range(len(sheet.columns))), decimal), None)
-    return Recording(*read_columns(sheet, naming, decimal)[:2])
+        ys, Hs = _from_arrays(path, variables, naming)
+    else:
+        ys, Hs = _from_table(named_sheet(path, naming, decimal, header), naming, decimal)
+        if cumulative is None:
+            warn_if_cumulative(str(path), ys, Hs)
+    if not cumulative:
+        return Recording(ys, Hs)
+    return Recording(increments(str(path), "y", ys), None if Hs is None else increments(str(path), "H", Hs))
+
+
+def _from_table(sheet: Sheet, naming: Naming, decimal: str | None) -> Recording:
+    if sheet.names is not None:
+        return Recording(*read_columns(sheet, naming, decimal)[:2])
+    columns = list(range(len(sheet.columns)))
+    refuse_totals(sheet, ys := read_numbers(sheet, columns, decimal, columns if naming.whole else ()), ys[:, :0])
+    return Recording(ys, None)
 
 
 def _from_arrays(path: PathLike, variables: dict[str, Any], naming: Naming) -> Recording:

@@ -19,7 +19,7 @@ from sjde_jax._core.text import read_text
 from sjde_jax._core.types import ArrayLike, DesignLike, PathLike
 from sjde_jax.applications import grid, radio
 from sjde_jax.decision.weights import Weights, check_problem
-from sjde_jax.io.data import Recording, read_data
+from sjde_jax.io.data import Recording, recording_in
 from sjde_jax.io.examples import EXAMPLES, example_text
 from sjde_jax.models.base import Model
 from sjde_jax.models.definition import channels_of
@@ -34,7 +34,7 @@ from sjde_jax.planning.targets import Targets
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.menu import Menu, as_options
 from sjde_jax.sequential.rules.base import as_levels
-from sjde_jax.tables.columns import as_matrices
+from sjde_jax.tables.columns import as_matrices, as_naming
 
 FORMAT_VERSION = 1
 MAX_PROBLEM_BYTES = 2**24
@@ -42,6 +42,7 @@ MAX_PARAMETERS = 4096
 _MAX_PATH_FLOATS = 2**28
 _SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels", "channels")
 _SECTIONS = ("model", "weights", "targets", "design")
+WHOLE_COLUMNS = {"binomial": "yh", "poisson": "y"}  # of a table, by the kind of model
 _NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H", "options")
 
 
@@ -79,7 +80,9 @@ class Problem:
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: channels go by name, two pilots become H, and a fixed H is filled in."""
         meters = self.outages.meters if self.outages else channels_of(self.model) or ()
-        return self._completed(path, *read_data(path, reading_names=meters, decimal=decimal, **options))
+        naming = as_naming(meters, options.pop("columns", None), options.pop("H_columns", None))
+        naming = naming._replace(whole=WHOLE_COLUMNS.get(self.kind, ""))
+        return self._completed(path, *recording_in(path, naming, decimal, **options))
 
     def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
         if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):

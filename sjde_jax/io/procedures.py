@@ -7,6 +7,7 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.pytree import replace
+from sjde_jax.io.fields import array, figure, flag, increasing_times, require
 from sjde_jax.models import storage
 from sjde_jax.models.base import Model
 from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS
@@ -24,11 +25,12 @@ from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
-_BOUNDARY = ("prices", "time_weights", "times", "first_knot", "table", "slopes", "caution")  # in the fields' order
+_BOUNDARY = ("time_weights", "times", "first_knot", "table", "slopes", "caution")
 _WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
+_MISFIT = "its rule's arrays do not fit together"
 _POLICY = ("first", "unit", "num_supposed")
-_STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")  # likewise
+_STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")  # in the fields' order
 
 
 def procedure_of(plan: Plan) -> dict[str, Any]:
@@ -37,12 +39,13 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         stored = {
             "kind": "boundary",
             "prices": rule.error_weights,
-            **{name: getattr(rule, name) for name in _BOUNDARY[1:]},
+            **{name: getattr(rule, name) for name in _BOUNDARY},
             "looks": rule.looks,
             "parts_sure_paths": rule.parts_sure_paths,
         }
     elif isinstance(rule, SumBoundary):
         stored = {"kind": "sum", **{name: getattr(rule, name) for name in _SUM_BOUNDARY}, "looks": rule.looks}
+        stored["origin"] = rule.origin
     elif isinstance(rule, PlannedSample):
         stored = {"kind": "sample", "time": rule.time, "information_root": rule.information}
     else:
@@ -73,47 +76,37 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
     """It still lacks what its model says of the options."""
     if stored is None:
         return None
-    menu = Menu(_array(stored["options"]), _array(stored["costs"]), stored["repeat"])
-    style = Style(*(checks.as_floats(_array(stored[name])) for name in _STYLE))
-    errors = checks.positive("error_prices", checks.as_floats(_array(stored["error_prices"])))
-    trade_off = stored["trade_off"] and TradeOff(
-        *(checks.as_floats(_array(stored["trade_off"][name])) for name in ("errors", "losses"))
-    )
+    menu = Menu(array(stored, "options"), array(stored, "costs"), flag(stored, "repeat"))
+    style = Style(*(array(stored, name, checks.non_negative) for name in _STYLE))
+    errors, trade_off = array(stored, "error_prices", checks.positive), None
+    if (prices := stored["trade_off"]) is not None:
+        trade_off = TradeOff(*(array(prices, name, checks.non_negative) for name in TradeOff._fields))
     has_prices = all(prices.shape == (count,) for prices in (errors, *(trade_off or ())))
     if not has_prices or [x.shape for x in style] != [x.shape for x in Style.plain(len(menu.costs))]:
         raise ValueError("its policy's arrays do not fit together")
     first = np.asarray(checks.as_count("first", stored["first"], least=0, most=len(menu.costs) - 1), np.int32)
     unit = checks.positive("unit", checks.as_floats(checks.as_scalar("unit", stored["unit"])))
     supposed = checks.as_count("num_supposed", stored["num_supposed"], most=count)
-    return rounded(
-        Policy(menu, errors, trade_off or None, style, first, unit, np.asarray(max_time, np.int32), supposed)
-    )
-
-
-def _array(content: Any) -> Any:
-    def numbers(item: Any) -> Any:
-        if isinstance(item, list):
-            return [numbers(entry) for entry in item] if item and isinstance(item[0], list | dict) else item
-        return complex(item["real"], item["imag"]) if isinstance(item, dict) else item
-
-    return None if content is None else checks.as_numbers("an array", numbers(content), allow_complex=True)
+    return rounded(Policy(menu, errors, trade_off, style, first, unit, np.asarray(max_time, np.int32), supposed))
 
 
 def _model_from(stored: dict[str, Any] | None) -> Model | None:
     if stored is None:
         return None
-    arrays = {name: _array(stored[name]) for name in storage.ARRAYS if name in stored}
-    fixed = {j: _array(x) for j, x in stored.get("fixed_estimates", {}).items()}
-    return storage.from_arguments(stored | arrays | {"fixed_estimates": fixed})
+    arrays = {name: array(stored, name) for name in (*storage.ARRAYS, "most_exposure") if name in stored}
+    flags = {name: flag(stored, name) for name in ("is_complex", "unknown_noise") if name in stored}
+    for name in storage.NAMES:
+        checks.as_instance(name, stored.get(name, []), list, "a list of names")
+    fixed = {j: array(stored["fixed_estimates"], j) for j in stored.get("fixed_estimates", {})}
+    return storage.from_arguments(stored | arrays | flags | {"fixed_estimates": fixed})
 
 
 def _gains_from(stored: dict[str, Any] | None) -> PlannedGains | None:
     if stored is None:
         return None
-    least, most = _array(stored["least"]), _array(stored["most"])
-    if least.ndim != 2 or least.shape != most.shape or not least.size:
-        raise ValueError("its gains' arrays do not fit together")
-    return PlannedGains(least, most, bool(stored["sets_clock"]), bool(stored["is_binding"]))
+    least, most = (array(stored, name, checks.non_negative) for name in ("least", "most"))
+    require(least.ndim == 2 and least.shape == most.shape and least.size, "its gains' arrays do not fit together")
+    return PlannedGains(least, most, flag(stored, "sets_clock"), flag(stored, "is_binding"))
 
 
 def with_model(plan: Plan, model: Model | None) -> Plan:
@@ -129,54 +122,72 @@ def with_model(plan: Plan, model: Model | None) -> Plan:
 
 
 def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
-    if stored["kind"] == "cost":
+    kind = checks.as_choice("the rule's kind", stored["kind"], ("cost", "sample", "sum", "boundary"))
+    if kind == "cost":
         return ScheduledSJDE(schedule=schedule)
-    if stored["kind"] == "sample":
-        return PlannedSample(
-            np.asarray(checks.as_count("time", stored["time"])), _array(stored["information_root"]), schedule
+    if kind == "sample":
+        time = np.asarray(checks.as_count("time", stored["time"]))
+        return PlannedSample(time, array(stored, "information_root", may_be_blank=True), schedule)
+    looks = as_schedule(stored.get("looks", schedule.looks), int(schedule.max_time)).looks  # version 2 has none
+    require((looks is None) == (schedule.looks is None), "only one of its two lists of looks is blank")
+    times, caution = (
+        array(stored, "times", increasing_times).astype(np.int32),
+        array(stored, "caution", checks.as_scalar),
+    )
+    if kind == "sum":
+        return SumBoundary(
+            schedule, times, *_sum_table_from(stored, len(times), count), caution, looks, _origin(stored)
         )
-    if stored["kind"] == "sum":
-        return _sum_boundary_from(stored, schedule, count)
-    arrays = {name: _array(stored[name]) for name in _BOUNDARY}
-    stages = (len(arrays["times"]), num_cells(count))
-    shapes = [(count,), (count,), stages[:1], (), (*stages, max(arrays["table"].shape[-1], 3)), stages, ()]
-    if stored["kind"] != "boundary" or [arrays[name].shape for name in _BOUNDARY] != shapes:
-        raise ValueError("its rule's arrays do not fit together")
-    looks = stored.get("looks", schedule.looks)  # version 2 reads its table at every look
-    looks = as_schedule(looks, int(schedule.max_time)).looks
-    parts = stored.get("parts_sure_paths", False)  # since version 5
-    parts = checks.as_instance("parts_sure_paths", parts, bool, "true or false")
-    arrays["times"] = arrays["times"].astype(np.int32)
-    return Boundary(schedule, *arrays.values(), looks=looks, parts_sure_paths=parts)  # type: ignore[misc]
+    prices, time_weights = (array(stored, name, checks.non_negative) for name in ("prices", "time_weights"))
+    first_knot, table, slopes = (
+        array(stored, "first_knot", checks.positive),
+        array(stored, "table"),
+        array(stored, "slopes"),
+    )
+    stages = len(times), num_cells(count)
+    shapes = [(count,), (count,), (), (*stages, max(table.shape[-1], 3)), stages]
+    require([x.shape for x in (prices, time_weights, first_knot, table, slopes)] == shapes, _MISFIT)
+    parts = "parts_sure_paths" in stored and flag(stored, "parts_sure_paths")  # since version 5
+    return Boundary(schedule, prices, time_weights, times, first_knot, table, slopes, caution, looks, parts)
 
 
-def _sum_boundary_from(stored: dict[str, Any], schedule: Any, count: int) -> SumBoundary:
-    times, exposures, cuts, actions, caution = (_array(stored[name]) for name in _SUM_BOUNDARY)
-    rows, width = cuts.shape
-    shapes = [x.shape for x in (times, exposures, actions, caution)]
-    is_ordered = all(np.all(np.diff(x, prepend=0) > 0) for x in (times, exposures)) and np.all(np.diff(cuts) >= 0)
-    are_actions = np.isin(actions, np.arange(GO_ON, count)).all() and GO_ON not in actions[-1]
-    if shapes != [(rows,), (rows,), (rows, width + 1), ()] or not (width and is_ordered and are_actions):
-        raise ValueError("its rule's arrays do not fit together")
-    looks = as_schedule(stored["looks"], int(schedule.max_time)).looks
-    return SumBoundary(schedule, times.astype(np.int32), exposures, cuts, actions.astype(np.int32), caution, looks)
+def _sum_table_from(stored: dict[str, Any], rows: int, count: int) -> tuple[Any, Any, Any]:
+    exposures, cuts, actions = (array(stored, name) for name in ("exposures", "cuts", "actions"))
+    width = max(cuts.size // rows, 1)
+    require([x.shape for x in (exposures, cuts, actions)] == [(rows,), (rows, width), (rows, width + 1)], _MISFIT)
+    is_ordered = np.all(np.diff(exposures, prepend=0) > 0) and np.all(np.diff(cuts) >= 0)
+    require(is_ordered and np.isin(actions, np.arange(GO_ON, count)).all() and GO_ON not in actions[-1], _MISFIT)
+    return exposures, cuts, actions.astype(np.int32)
+
+
+def _origin(stored: dict[str, Any]) -> np.ndarray:
+    """Since version 5."""
+    return np.array(checks.as_count("origin", stored.get("origin", 0), least=0, most=1), float)
+
+
+def _figures_from(content: dict[str, Any], count: int) -> dict[str, Any]:
+    """Version 1 has none for each hypothesis."""
+    found: dict[str, Any] = {name: float(figure(content, name)) for name in ("alpha", "mean_time", "mean_time_stderr")}
+    defaults = {
+        "mean_time_by_hypothesis": found["mean_time"],
+        "mean_time_by_hypothesis_stderr": found["mean_time_stderr"],
+        "time_weights": 1 / count,
+    }
+    for name, value in defaults.items():
+        given = np.full(count, value) if content.get(name) is None else figure(content, name).astype(float)
+        found[name] = checks.with_shape(name, given, (count,), "one for each hypothesis")
+    require(
+        not np.isnan(found["mean_time"]) and found["time_weights"].sum() > 0, "its mean time or time_weights is blank"
+    )
+    for name, value in found.items():
+        checks.non_negative(name, np.asarray(value))
+    return found
 
 
 def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     """Version 1 holds no model, design or horizon. Its procedure is the paper's rule at its alpha."""
     count = len(tuned.weights.a)
-    figures: dict[str, Any] = {
-        name: float("nan" if content[name] is None else content[name])
-        for name in ("alpha", "mean_time", "mean_time_stderr")
-    }
-    defaults = {
-        "mean_time_by_hypothesis": figures["mean_time"],
-        "mean_time_by_hypothesis_stderr": figures["mean_time_stderr"],
-        "time_weights": 1 / count,
-    }
-    figures |= {
-        name: np.array(content.get(name) or [value] * count, float).reshape(count) for name, value in defaults.items()
-    }
+    figures = _figures_from(content, count)
     longest = max(1000, 4 * int(np.nan_to_num(figures["mean_time"], posinf=0)))
     max_time = checks.as_count("max_time", content.get("max_time", min(longest, MAX_TIME)), most=MAX_TIME)
     fields = {
@@ -189,16 +200,24 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
         paper_rule = None if tuned.outcome == "impossible" else SJDE()
         return Plan(**fields, rule=paper_rule, _seed=np.zeros(2, np.uint32), _level=SAMPLED)
     stored = content["procedure"]
+    policy = _policy_from(stored.get("policy"), count, max_time)
     schedule = as_schedule(stored["looks"], max_time)._replace(
-        planned_gains=_gains_from(stored.get("gains")), policy=_policy_from(stored.get("policy"), count, max_time)
+        planned_gains=_gains_from(stored.get("gains")), policy=policy
     )
-    if schedule.policy:
-        fields |= {name: float(content[name]) for name in ("mean_cost", "mean_cost_stderr")}
+    require((policy is None) == (content.get("mean_cost") is None), "only one of its policy and its mean_cost is blank")
+    if policy:
+        fields |= {name: float(array(content, name, checks.non_negative)) for name in ("mean_cost", "mean_cost_stderr")}
+        require(
+            (policy.trade_off is not None) == np.any(tuned.weights.b), "its policy's trade_off does not fit its weights"
+        )
     rule = _rule_from(stored["rule"], schedule, count)
-    seed = np.array(stored["seed"], np.uint32).reshape(2)
+    require(not (isinstance(rule, SJDE) and tuned.met and np.isnan(figures["alpha"])), "its alpha is blank")
+    words = checks.with_shape("seed", array(stored, "seed"), (2,), "two words")
+    seed = np.array([checks.as_count("seed", word, least=0, most=2**32 - 1) for word in words], np.uint32)
     resolution = stored["nodes"] if content["format_version"] >= _WITH_NODES else SAMPLED
     resolution = (
         None if resolution is None else checks.as_count("nodes", resolution, least=SAMPLED, most=NUM_RESOLUTIONS - 1)
     )
-    plan = Plan(**fields, rule=to_device(rule), _H=to_host(_array(stored["H"])), _seed=seed, _level=resolution)
+    H = to_host(array(stored, "H", may_be_blank=True))
+    plan = Plan(**fields, rule=to_device(rule), _H=H, _seed=seed, _level=resolution)
     return with_model(plan, _model_from(stored["model"]))

@@ -5,6 +5,7 @@ import io
 import json
 from typing import Any
 
+import jax
 import numpy as np
 
 from sjde_jax._core import checks, files
@@ -13,16 +14,18 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.npy import read_npz
 from sjde_jax._core.text import read_text
 from sjde_jax._core.types import PathLike
-from sjde_jax.cost.operating_point import Cost
+from sjde_jax.cost.operating_point import Cost, OperatingPoint
 from sjde_jax.cost.table import LOOKUPS, CostTable, check_table
 from sjde_jax.decision.weights import Weights, check_problem
+from sjde_jax.io.fields import array, checksum, figure, require
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.procedures import plan_from, procedure_of, with_model
 from sjde_jax.models.base import Model
 from sjde_jax.models.storage import is_same_model
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.plans import Plan
-from sjde_jax.planning.results import History, Tuned
-from sjde_jax.planning.targets import Targets
+from sjde_jax.planning.results import PROOFS, History, Tuned
+from sjde_jax.planning.targets import FIGURES, Targets
 
 TABLE_FORMAT, TABLE_VERSION = "sjde-table", 1
 TUNED_FORMAT, TUNED_VERSION, PLAN_VERSION = "sjde-tuned", 1, 5
@@ -102,7 +105,8 @@ def load_table(path: PathLike, model: Model, weights: Weights) -> CostTable:
 def save_tuned(path: PathLike, result: Tuned, **extras: Any) -> None:
     content = {"format": TUNED_FORMAT, "format_version": TUNED_VERSION, **extras, **to_plain(result)}
     if isinstance(result, Plan) and result.rule is not None:
-        content |= {"format_version": PLAN_VERSION, "procedure": procedure_of(result)}
+        content |= {"format_version": PLAN_VERSION, "procedure": to_plain(procedure_of(result))}
+        content["checksum"] = _checksum(content)
     files.write_atomically(path, to_json(content).encode())
 
 
@@ -135,11 +139,17 @@ def read_tuned(path: PathLike, model: Model | None = None) -> tuple[Tuned, dict[
         raise InputError(f"{path} is not valid JSON: {error}. Give a file written by sj.save.") from error
     _check_format(path, content, TUNED_FORMAT, PLAN_VERSION)
     try:
-        tuned = _rebuild(Tuned, content)
-        plan = plan_from(tuned, content) if "alpha" in content else None
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        tuned = _tuned_from(content)
+        plan = plan_from(tuned, content) if "alpha" in content or "procedure" in content else None
+        is_as_saved = content.get("checksum") in (None, _checksum(content))
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"for format version {content['format_version']}, {type(error).__name__}: {error}"
         raise InputError(f"{path} is damaged ({cause}). Tune again.") from error
+    if not is_as_saved:
+        raise InputError(
+            f"{path} has been changed since it was saved, so its verdict is not of its rule. Tune again. If you meant "
+            "the change, delete the file's checksum."
+        )
     if plan is None or model is None:
         return plan or tuned, content
     check_problem(model, plan.weights, f"The plan in {path}")
@@ -148,12 +158,31 @@ def read_tuned(path: PathLike, model: Model | None = None) -> tuple[Tuned, dict[
     return with_model(plan, model), content
 
 
-def _rebuild(kind: Any, content: Any) -> Any:
-    if kind in (str, int):
-        return kind(content)
-    if kind is float:
-        return float("nan" if content is None else content)
-    if kind in (Tuned, Weights, Cost, Targets, History):
-        return kind(**{field.name: _rebuild(field.type, content[field.name]) for field in dataclasses.fields(kind)})
-    array = np.array(content)
-    return array if array.dtype.kind == "i" else np.array(content, float)
+def _checksum(content: dict[str, Any]) -> str:
+    """Of all that sets what a plan does."""
+    return checksum({name: content.get(name) for name in ("weights", "alpha", "max_time", "procedure")})
+
+
+def _tuned_from(content: dict[str, Any]) -> Tuned:
+    weights = Weights(*(array(content["weights"], name) for name in "ab"))
+    count, targets = len(weights.a), Targets(**{name: figure(content["targets"], name) for name in FIGURES})
+    Bounds(targets, count)
+    achieved = _record_from(Cost, content["achieved"])
+    for name in OperatingPoint.__annotations__:
+        shape = (count,) * (1 + name.startswith(("decision_probs", "estimation_costs")))
+        checks.with_shape(name, checks.non_negative(name, getattr(achieved, name)), shape, "the hypotheses' figures")
+    history = _record_from(History, content["history"])
+    require(len({len(column) for column in jax.tree.leaves(history)}) == 1, "its history's columns differ in length")
+    outcome = checks.as_choice("outcome", content["outcome"], ("met", "undecided", *PROOFS))
+    reason, scales = checks.as_instance("reason", content["reason"], str, "text"), ("scale", "scale_stderr")
+    return Tuned(
+        outcome, reason, weights, achieved, *(float(figure(content, name)) for name in scales), targets, history
+    )
+
+
+def _record_from(kind: Any, stored: dict[str, Any]) -> Any:
+    def read(field: dataclasses.Field) -> Any:
+        name = field.name
+        return checks.as_count(name, stored[name], least=0, most=2**62) if field.type is int else figure(stored, name)
+
+    return kind(*map(read, dataclasses.fields(kind)))

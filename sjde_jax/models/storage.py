@@ -27,14 +27,17 @@ NAMES = ("labels", "channels")  # of the hypotheses and of the readings, where a
 _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 
+def kind_of(model: Model | None) -> str | None:
+    return next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
+
+
 def arguments_of(model: Model | None) -> dict[str, Any] | None:
     """The kind and the constructor's arguments; None for a model that has functions of its own."""
     if type(model) is UnknownNoise:
         own = {"unknown_noise": True} | ({"nuisance": list(model.nuisance)} if model.nuisance else {})
         inner = arguments_of(model.gaussian_model)
         return inner and inner | own | _names_of(model)
-    kind = next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
-    if kind is None:
+    if (kind := kind_of(model)) is None:
         return None
     exact = to_host(model)
     found = {"kind": kind} | (_of_counts(exact) if kind in COUNTS else _of_gaussian(exact))
@@ -69,7 +72,7 @@ def from_arguments(stored: Mapping[str, Any]) -> Model:
         assign(model, _most_exposure=to_device(limits))
     else:
         arrays = {name: stored[name] for name in ARRAYS if name in stored}
-        model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=bool(stored["is_complex"]))
+        model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=stored["is_complex"])
     if stored.get("unknown_noise"):
         model = UnknownNoise(model, stored.get("nuisance", ()))
     return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})

@@ -20,8 +20,9 @@ Range = tuple[Any, Any]  # the least and the greatest, for all looks or for each
 class Sums(NamedTuple):
     """Of the readings so far, as a filter holds them."""
 
-    total: Array
+    total: Array  # less the origin times the exposure
     exposure: Array
+    origin: Any  # of a count model's x; None for any other
 
 
 class Written(NamedTuple):
@@ -41,6 +42,14 @@ class SumLaw(Protocol):
     @property
     def work_per_point(self) -> int:
         """Floats for one posterior."""
+
+    @property
+    def origin(self) -> float:
+        """That of its `Sums`, or 0."""
+
+    @property
+    def unit(self) -> float:
+        """Of x, in which a filter holds its `Sums`."""
 
     def exposures(self, Hs: Array) -> Array:
         """Of each of these steps."""

@@ -19,10 +19,10 @@ def detached(model: Definition, H: Gains) -> Any:
 
 
 @functools.singledispatch
-def resolution_for(model: Definition, information: Callable[[], Information]) -> int | None:
+def resolution_for(model: Definition, information: Callable[[], Information], bounds_losses: bool) -> int | None:
     """Of fixed nodes that make the posteriors exact up to this information, or `SAMPLED`, with a warning, if none do.
 
-    None if the model has no such choice.
+    None if the model has no such choice. Unless a plan `bounds_losses`, its estimates in the far tails may be rough.
     """
     return None
 

@@ -89,14 +89,20 @@ def multipliers_of(seed: Seed, fitted: Fitted, trials: int) -> Multipliers:
 
 
 def mean_times(
-    seed: Seed, fitted: Fitted, targets: Targets, terms: Terms | None, trials: int, tick: Callable[[], object]
+    seed: Seed,
+    fitted: Fitted,
+    targets: Targets,
+    terms: Terms | None,
+    trials: int,
+    tick: Callable[[], object],
+    is_lone: bool = True,
 ) -> tuple[Array, float]:
-    """The mean time once for each independent estimate of its gradient, and the relative error that those share."""
+    """The mean time once for each independent estimate of its gradient, and the relative error that those share.
+
+    A gradient that `is_lone` comes with no standard error, so its noise is warned of too.
+    """
     multipliers = multipliers_of(fold(seed, _MULTIPLIERS), fitted, trials)
     is_exact = isinstance(fitted.rule, SumBoundary)
-    if multipliers.relative_error > _ROUGH:
-        advice = "With so few counts, the mean time moves in jumps" if is_exact else "Raise num_draws or num_trials"
-        warn(f"This gradient's scale is known only to {multipliers.relative_error:.0%}. {advice}.")
     traced, gradients = list[Array](), list[np.ndarray]()
     if not is_concrete(targets):
         traced.append(fitted.bounds.limits_in(targets))
@@ -108,14 +114,30 @@ def mean_times(
         in_steps = rounded(fitted.bounds.directions().weights(multipliers.values))
         leaves, found = replicates(fold(seed, _PATHS), fitted, in_steps, terms, trials // 2, tick)
         traced, gradients = traced + leaves, gradients + found
+    error = np.hypot(multipliers.relative_error, max(map(_relative_error, gradients), default=0) * is_lone)
+    if error > _ROUGH:
+        size = f"known only to {error:.0%}" if error < 1 else "not known, and nor is its sign"
+        advice = "With so few counts, the mean time moves in jumps" if is_exact else "Raise num_draws or num_trials"
+        warn(f"This gradient's scale is {size}. {advice}.")
     times = with_gradients(np.full(REPLICATES, fitted.mean_time), traced, gradients)
     return first_order_only(times, traced, _SECOND_ORDER), multipliers.relative_error
+
+
+def _relative_error(estimates: np.ndarray) -> float:
+    """Of the length of their mean, once the part of that length which is noise has been taken out."""
+    estimates = to_host(estimates).reshape(len(estimates), -1)
+    mean, count = estimates.mean(0), len(estimates)
+    if not estimates.var(0).any():
+        return 0.0
+    along = (estimates @ mean.conj()).real / np.linalg.norm(mean)
+    square = np.linalg.norm(mean) ** 2 - estimates.var(0, ddof=1).sum() / count
+    return float(np.sqrt(along.var(ddof=1) / count / square)) if square > 0 else np.inf
 
 
 def gradient_of(seed: Seed, fitted: Fitted, design: DesignLike, trials: int, tick: Callable[[], object]) -> Gradient:
     def times(model: Model, H: Gains) -> tuple[Array, float]:
         terms = terms_of(model, design if H is None else H, fitted.model, fitted.design)
-        return mean_times(seed, fitted, fitted.bounds.targets, terms, trials, tick)
+        return mean_times(seed, fitted, fitted.bounds.targets, terms, trials, tick, is_lone=False)
 
     is_fixed = design is None or callable(design) or not shapes_of(fitted.model).is_smooth_in_H
     H = None if is_fixed else rounded(checks.as_numbers("design", design, allow_complex=True))

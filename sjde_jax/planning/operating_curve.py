@@ -7,8 +7,9 @@ import numpy as np
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import quietly, real_dtype, to_host
 from sjde_jax._core.display import Table, Tabular, with_error
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.types import ArrayLike
+from sjde_jax._core.types import Array, ArrayLike
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.definition import hypothesis_names
@@ -23,6 +24,7 @@ from sjde_jax.sequential.study import Study
 MAX_POINTS = 4096
 _TAIL = 1e-9
 _POINTS_AT_ONCE = 16
+_FARTHEST = 1e12  # times the scale of x; double precision then keeps three digits of the noise
 _ROUNDINGS = 8  # of each figure, as the rule runs in JAX's precision
 
 
@@ -114,6 +116,17 @@ def simulated(study: Study) -> Figures:
     """From a study whose truths are the points."""
     names = [name + end for name in ("decision_probs", "mean_time_by_hypothesis", "mse") for end in ("", "_stderr")]
     return [np.asarray(getattr(study, name)) for name in names]
+
+
+def check_reach(model: Model, xs: np.ndarray, mse: Array) -> None:
+    """`mse` is the plan's under each hypothesis, which with the priors' centres gives the scale of x."""
+    centres = to_host(sampler_of(model).prior_centres())
+    scale, distances = abs(centres - centres[0]).max() + np.nansum(mse) ** 0.5, abs(xs - centres[0]).max(1)
+    if distances.max() > _FARTHEST * scale > 0:
+        raise InputError(
+            f"xs[{distances.argmax()}] is {distances.max():.3g} from the priors, so far that rounding would swamp the "
+            f"noise. Keep within {_FARTHEST * scale:.2g} of them."
+        )
 
 
 def as_hypotheses(model: Model, hypothesis: ArrayLike | None, xs: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import rounded, to_device, to_host
+from sjde_jax._core.arrays import real_dtype, rounded, to_device, to_host
 from sjde_jax._core.closures import values_of
 from sjde_jax._core.derivatives import traced_leaves, without_derivatives
 from sjde_jax._core.errors import InputError
@@ -113,7 +113,7 @@ def plan(
     if isinstance(checked, MenuDesign) and (is_traced or stop_on == "design"):
         raise InputError("A menu is chosen from by the readings, so pass stop_on='readings'. Its plan has no gradient.")
     terms = terms_of(given_model, given_design, model, checked) if is_moving else None
-    resolution = resolution_for_design(model, checked) if stop_on == "readings" else None
+    resolution = resolution_for_design(model, checked, targets) if stop_on == "readings" else None
     own_model, model = model, at_resolution(model, resolution)
     count = (
         default_draws(model, _PATHS, _PATHS_EFFORT)
@@ -122,6 +122,7 @@ def plan(
     )
     with searching(key, model, targets, None, num_draws, mesh, "plan", progress) as search:
         schedule, first = with_gains(schedule, model, checked), start_from(start, search.bounds, model)
+        _check_scale(schedule, model, checked)
         problem = PlanningProblem(search, checked, schedule, time_weights, stop_on, first, count, num_draws is None)
 
         def as_plan(solution: Solution) -> Plan:
@@ -161,6 +162,18 @@ def plan_for_time(
 
 def with_gains(schedule: Schedule, model: Model, design: Design, sets_clock: bool = True) -> Schedule:
     return schedule._replace(planned_gains=rounded(PlannedGains.of(model, design, sets_clock)))
+
+
+def _check_scale(schedule: Schedule, model: Model, design: Design) -> None:
+    """A rule adds up the squares of its gains."""
+    if schedule.planned_gains is None or not np.any(design.example):
+        return
+    strength, limits = float(schedule.planned_gains.least.max()), np.finfo(real_dtype())
+    if not limits.tiny <= strength <= limits.max / design.max_time and not isinstance(design, RandomDesign):
+        raise InputError(
+            f"The squares of these gains, over the noise, leave the range of {limits.dtype}. Measure x in units that "
+            "bring H nearer to 1, or enable jax_enable_x64."
+        )
 
 
 def as_time_weights(time_weights: ArrayLike | None, model: Model) -> np.ndarray:

@@ -27,10 +27,19 @@ from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.differentiating import Gradient, gradient_of, multipliers_of
 from sjde_jax.planning.exact.route import exact_lower_bound
-from sjde_jax.planning.operating_curve import MAX_POINTS, OperatingCurve, as_curve, as_hypotheses, computed, simulated
+from sjde_jax.planning.operating_curve import (
+    MAX_POINTS,
+    OperatingCurve,
+    as_curve,
+    as_hypotheses,
+    check_reach,
+    computed,
+    simulated,
+)
 from sjde_jax.planning.problem import PlanningProblem, Start
 from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, stopping_table
+from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import searching
 from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
 from sjde_jax.sequential.policy import Policy
@@ -204,7 +213,7 @@ class Plan(Tuned):
         model, _, _, rule = self._procedure()
         schedule, checked = to_host(schedule_of(rule)), as_design(self._design(design), model, self.max_time)
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
-        model = at_resolution(model, resolution_for_design(model, checked))
+        model = at_resolution(model, resolution_for_design(model, checked, self.targets))
         with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
             start = start_from(self, search.bounds, model)
             problem = PlanningProblem(search, checked, schedule, to_host(self.time_weights), "readings", start)
@@ -268,6 +277,7 @@ class Plan(Tuned):
         checks.untraced("operating_curve", key, xs, hypothesis, self)
         points, _ = shapes_of(model).as_parameters("xs", xs), as_seed(key)
         checks.as_count("The number of xs", len(points), most=MAX_POINTS), checks.as_count("num_trials", num_trials)
+        check_reach(model, points, self.achieved.mse)
         hypotheses, looks = as_hypotheses(model, hypothesis, points), self._looks() if design is None else None
         figures = None if looks is None else computed(model, weights, looks, points[:, 0])
         if figures is not None:
@@ -326,8 +336,9 @@ class Plan(Tuned):
         return [*super()._tables(), [list(row) for row in zip(*columns, strict=True)], *boundary]
 
 
-def resolution_for_design(model: Model, design: Design) -> int | None:
-    return resolution_for(model, lambda: information_at_the_end(design, model))
+def resolution_for_design(model: Model, design: Design, targets: Targets) -> int | None:
+    bounds_losses = not Bounds(targets, model.num_hypotheses).are("error").all()
+    return resolution_for(model, lambda: information_at_the_end(design, model), bounds_losses)
 
 
 def _as_trials(num_trials: int | None, fitted: Fitted) -> int:

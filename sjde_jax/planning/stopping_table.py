@@ -138,7 +138,7 @@ def stopping_table(model: Model, looks: Looks, design: Design) -> StoppingTable:
     for time, exposure, row in zip(looks.times, looks.exposures, _reachable(looks), strict=False):
         lows, highs = np.r_[-np.inf, row.cuts], np.r_[row.cuts, np.inf]
         if law.is_lattice:
-            lows, highs = np.ceil(lows), np.floor(highs)
+            lows, highs = np.ceil(lows) + offset * exposure, np.floor(highs) + offset * exposure
         else:
             lows, highs = (exposure * (factor * end + offset) for end in (lows, highs))
         entries += [(time, *entry) for entry in zip(lows, highs, row.actions, strict=True) if entry[2] != GO_ON]

@@ -36,10 +36,10 @@ def innovation_figures(model: Model, trials: Labelled) -> dict[str, tuple[float,
     parts = [_sums(model, j, trials.some(trials.labels == j)) for j in np.unique(trials.labels)]
     found = {}
     for name in parts[0]:
-        values, counts = np.concatenate([part[name] for part in parts], 1)
-        if np.count_nonzero(counts) >= _LEAST_TRIALS:
-            mean = values.sum() / counts.sum()
-            stderr = max(np.sqrt(((values - mean * counts) ** 2).sum()) / counts.sum(), counts.sum() ** -0.5)
+        values, units, counts = np.concatenate([part[name] for part in parts], 1)
+        if np.count_nonzero(units) >= _LEAST_TRIALS:
+            mean = values.sum() / units.sum()
+            stderr = max(np.sqrt(((values - mean * units) ** 2).sum()) / units.sum(), counts.sum() ** -0.5)
             found[name] = float(name.startswith("variance")), float(mean), float(stderr)
     return found
 
@@ -50,7 +50,7 @@ class _Sums(NamedTuple):
     last: Array  # the innovations of the latest step
     largest: Array
     squares: Array
-    with_last: Array  # products with those of the step before
+    with_last: Array  # from `_paired`, with those of the step before
     with_neighbour: Array
     along_H: Array  # the squares of their part that a change in x could explain, and its dimensions
 
@@ -61,7 +61,7 @@ class _Innovations(Probe):
 
     def start(self, procedure: Procedure) -> _Sums:
         zero = np.zeros((1, 1))
-        return _Sums(zero, zero, zero, zero, zero, np.zeros((2, 1)))
+        return _Sums(zero, zero, zero, *np.zeros((3, 2, 1)))
 
     def keep(self, rollout: Rollout, turn: Turn) -> _Sums:
         filter, model = cast(LinearFilter, rollout.procedure.filter), rollout.procedure.model
@@ -77,26 +77,32 @@ class _Innovations(Probe):
             new,
             np.maximum(sums.largest, abs(new)),
             sums.squares + abs_squared(new),
-            sums.with_last + (new * sums.last.conj()).real,
-            sums.with_neighbour + (new[1:] * new[:-1].conj()).real.sum(0),
+            sums.with_last + _paired(new, sums.last),
+            sums.with_neighbour + _paired(new[1:], new[:-1]),
             along_H,
         )
 
 
+def _paired(first: Array, second: Array) -> np.ndarray:
+    """[2, P]: sums of their products, and of their mean squares where neither is missing. The ratio is within ±1."""
+    squares = np.where((first != 0) & (second != 0), abs_squared(first) + abs_squared(second), 0) / 2
+    return np.array([(first * second.conj()).real.sum(0), squares.sum(0)])
+
+
 def _sums(model: Model, j: int, trials: Labelled) -> dict[str, np.ndarray]:
-    """From the model's filter under the labelled hypothesis. Each entry is [sum and count, trial]."""
+    """From the filter under the labelled hypothesis. Each is [3, trial]: a sum, its divisor, and its terms' number."""
     weights, rule = Weights(np.ones(model.num_hypotheses)), FixedSample(1)  # any would do, since no path heeds them
     probe = _Innovations(lambda _, ending: ending.kept, heeds_the_rule=False, hypothesis=j)
     sums = roll_out(Procedure.of(model, weights, rule, 1), trials, probe, in_numpy=True)
     # A flat channel that the model expects to be so, as `fit` makes it, has no surprises to judge.
     seen = ~np.isnan(trials.ys) & ~(flat_stretches(trials.ys).all(0) & (sums.largest.max(1) < _NO_SURPRISE))
 
-    def with_count(products: np.ndarray, are_seen: np.ndarray) -> np.ndarray:
-        return np.array([products.sum(0), are_seen.sum((1, 2))])
-
+    counts, pairs, neighbours = (
+        x.sum((1, 2)) for x in (seen, seen[:, 1:] & seen[:, :-1], seen[..., 1:] & seen[..., :-1])
+    )
     return {
-        "variance": with_count(sums.squares, seen),
-        "variance along H": sums.along_H,
-        "correlation from step to step": with_count(sums.with_last, seen[:, 1:] & seen[:, :-1]),
-        "correlation between neighbouring readings": with_count(sums.with_neighbour, seen[..., 1:] & seen[..., :-1]),
+        "variance": np.array([sums.squares.sum(0), counts, counts]),
+        "variance along H": sums.along_H[[0, 1, 1]],
+        "correlation from step to step": np.vstack([sums.with_last, pairs]),
+        "correlation between neighbouring readings": np.vstack([sums.with_neighbour, neighbours]),
     }

@@ -24,7 +24,7 @@ from sjde_jax.recordings.innovations import innovation_figures
 from sjde_jax.recordings.labelled import Labelled, as_labelled
 from sjde_jax.recordings.running import Runs, run_all
 from sjde_jax.recordings.sources import as_trials
-from sjde_jax.sequential.result import OFF_PLAN, OUTLIER
+from sjde_jax.sequential.result import INCOMPLETE, OFF_PLAN, OUTLIER
 from sjde_jax.sequential.study import Study, study_fields
 from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, sums_of
 from sjde_jax.tables.columns import as_matrices
@@ -248,6 +248,8 @@ def _flagged(runs: Runs) -> Iterator[str]:
         yield f"In {runs.outlier.sum()} of the trials, first in trial {runs.outlier.argmax()}: {OUTLIER}"
     if runs.have_other_gains:
         yield f"In {runs.off_plan.sum()} of the trials: {OFF_PLAN}"
+    if runs.incomplete.any():
+        yield f"In {runs.incomplete.sum()} of the trials: {INCOMPLETE}"
 
 
 def _contradictions(

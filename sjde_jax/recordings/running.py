@@ -36,6 +36,7 @@ class Runs(NamedTuple):
     estimate: Array
     off_plan: Array
     outlier: Array
+    incomplete: Array
 
     @property
     def have_other_gains(self) -> bool:
@@ -48,7 +49,8 @@ def _runs(procedure: Procedure, ending: Standing) -> Runs:
     (decision, estimate), time = procedure.decide(state.memory, belief), state.progress.time
     truncated = ~stops & (time >= schedule_of(procedure.rule).max_time)
     off_plan = procedure.is_off_plan(state.progress, truncated)
-    return Runs(time, stops | truncated, truncated, decision, estimate, off_plan, belief.has_outlier)
+    incomplete = procedure.is_incomplete(state.progress, time >= schedule_of(procedure.rule).max_time)
+    return Runs(time, stops | truncated, truncated, decision, estimate, off_plan, belief.has_outlier, incomplete)
 
 
 def run_all(plan: Plan, trials: Labelled, levels: np.ndarray | None = None) -> Runs:

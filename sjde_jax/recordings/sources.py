@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.errors import InputError, suggestion
+from sjde_jax._core.errors import InputError, suggestion, warn
 from sjde_jax._core.types import TrialSource
 from sjde_jax.tables.columns import Naming, as_heading, as_naming
 from sjde_jax.tables.delimited import named_sheet
 from sjde_jax.tables.frames import is_frame, sheet_of
 from sjde_jax.tables.labels import as_labels
 from sjde_jax.tables.trials import LABEL_HEADINGS, TRIAL_HEADINGS, Roles, Trials, named, trials_in
+
+# The types of channel that MNE does not count as data.
+_NOT_DATA = set(
+    "stim eog ecg emg misc resp bio temperature gsr eyegaze pupil ref_meg chpi exci ias syst dipole gof".split()  # noqa: SIM905
+)
 
 
 def read_trials(
@@ -40,7 +45,7 @@ def read_trials(
             default their events' names.
         channel_column: in a long table, the heading of each row's channel. By default one such as "channel".
         columns: the headings of the readings, or the epochs' channels, in order. By default y1, y2, ..., or else
-            every column of numbers that changes within a trial; for epochs, all but the stimulus and bad channels.
+            every column of numbers that changes within a trial; for epochs, the data channels that are not marked bad.
         H_columns, decimal: as for `read_data`.
 
     Raises:
@@ -71,7 +76,7 @@ def trials_from(
 ) -> Trials:
     """`channels` are those of a fitted model. Readings that the user has named are taken in the user's order."""
     if _are_epochs(source):
-        return _of_epochs(source, naming.readings or _present(channels, source.ch_names), roles.label, labels)
+        return _of_epochs(source, naming.readings, _present(channels, source.ch_names), roles.label, labels)
     if is_frame(source):
         sheet = sheet_of(source)
     elif isinstance(source, str | os.PathLike):
@@ -81,7 +86,7 @@ def trials_from(
     else:
         raise InputError(f"source is a {type(source).__name__}. Give a table's path, a DataFrame or an mne.Epochs.")
     if not naming.readings and _present(channels, sheet.names or ()):
-        naming = Naming(channels or (), naming.gains, True)
+        naming = naming._replace(readings=channels or (), is_selection=True)
     return trials_in(sheet, naming, roles, decimal, labels)
 
 
@@ -140,19 +145,19 @@ def _are_epochs(value: Any) -> bool:
     return hasattr(value, "get_data") and hasattr(value, "ch_names")
 
 
-def _of_epochs(epochs: Any, wanted: Sequence[str], label_column: str | None, labels: Any) -> Trials:
+def _of_epochs(
+    epochs: Any, chosen: Sequence[str], fitted: Sequence[str], label_column: str | None, labels: Any
+) -> Trials:
+    """With the channels that the user has `chosen`, or else those of a `fitted` model, or else the good ones."""
     data = np.asarray(epochs.get_data())  # first, since loading may reject epochs and their events
     if data.ndim != 3 or not len(data):
         raise InputError(f"This {type(epochs).__name__} holds no epochs. Cut it into trials with mne.Epochs.")
-    names, left_out = list(epochs.ch_names), list[str]()
-    if not wanted:
-        kinds = epochs.get_channel_types() if hasattr(epochs, "get_channel_types") else [""] * len(names)
-        bad = list(getattr(epochs, "info", {}).get("bads", ()))
-        stimulus = [name for name, kind in zip(names, kinds, strict=True) if kind == "stim"]
-        left_out = [
-            f"the {kind} channels {named(some)}" for kind, some in (("bad", bad), ("stimulus", stimulus)) if some
-        ]
-        wanted = [name for name in names if name not in bad + stimulus]
+    names, left_out, bad = list(epochs.ch_names), list[str](), list(getattr(epochs, "info", {}).get("bads", ()))
+    if not (wanted := chosen or fitted):
+        wanted, left_out = _data_channels(epochs, bad)
+    elif not chosen and (lost := [name for name in bad if as_heading(name) in map(as_heading, fitted)]):
+        warn(f"The model's channels {named(lost)} are marked bad in these epochs, so their readings count as missing.")
+        data = np.where(np.isin(names, lost)[:, None], np.nan, data)
     headings = [as_heading(name) for name in names]
     for name in (name for name in wanted or [""] if as_heading(name) not in headings):
         raise InputError(f"The epochs have no good channel {name!r}. {suggestion(name, names)}")
@@ -160,6 +165,20 @@ def _of_epochs(epochs: Any, wanted: Sequence[str], label_column: str | None, lab
     labels = as_labels(_epoch_labels(epochs, label_column) if labels is None else labels, len(data))
     numbers = [str(k) for k in getattr(epochs, "selection", range(len(data)))]
     return Trials(list(data[:, order].swapaxes(1, 2)), None, labels, None, numbers, tuple(wanted), tuple(left_out))
+
+
+def _data_channels(epochs: Any, bad: list[str]) -> tuple[list[str], list[str]]:
+    """With those that are left out, in words. Where MNE counts none as data, as with EMG alone, only stimuli are."""
+    names = list(epochs.ch_names)
+    kinds = dict(zip(names, epochs.get_channel_types() if hasattr(epochs, "get_channel_types") else (), strict=False))
+    unread = _NOT_DATA if set(kinds.values()) - _NOT_DATA else {"stim"}
+    groups = {"bad": bad} | {
+        "stimulus" if kind == "stim" else kind: [name for name in names if kinds[name] == kind]
+        for kind in dict.fromkeys(kinds.values())
+        if kind in unread
+    }
+    wanted = [name for name in names if not any(name in group for group in groups.values())]
+    return wanted, [f"the {kind} channels {named(group)}" for kind, group in groups.items() if group]
 
 
 def _epoch_labels(epochs: Any, column: str | None) -> Any:

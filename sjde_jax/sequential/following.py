@@ -54,6 +54,7 @@ def _standing(procedure: Procedure, state: State, belief: Inference, stops: Arra
         prefers_error=prefers_error(procedure.model, procedure.weights, belief.evidence),
         truncated=truncated,
         off_plan=procedure.is_off_plan(state.progress, truncated),
+        incomplete=procedure.is_incomplete(state.progress, state.progress.time >= schedule_of(procedure.rule).max_time),
         outlier=belief.has_outlier,
         noise_level=noise_level(belief.evidence, decision),
     )

@@ -219,9 +219,15 @@ class Policy:
 
     def as_numbers(self, name: str, choices: ArrayLike, shape: tuple[int, ...]) -> Array:
         numbers = checks.with_shape(name, checks.as_numbers(name, choices), shape, "one option's number for each step")
-        if is_concrete(numbers) and not np.isin(numbers, np.arange(AS_ASKED, len(self.menu.costs))).all():
+        # A result's own choices end in -1, for the steps after its stop.
+        given = np.trim_zeros(numbers + 1, "b") - 1 if shape and is_concrete(numbers) else numbers
+        if is_concrete(numbers) and not np.isin(given, np.arange(len(self.menu.costs))).all():
             raise InputError(f"{name} must hold the numbers of options, from 0 to {len(self.menu.costs) - 1}.")
-        return numbers.astype(np.int32)
+        return (
+            checks.namespace(numbers)
+            .where(bool(shape) | (numbers >= 0), numbers, len(self.menu.costs))
+            .astype(np.int32)
+        )
 
 
 def best_of(scores: Array) -> Array:

@@ -9,6 +9,7 @@ from sjde_jax.decision.decide import prefers_error
 from sjde_jax.decision.optimal import BayesDecision
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.posteriors import Posteriors
+from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.rollout import Probe, Standing
 from sjde_jax.sequential.rules.base import trusts_weights
 from sjde_jax.sequential.step import Procedure, State
@@ -32,10 +33,12 @@ def count_by_truth(procedure: Procedure, ending: Standing) -> Report:
 
 
 def count_by_posterior(procedure: Procedure, ending: Standing) -> Report:
-    """For a rule that decides as the weights do."""
+    """For a rule that decides as the weights do. Posteriors from a user's own functions are checked by the truth."""
     belief = ending.belief
     report = by_posterior(belief.evidence.posteriors, belief.optimal, ending.state.progress.time)
     decision = namespace(report).where(belief.is_valid, report.decision, -1)
+    if traits_of(procedure.model).keeps_steps:
+        report = report._replace(true_loss=loss_of(procedure.model).of_paths(belief.outcome[1], true_x(ending)))
     return report._replace(decision=decision, figures=report.figures | _spent(ending.state))
 
 

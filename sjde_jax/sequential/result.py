@@ -30,6 +30,8 @@ class RunResult(Tabular):
         choices: [max_time], the option that each step measured, and then -1. It and the next two need a menu.
         next_choice: the option to measure next, if it has not stopped.
         spent: the sum of the costs of the options measured.
+        incomplete: whether missing readings void the plan's figures, since they used up `max_time` or fell mostly on
+            some of a step's readings.
 
     Examples:
         >>> import jax, numpy as np, sjde_jax as sj
@@ -57,6 +59,7 @@ class RunResult(Tabular):
     choices: Array | None = None
     next_choice: Array | None = None
     spent: Array | None = None
+    incomplete: Array | bool = False
 
     @property
     def raw_estimate(self) -> Array:
@@ -86,6 +89,10 @@ class RunResult(Tabular):
 nan_if_unknown(RunResult, "floor", "floor_stderr", "noise_level")
 
 OFF_PLAN = "The gains H are not those that the plan was made for, so its error rates and MSE may not hold."
+INCOMPLETE = (
+    "Missing readings used up max_time, or left some of a step's readings all but unseen, so the plan's bounds on its "
+    "errors and MSE no longer hold."
+)
 OUTLIER = "A reading is far beyond what any hypothesis explains, and may have set the decision."
 
 
@@ -97,6 +104,8 @@ def warn_of(result: RunResult, checks_weights: bool) -> None:
         warn("A step measured another option than the plan asked for, so the plan's figures may not hold.")
     elif result.off_plan:
         warn(f"{OFF_PLAN} Plan again for these gains, or measure them with plan.simulate(key, design=...).")
+    if result.incomplete and result.stopped:
+        warn(f"{INCOMPLETE} Plan with more time, or for the readings that you have.")
     if checks_weights:
         warn_if_errors_are_cheaper(np.asarray(result.prefers_error))
 

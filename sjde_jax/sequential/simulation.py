@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import stacked, to_host
+from sjde_jax._core.arrays import double_precision, stacked, to_host
 from sjde_jax._core.devices import as_mesh, ceil_power_of_two
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
@@ -17,6 +17,7 @@ from sjde_jax._core.types import Array, ArrayLike, DesignLike, Key, Seed
 from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.loss import loss_of
+from sjde_jax.models.statistics import needs_double
 from sjde_jax.models.stepwise import Truths
 from sjde_jax.sequential.criterion import FIRST_GUESS, refuse_below_floor
 from sjde_jax.sequential.designs import (
@@ -156,7 +157,9 @@ def run_study(arguments: StudyArguments) -> tuple[Study, list[Tally]]:
     )
     refuse_if_undetermined(design, model)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
-    with progress_bar(num_trials, "trials", arguments.progress) as bar:
+    # Another model's x and readings are drawn as users see them, and not from the filter's origin.
+    is_double = isinstance(arguments.truth, Model) and needs_double(arguments.truth, np.zeros((1, 1)))
+    with progress_bar(num_trials, "trials", arguments.progress) as bar, double_precision(is_double):
         tallies = _tallies(arguments, design, np.atleast_1d(levels), all_alphas, bar.update)
     if trusts_weights(rule):
         warn_if_errors_are_cheaper(np.any([tally.mean("prefers_error")[0] > 1 / 2 for tally in tallies], 0))

@@ -13,6 +13,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, to_host
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.linalg import matmul
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
@@ -26,10 +27,19 @@ from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.inference import Context, Inference
 from sjde_jax.sequential.policy import Policy
-from sjde_jax.sequential.rules.base import Rule, makes_up_for_gains, needs_information, schedule_of, takes_many_paths
+from sjde_jax.sequential.rules.base import (
+    PlannedRule,
+    Rule,
+    makes_up_for_gains,
+    needs_information,
+    schedule_of,
+    takes_many_paths,
+)
 from sjde_jax.sequential.rules.sjde import SJDE, criterion_of, stops_on_cost
 
 _NO_SEED = np.zeros(2, np.uint32)
+_GROUPS = 8  # a state cannot have one count for each reading, as it is made before their number is known
+_LEAST_SHARE = 1 / 4  # of the average, that every group must have had. A rule's clock goes by that average
 
 
 class Progress(NamedTuple):
@@ -39,6 +49,7 @@ class Progress(NamedTuple):
     seen: Array  # each step counts by the share of its readings that was not missing
     strength: PyTree  # of the gains, per step; None unless a plan expects some
     of_design: PyTree  # the filter's
+    gaps: PyTree = None  # [groups, P]: the steps that each group of readings has missed, under a plan on real data
 
     def after(self, steps: Array, seen: Array, strength: Array | None, of_design: PyTree) -> "Progress":
         """`seen` and `strength` are the totals of these further steps."""
@@ -46,7 +57,7 @@ class Progress(NamedTuple):
         if strength is not None:
             surplus = strength - steps.astype(real) * self.strength
             strength = (self.strength + surplus / namespace(time).maximum(time, 1)).astype(self.strength.dtype)
-        return Progress(time, self.seen + seen.astype(real), strength, of_design)
+        return Progress(time, self.seen + seen.astype(real), strength, of_design, self.gaps)
 
 
 class State(NamedTuple):
@@ -146,7 +157,8 @@ class Procedure:
         H, choosing = (policy.example, policy.start(self.choices_kept, self.on_real_data)) if policy else (H, None)
         of_design, of_readings = filter.start(H) if stats is None else filter.resumed(stats)
         strength = None if gains is None else xp.zeros((gains.least.shape[1], 1), real)
-        progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design)
+        gaps = xp.zeros((2 * _GROUPS, 1), real) if self.on_real_data and isinstance(self.rule, PlannedRule) else None
+        progress = Progress(xp.zeros(1, np.int32), xp.zeros(1, real), strength, of_design, gaps)
         return State(progress, of_readings, with_paths_axis(self.rule.init()), None, choosing)
 
     def prepare(self, progress: Progress, gains: PyTree, count: Array, for_many: bool = False) -> Prepared:
@@ -162,7 +174,10 @@ class Procedure:
         gains, reading = self.filter.gains(Hs, observed, one), self.filter.reading(ys, Hs, observed)
         if observed is None:
             return self.prepare(progress, gains, one), reading
-        share = observed.reshape(-1, observed.shape[-1]).mean(0, dtype=progress.seen.dtype)
+        is_seen = observed.reshape(-1, observed.shape[-1]).astype(progress.seen.dtype)
+        share = is_seen.mean(0)
+        if progress.gaps is not None:
+            progress = progress._replace(gaps=progress.gaps + matmul(_groups(len(is_seen), is_seen.dtype), 1 - is_seen))
         if self.planned_gains is not None:
             given = self.filter.strength(self.filter.gains(Hs, None, one))
             usual = self.planned_gains.usual(progress.time + one)
@@ -215,6 +230,21 @@ class Procedure:
         if gains is None:
             return is_cut_off & False
         return gains.is_off(progress.time, progress.strength) & (is_cut_off | (not makes_up_for_gains(self.rule)))
+
+    def is_incomplete(self, progress: Progress, is_cut_off: Array) -> Array:
+        """Whether missing readings void the plan's figures: they used up its time, or fell mostly on one group."""
+        if progress.gaps is None:
+            return is_cut_off & False
+        most = progress.gaps.max(0)
+        is_lopsided = progress.time - most < _LEAST_SHARE * progress.seen
+        return (is_cut_off & (most > 0)) | (is_lopsided & (not makes_up_for_gains(self.rule)))
+
+
+def _groups(readings: int, dtype: np.dtype) -> np.ndarray:
+    """[groups, readings], which averages them: as neighbours, and as every so many. Few readings get a group each."""
+    places, numbers = np.arange(readings), np.arange(_GROUPS)[:, None]
+    members = np.r_[places * _GROUPS // readings == numbers, places % _GROUPS == numbers]
+    return (members / members.sum(1, keepdims=True).clip(1)).astype(dtype)
 
 
 def ask(method: Callable[..., PyTree], belief: Inference, *arguments: PyTree) -> PyTree:

@@ -18,7 +18,7 @@ from sjde_jax.models.statistics import Statistics, summariser_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.following import advance, begin
 from sjde_jax.sequential.on_cost import NEVER, OnCost
-from sjde_jax.sequential.policy import AS_ASKED, Policy
+from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult, warn_of
 from sjde_jax.sequential.rules.base import Rule, trusts_weights
 from sjde_jax.sequential.rules.sjde import stops_on_cost
@@ -117,9 +117,7 @@ def _number_of(model: Model, policy: Policy, last: RunResult, H: Gains, choice: 
     """Of the option that a step has measured."""
     if H is not None:
         return policy.numbers_of(shapes_of(model).as_H("H", H)[None])[0]
-    asked = to_host(last.next_choice)
-    given = asked if choice is None else policy.as_numbers("choice", choice, ())
-    return namespace(asked, given).where(given == AS_ASKED, asked, given)
+    return to_host(last.next_choice) if choice is None else policy.as_numbers("choice", choice, ())
 
 
 def _advance_on_cost(on_cost: OnCost, last: RunResult, stats: Statistics, y: Array, H: Gains) -> RunResult:

@@ -5,7 +5,7 @@ towards each hypothesis in proportion to q at its stop, in which case an error n
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ class Report(NamedTuple):
     figures: dict[str, Array]  # "time", "loss" and any others. With `probs`, the loss is under each hypothesis
     probs: Array | None = None  # [J, ...]
     choices: PyTree = None  # on a menu: how often each option was taken [K, P], and the first ones [steps, P]
+    true_loss: Array | None = None  # beside `probs`, so that the paths are counted by their truth as well
 
 
 class Labels(NamedTuple):
@@ -65,6 +66,8 @@ def sums_of(report: Report, labels: Labels, shape: tuple[int, int, int], times: 
         sums["times"] = sum_by(slots, labels.is_wanted.astype(np.int32), len(levels) * count * times).reshape(
             -1, count, times
         )
+    if report.true_loss is not None:
+        sums["counted"] = sums_of(Report(report.decision, {"loss": report.true_loss}), labels, shape)
     return sums | (_choice_sums(report.choices, labels, count) if report.choices else {})
 
 
@@ -96,6 +99,11 @@ class Tally:
         """One tally for each level. The methods below read the first."""
         count = len(self.sums["mass"])
         return [Tally(jax.tree.map(lambda x, k=k: x[k : k + 1] if np.ndim(x) else x, self.sums)) for k in range(count)]
+
+    @property
+    def counted(self) -> "Tally | None":
+        """The same paths by their truth, where they were counted both ways."""
+        return Tally(cast(Any, self.sums["counted"])) if "counted" in self.sums else None
 
     @property
     def counts(self) -> np.ndarray:

@@ -24,7 +24,7 @@ _UNIT_WORDS = (
     r"samples?|units?|rpm|ppm|lsb)"
 )
 _ONE_UNIT = rf"(?:{_BASE_UNIT}|{_UNIT_WORDS})(?:\^?-?[23²³])?"
-UNIT = re.compile(rf"\[[^\]\d][^\]]*\]|\([^)\d][^)]*\)|(?:1|{_ONE_UNIT})(?:[/*·]{_ONE_UNIT})+|{_ONE_UNIT}")
+UNIT = re.compile(rf"\[[^\]\d][^\]]*\]|\([^)\d][^)]*\)|(?:1|{_ONE_UNIT})(?:[/*·]{_ONE_UNIT})+|{_ONE_UNIT}|[-–—]+")
 _LOOKS_DATED = re.compile(r"\d[-/.:]\d+[-/.: ]\d|\d:\d\d|\d[- ][a-z]{3}|[a-z]{3} \d+,? \d", re.IGNORECASE)
 _DATES_PARSED = 2000
 _HALF_A_DAY = 12 * 3600
@@ -59,10 +59,20 @@ def exact_times(cells: list[str]) -> list[Any] | None:
     return None
 
 
-def first_fall(cells: list[str]) -> int | None:
-    """The first row whose date comes before the last one's, however days and months are read; None if there is none."""
-    if not cells or not _LOOKS_DATED.search(cells[0]):
+def is_dated(cell: str) -> bool:
+    return bool(_LOOKS_DATED.search(cell))
+
+
+def first_fall(cells: list[str], is_clock: bool) -> int | None:
+    """The first row whose date comes before the last one's, however days and months are read; None if there is none.
+
+    A column that `is_clock` by its heading may hold dates in any form, or numbered names such as "Week 3".
+    """
+    if not cells or not (is_clock or is_dated(cells[0])):
         return None
+    if len({re.sub(r"\d+", "", cell, count=1) for cell in cells}) == 1 and len(re.findall(r"\d+", cells[0])) == 1:
+        numbers = [int(re.findall(r"\d+", cell)[0]) for cell in cells]
+        return next((k for k in range(1, len(cells)) if numbers[k] < numbers[k - 1]), None)
     with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
         return next(
             (int(k) + 1 for k in np.flatnonzero(np.diff(np.array(cells, "datetime64[ns]")).astype(np.int64) < 0)), None
@@ -70,11 +80,13 @@ def first_fall(cells: list[str]) -> int | None:
     from dateutil import parser
 
     rows, falls = np.unique(np.linspace(0, len(cells) - 1, _DATES_PARSED).astype(int)), []
-    is_clock = re.fullmatch(r"[\d:.,]+( ?[ap]m)?", cells[0], re.IGNORECASE) and ":" in cells[0]
+    is_time_of_day = re.fullmatch(r"[\d:.,]+( ?[ap]m)?", cells[0], re.IGNORECASE) and ":" in cells[0]
     for day_first in (False, True):
         with contextlib.suppress(ValueError, OverflowError, TypeError), warnings.catch_warnings(action="ignore"):
-            texts = ["0:" * bool(is_clock and re.fullmatch(r"\d+:\d+[.,]\d+", cells[k])) + cells[k] for k in rows]
+            texts = ["0:" * bool(is_time_of_day and re.fullmatch(r"\d+:\d+[.,]\d+", cells[k])) + cells[k] for k in rows]
             dates = [parser.parse(text, dayfirst=day_first and not re.match(r"\d{4}", text)) for text in texts]
             gaps = np.diff([(date - dates[0]).total_seconds() for date in dates])
-            falls.append(rows[1:][(gaps < 0) & ~(bool(is_clock) & (gaps < -_HALF_A_DAY))])  # a clock may pass midnight
+            falls.append(
+                rows[1:][(gaps < 0) & ~(bool(is_time_of_day) & (gaps < -_HALF_A_DAY))]
+            )  # a clock may pass midnight
     return int(max(found[0] for found in falls)) if falls and all(map(len, falls)) else None

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sjde_jax._core.errors import InputError, suggestion, warn
-from sjde_jax.tables.cells import UNIT, exact_times, first_fall
+from sjde_jax.tables.cells import UNIT, exact_times, first_fall, is_dated
+from sjde_jax.tables.exports import are_counts, is_size, refuse_groups, refuse_totals
 from sjde_jax.tables.sheet import Sheet, read_numbers
 
 _INDEXED = re.compile(r"([yhx])s?[ _\[(]?(\d*)(?:[ _,]+(\d+))?[\])]?")
@@ -24,9 +25,7 @@ _SUMMARY = re.compile(
     r"mittelwert|moyenne|promedio|std|min|max)[:.]?"
 )
 SEPARATE_TRIALS = "If trial numbers restart, add the column that tells them apart to trial_column= (--trial-column)."
-_SUMMARY_ROWS = 6
-# A total of few or whole readings, or one that agrees only roughly, may be a reading that matches by chance.
-_LEAST_SUMMED, _SUM_ROUNDING = 4, 1e-9
+_PERIOD = re.compile(r"(?:hour|day|week|month|quarter|year|period)(?:[ _](?:no\.?|number|start|index))?")
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s*(\(\D[^)]*\)|\[\D[^\]]*\])|(?:\s*/\s*| in |[_ ])(\S+))")
 
 
@@ -36,6 +35,7 @@ class Naming(NamedTuple):
     readings: Sequence[str] = ()
     gains: Sequence[str] = ()
     is_selection: bool = False  # whether other columns are to be left alone
+    whole: str = ""  # "y" or "yh", if those columns hold whole numbers, whose marks can only part thousands
 
     def standard(self, heading: str) -> str:
         """In lower case, without a unit, and under the package's name for it."""
@@ -112,6 +112,7 @@ def read_columns(
     is_from_r = all(re.fullmatch(r"V\d+|", name) for name in headings) and not naming.readings
     names = [name.replace("V", "y") if is_from_r else naming.standard(name) for name in headings]
     found: dict[str, dict[tuple[int, ...], int]] = {"y": {}, "h": {}, "x": {}}
+    clocks, unread = list[int](), list[int]()
     for k, name in enumerate(names):
         place, match = sheet.place_of_heading(k), _INDEXED.fullmatch(name)
         if k in skipped:
@@ -120,10 +121,11 @@ def read_columns(
             index = tuple(int(number or 1) for number in match.groups()[1:] if number is not None)
             if found[match[1]].setdefault(index, k) != k:
                 raise InputError(f"{place}: {headings[k]!r} repeats an earlier column. Rename or remove one.")
-        elif _TIME.fullmatch(name) or not sheet.has_numbers(k):  # remarks are harmless, unless dated
-            _refuse_summary(sheet, k, name)
-            _check_order(sheet, k, name, trials, naming.is_selection)
-        elif (name or k > 0) and not naming.is_selection:  # as is pandas' unnamed index
+        elif _TIME.fullmatch(name) or (_PERIOD.fullmatch(name) and trials is None):
+            clocks.append(k)
+        elif not sheet.has_numbers(k) or naming.is_selection or not (name or k):  # remarks, or pandas' unnamed index
+            unread.append(k)
+        else:
             advice = suggestion(name, ["y", "y1", "h1", "h1_1", "t", *naming.readings])
             raise InputError(
                 f"{place}: the column {name!r} is not known. {advice} Or choose columns with columns= (--columns)."
@@ -134,12 +136,27 @@ def read_columns(
     (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (
         _arrange(sheet.source, letter, found[letter]) for letter in "yhx"
     )
-    values = read_numbers(sheet, y_columns + h_columns + x_columns, decimal)
+    watched = sorted(clocks + [k for k in unread if not sheet.has_numbers(k)])  # remarks may be dated
+    for k in watched:
+        _refuse_summary(sheet, k, names[k])
+    if trials is None:
+        refuse_groups(sheet, names, clocks or [k for k in watched if is_dated(sheet.text(k)[-1])][:1], unread)
+    whole = y_columns * ("y" in naming.whole) + h_columns * ("h" in naming.whole)
+    values = read_numbers(sheet, y_columns + h_columns + x_columns, decimal, whole)
     ys, Hs, xs = np.split(values, np.cumsum([len(y_columns), len(h_columns)]), 1)
     needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
     for row, k in np.argwhere(np.isnan(Hs) & np.repeat(needed, len(h_columns) // needed.shape[1], 1)):
         raise InputError(f"{sheet.place(row, h_columns[k])}: H is empty, but its reading is not.")
-    _refuse_totals(sheet, ys)
+    refuse_totals(sheet, ys, Hs)
+    lacks_sizes = trials is None and not h_columns and are_counts(ys)
+    for k in watched:
+        if lacks_sizes and is_size(names[k], exact_times(sheet.text(k))):
+            warn(
+                f"{sheet.place_of_heading(k)}: {names[k]!r} is taken for a clock, and is not read. If it holds each "
+                "step's trials or exposure, head it h, or name it with H_columns= (--h-columns)."
+            )
+        else:
+            _check_order(sheet, k, names[k], trials, naming.is_selection)
     return Columns(ys, Hs.reshape(len(ys), *h_shape) if h_columns else None, xs if x_columns else None)
 
 
@@ -157,20 +174,13 @@ def _arrange(source: str, letter: str, columns: dict[tuple[int, ...], int]) -> t
 
 
 def _refuse_summary(sheet: Sheet, column: int, name: str) -> None:
-    """A row that a spreadsheet's user has added below the steps, known by its label."""
+    """A row that a spreadsheet or its user has added to the steps, known by its label."""
     cells = sheet.text(column)
-    filled = [row for row, cell in enumerate(cells) if cell]
-    for row in (row for row in filled[-_SUMMARY_ROWS:] if _SUMMARY.fullmatch(cells[row])):
-        if (column == 0 and cells.count(cells[row]) == 1) or _TIME.fullmatch(name):
-            raise InputError(f"{sheet.place(row)}: {cells[row]!r} heads a summary, not a step. Remove that row.")
-
-
-def _refuse_totals(sheet: Sheet, ys: np.ndarray) -> None:
-    """The same in any language or with no label: a last row that is the sum of all the others."""
-    totals = np.nansum(ys[:-1], 0)
-    is_telling = len(ys) > _LEAST_SUMMED and np.any(ys[:-1].real % 1 > 0) and totals.any()
-    if is_telling and np.allclose(ys[-1], totals, _SUM_ROUNDING, 0):
-        raise InputError(f"{sheet.place(-1)}: this row is the total of the rows above, not a step. Remove it.")
+    for label in filter(_SUMMARY.fullmatch, dict.fromkeys(cells)):
+        if (column == 0 and cells.count(label) == 1) or _TIME.fullmatch(name) or _PERIOD.fullmatch(name):
+            raise InputError(
+                f"{sheet.place(cells.index(label))}: {label!r} heads a summary or a total, not a step. Remove that row."
+            )
 
 
 def _check_order(sheet: Sheet, column: int, name: str, trials: Any, is_selection: bool) -> None:
@@ -184,7 +194,8 @@ def _check_order(sheet: Sheet, column: int, name: str, trials: Any, is_selection
     for rows in groups:
         cells = [texts[row] for row in rows]
         if (times := exact_times(cells)) is None:
-            fall = first_fall(cells) if column == 0 or _TIME.fullmatch(name) else None
+            is_clock = bool(_TIME.fullmatch(name) or _PERIOD.fullmatch(name))
+            fall = first_fall(cells, is_clock) if column == 0 or is_clock or trials is None else None
         else:
             gaps = np.diff(np.array(times, object))
             falls = np.flatnonzero(gaps <= 0 if name in _STEP_NAMES and not is_selection else gaps < 0)

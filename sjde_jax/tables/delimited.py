@@ -133,7 +133,7 @@ def _are_row_names(rows: _Rows, first: str) -> bool:
 
 def _is_row_of_units(row: list[str]) -> bool:
     return all(not cell or cell == "1" or UNIT.fullmatch(cell) for cell in row) and any(
-        cell not in ("", "1", "-") for cell in row
+        cell not in ("", "1") for cell in row
     )
 
 

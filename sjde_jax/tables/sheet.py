@@ -10,6 +10,9 @@ import numpy as np
 from sjde_jax._core.errors import InputError
 from sjde_jax.tables.cells import UNCOMPUTED, is_number, number_in
 
+# With the mark, any further groups, and any fraction.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}((?:\1\d{3})*)((?!\1)[.,]\d+)?")
+
 Column = Sequence[str] | np.ndarray  # text, or numbers that need no parsing
 
 
@@ -57,11 +60,39 @@ class Sheet(NamedTuple):
             )
 
 
-def read_numbers(sheet: Sheet, columns: list[int], decimal: str | None) -> np.ndarray:
-    """[rows, columns], with NaN for empty cells."""
+def read_numbers(sheet: Sheet, columns: list[int], decimal: str | None, whole: Sequence[int] = ()) -> np.ndarray:
+    """[rows, columns], with NaN for empty cells. Some of the columns may be known to hold `whole` numbers."""
+    sheet = _without_thousands(sheet, columns, decimal, whole)
     decimal = decimal or _decimal_mark(sheet, columns)
     array = np.stack([_numbers_in(sheet, column, decimal) for column in columns], 1)
     return array if np.any(np.nan_to_num(array.imag)) else array.real
+
+
+def _without_thousands(sheet: Sheet, columns: list[int], decimal: str | None, whole: Sequence[int]) -> Sheet:
+    """A mark between groups of three digits goes wherever it cannot be the decimal mark."""
+    texts = {k: cells for k in columns if not isinstance(cells := sheet.columns[k], np.ndarray)}
+    has_plain_count = any(cell.isdigit() for k in whole if k in texts for cell in texts[k])
+
+    def plain(k: int, cells: Sequence[str]) -> Sequence[str]:
+        grouped = [match for match in map(_GROUPED.fullmatch, cells) if match]
+        marks = {match[1] for match in grouped}
+        if len(marks) != 1 or (mark := marks.pop()) == decimal:
+            return cells
+        # 1.000 is also how a program prints 1, but then it prints every count so.
+        is_count = k in whole and (
+            any(not match[0].endswith("000") for match in grouped)
+            or (has_plain_count if mark == "," else any(map(str.isdigit, cells)))
+        )
+        is_clear = mark not in ".," or decimal or any(match[2] or match[3] for match in grouped)
+        return (
+            [cell.replace(mark, "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
+            if is_count or is_clear
+            else cells
+        )
+
+    return sheet._replace(
+        columns=[plain(k, texts[k]) if k in texts else cells for k, cells in enumerate(sheet.columns)]
+    )
 
 
 def _numbers_in(sheet: Sheet, column: int, decimal: str) -> np.ndarray:
@@ -75,7 +106,7 @@ def _numbers_in(sheet: Sheet, column: int, decimal: str) -> np.ndarray:
     for row in np.flatnonzero(np.isinf(values)).tolist():
         raise InputError(
             f"{sheet.place(row, column)}: {str(cells[row])[:40]!r} is not a finite number with {decimal!r} as its "
-            "decimal mark. Remove units and thousands separators, and leave a missing reading empty."
+            "decimal mark. Remove any units, and leave a missing reading empty."
         )
     return values
 
@@ -87,6 +118,6 @@ def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
         row, column, cell = min(with_comma)
         raise InputError(
             f"{sheet.place(row, column)}: the comma in {cell!r} may mark decimals or thousands. For decimals, "
-            "pass decimal=',' (--decimal ,); thousands separators must be removed."
+            "pass decimal=',' (--decimal ,), and for thousands decimal='.'."
         )
     return "," if with_comma else "."

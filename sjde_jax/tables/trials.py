@@ -115,7 +115,7 @@ def trials_in(sheet: Sheet, naming: Naming, roles: Roles, decimal: str | None, l
     is_one_row_each = len(instants) > 1 and not layout.steps.any()
     if not any(map(naming.is_reading, names)) and not (naming.is_selection and naming.readings):
         chosen = instants if is_one_row_each else _signals(sheet, standard, others, layout)
-        naming = Naming([names[k] for k in chosen], naming.gains, True)
+        naming = naming._replace(readings=[names[k] for k in chosen], is_selection=True)
     unread = [k for k in others if names[k] and not is_time(standard[k]) and not naming.is_reading(names[k])]
     skipped = [*layout.used, label_column, *(k for k in unread if GROUP.fullmatch(standard[k]))]
     table = read_columns(sheet, naming, decimal, skipped, layout.series)

@@ -1,4 +1,4 @@
-"""Rates and counts from standard normals, so that NumPy and JAX draw the same ones.
+"""Rates and counts from standard normals, so that NumPy and JAX draw the same ones. Both are from the model's origin.
 
 JAX's own samplers of counts reject in float32, which goes wrong for a large exposure.
 """
@@ -24,7 +24,9 @@ def from_prior(model: CountParameters, hypothesis: Scalar, normals: Array) -> Ar
 
 def from_posterior(model: CountParameters, hypothesis: Scalar, total: Array, exposure: Array, normals: Array) -> Array:
     xp = namespace(model, hypothesis, total, normals)
-    means, strengths, logs = (xp.asarray(x)[hypothesis] for x in (model.means, model.concentrations, model.log_weights))
+    means, strengths, logs = (
+        xp.asarray(x)[hypothesis] for x in (model._centred_means, model.concentrations, model.log_weights)
+    )
     mean, strength = means[0], strengths[0]
     if len(means) > 1:  # a mixture of several holds only known values, and padding weighs nothing
         logs = logs[:, None] + model._log_probability(total, exposure, means[:, None])
@@ -38,19 +40,20 @@ def from_posterior(model: CountParameters, hypothesis: Scalar, total: Array, exp
         log_gamma(xp.where(strength > 0, strength * rate + count, 1), part)
         for (count, rate), part in zip(model._outcomes(total, exposure, mean), parts, strict=False)
     ]
-    drawn = (
-        special(xp).expit(logs[0] - logs[1])
-        if model._has_trials
-        else xp.exp(logs[0]) / (strength + exposure + (strength == 0))
-    )
+    if model._has_trials:
+        sign = 1 - 2 * model._zero
+        drawn = sign * special(xp).expit(sign * (logs[0] - logs[1]))
+    else:
+        drawn = xp.exp(logs[0]) / (strength + exposure + (strength == 0))
     return xp.where(strength > 0, drawn, mean)
 
 
 def counts(model: CountParameters, exposure: Array, x: Array, normal: Array) -> Array:
     """The quantile of each count's distribution at Φ(normal)."""
     xp = namespace(exposure, x, normal)
-    is_turned = model._has_trials & (x > 0.5)  # the failures are then counted
-    x, normal = xp.where(is_turned, 1 - x, x), xp.where(is_turned, -normal, normal)
+    origin = model._zero
+    is_turned = model._has_trials & (x + origin > 0.5)  # the failures are then counted
+    x, normal = xp.where(is_turned, (1 - origin) - x, x + origin), xp.where(is_turned, -normal, normal)
     mean, chance = exposure * x, x * model._has_trials
     variance = mean * (1 - chance)
     is_summed = variance <= _SUMMED_VARIANCE
@@ -66,11 +69,13 @@ def counts(model: CountParameters, exposure: Array, x: Array, normal: Array) -> 
         goes_on = goes_on & (following > 0)
         return turn + 1, count + goes_on, xp.where(goes_on, following, term), xp.where(goes_on, left - term, 0)
 
-    start = xp.broadcast_arrays(first, xp.exp(model._log_probability(first, exposure, x)), special(xp).ndtr(normal))
+    start = xp.broadcast_arrays(
+        first, xp.exp(model._from_zero._log_probability(first, exposure, x)), special(xp).ndtr(normal)
+    )
     state = (np.int32(0), *(value.astype(mean.dtype) for value in start))
     summed = while_loop(lambda state: is_short(state).any() & (state[0] < _MOST_TERMS), add, state, xp)[1]
     count = xp.where(is_summed, summed, xp.round(mean + _deviation(xp.maximum(variance, 1), chance, normal)))
-    return xp.where(is_turned, exposure - count, count)
+    return xp.where(is_turned, (1 - origin) * exposure - count, count - origin * exposure)
 
 
 def _deviation(variance: Array, chance: Array, z: Array) -> Array:

@@ -24,6 +24,8 @@ from sjde_jax.models.score import Ended, frozen_estimate
 from sjde_jax.models.sums import Sums
 
 _OUTLIER_DEVIANCE = 200  # what 20 deviations would cost
+_ROUNDING = 0.02  # of the failures' deviation, that a reading may lose
+_SMOOTH_COUNT = 100  # from about which a count is as good as continuous
 _PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
 
 
@@ -54,11 +56,11 @@ class CountFilter:
 
     @property
     def origin(self) -> Array:
-        return np.zeros(1, self.model.means.dtype)
+        return self.model._zero[None]
 
     @property
     def pinned(self) -> Pinned | None:
-        return self.model._pinned
+        return self.model._centred_pinned
 
     def start(self, H: Gains) -> FilterState:
         xp = namespace(self)
@@ -72,8 +74,10 @@ class CountFilter:
         return xp.where(xp.arange(len(Hs))[:, None] < count, Hs, 0).sum(0)
 
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
-        xp = namespace(ys, Hs)
-        count = xp.where(self.model._is_possible(ys[0], Hs[0]), ys[0], np.nan)
+        xp, origin = namespace(self, ys, Hs), self.model._zero
+        # The failures are the difference of two numbers, which the precision must hold whole.
+        is_lost = origin * Hs[0] * np.finfo(ys.dtype).eps > 2 * xp.sqrt(xp.maximum((Hs[0] - ys[0]) * _ROUNDING**2, 1))
+        count = xp.where(self.model._is_possible(ys[0], Hs[0]) & ~is_lost, ys[0] - origin * Hs[0], np.nan)
         return count if observed is None else xp.where(observed[0], count, 0)
 
     def is_blank(self, Hs: Gains, observed: Array) -> Array:
@@ -95,8 +99,8 @@ class CountFilter:
         return Counted(total, has_outlier)
 
     def evidence(self, state: FilterState) -> Evidence:
-        sums = Sums(state.of_readings.total, state.of_design.value)
-        moments = jax.tree.map(computed_once, self.model._moments(*sums))
+        sums = Sums(state.of_readings.total, state.of_design.value, self.origin)
+        moments = jax.tree.map(computed_once, self.model._moments(sums.total, sums.exposure))
         return Evidence(moments, self.pinned, self.origin, has_outlier=state.of_readings.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:
@@ -162,19 +166,30 @@ class CountScore:
         return 8 * self.model.means.size
 
     def posterior_in(self, state: FilterState) -> Sums:
-        return Sums(state.of_readings.total, state.of_design.value)
+        return Sums(state.of_readings.total, state.of_design.value, None)
 
-    def _term(self, ended: Ended, exposure: Array) -> Array:
-        """With the log probability of the readings, less the terms in H alone."""
-        model, total = self.model, ended.posterior.total
-        moments, estimate = model._moments(total, exposure), frozen_estimate(ended, model._pinned)
-        log_densities = moments.log_evidence - total * jnp.log(jnp.maximum(jnp.asarray(exposure), 1e-30))
-        return (ended.on_density * log_densities + ended.on_loss * stack(moments.expected_losses(estimate))).sum()
+    def _term(self, ended: Ended, total: Array, exposure: Array) -> Array:
+        """The evidence is over that of the rate which suits the readings best."""
+        moments = self.model._moments(total, exposure)
+        estimate = frozen_estimate(ended, self.model._pinned) - self.model._zero
+        return (
+            ended.on_density * moments.log_evidence + ended.on_loss * stack(moments.expected_losses(estimate))
+        ).sum()
 
     def of_step(self, ended: Ended, y: Array, Hs: Gains, memory: PyTree) -> tuple[Array, Array]:
-        slope = jax.lax.stop_gradient(jax.grad(self._term, 1)(ended, ended.posterior.exposure))
-        own = ended.on_density.sum() * y * jnp.log(jnp.where(y > 0, Hs[0], 1))
-        return own + slope * Hs[0], 0 * own
+        """In a Poisson's exposure. A large count moves along with it, or the score's noise would grow as its root."""
+        (total, exposure, _), H = ended.posterior, jnp.maximum(Hs[0], 1e-30)
+        if self.model._has_trials:
+            return 0 * y, 0 * y
+        in_total, in_exposure = jax.grad(self._term, (1, 2))(ended, total, exposure)
+        rate = total / jnp.maximum(exposure, 1e-30)
+        speed, spread = jax.value_and_grad(lambda y: y * y**2 / (y**2 + _SMOOTH_COUNT**2) / H)(y)
+        is_moved = speed > 0  # log(y + 1/2) stands for the slope of log y!
+        shift = jnp.where(
+            is_moved, speed * (in_total - ended.on_density.sum() * jnp.log1p((y + 0.5 - H * rate) / (H * rate))), 0
+        )
+        slope = jax.lax.stop_gradient(in_exposure + shift + ended.on_density.sum() * (y / H - rate + spread))
+        return slope * Hs[0], 0 * slope
 
     def of_prior(self, ended: Ended, sums: Array) -> Array:
-        return self._term(ended, ended.posterior.exposure)
+        return self._term(ended, *ended.posterior[:2])

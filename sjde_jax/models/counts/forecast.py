@@ -21,7 +21,8 @@ class CountForecaster:
         return cls(options, 4 * model.num_hypotheses * len(options), model._has_trials)
 
     def forecast(self, state: FilterState, posteriors: Posteriors, with_drops: bool) -> Forecast:
-        xp, exposures, rates, mmse = namespace(posteriors), self.exposures[:, None], posteriors.means, posteriors.mmse
+        xp, exposures, mmse = namespace(posteriors), self.exposures[:, None], posteriors.mmse
+        rates = abs(posteriors.means)  # of failures, if x is measured from 1
         steadied = xp.arcsin(xp.sqrt(xp.minimum(rates, 1))) if self.has_trials else xp.sqrt(rates)
         snr = exposures * safe_divide(mmse[:, None], rates * (1 - rates * self.has_trials))
         laws = Normals((2 * exposures**0.5 * steadied)[:, None], 1 + snr[:, None])

@@ -29,11 +29,11 @@ from sjde_jax.models.traits import Traits, traits_of
 class CountModel(CountParameters):
     def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         normals = jax.random.normal(key, (drawing.NORMALS_PER_X, 1))
-        return jnp.asarray(drawing.from_prior(self, hypothesis, normals))
+        return jnp.asarray(drawing.from_prior(self, hypothesis, normals) + self._zero)
 
     def sample_reading(self, key: Key, hypothesis: Index, x: jax.Array, H: Gains) -> jax.Array:
         H = jnp.asarray(shapes_of(self).as_H("H", H))
-        return jnp.asarray(drawing.counts(self, H, jnp.asarray(x)[0], jax.random.normal(key)))
+        return jnp.asarray(drawing.counts(self._from_zero, H, jnp.asarray(x)[0], jax.random.normal(key)))
 
 
 @pytree
@@ -64,7 +64,8 @@ class Binomial(CountModel):
     __init__ = CountModel.__init__
 
     def _outcomes(self, total: Array, exposure: Array, x: Array) -> list[tuple[Array, Array]]:
-        return [(total, x), (exposure - total, 1 - x)]
+        origin = self._zero
+        return [(total + origin * exposure, x + origin), ((1 - origin) * exposure - total, (1 - origin) - x)]
 
 
 @pytree

@@ -1,5 +1,6 @@
 """A prior of a rate, as a mixture of conjugate priors and known values."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -68,18 +69,20 @@ def _by_name(name: str, kind: str, arguments: Sequence[Any], conjugate: str, num
         import numpyro.distributions as distributions
     except ImportError as error:
         raise InputError(f"{name} is {kind!r}, which needs NumPyro. Install it, or use {conjugate!r}.") from error
-    classes = {
-        title.lower(): kind
-        for title, kind in vars(distributions).items()
-        if isinstance(kind, type) and issubclass(kind, distributions.Distribution)
+    makers = {
+        title.lower(): maker for title, maker in vars(distributions).items() if title[0].isupper() and callable(maker)
     }
-    if kind not in classes:
-        raise InputError(f"{name} names no distribution. {suggestion(kind, [conjugate, 'points', *classes])}")
-    numbers = [float(checks.as_scalar(name, argument)) for argument in arguments]
-    try:
-        distribution = classes[kind](*numbers, validate_args=True)
+    if kind not in makers:
+        raise InputError(f"{name} names no distribution. {suggestion(kind, [conjugate, 'points', *makers])}")
+    numbers = [x if x in (np.inf, -np.inf) else checks.as_numbers(name, x).tolist() for x in arguments]
+    keywords = [one for one in inspect.signature(makers[kind]).parameters if one != "validate_args"]
+    try:  # by name, since some, such as a TruncatedNormal's limits, can be given in no other way
+        given = {keyword: np.asarray(x) for keyword, x in zip(keywords[: len(numbers)], numbers, strict=True)}
+        distribution = makers[kind](**given, validate_args=True)
     except (TypeError, ValueError, AttributeError, AssertionError) as error:
-        raise InputError(f"{name}: {numbers} are not the arguments of NumPyro's {kind} ({error}).") from error
+        raise InputError(
+            f"{name}: {numbers} are not the arguments of NumPyro's {kind}, which are {', '.join(keywords)} ({error})."
+        ) from error
     return _by_quadrature(name, distribution, conjugate, num_nodes)
 
 

@@ -21,10 +21,10 @@ _ATOM = 1e3  # log odds that stand in for an atom's infinite density
 
 
 def _span(model: CountParameters, exposure: Array, tail: float, xs: Range | None = None) -> tuple[Array, Array]:
-    """Of the sum, but for this much probability, by Bernstein's bounds on the rate and then on the count."""
+    """Of the sum's size, but for this much probability, by Bernstein's bounds on the rate and then on the count."""
     xp, log_tail = namespace(model, exposure), -np.log(tail)
     if xs is None:
-        means, is_known = model.means, model.concentrations == 0
+        means, is_known = abs(model._centred_means), model.concentrations == 0
         scale = xp.where(is_known, 0, 1 / xp.where(is_known, 1, model.concentrations))
         reach, matters = xp.sqrt(2 * log_tail * means * scale), model.log_weights > np.log(tail / means.shape[-1])
         least, most = xp.where(matters, means - reach, np.inf), xp.where(matters, means + reach + log_tail * scale, 0)
@@ -45,28 +45,39 @@ class CountSum:
     def work_per_point(self) -> int:
         return self.model.means.size
 
+    @property
+    def origin(self) -> float:
+        return float(self.model._origin)
+
+    unit = 1.0
+
     def exposures(self, Hs: Array) -> Array:
         return Hs
 
     def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
         model = self.model
         moments = model._moments(points, exposure)
-        return Evidence(moments, model._pinned, np.zeros(1)), moments.log_evidence + model._log_peak(points, exposure)
+        return Evidence(moments, model._centred_pinned, model._zero[None]), moments.log_evidence + model._log_peak(
+            points, exposure
+        )
 
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
-        return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x))
+        return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x - self.origin))
 
     def x_at(self, points: Array, exposure: Scalar) -> Array:
-        return points / exposure
+        return points / exposure + self.origin
 
     def span(self, exposures: np.ndarray, tail: float, xs: Range | None) -> Range:
-        return _span(self.model, exposures, tail, xs)
+        if not self.origin:
+            return _span(self.model, exposures, tail, xs)
+        fewest, most = _span(self.model, exposures, tail, xs and (1 - xs[1], 1 - xs[0]))
+        return -most, -fewest
 
     def added(self, exposure: float) -> Range:
-        return 0, exposure if self.model._has_trials else np.inf
+        return -self.origin * exposure, (1 - self.origin) * exposure if self.model._has_trials else np.inf
 
     def written(self, Hs: Array) -> Written:
-        return Written("successes" if self.model._has_trials else "events", 1.0, 0.0)
+        return Written("successes" if self.model._has_trials else "events", 1.0, self.origin)
 
 
 @pytree
@@ -75,7 +86,7 @@ class CountSource:
 
     model: CountParameters
     exposure: Array
-    edges: Array  # of bins that get equal numbers of draws
+    edges: Array  # in the size of the sum, of bins that get equal numbers of draws
     num_densities = num_normals = 1
     signs = (1,)
 
@@ -85,7 +96,7 @@ class CountSource:
         xp, (fixed, size) = namespace(model, exposure), stop_gradient((model, exposure[..., None]))
         (low, high), usual = (
             _span(fixed, size, _COST_TAIL),
-            1 + size * (xp.exp(fixed.log_weights) * fixed.means).sum(1).max(),
+            1 + size * (xp.exp(fixed.log_weights) * abs(fixed._centred_means)).sum(1).max(),
         )
         first, last = (xp.arcsinh(xp.sqrt(end / usual)) for end in (low, high + 1))
         edges = xp.round(usual * xp.sinh(first + (last - first) * np.linspace(0, 1, _BINS + 1)[1:-1]) ** 2)
@@ -116,7 +127,7 @@ class CountSource:
         return source._at(np.arange(first, end), 1.0)
 
     def _at(self, totals: Array, multiplicity: Scalar) -> Draws:
-        evidence, log_densities = CountSum(self.model).posteriors(totals, self.exposure)
+        evidence, log_densities = CountSum(self.model).posteriors((1 - 2 * self.model._zero) * totals, self.exposure)
         weight = namespace(log_densities).exp(log_densities).sum(0) * multiplicity
         return Draws(evidence.posteriors, evidence.pinned, weight)
 
@@ -142,7 +153,9 @@ class RevealedSource:
     def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         xp, model = namespace(self, noise), self.model
         x = drawing.from_prior(model, density, noise)
-        means, strength, logs = (trailing(one.T, 1) for one in (model.means, model.concentrations, model.log_weights))
+        means, strength, logs = (
+            trailing(one.T, 1) for one in (model._centred_means, model.concentrations, model.log_weights)
+        )
         is_known, strength = strength == 0, xp.where(strength == 0, 1, strength)
         # Up to a factor in x alone, which all conjugate priors share.
         log_density = stirling_rest(strength) * model._has_trials
@@ -150,4 +163,4 @@ class RevealedSource:
             shape = xp.where(is_known, 1, strength * prior)
             log_density = log_density - deviance(shape, strength * rate) - stirling_rest(shape)
         logs = log_sum_exp(logs + xp.where(is_known, xp.where(x == means, _ATOM, -1e20), log_density))
-        return Draws(Moments(logs, xp.broadcast_to(x, (len(logs), 1, len(x))), 0 * logs), model._pinned)
+        return Draws(Moments(logs, xp.broadcast_to(x, (len(logs), 1, len(x))), 0 * logs), model._centred_pinned)

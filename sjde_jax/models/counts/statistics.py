@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import namespace, to_device
+from sjde_jax._core.arrays import namespace, to_device, to_host
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.summing import Total
 from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, Scalar
@@ -16,6 +16,8 @@ from sjde_jax.models.posteriors import Posterior
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import FilterSummariser
 
+_BLURRED = 1e-3  # the share of a chance of failure that float32 may lose beside 1
+
 
 @pytree
 class CountStatistics:
@@ -24,14 +26,19 @@ class CountStatistics:
     time: Array
     total: Array
     information: Array
+    _failures: Array | None = None  # of a Binomial, since a large `total` would lose them
 
 
 class CountSummariser(FilterSummariser):
     def statistics(self, time: Array, state: FilterState) -> CountStatistics:
-        return CountStatistics(time, state.of_readings.total[..., 0], state.of_design.value[..., 0])
+        total, exposure, origin = state.of_readings.total[..., 0], state.of_design.value[..., 0], self.model._zero
+        failures = (1 - origin) * exposure - total if self.model._has_trials else None
+        return CountStatistics(time, total + origin * exposure, exposure, failures)
 
     def state(self, stats: CountStatistics) -> FilterState:
-        return FilterState(Total(stats.information[..., None], None), Counted(stats.total[..., None], None))
+        failures = stats.information - stats.total if stats._failures is None else stats._failures
+        total = namespace(self, stats).where(self.model._zero > 0, -failures, stats.total)
+        return FilterState(Total(stats.information[..., None], None), Counted(total[..., None], None))
 
     def pooled(self, ys: Array, Hs: Gains, count: Scalar) -> tuple[Array, Array]:
         return jax.tree.map(lambda x: x.sum(keepdims=True), self.side_by_side(ys, Hs, count))
@@ -42,13 +49,16 @@ class CountSummariser(FilterSummariser):
     def review(self, stats: CountStatistics) -> None:
         self.check(stats)
         self.model._review_exposure(stats.information)
+        self.model._review_posterior(self.state(stats).of_readings.total[..., 0], stats.information)
 
     def posterior(self, stats: CountStatistics) -> Posterior:
         log_evidence, means, mmse = self.evidence(stats).posteriors
-        return Posterior(means, mmse[:, None, None], mmse, log_evidence)
+        return Posterior(means + self.model._zero, mmse[:, None, None], mmse, log_evidence)
 
     def needs_double(self, ys: np.ndarray) -> bool:
-        return bool(np.nansum(ys, 0).max(initial=0) * np.finfo(np.float32).eps > 1)
+        eps, failures = np.finfo(np.float32).eps, abs(to_host(self.model)._centred_means)
+        is_near_one = self.model._origin > 0 and eps > _BLURRED * failures[failures > 0].min(initial=1)
+        return bool(is_near_one or np.nansum(ys, 0).max(initial=0) * eps > 1)
 
 
 class CountLaw(SampleLaw):

@@ -74,6 +74,7 @@ class KalmanFilter:
     matrices: Array | None  # [J, S, N], from x to the signal; None if they are the same thing
     offsets: Array | None  # [J, S]
     probes: Array  # [_PROBES, S], directions along which `strength` is measured
+    unit: Array  # of x, in `strength`, the sums and the information
     lifts: Array | None  # [N], where the priors may be differentiated
     is_compensated: bool = static()
     tracks_information: bool = static()
@@ -89,8 +90,8 @@ class KalmanFilter:
         sizes = stop_gradient((variances + abs_squared(means)).sum(0)) ** 0.5
         lifts = np.finfo(real_dtype()).eps * xp.where(sizes > 0, sizes, 1) if has_traced_priors else None
         sizes = sizes if matrices is None else xp.ones(matrices.shape[1])
-        generic = generic_directions(len(sizes))
-        return cls(model, roots, means, model._centred_pinned, matrices, offsets, generic * sizes, lifts, **options)
+        probes, unit = generic_directions(len(sizes)) * sizes, model._unit if matrices is None else xp.ones(())
+        return cls(model, roots, means, model._centred_pinned, matrices, offsets, probes, unit, lifts, **options)
 
     @property
     def origin(self) -> Array:
@@ -166,7 +167,7 @@ class KalmanFilter:
 
     def strength(self, gains: Array) -> Array:
         """The diagonal of the information, its trace, and its size along the probes."""
-        xp, probes = namespace(self, gains), self.probes[..., None]
+        xp, probes, gains = namespace(self, gains), self.probes[..., None] / self.unit, gains * self.unit
         diagonal = abs_squared(gains) if self.model._is_diagonal else squared_norm(gains)
         parts = [diagonal, diagonal.sum(0, keepdims=True)]
         if not self.model._is_diagonal:
@@ -196,7 +197,7 @@ class KalmanFilter:
         if information is None:
             return None
         xp, is_diagonal = namespace(information, gains), self.model._is_diagonal
-        rows = xp.moveaxis(gains, -1, 0) * self.model._deviation
+        rows = xp.moveaxis(gains, -1, 0) * (self.model._deviation * self.unit)
         root = fuse(xp.moveaxis(information, -1, 0), None, rows[:, None] if is_diagonal else rows, None, is_diagonal)
         return xp.moveaxis(root[0], 0, -1)
 
@@ -243,7 +244,7 @@ class KalmanFilter:
             misfit = xp.where(is_blurred, np.nan, misfit)
         misfit = misfit + stop_gradient(largest(-misfit))  # so that it keeps its digits
         if (sums := of_readings.sums) is not None:
-            gains = cast(Rows, factors).rows.reshape(len(reading), -1)
+            gains = cast(Rows, factors).rows.reshape(len(reading), -1) * self.unit
             sums = sums.plus(xp.stack(xp.broadcast_arrays((gains * reading).sum(0), squared_norm(gains))))
         return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier, sums)
 
@@ -254,11 +255,11 @@ class KalmanFilter:
         spread, location = state
         log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
-        sums = location.sums and Sums(*location.sums.value)
+        sums = location.sums and Sums(*location.sums.value, None)
         return Evidence(moments, self.pinned, self.origin, has_outlier=location.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:
-        root = state.of_design.information
+        root = state.of_design.information / self.unit
         return root if root.ndim == 2 - self.model._is_diagonal else namespace(root).moveaxis(root, -1, 0)
 
     def floats_per_path(self, H: Gains, shares_design: bool) -> int:

@@ -20,6 +20,8 @@ from sjde_jax.models.loss import as_fixed_estimates
 from sjde_jax.models.posteriors import Pinned
 from sjde_jax.models.shapes import shapes_of
 
+_SMALLEST_PLAIN, _SMALL_UNIT = 2.0**-58, 2.0**-64  # part of the plan format
+
 
 @pytree
 class GaussianParameters(BuiltInModel):
@@ -156,6 +158,13 @@ class GaussianParameters(BuiltInModel):
             variances = (matmul(matrices, covs) * matrices.conj()).sum(-1)
         squares = variances.real + abs_squared(self._signal(slice(None), means[..., None])[..., 0])
         return stop_gradient(squares.max(0) ** 0.5 / self._deviation)
+
+    @property
+    def _unit(self) -> Any:
+        """Of x, for sums of squared gains. It is 1 unless x is so small that those would leave float32."""
+        xp, (means, covs) = namespace(self), stop_gradient((self._centred_means, self._prior_covs))
+        size = abs(means).max() + abs(covs).max() ** 0.5
+        return xp.where((size > 0) & (size < _SMALLEST_PLAIN), _SMALL_UNIT, 1).astype(size.dtype)
 
     @property
     def _is_scalar(self) -> bool:

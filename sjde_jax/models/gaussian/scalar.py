@@ -16,7 +16,11 @@ class GaussianSum:
     """A point is x, measured from the model's origin, plus noise of variance 1 / exposure."""
 
     model: GaussianParameters
-    is_lattice = False
+    is_lattice, origin = False, 0.0
+
+    @property
+    def unit(self) -> float:
+        return float(self.model._unit)
 
     @property
     def work_per_point(self) -> int:

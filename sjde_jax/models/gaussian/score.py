@@ -10,9 +10,10 @@ complex Gaussian has twice the d log p. Independent coordinates are a batch of p
 """
 
 import jax.numpy as jnp
+from jax import lax
 
 from sjde_jax._core.arrays import take
-from sjde_jax._core.linalg import abs_squared, adjoint, matmul
+from sjde_jax._core.linalg import abs_squared, adjoint, gradient_only, matmul
 from sjde_jax._core.paths import inner
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Gains
@@ -55,7 +56,12 @@ class GaussianScore:
         model, (covs, error), means = self.model, self._posterior(ended), ended.posterior[1]
         gains, matrices = jnp.asarray(model._gains(take(Hs, 0))), model._signal_map()[0]
         signals = model._signal(slice(None), means[..., None]) + model._signal_origin[:, None]
-        residuals = self._whitened(y[:, None] - model._read(gains, signals))
+        # The readings move with what the priors' means have in common, which would add only noise to the score.
+        common = lax.stop_gradient(
+            model._signal(slice(None), model._centred_means[..., None]).mean(0) + model._signal_origin[:, None]
+        )
+        y = y[:, None] + gradient_only(model._read(gains, common))
+        residuals = self._whitened(y - model._read(gains, signals))
         if model._H_ndim == 1:
             rows, residuals = self._whitened(gains[:, None])[None, ..., None], residuals[..., None]
         else:

@@ -55,6 +55,8 @@ class GeneralSummariser(HistorySummariser):
         return select(is_resolved, found, sampled)
 
     def _sampled(self, log_likelihood: Callable[[Array], Array]) -> tuple[Posterior, Array]:
+        self.model._grids.review()
+
         def under(hypothesis: Array) -> Particles:
             key, prior = jax.random.fold_in(self.model._key, hypothesis), OneOf(self.model._priors, hypothesis)
             return sample_posterior(key, prior, log_likelihood, self.model.num_particles, self.model.num_moves)

@@ -21,12 +21,13 @@ from sjde_jax.models.general.filtering import NodeFilter, NodeSimulator
 from sjde_jax.models.general.forecast import NodeForecaster
 from sjde_jax.models.general.inference import GeneralSummariser
 from sjde_jax.models.general.losses import LOSSES
+from sjde_jax.models.general.nodes import MOST_PARAMETERS
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.parameters import GeneralParameters
 from sjde_jax.models.general.parts import GeneralLaw, GeneralLimit, GeneralSampler, GeneralShapes
 from sjde_jax.models.general.priors import Prior
-from sjde_jax.models.general.quadrature import MOST_PARAMETERS, NUM_RESOLUTIONS, PriorGrids
-from sjde_jax.models.general.resolution import least_resolution
+from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS, PriorGrids
+from sjde_jax.models.general.resolution import least_resolutions
 from sjde_jax.models.general.score import GeneralScore
 from sjde_jax.models.history import HistoryFilter
 from sjde_jax.models.information import Information, limit_of, sample_law_of
@@ -169,11 +170,19 @@ def _traits(model: GeneralModel) -> Traits:
 
 
 @resolution_for.register(GeneralModel)
-def _resolution_for(model: GeneralModel, information: Callable[[], Information]) -> int | None:
+def _resolution_for(model: GeneralModel, information: Callable[[], Information], bounds_losses: bool) -> int | None:
     if model._resolution is not None:
         return None
-    if model._grids.exist and (resolution := least_resolution(model, information())) is not None:
-        return resolution if model._loss is squared_error else min(resolution + _FINER_RESOLUTIONS, NUM_RESOLUTIONS - 1)
+    whole, body = least_resolutions(model, information()) if model._grids.exist else (None, None)
+    if whole is None and body is not None and not bounds_losses:
+        whole = body
+        warn(
+            "The nodes of quadrature do not resolve the far tails of these priors. That does not change the decisions, "
+            "but estimates there are rough, so the MSE may be large and ill known. Lighten the tails, or pass the data "
+            "to sj.decide with the plan's model and weights."
+        )
+    if whole is not None:
+        return whole if model._loss is squared_error else min(whole + _FINER_RESOLUTIONS, NUM_RESOLUTIONS - 1)
     cause = "do not resolve the posteriors at max_time" if model._grids.exist else "cannot be laid over these priors"
     warn(
         f"The nodes of quadrature {cause}, so this plan samples its posteriors. That is slow, takes more steps, "

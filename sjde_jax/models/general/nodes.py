@@ -14,8 +14,10 @@ import numpy as np
 from scipy import special
 
 from sjde_jax._core.arrays import double_precision, padded, quietly
+from sjde_jax._core.errors import warn
 from sjde_jax.models.general.priors import Prior
 
+MOST_PARAMETERS = 2
 _DRAWS = 2**14  # also the points in one call of the density
 _FINE_CELLS, _POINTS_PER_FINE_CELL = {1: 6144, 2: 240}, {1: 3, 2: 2}  # by the number of continuous coordinates
 _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}  # these programs run far shorter than they compile
@@ -25,6 +27,7 @@ _NEGLIGIBLE_LOG_MASS = -42.0
 _EDGE_ROUNDS, _EDGE_POINTS = 9, 64  # find an edge to 64^-9, which is double precision
 _CLOSEST = 2.0**-40  # the grid comes this much nearer to an edge than any draw did
 _MISFIT = 0.03  # between the grid's distribution function and that of the draws; chance alone stays below 0.02
+_ROUNDED_TO_AN_EDGE = 5e-4  # the share of its draws that a sound prior may call impossible
 # Cells are even in a blend of x itself, its distribution function and its normal score. These keep nodes across the
 # prior's range, where its mass is, and in its tails.
 _BLEND, _BODY, _LINEAR_SPREADS, _FARTHEST_SCORE = (0.5, 0.2, 0.3), 1e-4, 4.0, 7.0
@@ -76,12 +79,19 @@ class Measure(NamedTuple):
 
 @quietly()
 def measure_of(prior: Prior) -> Measure | None:
-    """None if the grid does not reproduce the prior's draws, as when one coordinate mixes atoms with a density."""
+    """None if no grid reproduces the prior's draws. It warns where the fault is the prior's own."""
     try:
         draws, log_density = _compiled(prior)
     except TypeError:  # its own arrays are single, and its code does not mix precisions
         return None
     if not np.isfinite(draws).all():
+        return None
+    if (impossible := np.mean(log_density(draws) == -np.inf)) > _ROUNDED_TO_AN_EDGE:
+        warn(
+            f"{prior.name} calls {impossible:.1%} of its own draws impossible, so the posteriors leave that part out. "
+            "Correct its support or its log_prob."
+        )
+    if prior.size > MOST_PARAMETERS:
         return None
     is_continuous = [len(np.unique(column)) > _DRAWS / 2 for column in draws.T]
     axes = [
@@ -95,7 +105,14 @@ def measure_of(prior: Prior) -> Measure | None:
     logs = log_density(grid.reshape(-1, len(axes))).reshape(grid.shape[:-1])
     logs = np.where(logs < np.inf, logs, -np.inf) + np.log(functools.reduce(np.multiply.outer, widths))
     masses = np.exp(logs - special.logsumexp(logs))
-    return Measure(axes, masses) if _reproduces(grid.reshape(-1, len(axes)), masses.ravel(), draws) else None
+    if _reproduces(grid.reshape(-1, len(axes)), masses.ravel(), draws):
+        return Measure(axes, masses)
+    if sum(is_continuous) < 2 and impossible <= _ROUNDED_TO_AN_EDGE:  # two may lie on a line, which no grid follows
+        warn(
+            f"The log_prob of {prior.name} does not describe its draws, so the posteriors are wrong. Correct it. If "
+            "the prior has both a point mass and a density, make those two hypotheses."
+        )
+    return None
 
 
 def _compiled(prior: Prior) -> tuple[np.ndarray, LogDensity]:

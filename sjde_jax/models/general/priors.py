@@ -39,21 +39,43 @@ class PointMass:
 
 
 def log_density(distribution: Any, value: Array) -> Array:
-    """The summed `log_prob`. NumPyro's is finite or NaN outside the support unless it validates, so that is checked."""
-    return jnp.where(_is_supported(distribution, value), jnp.sum(distribution.log_prob(value)), -jnp.inf)
+    """The summed `log_prob`, which is -inf outside the support."""
+    return jnp.sum(_log_probs(distribution, value))
 
 
-def _is_supported(distribution: Any, value: Array) -> Any:
-    """A transformed distribution states its last transform's range as its support, so its base is asked as well."""
-    support = getattr(distribution, "support", None)
-    inside = jnp.all(support(value)) if callable(support) else True
-    base, transforms = getattr(distribution, "base_dist", None), getattr(distribution, "transforms", None)
-    if base is not None and transforms is not None:
-        for transform in reversed(transforms):
-            inside, value = inside & jnp.all(transform.codomain(value)), transform.inv(value)
-        return inside & _is_supported(base, value)
-    wraps = type(distribution).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution")
-    return inside & _is_supported(base, value) if wraps and base is not None else inside
+def _log_probs(distribution: Any, value: Array) -> Array:
+    """One for each of a NumPyro distribution's batch.
+
+    Its own `log_prob` may be finite outside the support, and one that is made of others misstates its support. So those
+    others are asked instead.
+    """
+    kinds, base = {kind.__name__ for kind in type(distribution).__mro__}, getattr(distribution, "base_dist", None)
+    batch_axes = jnp.ndim(value) - len(getattr(distribution, "event_shape", jnp.shape(value)))
+
+    def over_events(logs: Array) -> Array:
+        return jnp.sum(logs, range(max(batch_axes, 0), jnp.ndim(logs)))
+
+    def where_possible(is_inside: Array, logs: Array) -> Array:
+        return jnp.where(over_events(~jnp.asarray(is_inside)) == 0, logs, -jnp.inf)
+
+    if kinds & {"MixtureGeneral", "MixtureSameFamily"}:
+        if "MixtureGeneral" in kinds:
+            logs = jnp.stack([_log_probs(one, value) for one in distribution.component_distributions], -1)
+        else:
+            logs = _log_probs(distribution.component_distribution, jnp.expand_dims(value, distribution.mixture_dim))
+        return jax.nn.logsumexp(logs + jax.nn.log_softmax(distribution.mixing_distribution.logits), -1)
+    if "FoldedDistribution" in kinds:
+        return where_possible(value >= 0, jnp.logaddexp(_log_probs(base, value), _log_probs(base, -value)))
+    if kinds & {"Independent", "ExpandedDistribution"} and base is not None:
+        return over_events(_log_probs(base, value))
+    if "TransformedDistribution" in kinds and base is not None:
+        is_inside, stretch = jnp.asarray(True), jnp.zeros(())
+        for transform in reversed(distribution.transforms):
+            is_inside, before = is_inside & (over_events(~transform.codomain(value)) == 0), transform.inv(value)
+            value, stretch = before, stretch + over_events(transform.log_abs_det_jacobian(before, value))
+        return where_possible(is_inside, over_events(_log_probs(base, value)) - stretch)
+    support, logs = getattr(distribution, "support", None), jnp.asarray(distribution.log_prob(value))
+    return where_possible(support(value), over_events(logs)) if callable(support) else over_events(logs)
 
 
 class Prior:
@@ -65,14 +87,20 @@ class Prior:
                 f"{name} has no sample(key, sample_shape) and log_prob(x). Give an object with both, such as a NumPyro "
                 "distribution or sj.PointMass(x)."
             )
-        self._distribution = distribution
-        drawn = jax.eval_shape(lambda key: distribution.sample(key, (7,)), jax.random.key(0))
+        self.name, self._distribution = name, distribution
+        try:
+            drawn = jax.eval_shape(lambda key: distribution.sample(key, (7,)), jax.random.key(0))
+        except NotImplementedError as error:
+            raise InputError(
+                f"{name} cannot be drawn from, as an improper prior cannot. Errors and losses are averages over the "
+                "prior, so give a proper one, such as a wide Normal or Uniform."
+            ) from error
         if drawn.shape[:1] != (7,) or len(drawn.shape) > 2 or drawn.dtype.kind == "c":
             raise InputError(
                 f"{name}.sample(key, (7,)) gave {drawn.dtype} of shape {drawn.shape}. It must give reals of shape "
                 "(7, N), or (7,) for one parameter."
             )
-        self._shape = drawn.shape[1:]
+        self._shape, self._is_whole = drawn.shape[1:], drawn.dtype.kind in "biu"
         self.is_scalar = not self._shape
         self.size = math.prod(self._shape)
 
@@ -80,8 +108,10 @@ class Prior:
         return jnp.asarray(self._distribution.sample(key, (count,)), float).reshape(count, self.size)
 
     def log_prob(self, x: Array) -> Array:
-        result = jnp.asarray(log_density(self._distribution, x.reshape(self._shape)), float)
-        return jnp.where(jnp.isnan(result), -jnp.inf, result)
+        x = x.reshape(self._shape)
+        value = x.astype(int) if self._is_whole else x  # a discrete distribution may use it as an index
+        result = jnp.asarray(log_density(self._distribution, value), float)
+        return jnp.where(jnp.isnan(result) | (self._is_whole and jnp.any(value != x)), -jnp.inf, result)
 
     def frozen(self) -> "Prior":
         return replace(self, sample=frozen(self.sample), log_prob=frozen(self.log_prob))

@@ -11,11 +11,10 @@ from sjde_jax._core.closures import closes_over_tracers
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import Array, Key
-from sjde_jax.models.general.nodes import Measure, Nodes, measure_of
+from sjde_jax.models.general.nodes import MOST_PARAMETERS, Measure, Nodes, measure_of
 from sjde_jax.models.general.priors import Prior
 from sjde_jax.models.posteriors import Moments
 
-MOST_PARAMETERS = 2
 # The cells along each continuous coordinate, by the number of those. Stored plans depend on these.
 RESOLUTIONS = {
     1: (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024),
@@ -113,11 +112,13 @@ class PriorGrids:
     @property
     def exist(self) -> bool:
         """Not while the priors are being traced, or if one of them cannot be laid on a grid."""
-        if self._measures is None:
-            if any(closes_over_tracers(_uses(prior), ANY_KEY) for prior in self._priors):
-                return False
+        self.review()
+        return self._measures is not None and all(measure is not None for measure in self._measures)
+
+    def review(self) -> None:
+        """Warns, once, of a prior whose density disagrees with its draws."""
+        if self._measures is None and not any(closes_over_tracers(_uses(prior), ANY_KEY) for prior in self._priors):
             self._measures = [measure_of(prior) for prior in self._priors]
-        return all(measure is not None for measure in self._measures)
 
     def at(self, resolution: int) -> Grid:
         if resolution not in self._made:

@@ -15,6 +15,7 @@ from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries import regression
 from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.control import Control
+from sjde_jax.planning.boundaries.lumps import best_nearby, has_jumps
 from sjde_jax.planning.boundaries.setting import LEAST_TRIALS, Setting
 from sjde_jax.planning.boundaries.shifting import shifted
 from sjde_jax.planning.boundaries.training import Training
@@ -112,6 +113,16 @@ class Fitter:
             moved = self._solved(near, fit.theta, _FINE, _FINE_STEPS, not self._keeps_values, _FINE_JITTER)
             if np.average((moved.theta - fit.theta) ** 2, weights=multipliers(moved.theta)) < _SAME_TABLE**2:
                 break
+        if (
+            has_jumps(self.ascents[-1])
+            and setting.repriced is None
+            and setting.problem.has_cheap_draws
+            and not self._keeps_values
+        ):
+            margins = setting.expected_margins(moved.theta, moved.stderrs, moved.mean_time)
+            fit = moved = best_nearby(
+                moved, lambda one: self._measured(moved.theta, one, self._training.tally(one)), margins
+            )
         return fit, moved
 
     def fit_at(self, theta: np.ndarray) -> Fit:

@@ -1,16 +1,18 @@
 """The simulated route: a boundary is fitted on training paths, and then calibrated and judged on one fresh set."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from sjde_jax._core.arrays import quietly
+from sjde_jax._core.errors import warn
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UNSEEN, UPPER_STDERRS, Cost
-from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.candidate import Candidate, ends_under
 from sjde_jax.planning.boundaries.control import Control
+from sjde_jax.planning.boundaries.counting import disagreement
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.setting import Setting, setting_of
 from sjde_jax.planning.calibration import calibrate_simulated
@@ -57,6 +59,10 @@ def certified(fitter: Fitter) -> Solution:
         return simulated_step(theta, trial.certificate.uppers(setting.critical), trial)
 
     first = evaluate(start.theta)
+    if doubt := disagreement(first.found.tally, fit.candidate.weights.b.any()):
+        warn(doubt)
+        fresh = _FreshPaths(setting := dataclasses.replace(setting, doubts_posteriors=True, has_control=False), start)
+        first = evaluate(start.theta)
     step, ascents = calibrate_simulated(evaluate, first, first.found.certificate.stderrs, fitter.method)
     candidate, tally, certificate, _ = step.found
     outcome, reason = verdict_on(bounds, certificate, setting.critical)
@@ -67,6 +73,7 @@ def certified(fitter: Fitter) -> Solution:
     if "spent" in tally.sums:
         mean_cost, stderr = tally.mean("spent", setting.time_weights)
         solution = solution._replace(mean_cost=(float(mean_cost), float(stderr)))
+    solution = solution.with_note(doubt) if doubt else solution
     return solution if setting.problem.has_cheap_draws else solution.with_note(_THRESHOLD)
 
 
@@ -84,7 +91,7 @@ class _FreshPaths:
 
     def trial(self, candidate: Candidate) -> _Trial:
         setting, problem = self._setting, self._setting.problem
-        probe = BY_POSTERIOR if traits_of(problem.model).has_exact_posteriors else BY_TRUTH
+        probe = BY_POSTERIOR if setting.counts_by_posterior else BY_TRUTH
         job = candidate.job(self._simulation, self._seed, probe)
         tick = problem.search.evaluator.tick
         tally = self._simulation.tally(job, self._count, lambda _: tick(), keeps_decisions=setting.has_control)
@@ -111,7 +118,7 @@ class _FreshPaths:
         most of a rare error. Paths that count by their truth already allow for what they have not seen."""
         problem, unseen = self._setting.problem, np.full(len(self._weights.a), UNSEEN / count)
         least_bound = problem.search.bounds.limits[problem.search.bounds.are("error")].min(initial=1)
-        if not traits_of(problem.model).has_exact_posteriors or unseen[0] < _NEGLIGIBLE_UNSEEN * least_bound:
+        if not self._setting.counts_by_posterior or unseen[0] < _NEGLIGIBLE_UNSEEN * least_bound:
             return 0 * unseen
         return np.minimum(unseen, self._most_unseen)
 

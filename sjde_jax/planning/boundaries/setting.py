@@ -67,6 +67,7 @@ class Setting:
     fineness: float
     horizon: float  # from this time on every boundary stops, so that no work grows with a max_time that is not needed
     has_control: bool = False
+    doubts_posteriors: bool = False  # although they are exact, since counting has contradicted them
     earliest: int = 1  # at which the readings can have determined all that a stop needs
     # A menu's policy may follow the weights. This then gives a schedule's successor for some weights, or the very same
     # schedule if its prices are within a relative tolerance of them.
@@ -75,6 +76,10 @@ class Setting:
     @property
     def time_weights(self) -> np.ndarray:
         return self.problem.time_weights
+
+    @property
+    def counts_by_posterior(self) -> bool:
+        return traits_of(self.problem.model).has_exact_posteriors and not self.doubts_posteriors
 
     @property
     def last_time(self) -> int:
@@ -170,7 +175,7 @@ class Setting:
             return self._most_fresh_trials
         count, per_step = self.training_trials, self.critical / (_TIME_FOR_MARGINS * mean_time)
         wanted = max(count * (per_step * multipliers(theta) @ stderrs.clip(0, _MOST_STDERR)) ** 2, per_step * unseen)
-        if not traits_of(self.problem.model).has_exact_posteriors:  # errors are then counted, which is far rougher
+        if not self.counts_by_posterior:  # errors are then counted, which is far rougher
             wanted = np.inf
         affordable = _FRESH_WORK / self.work / self.epochs_until(mean_time)
         return int(max(min(wanted, affordable, self._most_fresh_trials), _LEAST_FRESH * count))
@@ -208,8 +213,9 @@ class Setting:
 
     def cost(self, tally: Tally, candidate: Candidate, control: Control | None, cross_terms: bool) -> Cost:
         model, draws = self.problem.model, round(tally.counts.mean())
-        is_exact = traits_of(model).has_exact_posteriors
-        points = tally.points(is_exact) if control is None else control.applied(tally, candidate)
+        points = tally.points(self.counts_by_posterior) if control is None else control.applied(tally, candidate)
+        if tally.counted and not candidate.weights.b.any():  # quadrature then need not resolve the estimates
+            points = points._replace(estimation_costs=tally.counted.replicates("loss"))
         cost = summarise(points, candidate.weights, draws, cross_terms, loss_of(model).of_an_error())
         # A control variate can take a figure that is all but 0 below it.
         return rounded(jax.tree.map(lambda x: np.maximum(x, 0), cost))

@@ -42,7 +42,10 @@ class Lattice:
         nodes, count = self.grids.sizes.sum(), self.model.num_hypotheses
         floats = _FLOATS_PER_PAIR * count * (count + 1) * nodes
         floats += _FLOATS_PER_BAND_ENTRY * self.extent.band_floats(self.grids)
-        is_countable = not self.law.is_lattice or (self.grids.firsts + self.grids.sizes).max() < _LARGEST_INDEX
+        is_countable = (
+            not self.law.is_lattice
+            or abs(np.r_[self.grids.firsts, self.grids.firsts + self.grids.sizes]).max() < _LARGEST_INDEX
+        )
         is_quick = nodes <= most_nodes and nodes * self.law.work_per_point <= _MOST_POSTERIOR_WORK
         return bool(8 * floats <= memory_budget() * 2**30 and is_countable and is_quick)
 

@@ -98,11 +98,13 @@ def as_rule(lattice: Lattice, rows: list[Row], weights: Weights, schedule: Sched
     width = max(1, *(len(row.cuts) for row in rows))
     cuts, actions = np.full((len(rows), width), NO_CUT), np.zeros((len(rows), width + 1), np.int32)
     for k, row in enumerate(rows):
-        cuts[k, : len(row.cuts)] = row.cuts * (1 if law.is_lattice else exposures[k])
+        cuts[k, : len(row.cuts)] = row.cuts * (1 if law.is_lattice else exposures[k] * law.unit)
         actions[k] = row.actions[np.minimum(np.arange(width + 1), len(row.cuts))]
     times = times.astype(np.int32)
     looks = None if schedule.looks is None else np.union1d(times, schedule.looks[schedule.looks > times[-1]])
-    return rounded(SumBoundary(schedule, times, exposures, cuts, actions, np.zeros(()), looks))
+    return rounded(
+        SumBoundary(schedule, times, exposures * law.unit**2, cuts, actions, np.zeros(()), looks, law.origin)
+    )
 
 
 def _joined(below: Row, row: Row, above: Row) -> Row:
@@ -116,8 +118,12 @@ def _joined(below: Row, row: Row, above: Row) -> Row:
 def rows_of(rule: SumBoundary, law: SumLaw) -> list[Row]:
     """In points."""
     rule = to_host(rule)
-    counts, units = (rule.cuts < NO_CUT / 2).sum(1), np.ones(len(rule.times)) if law.is_lattice else rule.exposures
-    return [Row(rule.cuts[k, :count] / units[k], rule.actions[k, : count + 1]) for k, count in enumerate(counts)]
+    counts, units = (
+        (rule.cuts < NO_CUT / 2).sum(1),
+        np.ones(len(rule.times)) if law.is_lattice else rule.exposures / law.unit,
+    )
+    cuts = rule.cuts + (rule.origin - law.origin) * rule.exposures[:, None]
+    return [Row(cuts[k, :count] / units[k], rule.actions[k, : count + 1]) for k, count in enumerate(counts)]
 
 
 def lattice_under(model: Model, rule: SumBoundary, extent: GridExtent) -> tuple[Lattice, list[Row]]:

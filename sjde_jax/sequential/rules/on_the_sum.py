@@ -32,9 +32,11 @@ class SumBoundary(TabledRule):
     actions: Array  # [epochs, C + 1], before, between and after them: a decision, or GO_ON
     caution: Scalar = 0.0
     looks: Array | None = None
+    origin: Scalar = 0.0  # the cuts are sums less this times the exposure
 
     def _action(self, epoch: Array, belief: Belief) -> Array:
-        xp, (total, exposure) = namespace(self, belief.log_evidence), inference_in(belief).evidence.sums
+        xp, (total, exposure, origin) = namespace(self, belief.log_evidence), inference_in(belief).evidence.sums
+        total = total if origin is None else total + (origin - self.origin) * exposure
         epoch = xp.maximum(epoch, 0)
         planned = xp.asarray(self.exposures)[epoch]
         scaled = total * xp.where(_is_same(exposure, planned), 1, planned / xp.where(exposure > 0, exposure, 1))
