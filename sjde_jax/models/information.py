@@ -131,5 +131,7 @@ def covers(model: Definition, root: Array, wanted: Array) -> Array:
     """Whether it is at least as much as `wanted` in every direction. Any first axes of `root` are paths."""
     if wanted.ndim == 1:
         return (root >= (1 - _ROUNDING) * wanted).all(-1)
-    xp, (has, least) = namespace(root, wanted), map(sample_law_of(model).as_given, (root, wanted))
+    xp = namespace(root, wanted)
+    unit = xp.where(wanted.any(), abs(wanted).max(), 1)  # so that the squares stay within float32
+    has, least = (sample_law_of(model).as_given(one / unit) for one in (root, wanted))
     return xp.isfinite(psd_root(has - least + _ROUNDING * xp.diag(diagonal(least)))).all((-2, -1))

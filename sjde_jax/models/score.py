@@ -32,6 +32,7 @@ class Ended(NamedTuple):
     posterior: PyTree  # from `Score.posterior_in`
     on_density: PyTree  # [J]
     on_loss: PyTree  # [J]
+    per_step: PyTree = None  # [J], by which `on_density` falls from step to step, for the terms of the path's own x
 
 
 def frozen_estimate(ended: Ended, pinned: Pinned | None) -> jax.Array:

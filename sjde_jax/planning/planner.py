@@ -14,6 +14,7 @@ from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, DesignLike, Key
 from sjde_jax.cost.draws import default_draws
 from sjde_jax.models.base import Model, check_model
+from sjde_jax.models.loss import loss_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.variants import at_resolution, detached
 from sjde_jax.planning.boundaries.gradient import Terms
@@ -165,14 +166,13 @@ def with_gains(schedule: Schedule, model: Model, design: Design, sets_clock: boo
 
 
 def _check_scale(schedule: Schedule, model: Model, design: Design) -> None:
-    """A rule adds up the squares of its gains."""
-    if schedule.planned_gains is None or not np.any(design.example):
-        return
-    strength, limits = float(schedule.planned_gains.least.max()), np.finfo(real_dtype())
-    if not limits.tiny <= strength <= limits.max / design.max_time and not isinstance(design, RandomDesign):
+    """A rule adds up the squares of its gains, and a loss is the square of a distance between values of x."""
+    limits, gains = np.finfo(real_dtype()), schedule.planned_gains
+    information = 0.0 if gains is None else float(gains.least.max()) * design.max_time
+    if max(information, loss_of(model).of_an_error()) > float(limits.max):
         raise InputError(
-            f"The squares of these gains, over the noise, leave the range of {limits.dtype}. Measure x in units that "
-            "bring H nearer to 1, or enable jax_enable_x64."
+            f"The squares of H or of x overflow {limits.dtype}. Measure x in units that bring both nearer to 1, or "
+            "enable jax_enable_x64."
         )
 
 

@@ -59,8 +59,8 @@ def increments(source: str, name: str, totals: np.ndarray) -> np.ndarray:
     is_steady = name == "H" and len(rises) > 1 and not np.nan_to_num(rises[1:]).any()
     if is_steady or np.any(rises < 0):
         raise InputError(
-            f"{source}: {name} does not grow at step {2 if is_steady else np.argwhere(rises < 0)[0, 0] + 1}, as a running "
-            "total would. With cumulative, give both the readings and H as running totals."
+            f"{source}: {name} does not grow at step {2 if is_steady else np.argwhere(rises < 0)[0, 0] + 1}, as a "
+            "running total would. With cumulative, give both the readings and H as running totals."
         )
     return rises
 
@@ -89,8 +89,9 @@ def refuse_groups(sheet: Sheet, names: list[str], clocks: list[int], others: lis
         )
         if len(groups) > 1 and (parts_the_times or _ARM.fullmatch(names[column])):
             raise InputError(
-                f"{sheet.place_of_heading(column)}: {names[column]!r} divides the rows into groups, such as {groups[0]!r} "
-                f"and {groups[1]!r}, but a run is of one series. Keep one group's rows, or give each group a column."
+                f"{sheet.place_of_heading(column)}: {names[column]!r} divides the rows into groups, such as "
+                f"{groups[0]!r} and {groups[1]!r}, but a run is of one series. Keep one group's rows, or give each "
+                "group a column."
             )
     if is_shared and len(repeats) > 1 and set(repeats.values()) == {2} and not sheet.has_numbers(clocks[0]):
         warn(f"{sheet.place_of_heading(clocks[0])}: each time comes twice, as with two groups, but each row is a step.")

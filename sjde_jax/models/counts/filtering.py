@@ -19,7 +19,7 @@ from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import total_deviance
 from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.filtering import FilterState, Strata
-from sjde_jax.models.posteriors import Evidence, Pinned
+from sjde_jax.models.posteriors import Evidence, Moments, Pinned
 from sjde_jax.models.score import Ended, frozen_estimate
 from sjde_jax.models.sums import Sums
 
@@ -168,28 +168,29 @@ class CountScore:
     def posterior_in(self, state: FilterState) -> Sums:
         return Sums(state.of_readings.total, state.of_design.value, None)
 
-    def _term(self, ended: Ended, total: Array, exposure: Array) -> Array:
-        """The evidence is over that of the rate which suits the readings best."""
-        moments = self.model._moments(total, exposure)
+    def _losses(self, ended: Ended, moments: Moments) -> Array:
         estimate = frozen_estimate(ended, self.model._pinned) - self.model._zero
-        return (
-            ended.on_density * moments.log_evidence + ended.on_loss * stack(moments.expected_losses(estimate))
-        ).sum()
+        return (ended.on_loss * stack(moments.expected_losses(estimate))).sum()
 
     def of_step(self, ended: Ended, y: Array, Hs: Gains, memory: PyTree) -> tuple[Array, Array]:
-        """In a Poisson's exposure. A large count moves along with it, or the score's noise would grow as its root."""
-        (total, exposure, _), H = ended.posterior, jnp.maximum(Hs[0], 1e-30)
+        """In a Poisson's exposure. A large count moves along with it, or the score's noise would grow as its root.
+
+        The log evidence has the slopes -E[x] in the exposure and E[log x] in the sum. Written out, their large parts
+        cancel before they are rounded.
+        """
         if self.model._has_trials:
             return 0 * y, 0 * y
-        in_total, in_exposure = jax.grad(self._term, (1, 2))(ended, total, exposure)
-        rate = total / jnp.maximum(exposure, 1e-30)
-        speed, spread = jax.value_and_grad(lambda y: y * y**2 / (y**2 + _SMOOTH_COUNT**2) / H)(y)
-        is_moved = speed > 0  # log(y + 1/2) stands for the slope of log y!
-        shift = jnp.where(
-            is_moved, speed * (in_total - ended.on_density.sum() * jnp.log1p((y + 0.5 - H * rate) / (H * rate))), 0
-        )
-        slope = jax.lax.stop_gradient(in_exposure + shift + ended.on_density.sum() * (y / H - rate + spread))
+        sums, H = ended.posterior[:2], jnp.maximum(jnp.asarray(Hs[0]), 1e-30)
+        speed, spread = jax.value_and_grad(lambda y: y / H * (1 - 1 / (1 + (y / _SMOOTH_COUNT) ** 2)))(y)
+        _, means, variances = self.model._moments(*sums)
+        rates = jnp.maximum(means[:, 0], 1e-15)
+        surplus = y - H * rates
+        log_ratio = jnp.log1p((surplus + 0.5) / (H * rates)) + variances / rates**2 / 2  # ψ(y + 1) - E[log H x]
+        in_total, in_exposure = jax.grad(lambda sums: self._losses(ended, self.model._moments(*sums)))(sums)
+        scores = surplus / H - jnp.where(y > 0, speed * log_ratio, 0) + spread
+        slope = jax.lax.stop_gradient((ended.on_density * scores).sum() + in_exposure + speed * in_total)
         return slope * Hs[0], 0 * slope
 
     def of_prior(self, ended: Ended, sums: Array) -> Array:
-        return self._term(ended, *ended.posterior[:2])
+        moments = self.model._moments(*ended.posterior[:2])
+        return (ended.on_density * moments.log_evidence).sum() + self._losses(ended, moments)

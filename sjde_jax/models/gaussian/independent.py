@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import to_device
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import safe_sqrt
 from sjde_jax._core.pytree import assign, pytree
@@ -62,7 +61,7 @@ class IndependentGaussian(GaussianModel):
         rows = [self._as_levels(f"variances[{j}]", entry) for j, entry in entries]
         noise_var = checks.as_numbers("noise_var", noise_var)
         noise_var = self._as_diagonal("noise_var", noise_var) if noise_var.ndim else noise_var
-        variances = to_device(checks.namespace(rows).stack(rows))
+        variances = self._as_spread("variances", checks.namespace(rows).stack(rows))
         assign(self, variances=variances, noise_var=noise.as_noise(noise_var, False, self.num_params))
 
     def _as_diagonal(self, name: str, value: Any, lead: tuple[int, ...] = ()) -> Any:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, namespace, rounded, stop_gradient, to_device
+from sjde_jax._core.arrays import is_concrete, namespace, real_dtype, rounded, stop_gradient, to_device, to_host
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.linalg import abs_squared, adjoint, diagonal, matmul, psd_root, safe_divide
 from sjde_jax._core.pytree import assign, pytree
@@ -20,6 +20,7 @@ from sjde_jax.models.loss import as_fixed_estimates
 from sjde_jax.models.posteriors import Pinned
 from sjde_jax.models.shapes import shapes_of
 
+_NEGLIGIBLE_SPREAD = 1e-8  # a variance, over the squared distance between the means
 _SMALLEST_PLAIN, _SMALL_UNIT = 2.0**-58, 2.0**-64  # part of the plan format
 
 
@@ -71,7 +72,17 @@ class GaussianParameters(BuiltInModel):
             checks.as_psd_matrix(f"covs[{j}]", cov, self.num_params, allow_complex=self.is_complex)
             for j, cov in enumerate(self._per_hypothesis("covs", covs))
         ]
-        return to_device(self._as_floats(checks.namespace(matrices).stack(matrices)))
+        return self._as_spread("covs", self._as_floats(checks.namespace(matrices).stack(matrices)))
+
+    def _as_spread(self, name: str, covs: Array) -> Array:
+        """On the device. Variances that underflow there count as 0, which is harmless only beside far larger means."""
+        if is_concrete(covs, self.means) and 0 < (largest := abs(covs).max()) < np.finfo(real_dtype()).tiny:
+            gaps = to_host(self.means) - to_host(self.means)[0]
+            if largest > _NEGLIGIBLE_SPREAD * abs(gaps).max() ** 2:
+                raise InputError(
+                    f"{name} underflow {real_dtype()}. Measure x in smaller units, or enable jax_enable_x64."
+                )
+        return to_device(covs)
 
     @property
     def num_hypotheses(self) -> int:

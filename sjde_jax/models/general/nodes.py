@@ -117,14 +117,15 @@ def measure_of(prior: Prior) -> Measure | None:
 
 def _compiled(prior: Prior) -> tuple[np.ndarray, LogDensity]:
     """In double precision, and ahead of time, so that it runs even while a user's function is being traced."""
-    with double_precision(True):
+    is_double = prior.size <= MOST_PARAMETERS  # any other is only checked
+    with double_precision(is_double):
         sample = jax.jit(lambda: prior.sample(jax.random.key(0, impl="threefry2x32"), _DRAWS)).lower().compile(_QUICKLY)
         draws = np.asarray(sample(), float)
         program = jax.jit(jax.vmap(prior.log_prob)).lower(draws).compile(_QUICKLY)
 
     def log_density(points: np.ndarray) -> np.ndarray:
         blocks = padded(points, -(-len(points) // _DRAWS) * _DRAWS).reshape(-1, *draws.shape)
-        with double_precision(True):
+        with double_precision(is_double):
             return np.concatenate([np.asarray(program(block)) for block in blocks])[: len(points)]
 
     return draws, log_density

@@ -21,6 +21,7 @@ RESOLUTIONS = {
     2: (6, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40, 48),
 }
 NUM_RESOLUTIONS, USUAL_RESOLUTION = 12, 6
+_FARTHEST = 1e18  # a heavy tail has nodes beyond, which weigh nothing, but whose squares would overflow
 _STEEPEST = 1.5  # a fall in log likelihood from the best node to the next, where their gap is at most 1.7 deviations
 
 
@@ -55,7 +56,10 @@ class Grid(NamedTuple):
         xp, found = namespace(log_likelihood), []
         for j, part in enumerate(self.parts):
             weights, top = self.weights(log_likelihood, j)
-            x, ones = self.x[:, part].astype(weights.dtype), np.ones((1, len(weights)), weights.dtype)
+            x, ones = (
+                self.x[:, part].clip(-_FARTHEST, _FARTHEST).astype(weights.dtype),
+                np.ones((1, len(weights)), weights.dtype),
+            )
             sums = matmul(np.r_[ones, x], weights)
             total, mean = sums[0], sums[1:] / sums[0]
             squares = sum((trailing(row, weights.ndim - 1) - centre) ** 2 for row, centre in zip(x, mean, strict=True))

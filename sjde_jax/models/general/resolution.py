@@ -26,6 +26,7 @@ _NODES_AT_ONCE, _MOST_WORK = 256, 2**34  # the work is in log likelihoods of a s
 _CONTENDING = 12.0  # log evidence below the best
 _TOLERANCE = 0.02  # of the evidence and of the MMSE. Errors of either sign cancel, so the figures are far closer
 _TAILS = 0.1  # of a prior, which may be left unresolved where nothing but the estimate is at stake
+_RARE = 1e-6  # of a prior, so far out that float32 cannot tell the hypotheses apart
 _WORST_SHIFT, _NEGLIGIBLE = 10.0, 1e-9
 
 
@@ -65,8 +66,9 @@ def _in_clear_tails(coarse: Any, fine: Any, hypotheses: np.ndarray, weights: np.
     """Each prior's worst-resolved records, among those that both grids give to their own hypothesis beyond doubt."""
     own = hypotheses, np.arange(len(hypotheses))
     is_clear = np.all(
-        [(one.log_evidence > one.log_evidence[own] - _CONTENDING).sum(0) == 1 for one in (coarse, fine)], 0
+        [(one.log_evidence >= one.log_evidence[own] - _CONTENDING).sum(0) == 1 for one in (coarse, fine)], 0
     )
+    is_clear |= weights < _RARE
     misses = np.where(is_clear, _misses(coarse, fine)[own], 0)
     is_no_better = (hypotheses[:, None] == hypotheses) & (misses[:, None] <= misses)
     return is_clear & (is_no_better @ weights <= _TAILS)

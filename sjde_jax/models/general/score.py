@@ -39,11 +39,11 @@ class GeneralScore:
         log_likelihood = functools.partial(self.model._observation.of_step, jnp.asarray(y), take(Hs, 0), past)
         value, slope = jax.value_and_grad(log_likelihood)(ended.x)
         is_at_an_edge = jnp.isneginf(log_likelihood(ended.x + _NUDGE * (ended.other_x - ended.x)))
-        return ended.on_density[ended.hypothesis] * value + jnp.where(is_at_an_edge, jnp.nan, 0), slope
+        weight = ended.on_density[ended.hypothesis]
+        return weight * value + jnp.where(is_at_an_edge, jnp.nan, 0), weight * slope
 
     def of_prior(self, ended: Ended, sums: Array) -> Array:
         model = self.model
         x, log_prior = OneOf(model._priors, jnp.asarray(ended.hypothesis)).moving_draw(prior_key(ended.seed))
-        log_density = (sums * x).sum() + log_prior
-        term = ended.on_density[ended.hypothesis] * log_density
+        term = (sums * x).sum() + ended.on_density[ended.hypothesis] * log_prior
         return term + ended.on_loss[ended.hypothesis] * model._loss(frozen_estimate(ended, model._pinned), x)

@@ -75,7 +75,17 @@ class UnknownNoiseParameters(BuiltInModel):
             offsets = 0 * matrices[..., 0]
         else:
             matrices, offsets = gaussian.matrices, gaussian.offsets
-        parts = gaussian, self._prior_roots(False), means, None, matrices, offsets, offsets.real, None
+        parts = (
+            gaussian,
+            self._prior_roots(False),
+            means,
+            None,
+            matrices,
+            offsets,
+            offsets.real,
+            np.ones((), means.real.dtype),
+            None,
+        )
         return Hypotheses(KalmanFilter(*parts, False, False, False), self.nuisance)
 
     @property

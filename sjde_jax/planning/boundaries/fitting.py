@@ -54,6 +54,8 @@ class Fit(NamedTuple):
     stderrs: np.ndarray
     mean_time: float
     late_risk: float  # that the paths which reach the horizon still carry, as a share of the mean time
+    # If its paths come in lumps, so that other multipliers would not help: the mean time, with a penalty if it fails.
+    lumpy_time: float | None = None
 
 
 def cautious(candidate: Candidate) -> Candidate:
@@ -113,17 +115,23 @@ class Fitter:
             moved = self._solved(near, fit.theta, _FINE, _FINE_STEPS, not self._keeps_values, _FINE_JITTER)
             if np.average((moved.theta - fit.theta) ** 2, weights=multipliers(moved.theta)) < _SAME_TABLE**2:
                 break
-        if (
-            has_jumps(self.ascents[-1])
-            and setting.repriced is None
-            and setting.problem.has_cheap_draws
-            and not self._keeps_values
-        ):
-            margins = setting.expected_margins(moved.theta, moved.stderrs, moved.mean_time)
-            fit = moved = best_nearby(
-                moved, lambda one: self._measured(moved.theta, one, self._training.tally(one)), margins
-            )
+        is_tabled = setting.repriced is None and setting.problem.has_cheap_draws and not self._keeps_values
+        if is_tabled and has_jumps(self.ascents[-1]):
+            fit = moved = self._among_lumps(moved)
         return fit, moved
+
+    def _among_lumps(self, fit: Fit) -> Fit:
+        def measure(candidate: Candidate) -> Fit:
+            return self._measured(fit.theta, candidate, self._training.tally(candidate))
+
+        # A limit may have cut off the very lump that must go on. A control's paths are whole already.
+        if self._control is None:
+            self._train(self._training.count, None)
+        self._last = None
+        fit = self.fit_at(fit.theta)
+        margins = self.setting.expected_margins(fit.theta, fit.stderrs, fit.mean_time)
+        best, cost = best_nearby(fit, measure, margins)
+        return best._replace(lumpy_time=cost)
 
     def fit_at(self, theta: np.ndarray) -> Fit:
         return self._measured(theta, *self._fitted(theta))

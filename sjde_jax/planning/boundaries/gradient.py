@@ -61,7 +61,7 @@ class Terms(NamedTuple):
             return cls(Hs_of, of_step, of_prior, sum_law_of(model))
         x, shares, H, first = rounded((np.zeros(model.num_params), np.zeros(count), design.example, np.int32(0)))
         ended, memory = (
-            Ended(first, seed, x, x, first, x, None, shares, shares),
+            Ended(first, seed, x, x, first, x, None, shares, shares, shares),
             sampler_of(detached_model).first_memory(H),
         )
         y = jax.eval_shape(_drawn_again, detached_model, seed, 0, ended.hypothesis, x, H, memory)[0]
@@ -121,7 +121,8 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
         moving, is_wanted = [leaves[k] for k in places], job.scenario.labels(batch, size).is_wanted
         # A path on which the rules agree is scored once.
         shares = jnp.where(stops.time == others.time, 1.0 * is_first, 0.5) * is_wanted
-        ended = weighted(stops, others, is_wanted, shares, weights, cast(Boundary, job.procedure.rule))
+        rule, is_by_posterior = cast(Boundary, job.procedure.rule), score_of(job.procedure.model).is_by_posterior
+        ended = weighted(stops, others, is_wanted, shares, weights, rule, is_by_posterior)
         lengths = jnp.where(shares > 0, stops.time, 0)
 
         def terms_at(moving: list[Array]) -> Terms:
@@ -150,7 +151,12 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
 
 
 def _scaled(ended: Ended, factors: Array) -> Ended:
-    return ended._replace(on_density=ended.on_density * factors[:, None], on_loss=ended.on_loss * factors[:, None])
+    weights = {name: getattr(ended, name) for name in ("on_density", "on_loss", "per_step")}
+    return ended._replace(**jax.tree.map(lambda x: x * factors[:, None], weights))
+
+
+def _at_step(ended: Ended, t: Array) -> Ended:
+    return ended if ended.per_step is None else ended._replace(on_density=ended.on_density - t * ended.per_step)
 
 
 def _of_block(
@@ -172,7 +178,9 @@ def _of_block(
         y, next_memory = draw(model, ended.seed, t, ended.hypothesis, ended.x, H, memory)
 
         def total(moving: PyTree, recent: Gains) -> tuple[Array, PyTree]:
-            values, sums = jax.vmap(terms_at(moving).of_step)(_scaled(ended, is_on), y, for_each(recent), memory)
+            values, sums = jax.vmap(terms_at(moving).of_step)(
+                _scaled(_at_step(ended, t), is_on), y, for_each(recent), memory
+            )
             return values.sum(), jax.tree.map(lambda x: jnp.where(is_on, x.T, 0).T, sums)
 
         (value, sums), (gradient, in_recent) = jax.value_and_grad(total, (0, 1), has_aux=True)(moving, recent)

@@ -5,7 +5,7 @@ that does is best for no multipliers. It is found by moving single rows of the t
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,10 +15,11 @@ from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.dual import Ascent
 
 _NEAR, _JUMP = 0.03, 0.1  # in logs: multipliers so near to each other give ratios so far apart only where paths jump
-_MOVES = (0.1, 0.25, 0.6, 1.5, 4.0)  # in steps; the least that changes anything is taken
-_MOST_EPOCHS = 6  # later, the paths have parted into lumps that are small
+_MOVES = np.array([0.15, 0.6, 4.0])  # of a row, in gaps between epochs
+_EPOCHS = 4  # at which a move may begin. Later, the paths have parted into lumps that are small
+_FIRST_STOPS = 2  # the epochs that are tried as the first with a stop. No single move crosses the largest lumps
 _PENALTY = 10  # mean times for each unit by which a ratio exceeds 1, so that the bounds come first
-_PATIENCE, _MOST_TRIES = 3, 1500  # rules whose neighbours were no better than the best; and rules in all
+_MOST_SWEEPS = 3
 
 Measured = TypeVar("Measured", bound=Any)  # has the `candidate`, its `ratios` and its `mean_time`
 
@@ -32,33 +33,31 @@ def has_jumps(ascent: Ascent) -> bool:
     )
 
 
-def best_nearby(start: Measured, measure: Callable[[Candidate], Measured], margins: np.ndarray) -> Measured:
-    """A best-first search. The `margins` are relative to the ratios."""
+def best_nearby(
+    start: Measured, measure: Callable[[Candidate], Measured], margins: np.ndarray
+) -> tuple[Measured, float]:
+    """By coordinate descent from a few starts, with its time plus any penalty. `margins` are shares of the ratios."""
+    rule = start.candidate.rule
+    epochs, gaps = np.arange(len(rule.times)), np.diff(rule.times, append=rule.times[-1])
+    rows = [some for k in range(_EPOCHS) for some in (epochs == k, epochs >= k)]
 
     def cost(fit: Measured) -> float:
         return fit.mean_time + _PENALTY * start.mean_time * (fit.ratios * (1 + margins) - 1).clip(0).sum()
 
-    def outcome(fit: Measured) -> tuple[float, ...]:
-        return fit.mean_time, *fit.ratios
+    def moved(fit: Measured, some: np.ndarray, cell: int | slice, move: float) -> Measured:
+        table = np.array(fit.candidate.rule.table)
+        table[:, cell] = (table[:, cell].T + move * some * gaps).T
+        return measure(replace(fit.candidate, rule=replace(fit.candidate.rule, table=table)))
 
-    def neighbours(fit: Measured) -> Iterator[Measured]:
-        rule = fit.candidate.rule
-        gaps = np.diff(rule.times)[:_MOST_EPOCHS]
-        for epoch, cell, sign in itertools.product(range(len(gaps)), range(rule.table.shape[1]), (-1, 1)):
-            for move in _MOVES:
-                if next(tries) >= _MOST_TRIES:
-                    return
-                table = np.array(rule.table)
-                table[epoch, cell] += sign * move * gaps[epoch]
-                if outcome(found := measure(replace(fit.candidate, rule=replace(rule, table=table)))) != outcome(fit):
-                    yield found
-                    break
+    def descended(fit: Measured) -> Measured:
+        for _ in range(_MOST_SWEEPS):
+            before = fit
+            for some, cell in itertools.product(rows, range(rule.table.shape[1])):
+                tried = [moved(fit, some, cell, move) for move in np.r_[-_MOVES, _MOVES] if np.any(some * gaps)]
+                fit = min([fit, *tried], key=cost)
+            if fit is before:
+                break
+        return fit
 
-    best, waiting, seen, tries, stalled = start, [start], {outcome(start)}, itertools.count(), 0
-    while waiting and stalled < _PATIENCE:
-        for fit in neighbours(waiting.pop(0)):
-            waiting += [fit] * (outcome(fit) not in seen)
-            seen.add(outcome(fit))
-        waiting.sort(key=cost)
-        best, stalled = (waiting[0], 0) if waiting and cost(waiting[0]) < cost(best) else (best, stalled + 1)
-    return best
+    starts = (moved(start, epochs < k, slice(None), -_MOVES[-1]) for k in range(_FIRST_STOPS))
+    return (best := min(map(descended, starts), key=cost)), cost(best)

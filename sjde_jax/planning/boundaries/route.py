@@ -17,7 +17,7 @@ from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.setting import Setting, setting_of
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import Certificate, verdict_on
-from sjde_jax.planning.dual import Step, history_of, multipliers, simulated_step
+from sjde_jax.planning.dual import Ascent, Step, history_of, multipliers, simulated_step
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.reports import BY_POSTERIOR, BY_TRUTH
@@ -44,12 +44,12 @@ class _Trial(NamedTuple):
 def fitted_boundary(problem: PlanningProblem, to_beat: float) -> Solution | None:
     if to_beat <= problem.schedule.next_look(1):
         return None
-    return certified(Fitter(setting_of(problem), problem.start.boundary_theta))
+    fitter = Fitter(setting_of(problem), problem.start.boundary_theta)
+    return certified(fitter, *fitter.refined())
 
 
-def certified(fitter: Fitter) -> Solution:
-    """The very rule that users will run is what the fresh paths see."""
-    fit, start = fitter.refined()
+def certified(fitter: Fitter, fit: Fit, start: Fit) -> Solution:
+    """The very rule that users will run is what the fresh paths see. The fits are the fitter's `refined` ones."""
     fitter.drop_paths()
     setting, bounds = fitter.setting, fitter.setting.problem.search.bounds
     fresh = _FreshPaths(setting, start)
@@ -63,7 +63,9 @@ def certified(fitter: Fitter) -> Solution:
         warn(doubt)
         fresh = _FreshPaths(setting := dataclasses.replace(setting, doubts_posteriors=True, has_control=False), start)
         first = evaluate(start.theta)
-    step, ascents = calibrate_simulated(evaluate, first, first.found.certificate.stderrs, fitter.method)
+    step, ascents = first, list[Ascent]()
+    if fit.lumpy_time is None or first.ratios.max() > 1:
+        step, ascents = calibrate_simulated(evaluate, first, first.found.certificate.stderrs, fitter.method)
     candidate, tally, certificate, _ = step.found
     outcome, reason = verdict_on(bounds, certificate, setting.critical)
     history = history_of(fitter.ascents + ascents)

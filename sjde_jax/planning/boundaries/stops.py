@@ -52,7 +52,13 @@ def stops_of(procedure: Procedure, ending: Standing) -> ScoredStops:
 
 
 def weighted(
-    stops: ScoredStops, others: ScoredStops, is_wanted: PyTree, shares: Array, weights: Weights, rule: Boundary
+    stops: ScoredStops,
+    others: ScoredStops,
+    is_wanted: PyTree,
+    shares: Array,
+    weights: Weights,
+    rule: Boundary,
+    is_by_posterior: bool,
 ) -> Ended:
     """`stops` and `others` are of the `bracketing` rules, or of one rule. Each path counts by its share."""
     ended, probs = stops.ended, jnp.where(is_wanted, stops.probs * shares, 0)
@@ -69,7 +75,18 @@ def weighted(
         other_x=jnp.roll(jnp.asarray(ended.x), -1, -1),
         on_density=probs * (costs - means) + crossing,
         on_loss=probs * weights.b[:, ended.decision],
+        per_step=None if is_by_posterior else probs * _baseline_slopes(stops.time, probs * (costs - means), probs),
     )
+
+
+def _baseline_slopes(times: Array, excess: Array, probs: Array) -> Array:
+    """[J, 1]. A step cannot change what was spent before it, so its score's baseline may grow with time.
+
+    These slopes give the least variance. They are fitted to the very paths that they serve, but those are thousands.
+    """
+    steps = times.astype(excess.dtype)
+    sums, squares = steps * (steps - 1) / 2, steps * (steps - 1) * (2 * steps - 1) / 6
+    return safe_divide((excess * sums).sum(1), (probs * squares).sum(1))[:, None]
 
 
 def _costs(stops: ScoredStops, weights: Weights, rule: Boundary) -> Array:

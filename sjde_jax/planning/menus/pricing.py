@@ -16,7 +16,7 @@ from sjde_jax.models.loss import loss_of
 from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter, cautious
 from sjde_jax.planning.boundaries.setting import Setting
-from sjde_jax.sequential.policy import Policy, TradeOff, best_of
+from sjde_jax.sequential.policy import Policy, TradeOff
 from sjde_jax.sequential.rules.base import Schedule
 
 TYPICAL_PER_MEAN = 2.5  # a menu has no fixed sample, so its typical time is taken from its mean time
@@ -93,15 +93,19 @@ def _trade_off(model: Model, a: np.ndarray, b: np.ndarray) -> TradeOff:
 
 def started(model: Model, policy: Policy) -> Policy:
     """With the choice that it makes before any data."""
-    policy, filter = rounded(policy), filter_of(model)
-    return replace(policy, first=np.asarray(_first_choice(model, filter, policy)[0], np.int32))
+    return replace(rounded(policy), first=np.asarray(favourites(model, policy)[0], np.int32))
+
+
+def favourites(model: Model, policy: Policy) -> np.ndarray:
+    """The options, from the best to the worst before any data."""
+    return np.argsort(-np.asarray(_first_scores(model, filter_of(model), rounded(policy)))[:, 0], stable=True)
 
 
 @portable
-def _first_choice(model: Model, filter: Filter, policy: Policy) -> Array:
+def _first_scores(model: Model, filter: Filter, policy: Policy) -> Array:
     state = filter.start(policy.example)
     no_option, time = np.full(1, -1, np.int32), np.zeros(1, np.int32)
-    return best_of(policy.scores(no_option, time, state, filter.evidence(state).posteriors))
+    return policy.scores(no_option, time, state, filter.evidence(state).posteriors)
 
 
 def limit_from(setting: Setting, fit: Fit) -> Candidate:

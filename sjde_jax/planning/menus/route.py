@@ -17,8 +17,10 @@ from sjde_jax.planning.boundaries.candidate import Candidate
 from sjde_jax.planning.boundaries.fitting import Fit, Fitter
 from sjde_jax.planning.boundaries.route import certified
 from sjde_jax.planning.boundaries.setting import FINENESS, FIRST_HORIZON, Setting
+from sjde_jax.planning.dual import multipliers
 from sjde_jax.planning.menus.pricing import (
     TYPICAL_PER_MEAN,
+    favourites,
     in_balance,
     limit_from,
     priced,
@@ -37,6 +39,9 @@ _ROUNDING = 1e-6
 _FEW_SUPPOSED = 4  # hypotheses; with fewer, an option that halves a long list of them looks no better than any other
 _SURE = 1 / 400  # of the typical time: with a smaller error risk, no boundary would go on for the errors' sake
 _RIVAL = 0.05  # of the mean cost: a known design whose Lagrangian is so near to the policy's gets a plan of its own
+# Among lumps: the options that are each left out in turn, the bias that does so, and the ratio to the Lagrangian's time
+# at which that ends.
+_LEFT_OUT, _SHUNNED, _NEAR_ENOUGH = 4, 1e-3, 1.3
 _UNMET = 1.2  # a ratio to a bound, after the rough search
 
 
@@ -62,7 +67,7 @@ def menu_routes(problem: PlanningProblem, solve: Callable[[PlanningProblem], Sol
 
     @quietly()
     def choosing(*_: object) -> Solution:
-        return certified(Fitter(setting, fit.theta, limit=limit_from(setting, fit)))
+        return certified(*_refined(setting, fit))
 
     @quietly()
     def following(known: _KnownDesign, _: PlanningProblem, to_beat: float) -> Solution | None:
@@ -76,6 +81,30 @@ def menu_routes(problem: PlanningProblem, solve: Callable[[PlanningProblem], Sol
 
     yield choosing
     yield from (functools.partial(following, known) for known in known_designs)
+
+
+def _refined(setting: Setting, rough: Fit) -> tuple[Fitter, Fit, Fit]:
+    """With few outcomes, a policy's paths may come in lumps that no table can share out as the bounds need.
+
+    Leaving out one of its favourite options makes other lumps.
+    """
+
+    def under(policy: Policy) -> tuple[Fitter, Fit, Fit]:
+        own = with_policy(setting, policy)
+        fitter = Fitter(own, rough.theta, limit=limit_from(own, rough))
+        return fitter, *fitter.refined()
+
+    def time_of(found: tuple[Fitter, Fit, Fit]) -> float:
+        return found[2].lumpy_time or found[2].mean_time
+
+    best = under(policy := setting.schedule.policy)
+    least = rough.mean_time + multipliers(rough.theta) @ (rough.ratios - 1)
+    for option in favourites(setting.problem.model, policy)[: min(_LEFT_OUT, len(policy.menu.costs) - 1)]:
+        if best[2].lumpy_time is None or time_of(best) <= _NEAR_ENOUGH * least:
+            break
+        biases = np.where(np.arange(len(policy.menu.costs)) == option, _SHUNNED, 1) * policy.style.biases
+        best = min(best, under(restyled(policy, biases=biases)), key=time_of)
+    return best
 
 
 def _rough(problem: PlanningProblem) -> tuple[Setting, Fit]:
