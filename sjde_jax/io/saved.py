@@ -174,10 +174,9 @@ def _tuned_from(content: dict[str, Any]) -> Tuned:
     history = _record_from(History, content["history"])
     require(len({len(column) for column in jax.tree.leaves(history)}) == 1, "its history's columns differ in length")
     outcome = checks.as_choice("outcome", content["outcome"], ("met", "undecided", *PROOFS))
-    reason, scales = checks.as_instance("reason", content["reason"], str, "text"), ("scale", "scale_stderr")
-    return Tuned(
-        outcome, reason, weights, achieved, *(float(figure(content, name)) for name in scales), targets, history
-    )
+    reason = checks.as_instance("reason", content["reason"], str, "text")
+    scale, stderr = (float(figure(content, name)) for name in ("scale", "scale_stderr"))
+    return Tuned(outcome, reason, weights, achieved, scale, stderr, targets, history)
 
 
 def _record_from(kind: Any, stored: dict[str, Any]) -> Any:

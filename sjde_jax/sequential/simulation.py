@@ -158,7 +158,7 @@ def run_study(arguments: StudyArguments) -> tuple[Study, list[Tally]]:
     refuse_if_undetermined(design, model)
     all_alphas = np.broadcast_to(np.nan if alphas is None else alphas, levels.size)
     # Another model's x and readings are drawn as users see them, and not from the filter's origin.
-    is_double = isinstance(arguments.truth, Model) and needs_double(arguments.truth, np.zeros((1, 1)))
+    is_double = arguments.truth is not None and needs_double(_as_truth(arguments.truth, model), np.zeros((1, 1)))
     with progress_bar(num_trials, "trials", arguments.progress) as bar, double_precision(is_double):
         tallies = _tallies(arguments, design, np.atleast_1d(levels), all_alphas, bar.update)
     if trusts_weights(rule):
@@ -186,9 +186,7 @@ def _tallies(
         procedure = replace(procedure, choices_kept=min(kept, max_time))
     truth = None
     if arguments.truth is not None:
-        truth = DataMaker(
-            _as_truth(arguments.truth, model), as_design(arguments.design, arguments.truth, max_time), arguments.truths
-        )
+        truth = DataMaker(arguments.truth, as_design(arguments.design, arguments.truth, max_time), arguments.truths)
 
     def tally(
         procedure: Procedure, times: np.ndarray, stop_time: Array | None = None, search: Callable | None = None

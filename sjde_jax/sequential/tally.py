@@ -59,7 +59,9 @@ def sums_of(report: Report, labels: Labels, shape: tuple[int, int, int], times: 
         terms = xp.where(labels.is_wanted, mass * values, 0)
         return sum_by(cells, terms, len(levels) * math.prod(shape)).reshape(-1, *shape)
 
-    sums = {name: summed(values) for name, values in report.figures.items()} | {"mass": summed(xp.ones((), real))}
+    sums: dict[str, Any] = {name: summed(values) for name, values in report.figures.items()} | {
+        "mass": summed(xp.ones((), real))
+    }
     sums["invalid"] = ((decision < 0) & labels.is_wanted).sum()
     if times and "time" in report.figures:
         slots = (levels * count + true) * times + report.figures["time"]

@@ -63,6 +63,16 @@ def is_dated(cell: str) -> bool:
     return bool(_LOOKS_DATED.search(cell))
 
 
+def _numbered(cells: list[str]) -> list[list[int]] | None:
+    """The numbers in names that differ by those alone, such as "Week 3" or "2026-W03", if they sort as they stand."""
+    if (
+        not re.fullmatch(r"(?:\d{4}[^\d:]+|\D*)\d+\D*", cells[0])
+        or len({re.sub(r"\d+", "0", cell) for cell in cells}) > 1
+    ):
+        return None
+    return [list(map(int, re.findall(r"\d+", cell))) for cell in cells]
+
+
 def first_fall(cells: list[str], is_clock: bool) -> int | None:
     """The first row whose date comes before the last one's, however days and months are read; None if there is none.
 
@@ -70,8 +80,7 @@ def first_fall(cells: list[str], is_clock: bool) -> int | None:
     """
     if not cells or not (is_clock or is_dated(cells[0])):
         return None
-    if len({re.sub(r"\d+", "", cell, count=1) for cell in cells}) == 1 and len(re.findall(r"\d+", cells[0])) == 1:
-        numbers = [int(re.findall(r"\d+", cell)[0]) for cell in cells]
+    if (numbers := _numbered(cells)) is not None:
         return next((k for k in range(1, len(cells)) if numbers[k] < numbers[k - 1]), None)
     with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
         return next(
@@ -86,7 +95,6 @@ def first_fall(cells: list[str], is_clock: bool) -> int | None:
             texts = ["0:" * bool(is_time_of_day and re.fullmatch(r"\d+:\d+[.,]\d+", cells[k])) + cells[k] for k in rows]
             dates = [parser.parse(text, dayfirst=day_first and not re.match(r"\d{4}", text)) for text in texts]
             gaps = np.diff([(date - dates[0]).total_seconds() for date in dates])
-            falls.append(
-                rows[1:][(gaps < 0) & ~(bool(is_time_of_day) & (gaps < -_HALF_A_DAY))]
-            )  # a clock may pass midnight
+            passes_midnight = bool(is_time_of_day) & (gaps < -_HALF_A_DAY)
+            falls.append(rows[1:][(gaps < 0) & ~passes_midnight])
     return int(max(found[0] for found in falls)) if falls and all(map(len, falls)) else None

@@ -57,7 +57,11 @@ def test_every_argument_of_a_gaussian_model_at_any_rank(build, unit):
 
     def exact(p):
         maps, offsets, covs, noise = build(p)[2:]
-        residuals = (ys - offsets - (maps @ p["means"][:, None, :, None])[..., 0]).reshape(2, -1, 1)
+        # The readings move with what the means have in common.
+        common = 0 if build is matrices else maps[0] @ jax.lax.stop_gradient(p["means"].mean(0))
+        residuals = (
+            ys + common - jax.lax.stop_gradient(common) - offsets - (maps @ p["means"][:, None, :, None])[..., 0]
+        ).reshape(2, -1, 1)
         maps = maps.reshape(2, -1, 2)
         precisions = jnp.linalg.inv(maps @ covs @ maps.conj().mT + jnp.kron(jnp.eye(STEPS), noise))
         gains = covs @ maps.conj().mT @ precisions

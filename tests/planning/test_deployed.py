@@ -66,7 +66,8 @@ def test_other_gains_are_flagged_beside_a_dead_channel_and_a_blank_H_is_not():
     run = jax.jit(plan.run)
     assert run(ys, Hs / 2).off_plan
     assert not run(ys, Hs).off_plan
-    blank = plan.run(ys, np.where(np.isnan(ys)[..., None], np.nan, Hs))
+    with pytest.warns(sj.ResultWarning, match="all but unseen"):
+        blank = plan.run(ys, np.where(np.isnan(ys)[..., None], np.nan, Hs))
     assert (blank.off_plan, blank.time) == (False, run(ys, Hs).time)
 
 

@@ -135,7 +135,7 @@ def test_a_rough_gradient_warns():
     """A few trials in a thousand take a second step, so a thousand say little or nothing of what it is worth."""
     plan = small(3.0, 1e-3)
     for key in jax.random.split(KEY, 4):
-        with pytest.raises(sj.ResultWarning, match="scale is known only"):  # warnings are errors
+        with pytest.raises(sj.ResultWarning, match=r"scale is (known only|not known)"):  # warnings are errors
             plan.gradient(key, 1024)
 
 

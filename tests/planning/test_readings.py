@@ -122,7 +122,8 @@ def test_run_stream_and_scan_agree_and_a_cut_off_run_says_so():
     assert expected.status == "stopped"
     assert {(int(x.time), int(x.decision)) for x in (stepped, scanned, traced)} == {(int(expected.time), 1)}
     assert plan.run(ys[:1] * 0).status == "needs_more_data"
-    undecided = plan.run(np.full((99, 1), np.nan))
+    with pytest.warns(sj.ResultWarning, match="used up max_time"):
+        undecided = plan.run(np.full((99, 1), np.nan))
     assert (undecided.status, undecided.time) == ("truncated", 60)
 
 

@@ -104,6 +104,24 @@ def test_frames_and_epochs_fit_as_their_arrays_do(capsys):
     np.testing.assert_array_equal(one_row_each.covs, sj.fit(YS[..., 0], 1.0, LABELS).covs)
 
 
+def test_only_the_good_data_channels_of_epochs_are_read():
+    source = epochs()
+    source.get_channel_types = lambda: ["eeg", "eog", "ecg", "stim"]
+    assert sj.read_trials(source).channels == ("C3",)
+    plan, source = sj.plan(KEY, sj.fit(epochs()), sj.Targets(0.2), np.eye(2), 12), epochs()
+    source.info = {"bads": ["C4"]}
+    with pytest.warns(sj.ResultWarning) as caught:
+        found, expected = sj.replay(plan, source), sj.replay(plan, YS * [1, np.nan], None, LABELS)
+    assert "C4 are marked bad" in str(caught[0].message)
+    np.testing.assert_equal(found.estimates, expected.estimates)
+
+
+def test_a_correlation_of_innovations_that_are_too_large_is_at_most_one():
+    plan = sj.plan(KEY, sj.LinearGaussian([0, 1], 0), sj.Targets(0.2), 1.0, 12)
+    with pytest.warns(sj.ResultWarning, match=r"correlation from step to step [^.]*0\.[89]\d"):
+        sj.replay(plan, 3 * YS[..., :1].cumsum(1), None, np.arange(40) % 2)
+
+
 def test_channels_go_by_name_into_a_stored_plan(tmp_path):
     with pytest.warns(sj.ResultWarning, match="channel Cz, which is flat"):
         model = sj.fit(WIDE.assign(Cz=2.0))

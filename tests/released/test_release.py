@@ -93,6 +93,7 @@ def test_a_plan_of_version_2_runs_as_it_did():
     ("version", "name"),
     [(folder.name, name) for folder in (V2, V3, V4, V5) for name in stored(folder / "plan_runs.json")],
 )
+@pytest.mark.filterwarnings("ignore:Missing readings used up")
 def test_each_kind_of_stored_plan_stops_where_it_did_and_survives_saving(version, name, tmp_path):
     model, expected = cases.PLANS[name][0], stored(FOLDER / version / "plan_runs.json")[name]
     sj.save(tmp_path / "again.json", sj.load_tuned(FOLDER / version / "plans" / f"{name}.json", model))

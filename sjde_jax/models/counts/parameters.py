@@ -22,7 +22,7 @@ from sjde_jax._core.arrays import (
 )
 from sjde_jax._core.errors import warn
 from sjde_jax._core.gamma import stirling_rest
-from sjde_jax._core.linalg import log_sum_exp
+from sjde_jax._core.linalg import computed_once, log_sum_exp
 from sjde_jax._core.pytree import assign, pytree, replace
 from sjde_jax._core.types import Array, ArrayLike, Distribution
 from sjde_jax.models.base import BuiltInModel, check_hypothesis_count
@@ -98,7 +98,8 @@ class CountParameters(BuiltInModel):
 
     @property
     def _centred_means(self) -> Array:
-        return (self.means - self._zero) + stop_gradient(self._rounding)
+        # Or XLA would add the rounding to the origin first, and so lose it.
+        return computed_once(self.means - self._zero) + stop_gradient(self._rounding)
 
     @property
     def _centred_pinned(self) -> Pinned | None:
@@ -120,7 +121,7 @@ class CountParameters(BuiltInModel):
 
     def _log_peak(self, total: Array, exposure: Array) -> Array:
         """The log probability of a sum, at the x that suits it best."""
-        peaks = sum(log_peak(count) for count, _ in self._outcomes(total, exposure, total))
+        peaks: Any = sum(log_peak(count) for count, _ in self._outcomes(total, exposure, total))
         return peaks - log_peak(exposure) if self._has_trials else peaks
 
     def _log_probability(self, total: Array, exposure: Array, x: Array) -> Array:

@@ -57,9 +57,8 @@ class CountSum:
     def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
         model = self.model
         moments = model._moments(points, exposure)
-        return Evidence(moments, model._centred_pinned, model._zero[None]), moments.log_evidence + model._log_peak(
-            points, exposure
-        )
+        log_densities = moments.log_evidence + model._log_peak(points, exposure)
+        return Evidence(moments, model._centred_pinned, model._zero[None]), log_densities
 
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x - self.origin))

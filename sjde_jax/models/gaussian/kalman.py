@@ -255,7 +255,7 @@ class KalmanFilter:
         spread, location = state
         log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
-        sums = location.sums and Sums(*location.sums.value, None)
+        sums = location.sums and Sums(location.sums.value[0], location.sums.value[1], None)
         return Evidence(moments, self.pinned, self.origin, has_outlier=location.has_outlier, sums=sums)
 
     def information(self, state: FilterState) -> Array:

@@ -75,17 +75,8 @@ class UnknownNoiseParameters(BuiltInModel):
             offsets = 0 * matrices[..., 0]
         else:
             matrices, offsets = gaussian.matrices, gaussian.offsets
-        parts = (
-            gaussian,
-            self._prior_roots(False),
-            means,
-            None,
-            matrices,
-            offsets,
-            offsets.real,
-            np.ones((), means.real.dtype),
-            None,
-        )
+        unit = np.ones((), means.real.dtype)
+        parts = gaussian, self._prior_roots(False), means, None, matrices, offsets, offsets.real, unit, None
         return Hypotheses(KalmanFilter(*parts, False, False, False), self.nuisance)
 
     @property

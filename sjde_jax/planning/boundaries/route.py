@@ -59,7 +59,7 @@ def certified(fitter: Fitter, fit: Fit, start: Fit) -> Solution:
         return simulated_step(theta, trial.certificate.uppers(setting.critical), trial)
 
     first = evaluate(start.theta)
-    if doubt := disagreement(first.found.tally, fit.candidate.weights.b.any()):
+    if doubt := disagreement(first.found.tally, bool(fit.candidate.weights.b.any())):
         warn(doubt)
         fresh = _FreshPaths(setting := dataclasses.replace(setting, doubts_posteriors=True, has_control=False), start)
         first = evaluate(start.theta)
