@@ -31,6 +31,8 @@ from .io.studies import sweep as sweep
 from .models.base import Model as Model
 from .models.counts.model import Binomial as Binomial
 from .models.counts.model import Poisson as Poisson
+from .models.dynamic.model import CorrelatedNoise as CorrelatedNoise
+from .models.dynamic.model import Drifting as Drifting
 from .models.gaussian.independent import IndependentGaussian as IndependentGaussian
 from .models.gaussian.linear import LinearGaussian as LinearGaussian
 from .models.gaussian.multi_matrix import MultiMatrixGaussian as MultiMatrixGaussian

@@ -34,11 +34,13 @@ def first_time(
     last: Scalar,
     guess: Scalar,
     xp: Namespace = np,
+    earliest: Scalar = 1,
 ) -> tuple[Array, Array, Estimate]:
-    """The first t in 1..last that passes (else `last`), whether there is one, and the cost there; for each guess.
+    """The first t in earliest..last that passes (else `last`), whether there is one, and the cost there; for each guess.
 
-    C is a Bayes risk, so it never rises with t, and the search can narrow a bracket. It takes about five evaluations,
-    and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that have ended.
+    The cost must not rise with t, as a Bayes risk does not, so that the search can narrow a bracket. It takes about
+    five evaluations, and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that
+    have ended.
     """
 
     def probe(old: _Bracket) -> _Bracket:
@@ -51,12 +53,46 @@ def first_time(
             )
             return select(old.is_open, new._replace(t=_next_probe(new, alpha, last), probes=new.probes + 1), old)
 
-    first = xp.clip(xp.asarray(guess, np.int32), 1, last)
+    first = xp.clip(xp.asarray(guess, np.int32), xp.minimum(earliest, last), last)
     zero, blank = 0 * first, (xp.full(first.shape, np.nan, float),) * 2
-    start = _Bracket(zero, blank, zero + last + 1, blank, first, zero)
+    start = _Bracket(zero + earliest - 1, blank, zero + last + 1, blank, first, zero)
     end = while_loop(lambda state: state.is_open.any(), probe, start, xp)
     reached = end.passed <= last
     return xp.minimum(end.passed, last), reached, select(reached, end.passed_cost, end.failed_cost)
+
+
+def first_passing(
+    best_cost: Callable[[Array, Array, Array], Estimate],
+    passes: Callable[[Estimate, Scalar], Array],
+    alpha: Scalar,
+    last: Scalar,
+    guess: Scalar,
+    may_rise: bool,
+    xp: Namespace = np,
+) -> tuple[Array, Array, Estimate]:
+    """`first_time` for a cost that `may_rise`, as it does where x moves.
+
+    `best_cost(t, since, is_open)` does not rise with t. It is at most the cost at any time from `since` to t, and is
+    the cost itself if those are equal. So no time passes before it does, and if that time fails the search goes on.
+    """
+    if not may_rise:
+        return first_time(lambda t, is_open: best_cost(t, t, is_open), passes, alpha, last, guess, xp)
+
+    def search(state: PyTree) -> PyTree:
+        is_open, since, guess, found = state
+        earliest = xp.where(is_open, since, last + 1)
+        time, reached, _ = first_time(
+            lambda t, some: best_cost(t, since, some), passes, alpha, last, guess, xp, earliest
+        )
+        cost = best_cost(time, time, is_open)
+        with quietly():
+            has_passed = reached & passes(cost, alpha)
+        found = select(is_open, (time, has_passed, cost), found)
+        return is_open & ~has_passed & (time < last), time + 1, time + 1, found
+
+    guess = xp.asarray(guess, np.int32)
+    blank = guess, guess < 0, (xp.full(guess.shape, np.nan, float),) * 2
+    return while_loop(lambda state: state[0].any(), search, (guess == guess, 0 * guess + 1, guess, blank), xp)[-1]
 
 
 def first_true(holds: Callable[[int], bool], last: int, guess: int) -> tuple[int, bool]:

@@ -79,6 +79,16 @@ def differentiated_as(function: Callable[..., T], twin: Callable[..., T], *argum
         return call(*(leaves[k] for k in places))
 
 
+def differentiable_repeat(count: Array, room: int, step: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop` from 0 to a traced count of at most `room`. `grad` accepts it, and keeps only the states."""
+
+    @jax.checkpoint
+    def turn(state: T, k: jax.Array) -> tuple[T, None]:
+        return jax.lax.cond(k < count, lambda: step(k, state), lambda: state), None
+
+    return jax.lax.scan(turn, jax.tree.map(jnp.asarray, state), jnp.arange(room, dtype=np.int32))[0]
+
+
 def with_gradients(values: Array, inputs: Sequence[Array], gradients: Sequence[Array]) -> Array:
     """`values` [K], with these gradients [K, ...] in the inputs, as `jax.jacrev` would give them."""
     with quietly():

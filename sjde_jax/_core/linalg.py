@@ -218,14 +218,16 @@ def solve_lower(lower: Any, columns: Any) -> Any:
     return _over_batches(solve, lower, columns)
 
 
-def psd_root(matrix: Array, triangular: bool = False) -> Array:
+def psd_root(matrix: Array, triangular: bool = False, levels: Array | None = None) -> Array:
     """A square R with R'R = matrix, of any rank; NaN if the matrix is not positive semidefinite.
 
     Pivoted Cholesky of the matrix scaled to a unit diagonal, so that units do not decide the rank. The `triangular`
-    root does not jump when the pivot order does, so draws made from it stay common.
+    root does not jump when the pivot order does, so draws made from it stay common. `levels` stand in for the
+    diagonal of a matrix that is a difference of larger ones.
     """
     xp, size, fixed = namespace(matrix), matrix.shape[-1], stop_gradient(matrix)
-    levels, largest = diagonal(fixed).real, xp.abs(fixed).max((-2, -1))[..., None]
+    levels = diagonal(fixed).real if levels is None else levels
+    largest = xp.maximum(xp.abs(fixed).max((-2, -1)), levels.max(-1))[..., None]
     scale = xp.sqrt(xp.where(levels > 0, levels, xp.where(largest > 0, largest, 1))).astype(matrix.dtype)[..., None, :]
     scaled = matrix / scale / scale.mT
     symmetric = (scaled + adjoint(scaled)) / 2

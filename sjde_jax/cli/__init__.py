@@ -97,6 +97,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--nuisance", type=int, nargs="+", metavar="K", help="coordinates of x, from 0, such as a baseline"
     )
+    fit.add_argument("--ar", type=int, default=0, metavar="ORDER", help="fit autoregressive noise of this order")
+    fit.add_argument("--drift", action="store_true", help="fit a rate at which x drifts")
     fit.add_argument("--zero-means", action="store_true", help="fix the means at zero")
     fit.add_argument("--diagonal", action="store_true", help="fit only the variances")
     fit.add_argument("--noise", choices=("scalar", "per_channel"), default="scalar", help="(default scalar)")

@@ -10,7 +10,14 @@ from jax.sharding import Mesh
 
 from sjde_jax._core.arrays import namespace, quietly, rounded, take
 from sjde_jax._core.compiling import compiled
-from sjde_jax._core.devices import block_floats, budget_floats, count_within, is_on_cpu, on_each_device
+from sjde_jax._core.devices import (
+    block_floats,
+    budget_floats,
+    count_within,
+    is_on_cpu,
+    may_stay_on_host,
+    on_each_device,
+)
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
@@ -25,7 +32,8 @@ from sjde_jax.models.nested import NestedSource
 from sjde_jax.models.posteriors import Draws
 from sjde_jax.models.traits import traits_of
 
-_MOST_WIDTH = 2**12
+_MOST_WIDTH, _NUMPY_WIDTH = 2**12, 2**15
+_NUMPY_WORK = 2**28  # floats over all steps, which take NumPy a fraction of the time that compiling would
 
 
 class _Block(NamedTuple):
@@ -44,19 +52,29 @@ class StoredDraws:
         self._source, self._size, self._num_paths = rounded(source), sampling.size(source), num_paths
         self._mesh, self._warns, traits = sampling.mesh, warns, traits_of(source.model)
         one = replace(source, steps=take(source.steps, 0)) if num_paths else source
-        self._width = count_within(block_floats(), one.floats_per_draw, _MOST_WIDTH) * (
-            self._mesh.size if self._mesh else 1
-        )
         self._count = len(self._seeds) * source.num_hypotheses * self._size
+        work = self._count * float(np.max(source.steps.count)) * one.floats_at_once
+        self._is_numpy = not source.model.__needs_jax__ and may_stay_on_host(self._mesh) and work < _NUMPY_WORK
+        devices = self._mesh.size if self._mesh else 1
+        self._width = count_within(block_floats(), one.floats_at_once, _MOST_WIDTH) * devices
+        if self._is_numpy:
+            self._width = min(count_within(budget_floats() / 8, one.floats_at_once, _NUMPY_WIDTH), self._count)
         self._most_kept = max(int(budget_floats() / 2 / traits.floats_per_belief / self._width), 1)
-        self._is_on_host = is_on_cpu(self._mesh) and loss_of(source.model).is_squared
+        self._is_on_host = (self._is_numpy or is_on_cpu(self._mesh)) and loss_of(source.model).is_squared
 
     def _made(self, first: int) -> _Block:
         numbers = first + np.arange(self._width)
         shape = len(self._seeds), self._source.num_hypotheses, self._size
         rows, hypotheses, points = (x.astype(np.int32) for x in np.unravel_index(numbers % self._count, shape))
-        paths = rows // (len(self._seeds) // self._num_paths) if self._num_paths else None
-        draws = _draw(self._source, (hypotheses, fold(self._seeds[rows], points), paths), mesh=self._mesh)
+        source, paths = self._source, None
+        if self._num_paths:  # a block lies on a few neighbouring paths, and is given only those
+            each = self._count // self._num_paths
+            paths = (numbers // each - first // each).astype(np.int32)
+            some = (first // each + np.arange(-(-self._width // each) + 1)) % self._num_paths
+            source = replace(source, steps=take(source.steps, some))
+        items = hypotheses, fold(self._seeds[rows], points), paths
+        with quietly():
+            draws = source.draws_on(*items) if self._is_numpy else _draw(source, items, mesh=self._mesh)
         return _Block(draws, np.where(numbers < self._count, rows, len(self._seeds)))
 
     def _reviewed(self, firsts: range) -> list[_Block]:
@@ -87,13 +105,7 @@ class StoredDraws:
 
 @compiled
 def _draw(source: NestedSource, items: tuple[Array, Seed, Array | None], *, mesh: Mesh | None) -> Draws:
-    """One draw for each hypothesis and seed, on the first axis, and on that path of the source if it has several."""
-
-    def one(source: NestedSource, item: tuple[Array, Seed, Array | None]) -> Draws:
-        hypothesis, seed, path = item
-        return (source if path is None else replace(source, steps=take(source.steps, path))).draw(hypothesis, seed)
-
-    return on_each_device(jax.vmap(one, (None, 0)), source, items, mesh)
+    return on_each_device(lambda source, items: source.draws_on(*items), source, items, mesh)
 
 
 def _sums(block: _Block, weights: Weights, *, scoring: Scoring, rows: int) -> Array:

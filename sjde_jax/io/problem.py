@@ -26,7 +26,7 @@ from sjde_jax.models.definition import channels_of
 from sjde_jax.models.sampling import sampler_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import needs_double
-from sjde_jax.models.storage import COUNTS, GAUSSIAN
+from sjde_jax.models.storage import COUNTS, DYNAMICS, GAUSSIAN, with_dynamics
 from sjde_jax.models.unknown_noise.model import UnknownNoise
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
@@ -227,7 +227,9 @@ def _model(table: dict[str, Any], folder: Path) -> tuple[str, Any, grid.OutagePr
     is_unknown = table.pop("unknown_noise", nuisance is not None)
     if not isinstance(is_unknown, bool) or (nuisance is not None and not is_unknown):
         raise InputError("unknown_noise must be true or false, without quotation marks, and true if nuisance is given.")
+    dynamics = {name: _complex(table.pop(name)) for name in DYNAMICS if name in table}
     kind, model, outages = _with_known_noise(table, folder)
+    model = with_dynamics(model, **dynamics)
     if is_unknown and kind == "grid":
         raise InputError("a grid's state is in radians, not in units of the noise. Remove unknown_noise.")
     return kind, UnknownNoise(model, () if nuisance is None else nuisance) if is_unknown else model, outages

@@ -56,6 +56,7 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "seed": plan._seed,
         "looks": schedule_of(rule).looks,
         "gains": schedule_of(rule).planned_gains,
+        "mmse_limits": schedule_of(rule).mmse_limits,
         "rule": stored,
         "nodes": plan._level,
         "policy": plan._policy and _policy_of(plan._policy),
@@ -93,7 +94,9 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
 def _model_from(stored: dict[str, Any] | None) -> Model | None:
     if stored is None:
         return None
-    arrays = {name: array(stored, name) for name in (*storage.ARRAYS, "most_exposure") if name in stored}
+    arrays = {
+        name: array(stored, name) for name in (*storage.ARRAYS, *storage.DYNAMICS, "most_exposure") if name in stored
+    }
     flags = {name: flag(stored, name) for name in ("is_complex", "unknown_noise") if name in stored}
     for name in storage.NAMES:
         checks.as_instance(name, stored.get(name, []), list, "a list of names")
@@ -204,6 +207,11 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     schedule = as_schedule(stored["looks"], max_time)._replace(
         planned_gains=_gains_from(stored.get("gains")), policy=policy
     )
+    if stored.get("mmse_limits") is not None:  # since version 5
+        limits = array(stored, "mmse_limits", checks.non_negative)
+        schedule = schedule._replace(
+            mmse_limits=checks.with_shape("mmse_limits", limits, (count,), "one for each hypothesis")
+        )
     require((policy is None) == (content.get("mean_cost") is None), "only one of its policy and its mean_cost is blank")
     if policy:
         fields |= {name: float(array(content, name, checks.non_negative)) for name in ("mean_cost", "mean_cost_stderr")}

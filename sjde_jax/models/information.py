@@ -59,6 +59,13 @@ class SampleLaw(Part, abc.ABC):
         """`prepared`, and moved as little as gives the cost a derivative in every direction of the information."""
         return self.prepared(given)
 
+    def at_best(self, information: Information, since: Scalar) -> Information:
+        """With each MMSE at its least from step `since` on, so that the cost does not rise with further steps.
+
+        From step 0, no rule that stops within these steps can cost less. An x that stays has nothing to change.
+        """
+        return information
+
     def as_given(self, root: Array) -> Array:
         """U or u from its root."""
         raise NotImplementedError

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, to_device
+from sjde_jax._core.arrays import is_concrete, take, to_device
 from sjde_jax._core.errors import InputError
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.seeds import as_keys, fold
 from sjde_jax._core.types import Array, ArrayLike, Gains, Index, Key, Scalar
 from sjde_jax.models.definition import Definition
@@ -72,6 +72,11 @@ class NestedSource:
     def floats_per_draw(self) -> int:
         return steps_summariser(self.model).floats_per_posterior(self.steps)
 
+    @property
+    def floats_at_once(self) -> int:
+        """For one draw, where no gradient is taken."""
+        return self.floats_per_draw
+
     def draw(self, hypothesis: Array, seed: Array) -> Draws:
         # The rule is held fixed, so a gradient in H comes only from how likely H makes the data.
         sampler, summariser = sampler_of(self.model), steps_summariser(self.model)
@@ -84,6 +89,14 @@ class NestedSource:
 
     def draws(self, density: Array, noise: Array, sign: int) -> Draws:
         return jax.vmap(self.draw, (None, 0))(density, noise)
+
+    def draws_on(self, hypotheses: Array, seeds: Array, paths: Array | None) -> Draws:
+        """One for each hypothesis and seed, on that path of the steps if they have a first axis of paths."""
+
+        def one(hypothesis: Array, seed: Array, path: Array | None) -> Draws:
+            return (self if path is None else replace(self, steps=take(self.steps, path))).draw(hypothesis, seed)
+
+        return jax.vmap(one)(hypotheses, seeds, paths)
 
 
 class NestedLaw(SampleLaw):

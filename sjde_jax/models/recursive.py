@@ -212,7 +212,9 @@ class _MovingSampler(Sampler):
 @traits_of.register
 def _traits(model: RecursiveModel) -> Traits:
     count, size = model.num_hypotheses, model.num_params
-    return Traits(_WORK_PER_FLOAT * count * _state_size(model), count * (size + 2), has_cheap_draws=True)
+    work = _WORK_PER_FLOAT * count * _state_size(model)
+    x_moves = type(model).sample_transition is not RecursiveModel.sample_transition
+    return Traits(work, count * (size + 2), has_cheap_draws=True, x_moves=x_moves)
 
 
 filter_of.register(RecursiveModel, _UsersFilter.of)

@@ -7,6 +7,7 @@ The path's share of a cost is the sum over i of p_i(readings) (c_i + b_i loss_i)
 Their values mean nothing. Unless they are by the posterior, x is one of the things that the path has drawn.
 """
 
+import abc
 import functools
 from typing import NamedTuple, Protocol
 
@@ -66,6 +67,24 @@ class Score(Protocol):
 
     def of_prior(self, ended: Ended, sums: PyTree) -> Array:
         """The term of the priors and of the fixed estimates."""
+
+
+class RecordScore(abc.ABC):
+    """For a model whose terms do not part into steps. They are by the posterior, and of whole records."""
+
+    is_by_posterior = True
+
+    @property
+    @abc.abstractmethod
+    def floats_per_path(self) -> int:
+        """For each step."""
+
+    def posterior_in(self, state: FilterState) -> None:
+        return None
+
+    @abc.abstractmethod
+    def of_records(self, ended: Ended, ys: Array, Hs: Gains, times: Array) -> Array:
+        """The sum of the terms of some paths. These are first in `ended`, and last in `ys` [T, M, P] and `Hs`."""
 
 
 @functools.singledispatch

@@ -54,6 +54,10 @@ class Summariser(Part, abc.ABC):
         """Raises or warns if concrete statistics give a posterior that cannot be trusted."""
         self.check(stats)
 
+    def residuals(self, ys: np.ndarray, Hs: Gains) -> np.ndarray | None:
+        """[steps, M], which the model takes to be white, with NaN for missing readings. None if it has no such thing."""
+        return None
+
     def needs_double(self, ys: np.ndarray) -> bool:
         """A user's own functions keep the precision that the user chose, so they can only be warned about."""
         ys = ys[~np.isnan(ys).reshape(len(ys), -1).any(1)]

@@ -21,7 +21,6 @@ from sjde_jax.models.posteriors import Pinned
 from sjde_jax.models.sampling import sampler_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.steps import Steps
-from sjde_jax.models.traits import traits_of
 
 
 class Stack(NamedTuple):
@@ -137,7 +136,7 @@ class StepwiseSimulator:
             )
         reading = jax.ShapeDtypeStruct(reading.shape, jnp.result_type(reading.dtype, float))
         truths = truths or Truths(np.arange(model.num_hypotheses, dtype=np.int32))
-        return cls(true_model, truths, filter, reading, most_steps if traits_of(model).keeps_steps else 1)
+        return cls(true_model, truths, filter, reading, most_steps if isinstance(filter, StepwiseFilter) else 1)
 
     @property
     def pools_steps(self) -> bool:

@@ -8,11 +8,14 @@ import jax
 import numpy as np
 
 from sjde_jax._core.arrays import to_device, to_host
+from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, replace
 from sjde_jax._core.types import Array, PyTree
 from sjde_jax.models.base import Model
 from sjde_jax.models.counts.model import Binomial, CountModel, Poisson
 from sjde_jax.models.counts.priors import as_written
+from sjde_jax.models.dynamic.model import CorrelatedNoise, Drifting
+from sjde_jax.models.dynamic.parameters import DynamicParameters
 from sjde_jax.models.gaussian.independent import IndependentGaussian
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.model import GaussianModel
@@ -23,6 +26,7 @@ from sjde_jax.models.unknown_noise.model import UnknownNoise
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
 COUNTS = {"binomial": Binomial, "poisson": Poisson}
 ARRAYS = ("means", "covs", "variances", "noise_var", "matrices", "offsets", "cov_roots")
+DYNAMICS = ("transition", "process_cov", "ar")
 NAMES = ("labels", "channels")  # of the hypotheses and of the readings, where a fit gave any
 _SAME = 1e-6  # a relative difference that is only float32's rounding
 
@@ -37,6 +41,9 @@ def arguments_of(model: Model | None) -> dict[str, Any] | None:
         own = {"unknown_noise": True} | ({"nuisance": list(model.nuisance)} if model.nuisance else {})
         inner = arguments_of(model.gaussian_model)
         return inner and inner | own | _names_of(model)
+    if isinstance(model, DynamicParameters):
+        inner = arguments_of(model.gaussian_model)
+        return inner and inner | _dynamics_of(to_host(model)) | _names_of(model)
     if (kind := kind_of(model)) is None:
         return None
     exact = to_host(model)
@@ -46,6 +53,17 @@ def arguments_of(model: Model | None) -> dict[str, Any] | None:
         values = exact._pinned.values + (0 if kind in COUNTS else exact._rounding[1])
         found["fixed_estimates"] = {str(j): values[j] for j in np.flatnonzero(exact._pinned.mask)}
     return found
+
+
+def _dynamics_of(model: DynamicParameters) -> dict[str, Any]:
+    return {name: value for name in DYNAMICS if (value := getattr(model, name)) is not None}
+
+
+def with_dynamics(model: Model, transition: Any = None, process_cov: Any = None, ar: Any = None) -> Model:
+    if transition is None and process_cov is not None:
+        raise InputError("process_cov needs a transition. For a random walk, set that to 1.")
+    model = model if transition is None else Drifting(model, transition, process_cov)
+    return model if ar is None else CorrelatedNoise(model, ar)
 
 
 def _names_of(model: Model) -> dict[str, Any]:
@@ -73,6 +91,7 @@ def from_arguments(stored: Mapping[str, Any]) -> Model:
     else:
         arrays = {name: stored[name] for name in ARRAYS if name in stored}
         model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=stored["is_complex"])
+    model = with_dynamics(model, *map(stored.get, DYNAMICS))
     if stored.get("unknown_noise"):
         model = UnknownNoise(model, stored.get("nuisance", ()))
     return assign(model, **{name: tuple(map(str, stored[name])) for name in NAMES if name in stored})
@@ -107,12 +126,21 @@ _fingerprint.register(
     MultiMatrixGaussian, lambda one: _gaussian(one, one.covs, one.matrices, one.offsets, one.cov_roots)
 )
 _fingerprint.register(UnknownNoise, lambda one: [*_fingerprint(one.gaussian_model), one._of_interest.astype(float)])
+_fingerprint.register(
+    DynamicParameters,
+    lambda one: [
+        *_fingerprint(one.gaussian_model),
+        _dynamics_of(one),
+        np.array([x is None for x in (one.transition, one.process_cov, one.ar)], float),
+    ],
+)
 _fingerprint.register(CountModel, lambda one: [one.means, one.concentrations, one.log_weights, one._pinned])
 
 
 def is_same_model(first: Model, second: Model) -> bool:
     one, other = (jax.tree.leaves(to_host(_fingerprint(model))) for model in (first, second))
-    if type(first) is not type(second) or [x.shape for x in one] != [x.shape for x in other]:
+    is_same_kind = type(first) is type(second) or all(isinstance(x, DynamicParameters) for x in (first, second))
+    if not is_same_kind or [x.shape for x in one] != [x.shape for x in other]:
         return False
     return all(
         np.allclose(x, y, _SAME, _SAME * abs(one[0]).max() * (x.shape == (2, *one[0].shape)))

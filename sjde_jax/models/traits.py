@@ -12,7 +12,9 @@ class Traits(NamedTuple):
     has_exact_posteriors: bool = False  # so that they can stand in for the true x, and prove a bound
     has_cheap_draws: bool = False  # so that a search can afford millions
     keeps_steps: bool = True  # its information is H_1..H_t themselves
-    has_linear_filter: bool = False  # whose innovations and best fits can be asked for
+    has_innovations: bool = False  # which its filter gives, and which should be white
+    has_linear_filter: bool = False  # whose sensitivities and best fits can be asked for too
+    x_moves: bool = False  # so that more steps may raise the MMSE, and with it C_t
     seed: int = 0  # of its own random numbers
 
 

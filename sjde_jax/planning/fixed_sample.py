@@ -13,7 +13,7 @@ from sjde_jax.models.information import sample_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.certificate import SPARE_STDERRS, critical_value
 from sjde_jax.planning.problem import PlanningProblem, Solution
-from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.results import PROOFS, Tuned
 from sjde_jax.planning.search import DualOptimum, Search
 from sjde_jax.planning.tuner import most_growth
 from sjde_jax.sequential.designs import KnownDesign
@@ -22,6 +22,10 @@ from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.sjde import SJDE, criterion_of
 
 _DOUBT = 1e-4  # a scale this close to 1 may be on either side
+_NO_FIXED_SAMPLE = (
+    "no fixed sample that was tried meets these bounds. Since x moves, that does not rule out a rule which picks its "
+    "moment. Relax the bounds, or try stop_on='readings'."
+)
 
 
 def fixed_sample(problem: PlanningProblem) -> Solution:
@@ -53,9 +57,10 @@ def fixed_sample(problem: PlanningProblem) -> Solution:
 
     found = cast(Solution, found_at(first_true(is_met, len(looks), int(np.searchsorted(looks, guess)) + 1)[0] - 1))
     # A proof at max_time is not the last word, since unlimited data may not do either.
-    return found._replace(
-        tuned=too_short(found.tuned, design.max_time), alpha=np.nan_to_num(found.alpha), is_final=False
-    )
+    tuned = too_short(found.tuned, design.max_time)
+    if traits_of(model).x_moves and tuned.outcome in PROOFS:
+        tuned = replace(tuned, outcome="undecided", reason=_NO_FIXED_SAMPLE)
+    return found._replace(tuned=tuned, alpha=np.nan_to_num(found.alpha), is_final=False)
 
 
 def stopping_at(time: int, tuned: Tuned, search: Search, design: KnownDesign, schedule: Schedule) -> Solution:

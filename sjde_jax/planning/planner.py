@@ -16,6 +16,7 @@ from sjde_jax.cost.draws import default_draws
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution, detached
 from sjde_jax.planning.boundaries.gradient import Terms
 from sjde_jax.planning.boundaries.prices import Fitted
@@ -39,7 +40,8 @@ from sjde_jax.sequential.designs import (
     refuse_if_undetermined,
 )
 from sjde_jax.sequential.gains import PlannedGains
-from sjde_jax.sequential.rules.base import Schedule
+from sjde_jax.sequential.rules.base import Rule, Schedule
+from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.tabled import TabledRule
 
 STOPPING = ("design", "readings")
@@ -206,6 +208,22 @@ def as_schedule(looks: ArrayLike | None, max_time: int) -> Schedule:
     return Schedule(np.asarray(times[-1], np.int32), times.astype(np.int32))
 
 
+def _with_mmse_limits(solution: Solution, problem: PlanningProblem) -> Rule | None:
+    """A gap in the readings leaves a moving x less well known than planned, which a rule's clock cannot tell.
+
+    The limit is the plan's own loss after a right decision, plus what its bounds have to spare.
+    """
+    rule, achieved = solution.rule, to_host(solution.tuned.achieved)
+    losses = [bound for bound in problem.search.bounds if bound.figure != "error"]
+    if not (traits_of(problem.model).x_moves and losses and isinstance(rule, TabledRule | PlannedSample)):
+        return rule
+    limits = np.full(problem.model.num_hypotheses, np.finfo(np.float32).max / 2)
+    for bound in losses:
+        spare = max(bound.limit - bound.found_in(vars(achieved))[0], 0)
+        limits[bound.truth] = np.fmin(limits[bound.truth], achieved.mse_if_correct[bound.truth] + spare)
+    return replace(rule, schedule=rule.schedule._replace(mmse_limits=limits))
+
+
 def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -> Plan:
     """`design` is as the user gave it."""
     model, paths, time_weights = problem.model, problem.design, problem.time_weights
@@ -231,7 +249,7 @@ def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -
         max_time=paths.max_time,
         time_weights=time_weights,
         model=model,
-        rule=to_device(solution.rule),
+        rule=to_device(_with_mmse_limits(solution, problem)),
         _H=to_host(H),  # rounded, it would misread a large x
         _function=kept,
         _seed=problem.search.evaluator.fresh_seed(),

@@ -6,19 +6,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import double_precision, rounded, to_host
+from sjde_jax._core.arrays import double_precision, rounded, take, to_host
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.seeds import as_keys, as_seed
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
 from sjde_jax.models.base import Model
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import needs_double
 from sjde_jax.models.stepwise import Truths
 from sjde_jax.models.sums import sum_law_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution, resolution_for
 from sjde_jax.planning import stacking
 from sjde_jax.planning.boundaries.bound import lower_bound
@@ -175,7 +176,10 @@ class Plan(Tuned):
 
     def stream(self) -> Stream:
         """The same for live data, as an init/step pair like that of `sj.stream`."""
-        return stream_rule(self._seed, *self._procedure())
+        Hs = self._known_H(None, 1)
+        if self._function is not None and traits_of(self._procedure()[0]).keeps_steps:
+            Hs = self._function(as_keys(np.zeros(2, np.uint32)), self.max_time)
+        return stream_rule(self._seed, *self._procedure(), take(Hs, 0))
 
     def simulate(
         self,

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from sjde_jax._core.bracket import first_time
+from sjde_jax._core.bracket import first_passing
 from sjde_jax._core.pytree import replace
 from sjde_jax.models.base import Model
+from sjde_jax.models.information import sample_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.certificate import FALSE_RATE
 from sjde_jax.planning.results import PROOFS, Tuned
@@ -120,15 +121,17 @@ def guessed(
     search: Search, information: Callable[[Any], Any], max_time: int, start: Start, roughness: float = 1
 ) -> Guess:
     """From few draws. `information` gives that of a time."""
-    is_cheap, found = traits_of(search.evaluator.model).has_cheap_draws, dict[int, DualOptimum]()
+    model, found = search.evaluator.model, dict[int, DualOptimum]()
+    is_cheap, may_rise = traits_of(model).has_cheap_draws, traits_of(model).x_moves
     rough = search._replace(evaluator=search.evaluator.grown(_ROUGH_SHARE / roughness if is_cheap else 1), ascents=[])
 
-    def scale_at(t: Any, _: Any) -> tuple[float, float]:
+    def scale_at(t: Any, since: Any, _: Any) -> tuple[float, float]:
         theta = found[min(found, key=lambda known: abs(np.log(known / t)))].theta if found else start.shares
-        found[int(t)] = rough.on(information=information(t)).dual_optimum(theta, tolerance=roughness * ROUGH_TOLERANCE)
+        here = rough.on(information=sample_law_of(model).at_best(information(t), since))
+        found[int(t)] = here.dual_optimum(theta, tolerance=roughness * ROUGH_TOLERANCE)
         return np.float64(found[int(t)].searched_scale), 0.0
 
-    time = int(first_time(scale_at, lambda scale, one: scale[0] <= one, 1.0, max_time, start.time)[0])
+    time = int(first_passing(scale_at, lambda scale, one: scale[0] <= one, 1.0, max_time, start.time, may_rise)[0])
     return Guess(time, found[time])
 
 

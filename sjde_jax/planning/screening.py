@@ -5,7 +5,8 @@ import numpy as np
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.cost.operating_point import UNSEEN
-from sjde_jax.models.information import information_of, limit_of
+from sjde_jax.models.definition import hypothesis_names
+from sjde_jax.models.information import information_of, limit_of, sample_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.setting import MOST_FRESH_TRIALS
 from sjde_jax.planning.certificate import critical_value, margin, unresolved
@@ -42,8 +43,12 @@ def proof(problem: PlanningProblem) -> Solution | None:
         return found
     if isinstance(design := problem.design, MenuDesign):
         return _with_every_option(problem, design)
-    tuned = _proved(problem.longest_sample, problem.guess.optimum.theta)
-    return at_max_time(problem, too_short(tuned, design.max_time), problem.longest_sample) if tuned else None
+    traits, longest = traits_of(problem.model), problem.longest_sample
+    if traits.x_moves and not traits.has_exact_posteriors:  # an earlier stop may have a smaller loss, by who knows what
+        return None
+    best_case = longest.on(information=sample_law_of(problem.model).at_best(longest.evaluator.information, 0))
+    tuned = _proved(best_case, problem.guess.optimum.theta)
+    return at_max_time(problem, too_short(tuned, design.max_time), longest) if tuned else None
 
 
 def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:
@@ -59,6 +64,9 @@ def _without_limit(problem: PlanningProblem) -> Solution | None:
     if not (tuned := _proved(search.on(information=problem.design.span(problem.model), unlimited=True))):
         return None
     reason = f"no amount of data meets these bounds. Relax them all by a factor of more than {tuned.scale:.4g}."
+    if traits_of(problem.model).x_moves:
+        floors = zip(hypothesis_names(problem.model), tuned.achieved.mse, strict=True)
+        reason += f" Since x moves, the MSE has a floor: {', '.join(f'{x:.4g} under {name}' for name, x in floors)}."
     return Solution.at(replace(tuned, reason=reason), None, np.nan, np.inf)
 
 

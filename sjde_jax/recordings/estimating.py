@@ -26,6 +26,8 @@ class Options(NamedTuple):
     family: str = "gaussian"
     unknown_noise: bool = False
     nuisance: Sequence[int] | None = None
+    ar: int = 0
+    drift: bool = False
 
 
 def estimated_model(
@@ -46,7 +48,13 @@ def estimated_model(
             warn(f"With diagonal=True, the fit depends on where each regressor is zero. {origin_advice}")
     live = live._replace(Hs=live.Hs @ basis)
     priors, variances = _estimates(live, names, [channels[k] for k in np.flatnonzero(is_live).tolist()], options)
-    covs = _shrunk([prior.cov + prior.mean_cov for prior in priors], np.bincount(live.labels), options.diagonal)
+    counts = np.bincount(live.labels)
+    covs = shrunk(np.stack([prior.cov + prior.mean_cov for prior in priors]), counts, options.diagonal)
+    if not options.diagonal and (share := _shrinkage(counts, len(basis)).max()):
+        warn(
+            f"{counts.min()} trials are few for the covariance of {len(basis)} parameters, so it is shrunk towards its "
+            f"diagonal by up to {share:.0%}. Record more trials, or pass diagonal=True."
+        )
     to_x = np.eye(len(is_read))[:, is_read] @ basis
     means, x_covs = np.stack([to_x @ prior.mean for prior in priors]), to_x @ covs @ adjoint(to_x)
     noise = np.full(len(is_live), variances.max())
@@ -91,16 +99,12 @@ def _estimates(
     return priors, variances
 
 
-def _shrunk(covs: list[np.ndarray], counts: np.ndarray, is_diagonal: bool) -> np.ndarray:
-    size = len(covs[0])
-    shares = np.where((counts < _TRIALS_PER_PARAMETER * size) & (size > 1), size / (size + counts), 0)
-    if is_diagonal:
-        shares = np.ones(len(counts))
-    elif shares.any():
-        warn(
-            f"{counts.min()} trials are few for the covariance of {size} parameters, so it is shrunk towards its "
-            f"diagonal by up to {shares.max():.0%}. Record more trials, or pass diagonal=True."
-        )
+def _shrinkage(counts: np.ndarray, size: int) -> np.ndarray:
+    return np.where((counts < _TRIALS_PER_PARAMETER * size) & (size > 1), size / (size + counts), 0)
+
+
+def shrunk(covs: np.ndarray, counts: np.ndarray, is_diagonal: bool) -> np.ndarray:
+    shares = np.ones(len(counts)) if is_diagonal else _shrinkage(counts, covs.shape[-1])
     return np.stack([cov + share * (np.diag(cov.diagonal()) - cov) for cov, share in zip(covs, shares, strict=True)])
 
 

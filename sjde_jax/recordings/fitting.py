@@ -13,9 +13,11 @@ from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.pytree import assign
 from sjde_jax._core.types import ArrayLike, LabelsLike, TrialSource
 from sjde_jax.models.base import Model
+from sjde_jax.models.dynamic.parameters import MOST_ORDER
 from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.storage import COUNTS
 from sjde_jax.recordings import likelihood, scales, screening
+from sjde_jax.recordings.dynamics import fitted_dynamics
 from sjde_jax.recordings.estimating import Options, estimated_model
 from sjde_jax.recordings.labelled import Labelled, as_labelled
 from sjde_jax.recordings.rates import estimated_rates
@@ -49,6 +51,8 @@ def fit(
     family: str = "gaussian",
     unknown_noise: bool = False,
     nuisance: Sequence[int] | None = None,
+    ar: int = 0,
+    drift: bool = False,
 ) -> Model:
     """Estimates each hypothesis's mean and covariance of x, and the noise, in y_t = H_t x + noise.
 
@@ -73,6 +77,8 @@ def fit(
         unknown_noise: let each trial have its own noise level, which gives an `UnknownNoise` model. A trial then needs
             five more readings than x has coordinates.
         nuisance: coordinates of x that are of no interest, such as a baseline. Giving them implies `unknown_noise`.
+        ar: the order of autoregressive noise to fit, which gives a `CorrelatedNoise` model.
+        drift: let x move about its class's mean, which gives a `Drifting` model with one scalar `transition`.
 
     Raises:
         InputError: with fewer than two classes of two trials each, or if the readings show no noise or do not fit Hs.
@@ -89,7 +95,7 @@ def fit(
     checks.as_choice("family", family, FAMILIES)
     if Hs is None and family == "gaussian" and not holds_labels(ys, labels):
         raise InputError("Hs is missing. Give the H of every step, or 1.0 if x is read directly.")
-    options = Options(zero_means, diagonal, noise, classes, family, unknown_noise, nuisance)
+    options = Options(zero_means, diagonal, noise, classes, family, unknown_noise, nuisance, ar, bool(drift))
     result = fitted(as_trials(ys, Hs, labels), Hs is None, options)
     if verbose:
         print(result.summary, file=sys.stderr)
@@ -101,6 +107,9 @@ def fitted(given: Trials, has_own_H: bool, options: Options) -> FittedModel:
     """`has_own_H` says that any H came with the trials, from a table's columns."""
     classes = _classes(given.labels, options.classes)
     options = options._replace(unknown_noise=bool(options.unknown_noise) or options.nuisance is not None)
+    options = options._replace(ar=checks.as_count("ar, the order of the noise,", options.ar, least=0, most=MOST_ORDER))
+    if (options.ar or options.drift) and (options.unknown_noise or options.family in COUNTS):
+        raise InputError("ar and drift are for a Gaussian model with one noise level for all trials. Drop them.")
     labelled = np.flatnonzero(classes.numbers != LEFT_OUT)
     of_family = _of_counts if options.family in COUNTS else _of_gaussians
     model, recorded, has_readings, unusable = of_family(given, has_own_H, classes, options)
@@ -147,7 +156,9 @@ def _of_gaussians(given: Trials, has_own_H: bool, classes: Classes, options: Opt
     if options.unknown_noise:
         model: Model = scales.with_unknown_noise(recorded, ys[has_readings], classes.names, channels, options)
     else:
-        model = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
+        model = still = estimated_model(recorded, ys[has_readings], is_live, classes.names, channels, options)
+        if options.ar or options.drift:
+            model = fitted_dynamics(still, recorded._replace(ys=ys[has_readings]), options)
     return _Estimated(model, recorded, has_readings, unusable)
 
 

@@ -12,6 +12,7 @@ from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import LinearFilter
 from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.traits import traits_of
 from sjde_jax.recordings.labelled import Labelled
 from sjde_jax.recordings.recorded import roll_out
 from sjde_jax.recordings.screening import flat_stretches
@@ -67,7 +68,7 @@ class _Innovations(Probe):
         filter, model = cast(LinearFilter, rollout.procedure.filter), rollout.procedure.model
         sums, factors, means = turn.before.kept, turn.prepared.factors, turn.before.state.of_readings.means
         new, along_H = filter.innovations(factors, means, turn.reading)[1][self.hypothesis], sums.along_H
-        if shapes_of(model).H_ndim == 2 and len(new) >= 2 * model.num_params:
+        if traits_of(model).has_linear_filter and shapes_of(model).H_ndim == 2 and len(new) >= 2 * model.num_params:
             # A drifting x would hide among the many readings that say nothing of it.
             rows = filter.sensitivities(factors)[self.hypothesis].transpose(2, 0, 1)
             inverse = np.linalg.pinv(rows, _WEAKEST_DIRECTION)

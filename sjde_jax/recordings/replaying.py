@@ -27,6 +27,7 @@ from sjde_jax.recordings.sources import as_trials
 from sjde_jax.sequential.result import INCOMPLETE, OFF_PLAN, OUTLIER
 from sjde_jax.sequential.study import Study, study_fields
 from sjde_jax.sequential.tally import LEAST_GROUPS, Labels, Report, Tally, sums_of
+from sjde_jax.sequential.whiteness import REMEDY
 from sjde_jax.tables.columns import as_matrices
 from sjde_jax.tables.labels import LEFT_OUT, Classes, is_missing, known_classes, spelling_key
 from sjde_jax.tables.trials import Trials
@@ -146,7 +147,7 @@ def replay(
             "mean_time_by_hypothesis": plan.mean_time_by_hypothesis,
         }
     )
-    innovations = innovation_figures(model, trials) if traits_of(model).has_linear_filter else {}
+    innovations = innovation_figures(model, trials) if traits_of(model).has_innovations else {}
     found = (
         *_flagged(runs),
         *_contradictions(plan, names, fields, errors, counts, ~runs.stopped),
@@ -282,4 +283,5 @@ def _odd_innovations(figures: dict[str, tuple[float, float, float]]) -> Any:
     for name, (expected, found, stderr) in figures.items():
         if abs(found - expected) > max(_STDERRS * stderr, _TOLERATED if expected else _TOLERATED_CORRELATION):
             fault = "correlated" if not expected else "too large" if found > expected else "too small"
-            yield f"The innovations are {fault}: their {name} is {found:.3g}, not {expected:g}."
+            remedy = f" {REMEDY}" * (name.endswith("step to step") or (name.endswith("along H") and found > expected))
+            yield f"The innovations are {fault}: their {name} is {found:.3g}, not {expected:g}.{remedy}"

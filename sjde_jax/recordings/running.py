@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sjde_jax._core.arrays import double_precision, stacked, take
-from sjde_jax._core.bracket import Estimate, first_time
+from sjde_jax._core.bracket import Estimate
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree
@@ -81,15 +81,17 @@ def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | 
         draws = min(criterion.sampling.num_draws, _LADDER_DRAWS)
         criterion = replace(criterion, sampling=criterion.sampling._replace(num_draws=draws))
     # Trials with the same H and the same missing readings have the same costs.
-    patterns, known = np.arange(count), dict[tuple[int, int], PyTree]()
+    patterns, known = np.arange(count), dict[tuple[int, ...], PyTree]()
     if trials.Hs is None or len(trials.Hs) == 1:
         patterns = np.unique(np.isnan(trials.ys).reshape(count, -1), axis=0, return_inverse=True)[1]
 
-    def cost_at(t: Array, _: Array) -> Estimate:
-        keys = list(zip(patterns.tolist(), np.clip(t, 1, trials.lengths).tolist(), strict=True))
+    def cost_at(t: Array, since: Array, _: Array) -> Estimate:
+        keys = list(zip(patterns.tolist(), *np.clip([t, since], 1, trials.lengths).tolist(), strict=True))
         new = {key: trials.some([k]) for k, key in enumerate(keys) if key not in known}
-        stats = (summariser_of(model).of_record(one.ys[0], take(one.Hs, 0), time) for (_, time), one in new.items())
-        found = [information_in(model, one) for one in stats]
+        stats = (
+            summariser_of(model).of_record(one.ys[0], take(one.Hs, 0), key[1], longest) for key, one in new.items()
+        )
+        found = [criterion.at_best(information_in(model, one), key[2]) for key, one in zip(new, stats, strict=True)]
         if traits_of(model).has_cheap_draws and found:
             costs = list(criterion.costs(np.tile(procedure.seed, (len(found), 1)), stacked(found)).T)
         else:
@@ -101,6 +103,6 @@ def _times_on_cost(procedure: Procedure, trials: Labelled, alphas: np.ndarray | 
     times = []
     guess: Array = np.full(count, FIRST_GUESS)
     for level in [procedure.alpha] if alphas is None else alphas:
-        guess, reached, _ = first_time(cost_at, criterion.passes, level, longest, guess)
+        guess, reached, _ = criterion.search(cost_at, level, longest, guess)
         times.append(guess + ~reached)
     return np.array(times, np.int32)

@@ -1,5 +1,6 @@
 """The stopping test C_t <= alpha, and the first t that passes it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,13 +9,13 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import is_concrete, namespace, quietly, select, take, to_host, while_loop
-from sjde_jax._core.bracket import Estimate, first_time
+from sjde_jax._core.bracket import Estimate, first_passing
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.devices import in_blocks
 from sjde_jax._core.errors import BelowFloorError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.seeds import fold
-from sjde_jax._core.types import Array, ArrayLike, Scalar, Seed
+from sjde_jax._core.types import Array, ArrayLike, Namespace, Scalar, Seed
 from sjde_jax.cost.draws import REPLICATES, Sampling, default_draws, search_effort
 from sjde_jax.cost.estimate import cost_of
 from sjde_jax.cost.experiment import Experiment
@@ -99,24 +100,38 @@ class Criterion:
     def passes(self, cost: Any, alpha: Scalar) -> Any:
         return cost[0] + namespace(self.margin, cost).where(self.margin > 0, self.margin * cost[1], 0) <= alpha
 
+    def at_best(self, information: Information, since: Scalar) -> Information:
+        return sample_law_of(self.model).at_best(information, since)
+
+    def search(
+        self,
+        cost_at: Callable[..., Estimate],
+        alpha: Scalar,
+        last: Scalar,
+        guess: Scalar = FIRST_GUESS,
+        xp: Namespace = np,
+    ) -> tuple[Array, Array, Estimate]:
+        """The first time that passes. `cost_at(t, since, is_open)` is the cost of the information `at_best`."""
+        return first_passing(cost_at, self.passes, alpha, last, guess, traits_of(self.model).x_moves, xp)
+
     def known_time(self, seed: Seed, design: KnownDesign, alpha: float) -> tuple[Array, Array]:
         """The stopping time of a known design, and whether it comes by max_time."""
 
-        def cost_at(t: Any, _: Any) -> Any:
-            return self.cost(seed, design.information(self.model, t))
+        def cost_at(t: Array, since: Array, _: Array) -> Estimate:
+            return self.cost(seed, self.at_best(design.information(self.model, t), since))
 
-        return first_time(cost_at, self.passes, alpha, design.max_time, FIRST_GUESS)[:2]
+        return self.search(cost_at, alpha, design.max_time)[:2]
 
     def path_times(self, paths: DrawnPaths, alpha: float, guess: Scalar) -> tuple[Array, Array]:
         """The same for each of a random design's paths; -1 where the cost is NaN."""
 
-        def cost_at(t: Array, is_open: Array) -> Estimate:
+        def cost_at(t: Array, since: Array, is_open: Array) -> Estimate:
             found, chosen = np.zeros((2, len(t))), np.flatnonzero(is_open)
-            found[:, chosen] = self.costs(fold(paths.seeds[chosen], _DRAWS), paths.information(t[chosen], chosen))
+            information = self.at_best(paths.information(t[chosen], chosen), since[chosen])
+            found[:, chosen] = self.costs(fold(paths.seeds[chosen], _DRAWS), information)
             return found[0], found[1]
 
-        guesses = np.broadcast_to(guess, len(paths))
-        times, reached, cost = first_time(cost_at, self.passes, alpha, paths.design.max_time, guesses)
+        times, reached, cost = self.search(cost_at, alpha, paths.design.max_time, np.broadcast_to(guess, len(paths)))
         return np.where(np.isnan(cost[0]), -1, times), reached
 
 

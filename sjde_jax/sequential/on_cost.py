@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sjde_jax._core.arrays import namespace
-from sjde_jax._core.bracket import Estimate, first_time
+from sjde_jax._core.bracket import Estimate
 from sjde_jax._core.cores import is_direct
 from sjde_jax._core.pytree import pytree, replace
 from sjde_jax._core.types import Array, Gains, Scalar
 from sjde_jax.models.information import information_in
 from sjde_jax.models.statistics import Statistics, summariser_of
-from sjde_jax.sequential.criterion import FIRST_GUESS, Criterion, is_below_floor, quick_floor
+from sjde_jax.sequential.criterion import Criterion, is_below_floor, quick_floor
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.rules.base import schedule_of
 from sjde_jax.sequential.step import Procedure
@@ -35,17 +35,18 @@ class OnCost:
 
     def search(self, ys: Array, Hs: Gains) -> tuple[Scalar, Estimate]:
         """When the rule stops on this record, and the cost there or at the record's end."""
-        procedure, schedule = self.procedure, schedule_of(self.procedure.rule)
+        procedure, criterion, schedule = self.procedure, self.criterion, schedule_of(self.procedure.rule)
         xp = np if is_direct(procedure, ys, Hs) else jnp
         last = namespace(schedule).minimum(len(ys), schedule.max_time)
 
-        def cost_at(time: Scalar, _: object = None) -> Estimate:
-            return self.cost(summariser_of(procedure.model).of_record(ys, Hs, time))
+        def cost_at(time: Scalar, since: Scalar | None = None, _: object = None) -> Estimate:
+            information = information_in(procedure.model, summariser_of(procedure.model).of_record(ys, Hs, time))
+            return criterion.cost(procedure.seed, criterion.at_best(information, time if since is None else since))
 
         if not len(ys):
             return NEVER, cost_at(0)
         last = last if xp is jnp else int(last)
-        time, passes, cost = first_time(cost_at, self.criterion.passes, procedure.alpha, last, FIRST_GUESS, xp)
+        time, passes, cost = criterion.search(cost_at, procedure.alpha, last, xp=xp)
         look = schedule.next_look(time)
         return xp.where(passes, look, NEVER), cost if schedule.looks is None else cost_at(xp.minimum(look, last))
 

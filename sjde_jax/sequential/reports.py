@@ -9,7 +9,6 @@ from sjde_jax.decision.decide import prefers_error
 from sjde_jax.decision.optimal import BayesDecision
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.posteriors import Posteriors
-from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.rollout import Probe, Standing
 from sjde_jax.sequential.rules.base import trusts_weights
 from sjde_jax.sequential.step import Procedure, State
@@ -37,7 +36,7 @@ def count_by_posterior(procedure: Procedure, ending: Standing) -> Report:
     belief = ending.belief
     report = by_posterior(belief.evidence.posteriors, belief.optimal, ending.state.progress.time)
     decision = namespace(report).where(belief.is_valid, report.decision, -1)
-    if traits_of(procedure.model).keeps_steps:
+    if procedure.model.__needs_jax__:
         report = report._replace(true_loss=loss_of(procedure.model).of_paths(belief.outcome[1], true_x(ending)))
     return report._replace(decision=decision, figures=report.figures | _spent(ending.state))
 

@@ -28,6 +28,7 @@ from sjde_jax.sequential.result import RunResult, warn_of
 from sjde_jax.sequential.rules.base import Rule, as_rule, at_level, check_rule, levels_of, schedule_of, trusts_weights
 from sjde_jax.sequential.rules.sjde import SJDE, stops_on_cost
 from sjde_jax.sequential.step import Procedure
+from sjde_jax.sequential.whiteness import warn_unless_white
 from sjde_jax.tables.frames import with_columns
 
 
@@ -110,6 +111,8 @@ def run_rule(
         ys, Hs = as_measured(model, policy, ys, result) if policy else (ys, Hs)
         summariser_of(model).review(summariser_of(model).of_record(ys, Hs, int(result.time)))
         warn_of(result, trusts_weights(rule))
+        if not policy and is_concrete(model, ys, Hs):
+            warn_unless_white(model, ys, Hs)
     return result
 
 

@@ -11,8 +11,9 @@ import chex
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, to_host
+from sjde_jax._core.arrays import namespace, to_host, trailing
 from sjde_jax._core.errors import InputError
+from sjde_jax._core.hypotheses import pick
 from sjde_jax._core.linalg import matmul
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
@@ -213,6 +214,9 @@ class Procedure:
         if stops.ndim > 1 + bool(self.num_levels):
             raise InputError("A rule's step must give its state and one flag, whether to stop.")
         stops = stops.astype(bool) & schedule_of(self.rule).allows(time) & belief.is_determined
+        if (limits := schedule_of(self.rule).mmse_limits) is not None and state.progress.gaps is not None:
+            is_low = belief.evidence.posteriors.mmse <= trailing(limits, belief.log_evidence.ndim - 1)
+            stops = stops & (~state.progress.gaps.any(0) | pick(is_low, belief.optimal.decision))
         return Stepped(state._replace(memory=memory), belief, stops)
 
     def decide(self, memory: PyTree, belief: Inference) -> tuple[Array, Array]:

@@ -76,13 +76,17 @@ def stream(
     return stream_rule(as_seed(key), model, weights, alpha, as_one_rule(rule, num_draws, confidence, table))
 
 
-def stream_rule(seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule) -> Stream:
+def stream_rule(
+    seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule, example: Gains = None
+) -> Stream:
+    """An `example` of one step's H serves where `init` is given none."""
     procedure = as_procedure(seed, model, weights, alpha, rule, model.max_steps)
     on_cost = OnCost.of(procedure) if stops_on_cost(rule) else None
 
     def init(*examples: ArrayLike | None) -> StreamState:
-        needs_example = procedure.policy and traits_of(model).keeps_steps
-        stats = model.init(*([procedure.policy.example] if needs_example else examples))  # type: ignore[union-attr]
+        known = procedure.policy.example if procedure.policy else example
+        needs_example = traits_of(model).keeps_steps and known is not None and (procedure.policy or not examples)
+        stats = model.init(*([known] if needs_example else examples))
         result = begin(procedure, stats if traits_of(model).keeps_steps else None)
         return StreamState(stats, _shown(result if on_cost is None else on_cost.reported(result, (np.inf, 0.0))))
 

@@ -75,6 +75,7 @@ class Simulation:
         simulator = _simulator(procedure, design, truth, room)
         if not simulator.pools_steps:
             times, room = np.arange(1, times[-1] + 1), 1
+        self.times = times  # at which the rule is asked
         self._is_portable = truth is None and not model.__needs_jax__ and procedure.takes_many_paths
         is_numpy = self._is_portable and is_small and may_stay_on_host(mesh)
         self.driver: Driver = NumpyDriver() if is_numpy else JaxDriver(mesh)

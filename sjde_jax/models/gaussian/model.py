@@ -51,6 +51,7 @@ def _traits(model: GaussianModel) -> Traits:
         has_exact_posteriors=True,
         has_cheap_draws=True,
         keeps_steps=False,
+        has_innovations=True,
         has_linear_filter=True,
     )
 

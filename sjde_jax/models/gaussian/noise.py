@@ -43,6 +43,11 @@ def _lower_root(noise: Array) -> Array:
     return np.linalg.cholesky(noise) if namespace(noise) is np else adjoint(psd_root(noise, triangular=True))
 
 
+def lower_root(noise: Array, channels: int) -> Array:
+    """[M, M], whatever the form of the noise."""
+    return _lower_root(noise) if noise.ndim == 2 else noise**0.5 * np.eye(channels, dtype=noise.dtype)
+
+
 def log_det(noise: Array, channels: int) -> Array:
     xp = namespace(noise)
     if noise.ndim == 2:

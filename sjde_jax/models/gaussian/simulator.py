@@ -11,7 +11,8 @@ from sjde_jax._core.paths import inner
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import evenly_spread, fold, normals
-from sjde_jax._core.types import Array, Gains, Seed
+from sjde_jax._core.summing import Total
+from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models.filtering import Strata
 from sjde_jax.models.gaussian.kalman import KalmanFilter, Location
 from sjde_jax.models.gaussian.potter import Block, Rows
@@ -91,28 +92,41 @@ class GaussianSimulator:
         pairs: int,
         start: Array,
     ) -> Callable[[Array], Array]:
-        """Draw k < 2 pairs of the next reading, given the data so far and a hypothesis.
+        rows = factors.whiten.shape[1] if isinstance(factors, Block) else len(factors.rows)
+        return stratified_readings(self.filter, hidden.seeds, factors, rows, known.means, hypothesis, pairs, start)
 
-        The draws come in opposite pairs, and are stratified along the line to the mean over the hypotheses.
-        """
-        xp, filter, is_complex = namespace(hidden), self.filter, self.filter.model.is_complex
-        rows, means = factors.whiten.shape[1] if isinstance(factors, Block) else len(factors.rows), known.means.value
-        zeros = xp.zeros((rows, 1), means.dtype)
-        centres = vmap(lambda j: filter.reading_with(factors, means, j, zeros), np.arange(len(means)), xp=xp)
-        line = filter.innovations(factors, known.means, centres.mean(0))[1][hypothesis]
-        line = xp.concatenate([line.real, line.imag]) if is_complex else line
-        mirror = mirror_along(_LONG * line.T / (abs(line).max(0)[:, None] + 1e-30)).T
-        seeds = fold(fold(hidden.seeds.T, -1 - start), hypothesis).T
-        offset = (seeds[0] >> 8).astype(line.dtype) * 2.0**-24
 
-        def draw(k: Array) -> Array:
-            along = to_normal(((k // 2 + offset) / pairs * (2.0**31 - 2**8)).astype(np.uint32))
-            unit = xp.concatenate([along[None], normals(seeds, k // 2, len(line))[1:]])
-            unit = (unit - 2 * mirror * inner(mirror, unit, -2)) * (1 - 2 * (k % 2))
-            unit = 0.5**0.5 * (unit[:rows] + 1j * unit[rows:]) if is_complex else unit
-            return filter.reading_with(factors, means, hypothesis, unit)
+def stratified_readings(
+    filter: KalmanFilter,
+    seeds: Array,
+    factors: PyTree,
+    rows: int,
+    known: Total,
+    hypothesis: Array,
+    pairs: int,
+    start: Array,
+) -> Callable[[Array], Array]:
+    """Draw k < 2 pairs of the next reading, given the `known` means and a hypothesis.
 
-        return draw
+    The draws come in opposite pairs, and are stratified along the line to the mean over the hypotheses.
+    """
+    xp, is_complex, means = namespace(seeds), filter.model.is_complex, known.value
+    zeros = xp.zeros((rows, 1), means.dtype)
+    centres = vmap(lambda j: filter.reading_with(factors, means, j, zeros), np.arange(len(means)), xp=xp)
+    line = filter.innovations(factors, known, centres.mean(0))[1][hypothesis]
+    line = xp.concatenate([line.real, line.imag]) if is_complex else line
+    mirror = mirror_along(_LONG * line.T / (abs(line).max(0)[:, None] + 1e-30)).T
+    seeds = fold(fold(seeds.T, -1 - start), hypothesis).T
+    offset = (seeds[0] >> 8).astype(line.dtype) * 2.0**-24
+
+    def draw(k: Array) -> Array:
+        along = to_normal(((k // 2 + offset) / pairs * (2.0**31 - 2**8)).astype(np.uint32))
+        unit = xp.concatenate([along[None], normals(seeds, k // 2, len(line))[1:]])
+        unit = (unit - 2 * mirror * inner(mirror, unit, -2)) * (1 - 2 * (k % 2))
+        unit = 0.5**0.5 * (unit[:rows] + 1j * unit[rows:]) if is_complex else unit
+        return filter.reading_with(factors, means, hypothesis, unit)
+
+    return draw
 
 
 def _readout(filter: KalmanFilter) -> Array | None:

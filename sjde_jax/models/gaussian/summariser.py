@@ -11,7 +11,7 @@ import numpy as np
 from sjde_jax._core.arrays import is_concrete, namespace, real_dtype, rounded, take, to_host, trailing
 from sjde_jax._core.compiling import portable
 from sjde_jax._core.errors import InputError, warn
-from sjde_jax._core.linalg import diagonal, matmul
+from sjde_jax._core.linalg import abs_squared, diagonal, matmul, safe_divide
 from sjde_jax._core.types import Array, Gains, Scalar
 from sjde_jax.models.gaussian.changes import with_changes
 from sjde_jax.models.gaussian.information import GaussianLaw
@@ -22,6 +22,7 @@ from sjde_jax.models.posteriors import Evidence, Posterior
 from sjde_jax.models.statistics import Summariser, posterior_of
 
 _FAINT_BLUR = 0.01  # in noise deviations: readings that float32 would round by more are run in double precision
+_EXACT = 1e-6  # residuals that are smaller, beside the readings, are only their rounding
 _BLUR = 0.1  # in noise or posterior deviations: more rounding than this gets a warning
 
 
@@ -84,6 +85,20 @@ class GaussianSummariser(Summariser):
     def posterior(self, stats: GaussianStatistics) -> Posterior:
         moments, _, origin, covs, *_ = self.evidence(stats)
         return Posterior(moments.means + origin, covs, moments.mmse, moments.log_evidence)
+
+    def residuals(self, ys: np.ndarray, Hs: Gains) -> np.ndarray:
+        """Of least squares, which leaves them white whatever x and the hypothesis are."""
+        model, is_seen = to_host(self.model), ~np.isnan(ys)
+        gains, ys = model._gains(Hs), np.where(is_seen, ys, 0)
+        if model._is_diagonal:
+            rows, ys = (model._whitened(x, is_seen) / model._deviation for x in (gains, ys))
+            fits = rows * safe_divide((rows.conj() * ys).sum(0), abs_squared(rows).sum(0))
+        else:
+            rows, ys = (model._whitened(x, is_seen) for x in (gains, ys[..., None]))
+            rows, ys = rows.reshape(ys.size, -1), ys[..., 0]
+            fits = (rows @ np.linalg.lstsq(rows, ys.ravel())[0]).reshape(ys.shape)
+        is_noise = is_seen & (abs(ys - fits).max(0) > _EXACT * abs(ys).max(0))
+        return np.where(is_noise, ys - fits, np.nan)
 
     def needs_double(self, ys: np.ndarray) -> bool:
         noise_var = np.asarray(self.model.noise_var)

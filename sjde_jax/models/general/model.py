@@ -135,14 +135,20 @@ class GeneralModel(GeneralParameters):
         noise: Distribution,
         *,
         ar: ArrayLike = (),
+        stationary: bool = False,
         **options: Any,
     ) -> "GeneralModel":
-        """The model y_t = f(x, H_t) + w_t, with w_t = sum_k ar[k] w_(t-1-k) + e_t from rest, and e_t ~ `noise`.
+        """The model y_t = f(x, H_t) + w_t, with w_t = sum_k ar[k] w_(t-1-k) + e_t, and e_t ~ `noise`.
 
         `noise` is a distribution like a prior, over one reading or all of a step's. `options` go to the constructor.
+        The noise starts from rest. If it was there before the record began, pass `stationary=True`: it then has the
+        same variance and correlations at every step.
         """
-        coefficients = checks.as_numbers("ar", ar).reshape(-1).tolist()
-        return cls(priors, *additive_noise(f, noise, coefficients), memory=len(coefficients), **options)
+        checks.untraced("from_function's ar", ar)
+        coefficients = checks.as_numbers("ar", ar).reshape(-1).astype(float)
+        return cls(
+            priors, *additive_noise(f, noise, coefficients, bool(stationary)), memory=len(coefficients), **options
+        )
 
 
 def _as_loss(loss: Any, size: int) -> Callable[[Array, Array], Array]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sjde_jax._core import checks
@@ -15,6 +16,7 @@ from sjde_jax._core.linalg import computed_once, gradient_only
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import ANY_KEY
 from sjde_jax._core.types import Gains, Key
+from sjde_jax.models.autoregression import check_stationary, predictors
 from sjde_jax.models.general.priors import Prior, log_density
 from sjde_jax.models.steps import Steps
 
@@ -123,24 +125,37 @@ class Observation:
         return jnp.exp(gradient_only(lax.scan(add, self.blank_past(Hs[0]), jnp.arange(len(ys)))[1].sum()))
 
 
-def additive_noise(f: Callable[[Array, Any], Any], noise: Any, ar: list[float]) -> tuple[Callable, Callable]:
+def additive_noise(
+    f: Callable[[Array, Any], Any], noise: Any, ar: np.ndarray, is_stationary: bool
+) -> tuple[Callable, Callable]:
     """`observe` and `log_likelihood` for y = f(x, H) + autoregressive noise."""
     checks.as_instance("f", f, Callable, "a function (x, H) -> the noiseless reading")  # type: ignore[arg-type]
     is_scalar = Prior("noise", noise).is_scalar
+    # By the number of earlier steps: each lag's coefficient, and the factor on the innovation.
+    coefficients, scales = np.triu(np.tile(ar[:, None], len(ar) + 1), 1), np.ones(len(ar) + 1)
+    if is_stationary:
+        check_stationary("ar", ar)
+        coefficients, variances = predictors(ar)
+        scales = np.sqrt(variances / variances[-1])
 
     def expected(x: Array, H: Gains, past: Any) -> Array:
         mean = jnp.asarray(f(x, H))
-        for k, coefficient in enumerate(ar):
+        for k, by_count in enumerate(coefficients):
             earlier = past.ys[k] - f(x, None if past.Hs is None else past.Hs[k])
-            mean = mean + jnp.where(k < past.count, coefficient * earlier, 0)
+            mean = mean + jnp.where(k < past.count, jnp.asarray(by_count, float)[past.count] * earlier, 0)
         return mean
+
+    def scale(past: Past | None) -> Any:
+        return jnp.asarray(scales, float)[past.count] if past and is_stationary else 1
 
     def observe(key: Array, x: Array, H: Gains, past: Past | None = None) -> Array:
         mean = expected(x, H, past)
         innovation = noise.sample(key, mean.shape if is_scalar else ())
-        return mean + checks.with_shape("A draw of noise", innovation, mean.shape, "noise that fits f(x, H)")
+        return mean + scale(past) * checks.with_shape(
+            "A draw of noise", innovation, mean.shape, "noise that fits f(x, H)"
+        )
 
     def log_likelihood(y: Array, x: Array, H: Gains, past: Past | None = None) -> Array:
-        return log_density(noise, y - expected(x, H, past))
+        return log_density(noise, (y - expected(x, H, past)) / scale(past))  # the scale's own term is the same for all
 
     return observe, log_likelihood

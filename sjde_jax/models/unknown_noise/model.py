@@ -55,7 +55,7 @@ class UnknownNoise(UnknownNoiseParameters):
     """
 
     def __init__(self, gaussian_model: Model, nuisance: Sequence[int] = ()) -> None:
-        expected = "a Gaussian model, such as sj.LinearGaussian(means, covs)"
+        expected = "a Gaussian model with no drift and white noise, such as sj.LinearGaussian(means, covs)"
         gaussian = checks.as_instance("gaussian_model", gaussian_model, GaussianModel, expected)
         given = checks.as_numbers("nuisance", nuisance).reshape(-1).tolist() if np.size(nuisance) else []
         places = sorted({checks.as_count("nuisance", k, least=0, most=gaussian.num_params - 1) for k in given})
@@ -82,7 +82,7 @@ class _UnknownNoiseSampler(Sampler):
 def _traits(model: UnknownNoise) -> Traits:
     count, size = model.num_hypotheses, model._num_columns
     work = 4 * count**2 * (size * (size + model.num_params) + 2**7)
-    return traits_of(model.gaussian_model)._replace(work_per_draw=work, has_linear_filter=False)
+    return traits_of(model.gaussian_model)._replace(work_per_draw=work, has_innovations=False, has_linear_filter=False)
 
 
 @loss_of.register

@@ -11,7 +11,7 @@ from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Gains, Scalar
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.posteriors import Posterior
-from sjde_jax.models.statistics import FilterSummariser
+from sjde_jax.models.statistics import FilterSummariser, summariser_of
 from sjde_jax.models.unknown_noise.filtering import OfDesign, Reading, Regressors
 from sjde_jax.models.unknown_noise.parameters import UnknownNoiseParameters
 from sjde_jax.models.unknown_noise.regression import LeastSquares, Triangle
@@ -84,6 +84,9 @@ class UnknownNoiseSummariser(FilterSummariser):
                 "These readings are constant, or follow H x exactly, so they show no noise level and no rule stops. "
                 "Check the sensor. If the noise is below a millionth of the readings, subtract their baseline."
             )
+
+    def residuals(self, ys: np.ndarray, Hs: Gains) -> np.ndarray | None:
+        return summariser_of(self.model.gaussian_model).residuals(ys, Hs)
 
     def needs_double(self, ys: np.ndarray) -> bool:
         changes = abs(np.diff(np.atleast_1d(ys), axis=0))

@@ -51,14 +51,15 @@ def lower_bound(problem: PlanningProblem) -> tuple[float, float]:
     )
     fitter = Fitter(setting, problem.start.boundary_theta, keeps_values=True)
     fit = fitter.fit_at(fitter.refined()[1].theta)
-    count, times = len(problem.time_weights), setting.times
-    steps = len(times) * count * 2 * _pairs(count)
+    count = len(problem.time_weights)
+    steps = len(setting.times) * count * 2 * _pairs(count)
     trials = int(max(min(_PATHS // count, _WORK / setting.work / steps), _LEAST_TRIALS))
     simulation = setting.simulation(trials * steps / 4, always_pools=True)
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
-    earliest = setting.earliest if isinstance(design, KnownDesign) else 1
+    earliest, times = setting.earliest if isinstance(design, KnownDesign) else 1, simulation.times
     lengths = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)
-    probe = _Martingale(_least, heeds_the_rule=False, lengths=extended(lengths, standard_rows(len(lengths))))
+    times, lengths = (extended(column, standard_rows(len(times))) for column in (times, lengths))
+    probe = _Martingale(_least, heeds_the_rule=False, times=times, lengths=lengths)
     job = fit.candidate.job(simulation, evaluator.fresh_seed(), probe)
     lagrangian, stderr = simulation.tally(job, trials, lambda _: evaluator.tick()).mean("loss", np.ones(count))
     value, first = lagrangian - np.exp(fit.theta).sum(), schedule.next_look(1)
@@ -83,7 +84,8 @@ def _least(procedure: Procedure, ending: Standing) -> Report:
 class _Martingale(Probe):
     """Follows every path to max_time, and keeps the least of its time so far + risk - M."""
 
-    lengths: Any = None  # of the epochs, in steps
+    times: Any = None  # at which the epochs end
+    lengths: Any = None  # what they are charged, in steps
 
     def start(self, procedure: Procedure) -> _Account:
         count, zero = procedure.model.num_hypotheses, namespace(self).zeros(1, self.lengths.dtype)
@@ -110,5 +112,8 @@ class _Martingale(Probe):
             return expected + probs[i] * repeat(2 * pairs, add_draw, 0 * spent, xp) / (2 * pairs)
 
         surprise = value_of(belief) - repeat(len(probs), add_hypothesis, 0 * spent, xp)
-        spent = spent + self.lengths[row] * total(rule.time_weights[:, None] * probs) - surprise
-        return _Account(belief.probs, spent, xp.minimum(least, spent + belief.risk))
+        length = self.lengths[count_up_to(self.times, time - 1)]
+        spent = spent + length * total(rule.time_weights[:, None] * probs) - surprise
+        return _Account(
+            belief.probs, spent, xp.where(rule.schedule.allows(time), xp.minimum(least, spent + belief.risk), least)
+        )

@@ -7,7 +7,7 @@ again from the same seeds, and scored a step at a time, so memory does not grow 
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 
 from sjde_jax._core.arrays import is_concrete, rounded
 from sjde_jax._core.closures import hoisted, values_of
-from sjde_jax._core.devices import across_devices, block_floats, count_within, is_on_cpu
+from sjde_jax._core.devices import across_devices, block_floats, bucket, count_within, is_on_cpu
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import with_leaves
 from sjde_jax._core.types import Array, Gains, PyTree, Scalar, Seed
@@ -25,12 +25,13 @@ from sjde_jax.cost.draws import REPLICATES
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.sampling import sampler_of
-from sjde_jax.models.score import Ended, score_of
+from sjde_jax.models.score import Ended, RecordScore, score_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.stepwise import readings_key
 from sjde_jax.models.sums import SumLaw, sum_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.prices import Fitted
+from sjde_jax.planning.boundaries.records import of_records
 from sjde_jax.planning.boundaries.stops import ScoredStops, bracketing, stops_of, weighted
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.drivers import Kernel
@@ -41,6 +42,7 @@ from sjde_jax.sequential.simulated import Batch
 from sjde_jax.sequential.trials import DataMaker, Simulation
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**14  # paths; a block takes as many steps as its longest
+_LEAST_RECORD = 64  # steps
 _COPIES = 16  # of a path's posterior and of its H, while they are differentiated
 
 
@@ -48,14 +50,17 @@ class Terms(NamedTuple):
     """Whatever is being differentiated is among the leaves."""
 
     Hs_of: Partial  # a path's seed -> its H [steps or 1, ...]
-    of_step: Partial
-    of_prior: Partial
+    of_step: Any
+    of_prior: Any
     law: SumLaw | None = None  # which serves an exact plan in place of the two terms
+    of_records: Partial | None = None  # which serves a `RecordScore` in their place
 
     @classmethod
     def of(cls, model: Model, Hs_of: Partial, detached_model: Model, design: Design) -> "Terms":
         """`model` and `Hs_of` may be traced, and `detached_model` and `design` are their values."""
         score, seed, count = score_of(model), np.zeros(2, np.uint32), model.num_hypotheses
+        if isinstance(score, RecordScore):
+            return cls(Hs_of, None, None, of_records=Partial(type(score).of_records, score))
         of_step, of_prior = Partial(type(score).of_step, score), Partial(type(score).of_prior, score)
         if score.is_by_posterior:
             return cls(Hs_of, of_step, of_prior, sum_law_of(model))
@@ -85,13 +90,17 @@ def replicates(
     rules = bracketing(fitted.rule) if score.is_by_posterior else [fitted.rule]
     jobs = [simulation.job_for(seed, Probe(stops_of), rule=one) for one in rules]
     floats = _COPIES * (score.floats_per_path + getattr(design, "floats_per_path", np.size(design.example)))
-    width = count_within(block_floats(), floats, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK)
     shared, parts = (jobs[0], *simulation.driver.place((values_of(terms), weights))), []
     for pool in simulation.pools(jobs[0], trials):
         rollouts = [simulation.roll_out(pool._replace(job=job)) for job in jobs]
+        longest = max(found.last_time for found, _ in rollouts)
+        room = 0 if terms.of_records is None else bucket(longest, _LEAST_RECORD, 2)
+        width = count_within(
+            block_floats(), floats + room * score.floats_per_path, _CPU_BLOCK if is_on_cpu() else _ACCELERATOR_BLOCK
+        )
         for k, (found, batch) in enumerate(rollouts):
             arrays = found.reports, rollouts[-1 - k][0].reports, batch
-            parts.append(simulation.driver.apply(_kernel(places, width), (*shared, np.array(k == 0)), arrays)[1])
+            parts.append(simulation.driver.apply(_kernel(places, width, room), (*shared, np.array(k == 0)), arrays)[1])
         tick()
     values, gradients = jax.tree.map(lambda *sums: functools.reduce(operator.add, sums) * REPLICATES / trials, *parts)
     if not all(np.isfinite(one).all() for one in (values, *gradients)):
@@ -111,7 +120,9 @@ def _drawn_again(
 
 
 @functools.cache
-def _kernel(places: tuple[int, ...], width: int) -> Kernel:
+def _kernel(places: tuple[int, ...], width: int, room: int) -> Kernel:
+    """`room` is for the steps of whole records, where those are scored."""
+
     def sums(
         shared: tuple[Rollout, Terms, Weights, Array], arrays: tuple[ScoredStops, ScoredStops, Batch]
     ) -> tuple[None, PyTree]:
@@ -137,7 +148,8 @@ def _kernel(places: tuple[int, ...], width: int) -> Kernel:
                 some, is_real = jnp.where(times[at] > 0, paths[at], 0), times[at] > 0
                 block = _scaled(jax.tree.map(lambda x: jnp.moveaxis(x[..., some], -1, 0), ended), is_real)
                 seeds = scenario.design_seeds(batch.first + some // count) if scenario.designs else scenario.seed[None]
-                return jax.tree.map(jnp.add, so_far, _of_block(job, terms_at, moving, block, times[at], seeds))
+                arguments = job.procedure.model, terms_at, moving, block, times[at], seeds
+                return jax.tree.map(jnp.add, so_far, of_records(*arguments, room) if room else _of_steps(*arguments))
 
             blocks = -(-(times > 0).sum() // width)
             return lax.fori_loop(0, blocks, add_block, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, moving)))
@@ -159,11 +171,11 @@ def _at_step(ended: Ended, t: Array) -> Ended:
     return ended if ended.per_step is None else ended._replace(on_density=ended.on_density - t * ended.per_step)
 
 
-def _of_block(
-    job: Rollout, terms_at: Callable[[PyTree], Terms], moving: PyTree, ended: Ended, times: jax.Array, seeds: Seed
+def _of_steps(
+    model: Model, terms_at: Callable[[PyTree], Terms], moving: PyTree, ended: Ended, times: jax.Array, seeds: Seed
 ) -> tuple[Array, PyTree]:
     """The sum of the terms of some paths, which lie on the first axis, and its gradient."""
-    model, count = job.procedure.model, len(times)
+    count = len(times)
     Hs, through_gains = jax.vjp(lambda moving: jax.vmap(terms_at(moving).Hs_of)(seeds), moving)
     lags = np.arange(1 + score_of(model).memory)
 

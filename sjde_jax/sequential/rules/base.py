@@ -45,6 +45,7 @@ class Schedule(NamedTuple):
     looks: Array | None = None  # increasing, and ending at max_time
     planned_gains: PlannedGains | None = None
     policy: PyTree = None  # the `Policy` that chooses its H, on a menu
+    mmse_limits: Array | None = None  # [J]. If x moves, a run that has missed readings waits until its MMSE is so low
 
     def allows(self, time: Array) -> Array | bool:
         return True if self.looks is None else self.next_look(time) == time

@@ -1,0 +1,1 @@
+"""Gaussian models whose x drifts, or whose noise is correlated in time."""
