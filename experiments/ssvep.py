@@ -3,6 +3,7 @@
 FOLDER holds muse-lsl's SSVEP recordings: CSV at 256 Hz, in which Marker0 starts a trial, 1 for 30 Hz and 2 for 20 Hz.
 The model reads electrode POz (Right AUX). Its x is the response at 30, 20 and 40 Hz, the mains hum and an offset.
 A second model leaves the noise level, the hum and the offset unknown. --gain changes each trial's gain at random.
+--dynamics compares, at 5% errors, models with correlated noise and with drift. Their step is one sample.
 """
 
 import itertools
@@ -27,6 +28,7 @@ def waves(frequencies: Any, samples: int = END - START) -> np.ndarray:
 
 
 DESIGN = np.c_[waves([*FLICKERS[0], *FLICKERS[1], MAINS]), np.ones(END - START)].reshape(-1, BLOCK, 9)
+ORDER = 4  # of the noise
 NUISANCE = [3, 7, 8]  # the hum and the offset
 
 
@@ -63,10 +65,25 @@ def row(method: str, steps: Any, wrong: np.ndarray, **more: Any) -> dict[str, An
     }
 
 
+def with_dynamics(key: Any, ys: np.ndarray, labels: np.ndarray, origins: np.ndarray, **how: Any) -> dict[str, Any]:
+    ys, Hs, looks = ys.reshape(len(ys), -1, 1), DESIGN.reshape(-1, 1, 9), range(BLOCK, END - START + 1, BLOCK)
+    plans, replays = [], []
+    for k in np.unique(origins):
+        model = sj.fit(ys[origins != k], Hs, labels[origins != k], verbose=False, **how)
+        plans.append(sj.plan(key, model, sj.Targets(0.05), Hs, stop_on="readings", looks=looks, progress=False))
+        replays.append(sj.replay(plans[-1], ys[origins == k], Hs, labels[origins == k]))
+        print(how, "transition", model.transition, replays[-1].contradictions, flush=True)
+    samples, decisions = (np.concatenate([getattr(x, name) for x in replays]) for name in ("times", "decisions"))
+    predicted = (START + np.mean([plan.mean_time for plan in plans])) / RATE
+    more = {"target": 0.05, "predicted_seconds": predicted, "plans_met": sum(plan.met for plan in plans)}
+    return row(f"AR({ORDER}) noise" + ", drift" * how["drift"], samples / BLOCK, decisions != labels, **more)
+
+
 def main() -> None:
     parser = common.parser(__doc__, len(ERRORS), 1, "error targets to try")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--gain", type=float, default=1.0, help="the largest factor on a trial, up or down (default 1)")
+    parser.add_argument("--dynamics", action="store_true", help="add those models, which takes some minutes")
     options, key = common.options_of(parser)
     try:
         files = [read_trials(path) for path in sorted(options.folder.glob("*.csv"))]
@@ -100,6 +117,8 @@ def main() -> None:
             predicted = (START + BLOCK * np.mean([plan.mean_time for plan in plans])) / RATE
             more = {"target": error, "predicted_seconds": predicted, "plans_met": sum(plan.met for plan in plans)}
             rows.append(row(name, steps, decisions != labels, **more))
+        for drift in (False, True) if options.dynamics else ():
+            rows.append(with_dynamics(key, ys, labels, origins, ar=ORDER, drift=drift))
     for name, channels in (("CCA, POz", np.s_[-1:]), ("CCA, five channels", np.s_[:])):
         for steps in WINDOWS:
             decisions = [canonical_correlation(trial[: steps * BLOCK, channels]) for trial in trials]

@@ -56,6 +56,12 @@ def test_false_alarms_stay_put_only_if_the_noise_is_taken_as_unknown(quick):
 
 
 @pytest.mark.slow
+def test_only_the_plan_that_models_the_fading_keeps_its_mse(quick):
+    rows = [row for row in quick("fading") if row["transition"] == "0.98"]
+    assert [float(row["mse"]) > 0.4 + 4 * float(row["mse_stderr"]) for row in rows] == [True, False]
+
+
+@pytest.mark.slow
 def test_choosing_a_band_beats_taking_turns(quick):
     turns, chosen = (float(row["mean_time"]) for row in quick("menus", "--only", "bands"))
     assert chosen < turns

@@ -164,7 +164,7 @@ def _planning(scale: Scale, work: Callable[[], sj.Plan], signals: Signals, known
 
 def _on_outside_trials(plan: sj.Plan, signals: Signals, count: int) -> dict[str, np.ndarray]:
     """What `plan.run` does on data in unit noise that the package did not make, so many for each hypothesis."""
-    model: Any = plan.model
+    model: Any = getattr(plan.model, "gaussian_model", plan.model)
     rng, priors = np.random.default_rng(0), list(zip(np.array(model.means), np.array(model.covs), strict=True))
     truth = np.arange(len(priors)).repeat(count)
     xs = np.concatenate([rng.multivariate_normal(mean, cov, count) for mean, cov in priors])
@@ -209,6 +209,23 @@ def random_plan(scale: Scale) -> TimedJob:
         return sj.plan(KEY, _LQG, _LQG_TARGETS, _random_rows, _STEPS, **_READINGS)
 
     return _planning(scale, work, signals, 6.91, is_least=False)
+
+
+def drift_plan(scale: Scale) -> TimedJob:
+    """A channel that is absent, or that fades. It bounds no MSE, so the trials need not say where x has gone."""
+    kept, variance = 0.9, 2.0
+    model = sj.Drifting(sj.LinearGaussian([0, 0], [0, variance]), kept)
+
+    def signals(rng: np.random.Generator, truth: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, None]:
+        path, deviations = [xs], truth[:, None] * np.sqrt(variance * (1 - kept**2))
+        for _ in range(_STEPS - 1):
+            path.append(kept * path[-1] + deviations * rng.standard_normal(xs.shape))
+        return np.stack(path, 1), None
+
+    def work() -> sj.Plan:
+        return sj.plan(KEY, model, sj.Targets([0.01, 0.05]), 1.0, _STEPS, **_READINGS)
+
+    return _planning(scale, work, signals, 17.96, is_least=False)
 
 
 def menu_plan(scale: Scale) -> TimedJob:

@@ -1,7 +1,17 @@
 """What the command and its workers share. The command itself must not start JAX, which would hold on to the GPU."""
 
 # The functions of `main_job`, and of `sections`.
-MAIN_JOBS = ("costs", "gradient", "tune", "trials", "readme_plan", "grid_plan", "random_plan", "menu_plan")
+MAIN_JOBS = (
+    "costs",
+    "gradient",
+    "tune",
+    "trials",
+    "readme_plan",
+    "grid_plan",
+    "random_plan",
+    "drift_plan",
+    "menu_plan",
+)
 SECTIONS = (
     "small",
     "large",

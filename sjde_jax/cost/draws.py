@@ -29,6 +29,7 @@ MAX_DRAWS = 2**34
 _MAX_CPU_WIDTH = 2**12  # a longer loop is split among threads, which then wait on each other and on memory
 _MAX_WIDTH = 2**18  # enough to fill an accelerator; a search's few draws take one such block, partly masked
 _MIN_CPU_WIDTH = 2**8  # below this a large model's products wait on memory
+_FEWER_BY_STEPS = 4  # both are cut, so the work falls sixteenfold
 _TABLE_POINTS = 256  # larger tables would swell the compiled program
 
 
@@ -72,6 +73,12 @@ def default_draws(model: Model, most: int, effort: float = 1.0) -> int:
 def search_effort(model: Model) -> float:
     """For a cost that is one of many in a search. Sampled posteriors are too noisy to take less."""
     return 2**-4 if traits_of(model).has_cheap_draws else 1
+
+
+def for_paths(model: Model, count: int) -> int:
+    """Of a random design's paths, or of their draws. They are fewer where each draw goes through a filter step by step."""
+    traits = traits_of(model)
+    return max(count // _FEWER_BY_STEPS, 1) if traits.keeps_steps and traits.has_cheap_draws else count
 
 
 def as_draws(num_draws: int | None, model: Model, most: int, effort: float = 1.0) -> int:

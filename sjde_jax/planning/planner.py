@@ -12,7 +12,7 @@ from sjde_jax._core.derivatives import traced_leaves, without_derivatives
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, DesignLike, Key
-from sjde_jax.cost.draws import default_draws
+from sjde_jax.cost.draws import default_draws, for_paths
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.shapes import shapes_of
@@ -119,7 +119,7 @@ def plan(
     resolution = resolution_for_design(model, checked, targets) if stop_on == "readings" else None
     own_model, model = model, at_resolution(model, resolution)
     count = (
-        default_draws(model, _PATHS, _PATHS_EFFORT)
+        default_draws(model, for_paths(model, _PATHS), _PATHS_EFFORT)
         if num_paths is None
         else checks.as_count("num_paths", num_paths, least=16)
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from sjde_jax._core.bracket import first_passing
 from sjde_jax._core.pytree import replace
+from sjde_jax.cost.draws import for_paths
 from sjde_jax.models.base import Model
 from sjde_jax.models.information import sample_law_of
 from sjde_jax.models.traits import traits_of
@@ -103,7 +104,7 @@ class PlanningProblem:
     def drawn_paths(self, count: int) -> tuple[DrawnPaths, Search]:
         """Fresh paths of a random design, and a search whose draws they share."""
         evaluator = self.search.evaluator
-        draws = max(_PATHS_GROWTH * evaluator.sampling.num_draws // count, _LEAST_PATH_DRAWS)
+        draws = max(for_paths(self.model, _PATHS_GROWTH) * evaluator.sampling.num_draws // count, _LEAST_PATH_DRAWS)
         paths = DrawnPaths(cast(RandomDesign, self.design), self.model, path_seeds(evaluator.fresh_seed(), 0, count))
         return paths, self.search.on(
             sampling=evaluator.sampling._replace(num_draws=draws, replicates=1), num_paths=count

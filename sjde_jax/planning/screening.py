@@ -48,7 +48,7 @@ def proof(problem: PlanningProblem) -> Solution | None:
         return None
     best_case = longest.on(information=sample_law_of(problem.model).at_best(longest.evaluator.information, 0))
     tuned = _proved(best_case, problem.guess.optimum.theta)
-    return at_max_time(problem, too_short(tuned, design.max_time), longest) if tuned else None
+    return tuned and at_max_time(problem, _with_floors(too_short(tuned, design.max_time), problem), longest)
 
 
 def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:
@@ -64,10 +64,15 @@ def _without_limit(problem: PlanningProblem) -> Solution | None:
     if not (tuned := _proved(search.on(information=problem.design.span(problem.model), unlimited=True))):
         return None
     reason = f"no amount of data meets these bounds. Relax them all by a factor of more than {tuned.scale:.4g}."
-    if traits_of(problem.model).x_moves:
-        floors = zip(hypothesis_names(problem.model), tuned.achieved.mse, strict=True)
-        reason += f" Since x moves, the MSE has a floor: {', '.join(f'{x:.4g} under {name}' for name, x in floors)}."
-    return Solution.at(replace(tuned, reason=reason), None, np.nan, np.inf)
+    return Solution.at(_with_floors(replace(tuned, reason=reason), problem), None, np.nan, np.inf)
+
+
+def _with_floors(proof: Tuned, problem: PlanningProblem) -> Tuned:
+    if not traits_of(problem.model).x_moves or problem.search.bounds.are("error").all():
+        return proof
+    floors = zip(hypothesis_names(problem.model), proof.achieved.mse, strict=True)
+    listed = ", ".join(f"{floor:.4g} under {name}" for name, floor in floors)
+    return replace(proof, reason=f"{proof.reason} Since x moves, the MSE has a floor: {listed}.")
 
 
 def _with_every_option(problem: PlanningProblem, design: MenuDesign) -> Solution | None:

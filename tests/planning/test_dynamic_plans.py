@@ -14,16 +14,16 @@ from sjde_jax.cli import main
 from tests.dynamic import CASES, Case, Joint
 from tests.problems import KEY, assert_same_tree, assert_within, with_slow
 
-pytestmark = [pytest.mark.compile_bound, pytest.mark.usefixtures("lax_ranks")]
+pytestmark = pytest.mark.usefixtures("lax_ranks")
 READINGS = {"stop_on": "readings", "progress": False}
 PROBLEMS = {
     "wandering": (Case([[1.0], [-1.0]], [[[0.3]]] * 2, 2.0, 0.97, rows=[[1]]), sj.Targets(0.1, 0.33), 24),
     "fading": (CASES["fading"], sj.Targets([0.05, 0.15]), 40),
     # The MSE rises as the errors fall, so only early stops will do.
-    "spreading": (Case([[1.0], [-1.0]], [[[0.0]]] * 2, 4.0, 1.0, 0.02, rows=[[1]]), sj.Targets(0.12, None, 0.12), 60),
-    "both": (CASES["both"]._replace(rows=np.eye(2) / 2), sj.Targets(0.05, [None, 1.1]), 30),
+    "spreading": (Case([[1.0], [-1.0]], [[[0.0]]] * 2, 4.0, 1.0, 0.02, rows=[[1]]), sj.Targets(0.12, None, 0.09), 60),
+    "both": (CASES["both"]._replace(rows=np.eye(2) / 2), sj.Targets(0.05, [None, 1.55]), 30),
     "complex": (CASES["complex"]._replace(rows=np.eye(2)), sj.Targets(0.05), 20),
-    "matrices": (CASES["matrices"], sj.Targets(0.1), 20),
+    "matrices": (CASES["matrices"], sj.Targets(0.2), 20),
 }
 
 
@@ -58,8 +58,8 @@ def assert_holds(plan, case, Hs, missing=0.0, count=8000):
 @pytest.mark.parametrize(
     ("name", "stop_on"),
     with_slow(
-        [("wandering", "readings"), ("fading", "design")],
-        [*((name, "readings") for name in list(PROBLEMS)[1:]), ("both", "design")],
+        [("wandering", "readings")],
+        [*((name, "readings") for name in list(PROBLEMS)[1:]), ("fading", "design"), ("both", "design")],
     ),
 )
 def test_the_bounds_hold_and_a_stored_plan_is_the_same(name, stop_on, tmp_path):
@@ -71,6 +71,7 @@ def test_the_bounds_hold_and_a_stored_plan_is_the_same(name, stop_on, tmp_path):
     assert time == pytest.approx(plan.mean_time, rel=0.03)
 
 
+@pytest.mark.compile_bound
 def test_after_a_gap_a_run_waits_until_x_is_known_again():
     plan, case = planned("wandering"), PROBLEMS["wandering"][0]
     assert assert_holds(plan, case, case.design(None, 24), missing=0.2)[1] < 0.5
@@ -79,6 +80,7 @@ def test_after_a_gap_a_run_waits_until_x_is_known_again():
     assert plan.run(ys).time > time + 10
 
 
+@pytest.mark.slow
 def test_a_stream_is_the_run():
     plan, ys = (
         planned("both"),
@@ -134,6 +136,7 @@ def test_the_gradient_of_the_mean_time_is_that_of_differences(make, value, chang
     )
 
 
+@pytest.mark.compile_bound
 def test_with_no_correlation_the_gradient_is_that_of_the_exact_plan():
     model, arguments = sj.LinearGaussian([0, 1.2], 0), (sj.Targets(0.1), 1.0, 20)
     expected, found = (
@@ -148,9 +151,7 @@ def test_with_no_correlation_the_gradient_is_that_of_the_exact_plan():
 def test_a_random_design_and_a_mesh(stop_on):
     radio = sj.radio.model(1, is_complex=True)
     model, design = sj.Drifting(radio, 0.95), sj.radio.random_pilots(radio)
-    plan = sj.plan(
-        KEY, model, sj.Targets(0.1, [None, 0.9]), design, 30, stop_on=stop_on, num_paths=256, mesh=sj.device_mesh()
-    )
+    plan = sj.plan(KEY, model, sj.Targets(0.1, [None, 0.9]), design, 30, stop_on=stop_on, mesh=sj.device_mesh())
     study = plan.simulate(jax.random.key(1), 2000, truth=model)
     assert (
         plan.met

@@ -5,7 +5,7 @@ import functools
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, PyTree
-from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, search_effort
+from sjde_jax.cost.draws import REPLICATES, Sampling, as_draws, for_paths, search_effort
 from sjde_jax.cost.table import CostTable
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
@@ -69,9 +69,11 @@ def criterion_of(rule: SJDE, model: Model, weights: Weights, design: Design | No
         most = most if traits_of(model).has_cheap_draws else _COSTLY_DRAWS
         sampling = Sampling(as_draws(rule.num_draws, model, most, search_effort(model)))
     elif rule.confidence is None:  # no standard error is needed, and one net is more accurate than many
-        sampling = Sampling(as_draws(rule.num_draws, model, _PATH_DRAWS, _PATH_EFFORT), replicates=1)
+        sampling = Sampling(as_draws(rule.num_draws, model, for_paths(model, _PATH_DRAWS), _PATH_EFFORT), replicates=1)
     else:
-        sampling = Sampling(as_draws(rule.num_draws, model, _CONFIDENT_PATH_DRAWS, _PATH_EFFORT), REPLICATES)
+        sampling = Sampling(
+            as_draws(rule.num_draws, model, for_paths(model, _CONFIDENT_PATH_DRAWS), _PATH_EFFORT), REPLICATES
+        )
     return Criterion.of(model, weights, sampling, rule.confidence, rule.table)
 
 
