@@ -8,7 +8,7 @@ import numpy as np
 
 import sjde_jax as sj
 
-TRANSITIONS, TARGETS, PILOTS, MAX_TIME = [0.995, 0.99, 0.98, 0.97], sj.Targets([0.01, 0.05], [None, 0.4]), 1.0, 100
+TRANSITIONS, TARGETS, PILOTS, MAX_TIME = [0.995, 0.99, 0.98, 0.95], sj.Targets([0.01, 0.05], [None, 0.4]), 1.0, 100
 RADIO = sj.radio.model(1, is_complex=True)
 
 

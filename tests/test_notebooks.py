@@ -36,6 +36,7 @@ assert named["outage"] == "4-5" and cost.value < 0.1 + 4 * cost.stderr
     "5_recordings": """
 assert plan.met and replayed.contradictions and replayed.error_probs.min() > 0.05
 assert calibrated.met and np.all(checked.error_probs < 0.05 + 3 * checked.error_probs_stderr)
+assert not mended.contradictions and mended.mean_time < checked.mean_time
 """,
     "6_design_the_measurements": """
 assert times[-1] < 0.9 * times[0] and choosing.mean_time < 0.9 * in_turn.mean_time

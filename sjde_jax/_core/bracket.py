@@ -36,7 +36,8 @@ def first_time(
     xp: Namespace = np,
     earliest: Scalar = 1,
 ) -> tuple[Array, Array, Estimate]:
-    """The first t in earliest..last that passes (else `last`), whether there is one, and the cost there; for each guess.
+    """The first t in earliest..last that passes (else `last`), whether there is one, and the cost there; for each
+    guess.
 
     The cost must not rise with t, as a Bayes risk does not, so that the search can narrow a bracket. It takes about
     five evaluations, and never more than 4 log2(last) + 4. `cost_at(t, is_open)` need not evaluate the searches that

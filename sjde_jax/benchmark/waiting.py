@@ -25,6 +25,10 @@ JOBS = {
     "imports alone": "",
     "plan on the readings": "sj.plan(key, model, sj.Targets(0.01, mse=0.5), H, 100, stop_on='readings')",
     "plan, random design": "sj.plan(key, model, targets, rows(1), 100)",
+    "plan, fading channel": (
+        "fading = sj.Drifting(sj.LinearGaussian([0, 0], [0, 2]), 0.9);"
+        "sj.plan(key, fading, sj.Targets([0.01, 0.05]), 1.0, 150, stop_on='readings')"
+    ),
     "plan on a menu": "sj.plan(key, model, sj.Targets(0.05, mse=1.0), sj.Menu(H, [1, 2, 1.5]), 60, stop_on='readings')",
     "first step of a stream": "init, step = sj.stream(key, model, weights, 0.3); step(init(), ys[0], H)",
     "six record lengths": "[sj.run(key, model, weights, 0.3, ys[:n], H) for n in (23, 31, 40, 57, 75, 112)]",

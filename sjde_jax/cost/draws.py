@@ -76,7 +76,8 @@ def search_effort(model: Model) -> float:
 
 
 def for_paths(model: Model, count: int) -> int:
-    """Of a random design's paths, or of their draws. They are fewer where each draw goes through a filter step by step."""
+    """Of a random design's paths, or of their draws. They are fewer where each draw goes through a filter step by
+    step."""
     traits = traits_of(model)
     return max(count // _FEWER_BY_STEPS, 1) if traits.keeps_steps and traits.has_cheap_draws else count
 

@@ -104,6 +104,7 @@ def cost_floor(
         key, model, weights, num_draws: as for `optimal_cost`.
         information: if given, the floor when only the directions that it covers are ever observed, as with one
             rank-deficient H. `GeneralModel` ignores it and takes x to be revealed, which gives a lower bound.
+            Where x drifts, the steps given are repeated, and the hypothesis is taken as revealed: a lower bound too.
 
     Raises:
         InputError: if the weights do not fit the model, or if it is a `Model` class of your own.

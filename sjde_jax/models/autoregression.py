@@ -24,7 +24,7 @@ class Predictors(NamedTuple):
 def predictors(ar: Array) -> Predictors:
     """For `ar` [..., p]."""
     xp, order = namespace(ar), ar.shape[-1]
-    rows, shrinkages = [ar], []
+    rows, shrinkages = [ar], list[Array]()
     for _ in range(order):
         partial, rest = rows[0][..., -1:], rows[0][..., :-1]  # the partial autocorrelation at the longest lag
         shrinkages.insert(0, xp.where(abs_squared(partial) < 1, 1 - abs_squared(partial), np.nan))

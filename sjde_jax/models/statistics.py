@@ -55,7 +55,8 @@ class Summariser(Part, abc.ABC):
         self.check(stats)
 
     def residuals(self, ys: np.ndarray, Hs: Gains) -> np.ndarray | None:
-        """[steps, M], which the model takes to be white, with NaN for missing readings. None if it has no such thing."""
+        """[steps, M], which the model takes to be white, with NaN for missing readings. None if it has no such
+        thing."""
         return None
 
     def needs_double(self, ys: np.ndarray) -> bool:

@@ -47,8 +47,9 @@ def proof(problem: PlanningProblem) -> Solution | None:
     if traits.x_moves and not traits.has_exact_posteriors:  # an earlier stop may have a smaller loss, by who knows what
         return None
     best_case = longest.on(information=sample_law_of(problem.model).at_best(longest.evaluator.information, 0))
-    tuned = _proved(best_case, problem.guess.optimum.theta)
-    return tuned and at_max_time(problem, _with_floors(too_short(tuned, design.max_time), problem), longest)
+    if not (tuned := _proved(best_case, problem.guess.optimum.theta)):
+        return None
+    return at_max_time(problem, _with_floors(too_short(tuned, design.max_time), problem), longest)
 
 
 def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:

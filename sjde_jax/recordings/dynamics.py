@@ -98,7 +98,7 @@ def _inside_the_unit_circle(parts: Array) -> Array:
     return _EDGE * _joined(parts) / (1 + abs_squared(_joined(parts))) ** 0.5
 
 
-def _moved(still: LinearGaussian, units: Array, free: PyTree, is_diagonal: bool) -> tuple[Array, Array, Array]:
+def _moved(still: LinearGaussian, units: Array, free: PyTree, is_diagonal: bool) -> tuple[Array, PyTree, Array]:
     """The means, the covariances and the noise."""
     roots = matmul(units, _joined(free["roots"]) * (np.eye(len(units)) if is_diagonal else np.tri(len(units))))
     means = still.means + (matmul(_joined(free["means"]), units.T) if "means" in free else 0)

@@ -103,7 +103,7 @@ def test_what_stopping_saves_falls_with_the_risk_whichever_term_the_fit_put_it_i
     rule = SimpleNamespace(first_knot=1.0, table=np.zeros((1, 1, 4)), times=np.array([1]))
     knots, offsets = regression.knots_of(rule), np.array([[0.0, 1, 2, 3]])
     row = regression.EpochFit(knots - offsets, np.array([2.0]), np.zeros(1), np.full((1, 4), 100.0), offsets)
-    (mended,) = regression.without_islands(rule, [row], True)
+    (mended,) = regression.without_islands(rule, [row], True, 1.0)
     np.testing.assert_allclose(mended.values + 2 * offsets - knots, 1.5)
 
 

@@ -7,7 +7,7 @@ into D columns. Both add small terms to the root, so compensated sums keep a lon
 A root has no derivative where a variance is zero. So the derivatives come from the same step on the covariance itself.
 """
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -81,7 +81,7 @@ def _by_roots(
 
 
 def _gathered(roots: Total) -> Total:
-    """As many columns as there are rows, for the same covariance. Rotation k turns row k's later entries into its own."""
+    """As many columns as there are rows, for the same covariance. Rotation k clears row k beyond column k."""
     xp, size = namespace(roots), roots.value.shape[3]
     numbers = trailing(np.arange(len(roots.value)), 3)
 
@@ -108,7 +108,7 @@ def _by_covariances(
     if system.drift is not None:
         joint = joint + _from_x(system, step, _flipped(_from_x(system, step, system.drift.covs * step.moves)))
 
-    def take_in(joint: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    def take_in(joint: Any, item: tuple[Any, Array]) -> tuple[Array, Array]:
         column = xp.take(joint, item[0], 0, mode="clip")
         along = column * (item[1] / xp.sqrt(xp.take(column, item[0], 2, mode="clip").real))[:, :, None]
         return joint - _flipped(along[None]) * along, along
@@ -125,7 +125,7 @@ def _factors(alongs: Array, observed: Array) -> KalmanFactors:
     deviations = xp.moveaxis(alongs.diagonal(0, 0, 3).real, -1, 0)  # 0 for a missing reading
     unit = np.eye(size, dtype=deviations.dtype)[:, None, None, :, None]
 
-    def substitute(rest: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def substitute(rest: Any, item: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         row = xp.take(rest, item[0], 3, mode="clip") * safe_divide(1, item[1])
         return rest - row[:, :, :, None] * item[2], row
 

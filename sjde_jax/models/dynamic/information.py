@@ -56,7 +56,7 @@ class FilteredSource(NestedSource):
         size = self.model.num_params + (1 + self.model._ar.shape[1]) * len(self.model.gaussian_model._gains(example))
         return 6 * self.model.num_hypotheses * (1 + self.model.is_complex) * (size + 1)
 
-    def draws(self, density: Array, noise: Array, sign: int) -> Draws:
+    def draws(self, density: Any, noise: Array, sign: int) -> Draws:
         return self._drawn(jnp.full(len(noise), density), noise, None, is_differentiable=True)
 
     def draws_on(self, hypotheses: Array, seeds: Seed, paths: Array | None) -> Draws:
@@ -120,7 +120,7 @@ class DynamicLaw(SampleLaw):
         room = ceil_power_of_two(max(count, _LEAST_ROOM))
         return StepsWithGaps(padded(Hs, room), np.asarray(count, np.int32), room)
 
-    def given_for(self, Hs: ArrayLike | None) -> StepsWithGaps:
+    def given_for(self, Hs: Any) -> StepsWithGaps:
         return self.checked(Hs)
 
     def prepared(self, given: StepsWithGaps) -> StepsWithGaps:
@@ -143,7 +143,7 @@ class DynamicLaw(SampleLaw):
 
     def draw_statistics(self, key: Key, hypothesis: Index, given: StepsWithGaps) -> tuple[Array, DynamicStatistics]:
         x, ys = sampler_of(self.model).record(key, hypothesis, given)
-        ys = ys if given.observed is None else jnp.where(given.observed, ys, np.nan)
+        ys = ys if given.observed is None else jnp.where(given.observed, jnp.asarray(ys), np.nan)
         return x, summariser_of(self.model).of_record(ys, given.Hs, given.count)
 
     def source(self, information: StepsWithGaps, means: bool) -> FilteredSource:
@@ -152,7 +152,7 @@ class DynamicLaw(SampleLaw):
         return FilteredSource(self.model, replace(information, since=since))
 
     def limit(self, information: StepsWithGaps | None) -> Source:
-        """Unless the dynamics change nothing in the limit, the hypothesis is taken as revealed, which is a lower bound."""
+        """If the dynamics matter in the limit, the hypothesis is taken as revealed, which gives a lower bound."""
         model, gaussian = self.model, self.model.gaussian_model
         if model.transition is None and len(model._ar) == 1:
             gathered = information and sample_law_of(gaussian).of_steps(information.Hs, information.count)
@@ -164,7 +164,7 @@ class DynamicLaw(SampleLaw):
         return many_source(jax.tree.map(namespace(floors).asarray, channel), True)
 
     def _least_mmse(self, information: StepsWithGaps) -> Array:
-        """[J], at any time, where these steps repeat. Later on it is above what a known x_1 leads to, which only rises."""
+        """[J], if these steps repeat. From any time on it stays above what a known x_1 has led to by then."""
         steps, xp = with_paths_axis(information), namespace(self, information)
         filter = replace(DynamicFilter.of(self.model), is_differentiable=xp is not np)
         period, times = xp.maximum(information.count, 1), np.arange(max(_SETTLING_STEPS, 2 * information.capacity))

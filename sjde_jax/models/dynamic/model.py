@@ -1,6 +1,6 @@
 """`Drifting` and `CorrelatedNoise`, which add to one set of dynamics and so compose in either order."""
 
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree
@@ -109,4 +109,4 @@ sampler_of.register(DynamicParameters, DynamicSampler)
 simulator_of.register(DynamicParameters, DynamicSimulator.of)
 sample_law_of.register(DynamicParameters, DynamicLaw)
 limit_of.register(DynamicParameters, lambda model: DynamicLaw(model).limit)
-score_of.register(DynamicParameters, DynamicScore)
+score_of.register(DynamicParameters, cast(Any, DynamicScore))

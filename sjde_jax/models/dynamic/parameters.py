@@ -98,7 +98,7 @@ class DynamicParameters(BuiltInModel):
             )
         return checks.as_floats(array, array.dtype.kind == "c")
 
-    def _per_hypothesis(self, given: Array) -> Array:
+    def _per_hypothesis(self, given: Any) -> Array:
         """Diagonals [J or 1, N], or matrices [J or 1, N, N]."""
         size = self.num_params
         if given.shape[-2:] == (size, size):
@@ -160,7 +160,8 @@ class DynamicParameters(BuiltInModel):
         return covs - matmul(transitions, matmul(covs, adjoint(transitions)))
 
     def _process_roots(self) -> Array:
-        """With no derivative. Where they make up what the transition took from the priors, rounding is on that scale."""
+        """With no derivative. Where they make up what the transition took from the priors, rounding is on that
+        scale."""
         model = stop_gradient(self)
         covs = model._process_covs()
         scale = covs if self.process_cov is not None else model._in_blocks(model.gaussian_model._prior_covs)

@@ -1,4 +1,4 @@
-"""The information of a dynamic model. The order of the steps matters, and so does a missing one, as x moves on in it."""
+"""The information of a dynamic model. The order of the steps matters, and so do the gaps, in which x moves on."""
 
 from typing import Any
 
@@ -28,12 +28,12 @@ class StepsWithGaps(Steps):
         if len(observed) != self.observed.shape[1]:  # the first step is not like the example, or a later one is not
             if not is_concrete(self.count) or self.count.any():
                 return replace(self, count=0 * self.count + self.capacity + 1)
-            Hs = np.zeros((self.capacity, *H.shape), H.dtype)
+            Hs: Gains = np.zeros((self.capacity, *H.shape), H.dtype)
             return replace(self, Hs=Hs, observed=np.ones((self.capacity, *observed.shape), bool)).with_step(H, observed)
         Hs = None if H is None else self._with_row(self.Hs, H)
         return replace(self, Hs=Hs, observed=self._with_row(self.observed, observed), count=self.count + 1)
 
-    def _with_row(self, buffer: Array, row: Array) -> Array:
+    def _with_row(self, buffer: Any, row: Array) -> Array:
         place, shape = self.count.max(), np.broadcast_shapes(buffer.shape, row.shape)
         if namespace(buffer, row, place) is jnp:
             return jnp.broadcast_to(buffer, shape).at[place].set(row.astype(buffer.dtype), mode="drop")

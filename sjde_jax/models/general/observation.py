@@ -132,6 +132,7 @@ def additive_noise(
     checks.as_instance("f", f, Callable, "a function (x, H) -> the noiseless reading")  # type: ignore[arg-type]
     is_scalar = Prior("noise", noise).is_scalar
     # By the number of earlier steps: each lag's coefficient, and the factor on the innovation.
+    coefficients: Any
     coefficients, scales = np.triu(np.tile(ar[:, None], len(ar) + 1), 1), np.ones(len(ar) + 1)
     if is_stationary:
         check_stationary("ar", ar)

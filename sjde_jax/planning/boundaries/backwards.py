@@ -3,8 +3,8 @@
 At each epoch, what the paths went on to pay is regressed on hat functions of the error risk e and on the estimation
 risk s, in each cell. The paths that would have done better to stop are then stopped there.
 
-A loss mostly falls as 1 / t, and the fit is of what the paths paid beyond that. So where no training path has been, a
-rule goes on for as long as such a fall would pay.
+A loss mostly falls as a power of 1 / t, and the fit is of what the paths paid beyond that. So where no training path
+has been, a rule goes on for as long as such a fall would pay.
 """
 
 from typing import Any, NamedTuple
@@ -49,11 +49,12 @@ class Fitting(NamedTuple):
     span: Span
     priors: Array  # [epochs of the window, cells, knots], the last fit's values
     knots: Scalar  # how many of the table's are not padding
+    decay: Scalar  # the power of 1 / t as which a loss falls
 
 
 def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels]) -> tuple[PyTree, PyTree]:
     """With each path goes what it pays from the last epoch handled on. The rows come stacked, beside a tally's sums."""
-    (candidate, span, priors, _), (window, stops, paid, labels) = fitting, arrays
+    (candidate, span, priors, *_), (window, stops, paid, labels) = fitting, arrays
     xp, count = namespace(stops), span.end - span.first
     paid = _risk(candidate.judged(stops.posteriors)[1]) if paid is None else paid
 
@@ -80,7 +81,7 @@ def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Arra
     gap = (next_time - time).astype(paid.dtype)
     price, saved = (
         gap if kept.stops.spending is None else gap * kept.stops.spending[1],
-        gap / next_time.astype(paid.dtype),
+        fitting.decay * gap / next_time.astype(paid.dtype),
     )
     onward = xp.where(goes_on, kept.of(paid) + price * total(rule.time_weights[:, None] * stack(optimal.probs)), 0)
 

@@ -104,7 +104,8 @@ class Fitter:
         """
         self.setting = setting = dataclasses.replace(self.setting, has_control=self._has_little_room())
         if setting.training_trials > self._training.count:
-            self._is_pruned = not (setting.has_control or self._keeps_values)
+            # Near its floor a loss hardly moves with the time, so a rough rule may stop far too soon to prune by.
+            self._is_pruned = not (setting.has_control or self._keeps_values or setting.decay < 1)
             self._train(setting.training_trials, cautious(self.rough.candidate) if self._is_pruned else None)
         if setting.has_control:
             self._control = Control(setting.problem, self._training.ends, setting.procedure.needs_means)
@@ -161,7 +162,7 @@ class Fitter:
         setting, old, weights = self.setting, fit.candidate, self.setting.weights(theta)
         if not setting.problem.has_cheap_draws:
             return setting.candidate(weights, old.rule)
-        rule = shifted(old.rule, old.weights, weights)
+        rule = shifted(old.rule, old.weights, weights, setting.decay)
         if setting.repriced is not None:
             rule = replace(rule, schedule=setting.repriced(rule.schedule, weights, 0))
         return setting.candidate(weights, rule)
@@ -205,13 +206,18 @@ class Fitter:
 
     def _regression(self, weights: Weights) -> tuple[Candidate, Tally]:
         candidate, last, limit = self._following(self.setting.candidate(weights)), self._last, None
+        decay = self.setting.decay
         if last is not None and not (self._is_pruned or self._keeps_values):
             # Paths far inside the stopping region would only bend the fit away from the boundary.
-            limit = cautious(self.setting.candidate(weights, shifted(last.rule, last.weights, weights)))
-        self._rows, tally = regression.regress(self._training, candidate, self._rows, limit)
+            limit = cautious(self.setting.candidate(weights, shifted(last.rule, last.weights, weights, decay)))
+        self._rows, tally = regression.regress(self._training, candidate, self._rows, limit, decay)
         is_known = isinstance(self.setting.problem.design, KnownDesign)
-        rows = self._rows if self._keeps_values else regression.without_islands(candidate.rule, self._rows, is_known)
-        self._last = candidate = self.setting.candidate(weights, regression.with_rows(candidate.rule, rows))
+        rows = (
+            self._rows
+            if self._keeps_values
+            else regression.without_islands(candidate.rule, self._rows, is_known, decay)
+        )
+        self._last = candidate = self.setting.candidate(weights, regression.with_rows(candidate.rule, rows, decay))
         return candidate, tally
 
     def _following(self, candidate: Candidate) -> Candidate:

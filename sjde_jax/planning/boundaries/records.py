@@ -29,7 +29,7 @@ def of_records(
         Hs = jax.vmap(terms_at(moving).Hs_of)(seeds)
         return None if Hs is None else Hs[:, np.minimum(np.arange(room), Hs.shape[1] - 1)]
 
-    def drawn_again(seed: Seed, hypothesis: Array, time: Array, Hs: Gains) -> Array:
+    def drawn_again(seed: Seed, hypothesis: Array, time: Array, Hs: Gains) -> Any:
         sampler, steps = sampler_of(model), Steps(Hs, time, room)
         x, memory = model.sample_prior(prior_key(seed), hypothesis), sampler.first_memory(steps.at(0))
         return sampler.steps(readings_key(seed), hypothesis, x, memory, steps, 0, times.max())[1]
