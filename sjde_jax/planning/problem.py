@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from sjde_jax._core.arrays import quietly
 from sjde_jax._core.bracket import first_passing
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.draws import for_paths
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.information import sample_law_of
 from sjde_jax.models.traits import traits_of
@@ -22,6 +24,8 @@ from sjde_jax.sequential.rules.base import Rule, Schedule
 ROUGH_TOLERANCE, _ROUGH_SHARE = 5e-3, 1 / 4  # the accuracy and the draws with which a time is first guessed
 _FIRST_GUESS = 16
 _SCALES_ONLY = 8  # how much rougher a guess may be if it only sets scales, as it does on the readings
+_DECAY_TIMES, _DECAY_PATHS, _DECAY_DRAWS = 7, 128, 1 / 64  # the last is a share of a search's draws
+_LEAST_DECAY = 0.05  # so that a higher price on a loss always makes a rule go on for longer
 _TYPICAL_PATHS = 15  # of a random design, from which a middling one is picked
 _PATHS_GROWTH, _LEAST_PATH_DRAWS = 8, 16  # the draws that a random design's paths share, and that each gets
 
@@ -100,6 +104,20 @@ class PlanningProblem:
     def scale_at_max_time(self) -> float:
         """The share of the bounds that the longest fixed sample needs."""
         return self.longest_sample.dual_optimum(self.guess.optimum.theta, tolerance=ROUGH_TOLERANCE).searched_scale
+
+    @functools.cached_property
+    def decay_of_losses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Some times, and the power of 1 / t as which the priced MMSE falls there. Where x moves, it levels off."""
+        prices, last = (
+            np.asarray(self.guess.optimum.weights.b).diagonal(),
+            min(2 * self.guess.time, self.design.max_time),
+        )
+        times, plain = np.unique(np.geomspace(1, last, _DECAY_TIMES).round()).astype(int), Weights(np.ones(len(prices)))
+        samples = (self.fixed_sample(time, _DECAY_PATHS).check(plain, _DECAY_DRAWS, whole=True) for time in times)
+        with quietly():
+            logs = np.log([np.nansum(prices * one.cost.mse_if_correct) for one in samples])
+            powers = np.nan_to_num(-np.diff(logs) / np.diff(np.log(times))).clip(_LEAST_DECAY, 1)
+        return np.sqrt(times * np.r_[times[1:], last + 1]), np.r_[powers, powers[-1:] if len(powers) else 1]
 
     def drawn_paths(self, count: int) -> tuple[DrawnPaths, Search]:
         """Fresh paths of a random design, and a search whose draws they share."""

@@ -49,7 +49,7 @@ class Fitting(NamedTuple):
     span: Span
     priors: Array  # [epochs of the window, cells, knots], the last fit's values
     knots: Scalar  # how many of the table's are not padding
-    decay: Scalar  # the power of 1 / t as which a loss falls
+    decay: Array  # at each epoch, the power of 1 / t as which a loss falls
 
 
 def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels]) -> tuple[PyTree, PyTree]:
@@ -81,7 +81,7 @@ def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Arra
     gap = (next_time - time).astype(paid.dtype)
     price, saved = (
         gap if kept.stops.spending is None else gap * kept.stops.spending[1],
-        fitting.decay * gap / next_time.astype(paid.dtype),
+        fitting.decay[epoch] * gap / next_time.astype(paid.dtype),
     )
     onward = xp.where(goes_on, kept.of(paid) + price * total(rule.time_weights[:, None] * stack(optimal.probs)), 0)
 

@@ -105,7 +105,7 @@ class Fitter:
         self.setting = setting = dataclasses.replace(self.setting, has_control=self._has_little_room())
         if setting.training_trials > self._training.count:
             # Near its floor a loss hardly moves with the time, so a rough rule may stop far too soon to prune by.
-            self._is_pruned = not (setting.has_control or self._keeps_values or setting.decay < 1)
+            self._is_pruned = not (setting.has_control or self._keeps_values or setting.losses_level_off)
             self._train(setting.training_trials, cautious(self.rough.candidate) if self._is_pruned else None)
         if setting.has_control:
             self._control = Control(setting.problem, self._training.ends, setting.procedure.needs_means)

@@ -1,6 +1,7 @@
 """The terms of a plan's gradient for a model that scores whole records, and not one step at a time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp

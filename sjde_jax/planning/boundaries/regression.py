@@ -31,7 +31,7 @@ def first_guess(rule: Boundary, typical: float) -> list[EpochFit]:
 
 
 def regress(
-    training: Training, candidate: Candidate, priors: list[EpochFit], limit: Candidate | None, decay: float
+    training: Training, candidate: Candidate, priors: list[EpochFit], limit: Candidate | None, decay: np.ndarray
 ) -> tuple[list[EpochFit], Tally]:
     """The rows, and the paths' tally under them. No path is followed beyond where `limit` would stop it."""
     (stops, last_time), paid = training.whole if limit is None else training.under_rule(limit)[0], None
@@ -41,7 +41,7 @@ def regress(
         values = np.array([prior.values for prior in priors[span.first : span.end + 1]])[: training.room]
         if not isinstance(training.driver, NumpyDriver):
             values = rounded(extended(values, training.room, *placed.rule.table.shape[1:]))
-        fitting = Fitting(placed, span, values, np.int32(knots), np.float32(decay))
+        fitting = Fitting(placed, span, values, np.int32(knots), rounded(extended(decay, len(placed.rule.times))))
         arrays = training.window(span), stops, paid, training.labels
         (stops, paid, decisions), (found, sums) = training.driver.apply(backwards, fitting, arrays)
         found = EpochFit(*(x[..., :knots] if x.ndim == 3 else x for x in found))
@@ -50,13 +50,13 @@ def regress(
     return _smoothed([_shared_among_rivals(row, count) for row in rows]), Tally(sums, (decisions,))
 
 
-def with_rows(rule: Boundary, rows: list[EpochFit], decay: float) -> Boundary:
+def with_rows(rule: Boundary, rows: list[EpochFit], decay: np.ndarray) -> Boundary:
     columns = EpochFit(*map(np.array, zip(*(row[:4] for row in rows), strict=True)))
     table, slopes = as_table(columns, loss_saved(rule.times, decay)[:, None])
     return rounded(replace(rule, table=table, slopes=slopes))
 
 
-def without_islands(rule: Boundary, rows: list[EpochFit], is_design_known: bool, decay: float) -> list[EpochFit]:
+def without_islands(rule: Boundary, rows: list[EpochFit], is_design_known: bool, decay: np.ndarray) -> list[EpochFit]:
     """What stopping saves must not grow with e, so that in each cell the rule stops below one level of it.
 
     On a known design s moves with e, and the fit may give either the credit, so the term in s counts too. On any other,

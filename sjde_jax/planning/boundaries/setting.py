@@ -44,8 +44,6 @@ _LEAST_FRESH, _MOST_FRESH = 2, 8  # times the training trials
 _CONTROL_TRAINING = 3  # times the usual trials, since what early stops add to a fixed sample's errors is rare
 _FRESH_WORK = 2**32  # floats over all steps of the fresh paths
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
-_DECAY_PATHS, _DECAY_DRAWS = 128, 1 / 16  # of a random design, and as a share of a search's draws
-_LEAST_DECAY = 0.05  # so that a higher price on a loss always makes a rule go on for longer
 MOST_FRESH_TRIALS = _TRAINING_PATHS // 2 * _CONTROL_TRAINING * _MOST_FRESH
 
 
@@ -70,7 +68,6 @@ class Setting:
     horizon: float  # from this time on every boundary stops, so that no work grows with a max_time that is not needed
     has_control: bool = False
     doubts_posteriors: bool = False  # although they are exact, since counting has contradicted them
-    decay: float = 1.0  # the power of 1 / t as which a loss falls
     earliest: int = 1  # at which the readings can have determined all that a stop needs
     # A menu's policy may follow the weights. This then gives a schedule's successor for some weights, or the very same
     # schedule if its prices are within a relative tolerance of them.
@@ -102,6 +99,18 @@ class Setting:
     @functools.cached_property
     def times(self) -> np.ndarray:
         return epoch_times(self.schedule, self.typical, self.fineness, self.earliest)
+
+    @property
+    def losses_level_off(self) -> bool:
+        return traits_of(self.problem.model).x_moves and not self.problem.search.bounds.are("error").all()
+
+    @functools.cached_property
+    def decay(self) -> np.ndarray:
+        """At each epoch, the power of 1 / t as which a loss falls."""
+        if not self.losses_level_off:
+            return np.ones(len(self.times))
+        times, powers = self.problem.decay_of_losses
+        return np.interp(np.log(self.times), np.log(times), powers)
 
     @functools.cached_property
     def _usual_weights(self) -> Weights:
@@ -228,18 +237,4 @@ def setting_of(problem: PlanningProblem) -> Setting:
     """For a known or a random design, whose fixed sample sets the scales."""
     (typical, optimum), earliest = problem.guess, earliest_stop(problem.typical_design, problem.model)
     fineness, shares = FINENESS if problem.has_cheap_draws else _COSTLY_FINENESS, multipliers(optimum.theta)
-    sizes = typical, shares, fineness, FIRST_HORIZON * typical
-    return Setting(problem, problem.schedule, *sizes, decay=_decay_of_losses(problem), earliest=earliest)
-
-
-def _decay_of_losses(problem: PlanningProblem) -> float:
-    """Where x moves they level off, so it is measured over the second half of the typical time."""
-    (typical, optimum), bounds = problem.guess, problem.search.bounds
-    if not traits_of(problem.model).x_moves or bounds.are("error").all():
-        return 1.0
-    times = max(typical // 2, 1), min(max(typical, 2), problem.design.max_time)
-    samples = (problem.fixed_sample(time, _DECAY_PATHS) for time in times)
-    early, late = (one.check(optimum.weights, _DECAY_DRAWS, whole=True).cost.mse_if_correct for one in samples)
-    prices = np.asarray(optimum.weights.b).diagonal()
-    decay = np.log(np.nansum(prices * early) / np.nansum(prices * late)) / np.log(times[1] / times[0])
-    return float(np.clip(np.nan_to_num(decay), _LEAST_DECAY, 1))
+    return Setting(problem, problem.schedule, typical, shares, fineness, FIRST_HORIZON * typical, earliest=earliest)

@@ -14,7 +14,7 @@ def loss_saved(times: Array, decay: Scalar) -> np.ndarray:
     return decay * (1 - times / np.r_[times[1:], times[-1]])
 
 
-def shifted(rule: Boundary, old: Weights, new: Weights, decay: float = 1.0) -> Boundary:
+def shifted(rule: Boundary, old: Weights, new: Weights, decay: Scalar = 1.0) -> Boundary:
     """The prices of errors move the boundary by themselves. Those of losses change its slopes in their risk s."""
     count, cells = len(new.a), rule.table.shape[1]
     kept = np.where(new.b.diagonal() > 0, old.b.diagonal() / new.b.diagonal(), 1)  # the share of s that the fit knew of
