@@ -41,6 +41,12 @@ from .models.general.priors import PointMass as PointMass
 from .models.posteriors import Posterior as Posterior
 from .models.recursive import RecursiveModel as RecursiveModel
 from .models.unknown_noise.model import UnknownNoise as UnknownNoise
+from .monitoring.measuring import MonitorStudy as MonitorStudy
+from .monitoring.monitors import Alarms as Alarms
+from .monitoring.monitors import Monitor as Monitor
+from .monitoring.monitors import QuietCheck as QuietCheck
+from .monitoring.tuning import monitor as monitor
+from .monitoring.watching import Alarm as Alarm
 from .planning.boundaries.prices import Prices as Prices
 from .planning.differentiating import Gradient as Gradient
 from .planning.operating_curve import OperatingCurve as OperatingCurve

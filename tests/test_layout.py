@@ -18,6 +18,7 @@ ORDER = [
     "cost",
     "sequential",
     "planning",
+    "monitoring",
     "recordings",
     "applications",
     "io",

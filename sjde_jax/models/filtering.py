@@ -8,7 +8,8 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax._core.arrays import select
+from sjde_jax._core.types import Array, Gains, PyTree, Scalar, Seed
 from sjde_jax.models.definition import Definition
 from sjde_jax.models.posteriors import Evidence, Pinned
 
@@ -99,6 +100,13 @@ class Simulator(Protocol):
 def simulator_of(model: Definition, filter: Filter, H: Gains, most_steps: int) -> Simulator:
     """Of the model's own data. `H` is an example of one step's, and `most_steps` may be read at once."""
     raise NotImplementedError
+
+
+def with_new_truth(hidden: PyTree, new: PyTree, time: Scalar, where: Array | bool) -> PyTree:
+    """A simulator's hidden part, with the x and the hypothesis of another after `time` steps. Its noise goes on."""
+    own = {name: getattr(new, name) for name in ("x", "signal", "hypothesis") if hasattr(new, name)}
+    own |= {"drawn_at": time} if hasattr(new, "drawn_at") else {}
+    return hidden._replace(**select(where, own, {name: getattr(hidden, name) for name in own}))
 
 
 class Predictor(Simulator, Protocol):

@@ -11,7 +11,7 @@ from sjde_jax._core.closures import values_of
 from sjde_jax._core.derivatives import traced_leaves, without_derivatives
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import ArrayLike, DesignLike, Key
+from sjde_jax._core.types import ArrayLike, DesignLike, Gains, Key
 from sjde_jax.cost.draws import default_draws, for_paths
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.loss import loss_of
@@ -224,18 +224,22 @@ def _with_mmse_limits(solution: Solution, problem: PlanningProblem) -> Rule | No
     return replace(rule, schedule=rule.schedule._replace(mmse_limits=limits))
 
 
+def kept_design(model: Model, checked: Design, given: DesignLike) -> tuple[Gains, DesignLike]:
+    """The known H or the function, whichever a result keeps. H is not rounded, or it would misread a large x."""
+    shapes = shapes_of(model)
+    if isinstance(checked, MenuDesign):
+        return None, None
+    if callable(given) and (isinstance(checked, RandomDesign) or not shapes.H_ndim or shapes.rewrites_H):
+        return None, given
+    if shapes.rewrites_H:  # it needs the design as it was given
+        return to_host(checks.as_numbers("design", given, allow_complex=True)), None
+    return to_host(checked.Hs if isinstance(checked, StackedDesign) else checked.example), None
+
+
 def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -> Plan:
     """`design` is as the user gave it."""
     model, paths, time_weights = problem.model, problem.design, problem.time_weights
-    kept, H = None, paths.Hs if isinstance(paths, StackedDesign) else paths.example
-    if isinstance(paths, MenuDesign):
-        H = None
-    elif callable(design) and (
-        isinstance(paths, RandomDesign) or not shapes_of(model).H_ndim or shapes_of(model).rewrites_H
-    ):
-        kept, H = design, None
-    elif shapes_of(model).rewrites_H:  # it needs the design as it was given
-        H = checks.as_numbers("design", design, allow_complex=True)
+    H, function = kept_design(model, paths, design)
     return Plan(
         **vars(replace(solution.tuned, weights=to_device(solution.tuned.weights))),
         alpha=float(solution.alpha),
@@ -250,8 +254,8 @@ def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -
         time_weights=time_weights,
         model=model,
         rule=to_device(_with_mmse_limits(solution, problem)),
-        _H=to_host(H),  # rounded, it would misread a large x
-        _function=kept,
+        _H=H,
+        _function=function,
         _seed=problem.search.evaluator.fresh_seed(),
         mean_cost=solution.mean_cost[0] if solution.mean_cost else None,
         mean_cost_stderr=solution.mean_cost[1] if solution.mean_cost else None,

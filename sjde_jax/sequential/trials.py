@@ -61,10 +61,12 @@ class Simulation:
         repeats: int = 1,
         always_pools: bool = False,
         most_trials: int | None = None,
+        data: tuple[Simulator, int] | None = None,
     ) -> None:
         """`times` are those at which the rule must be asked, up to max_time. A small job may run in NumPy.
 
-        Rollouts of up to `most_trials` share one size of pool. By default each gets the size that suits it.
+        Rollouts of up to `most_trials` share one size of pool. By default each gets the size that suits it. `data` is
+        a simulator of the caller's own, with its number of truths.
         """
         model, is_random = procedure.model, isinstance(design, RandomDesign)
         traits, true_design = traits_of(model), truth.design if truth else design
@@ -72,7 +74,8 @@ class Simulation:
         gap = int(np.diff(times, prepend=0).max()) if traits.keeps_steps or not is_random or always_pools else 1
         examples, room = (design.example, true_design.example), ceil_power_of_two(max(gap, 2 - is_random))
         room = 1 if is_menu(design, procedure) else room
-        simulator = _simulator(procedure, design, truth, room)
+        count = len(truth.truths.hypotheses) if truth and truth.truths else model.num_hypotheses
+        simulator, count = data or (_simulator(procedure, design, truth, room), count)
         if not simulator.pools_steps:
             times, room = np.arange(1, times[-1] + 1), 1
         self.times = times  # at which the rule is asked
@@ -87,7 +90,6 @@ class Simulation:
         )
         horizon = own_designs[0].max_time if is_random else 0
         is_windowed = room == 1 and not is_numpy and window_for(horizon) < horizon
-        count = len(truth.truths.hypotheses) if truth and truth.truths else model.num_hypotheses
         scenario = Simulated(
             simulator=simulator,
             designs=own_designs,

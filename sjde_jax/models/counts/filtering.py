@@ -13,7 +13,7 @@ from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.quantile import to_normal
 from sjde_jax._core.seeds import fold, normals, stratified
-from sjde_jax._core.summing import Total
+from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import total_deviance
@@ -34,6 +34,7 @@ class Counted(NamedTuple):
 
     total: Array
     has_outlier: Array | None
+    lost: Array | None = None  # by rounding the total, in a long run
 
 
 class Added(NamedTuple):
@@ -49,10 +50,11 @@ class CountFilter:
 
     model: CountParameters
     on_real_data: bool = static()
+    is_compensated: bool = static()
 
     @classmethod
     def of(cls, model: CountParameters, max_time: int = 1, *, on_real_data: bool = False, **_: bool) -> "CountFilter":
-        return cls(model, on_real_data)
+        return cls(model, on_real_data, max_time > LONG_RUN)
 
     @property
     def origin(self) -> Array:
@@ -65,7 +67,8 @@ class CountFilter:
     def start(self, H: Gains) -> FilterState:
         xp = namespace(self)
         zero = xp.zeros(1, self.model.means.dtype)
-        return FilterState(Total(zero, zero), Counted(zero, xp.zeros(1, bool) if self.on_real_data else None))
+        has_outlier = xp.zeros(1, bool) if self.on_real_data else None
+        return FilterState(Total(zero, zero), Counted(zero, has_outlier, zero if self.is_compensated else None))
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> Array:
         xp = namespace(Hs, observed, count)
@@ -90,13 +93,13 @@ class CountFilter:
         return of_design.plus(gains), Added(of_design.value, gains)
 
     def update(self, factors: Added, of_readings: Counted, reading: Array) -> Counted:
-        total, has_outlier = of_readings.total + reading, of_readings.has_outlier
+        (total, lost), has_outlier = Total(of_readings.total, of_readings.lost).plus(reading), of_readings.has_outlier
         if has_outlier is not None:
             rates = self.model._moments(total, factors.before + factors.exposure).means[:, 0]
             outcomes = self.model._outcomes(reading, factors.exposure, rates)
             misfits = total_deviance(outcomes, factors.exposure)
             has_outlier = has_outlier | (misfits.min(0) > _OUTLIER_DEVIANCE)
-        return Counted(total, has_outlier)
+        return Counted(total, has_outlier, lost)
 
     def evidence(self, state: FilterState) -> Evidence:
         sums = Sums(state.of_readings.total, state.of_design.value, self.origin)

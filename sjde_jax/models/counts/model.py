@@ -11,6 +11,7 @@ from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.filtering import CountFilter, CountScore, CountSimulator
 from sjde_jax.models.counts.forecast import CountForecaster
 from sjde_jax.models.counts.parameters import CountParameters
+from sjde_jax.models.counts.predictive import CountPredictive
 from sjde_jax.models.counts.shapes import CountShapes
 from sjde_jax.models.counts.sources import CountSum, RevealedSource
 from sjde_jax.models.counts.statistics import CountLaw, CountSummariser
@@ -18,6 +19,7 @@ from sjde_jax.models.filtering import filter_of, simulator_of
 from sjde_jax.models.forecast import forecaster_of
 from sjde_jax.models.information import limit_of, sample_law_of
 from sjde_jax.models.loss import Loss, loss_of
+from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.sampling import Sampler, sampler_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
@@ -123,5 +125,6 @@ simulator_of.register(CountModel, lambda model, filter, H, most_steps: CountSimu
 sample_law_of.register(CountModel, CountLaw)
 limit_of.register(CountModel, lambda model: lambda information: RevealedSource(model))
 sum_law_of.register(CountModel, lambda model: CountSum(model._normalised))
+predictive_of.register(CountModel, CountPredictive)
 score_of.register(CountModel, lambda model: CountScore(model._normalised))
 forecaster_of.register(CountModel, CountForecaster.of)

@@ -46,6 +46,16 @@ def first_uncertainty(system: System, readings: int, is_compensated: bool, has_c
     )
 
 
+def with_noise_of(first: Uncertainty, other: Uncertainty, size: int) -> Uncertainty:
+    """x as in the first, and the noise as the other has it under H0. Rows from `size` on are the noise's."""
+    if len(first.roots.value) == size:
+        return first
+    is_noise = trailing(np.arange(len(first.roots.value)) >= size, 1)
+    return first._replace(
+        roots=_gathered(Total(joined([first.roots.value, is_noise * other.roots.value[:, :1]], -5), None))
+    )
+
+
 def after_a_step(
     system: System, step: SystemStep, observed: Array, before: Uncertainty
 ) -> tuple[Uncertainty, KalmanFactors]:

@@ -56,7 +56,7 @@ class DynamicSampler(Sampler):
 
     def step(self, key: Key, time: Scalar, hypothesis: Index, x: Array, H: Gains, memory: Array) -> PyTree:
         gaussian, system = self.model.gaussian_model, System.of(self.model)
-        step, centred = system.at(*with_paths_axis((jnp.asarray(time), H))), x - gaussian._origin
+        step, centred = system.at(*with_paths_axis((jnp.asarray(time), jnp.asarray(time) > 0, H))), x - gaussian._origin
         units = jax.random.normal(key, (_num_units(system, step), 1), gaussian.means.dtype)
         moved, y, memory = _moved(system, step, *with_paths_axis((jnp.asarray(hypothesis), centred, memory)), units)
         baseline = gaussian._read(gaussian._gains(H), gaussian._signal_origin[:, None])
@@ -71,6 +71,7 @@ class DynamicHidden(NamedTuple):
     past: Array  # of the noise
     hypothesis: Array
     seeds: Array
+    drawn_at: Array  # the steps before x was drawn
 
 
 @pytree
@@ -87,7 +88,9 @@ class DynamicSimulator:
     def draw(self, seeds: Seed, strata: Strata, H: Gains) -> DynamicHidden:
         xp, (x, _, seeds) = namespace(self, seeds), self.first.draw(seeds, strata, H)
         hypotheses = xp.broadcast_to(np.arange(x.shape[1], dtype=np.int32)[:, None], x.shape[1:])
-        return DynamicHidden(x, xp.zeros((*self.no_noise.shape, *x.shape[1:]), x.dtype), hypotheses, seeds)
+        return DynamicHidden(
+            x, xp.zeros((*self.no_noise.shape, *x.shape[1:]), x.dtype), hypotheses, seeds, 0 * hypotheses
+        )
 
     def gains(self, Hs: Gains, count: Array) -> GivenStep:
         return GivenStep(Hs, None)
@@ -96,7 +99,7 @@ class DynamicSimulator:
         self, hidden: DynamicHidden, gains: GivenStep, Hs: tuple[Gains, Gains], start: Array, count: Array
     ) -> tuple[DynamicHidden, Array]:
         system = self.filter.system
-        step = system.at(start[None], None if gains.Hs is None else gains.Hs[0])
+        step = system.at(start[None], start > hidden.drawn_at, None if gains.Hs is None else gains.Hs[0])
         units = normals(hidden.seeds, start, _num_units(system, step), self.filter.model.is_complex)
         x, y, past = map(computed_once, _moved(system, step, hidden.hypothesis, hidden.x, hidden.past, units))
         return hidden._replace(x=x, past=past), y

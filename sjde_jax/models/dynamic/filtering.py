@@ -12,14 +12,14 @@ from sjde_jax._core.hypotheses import largest
 from sjde_jax._core.linalg import computed_once, diagonal, squared_norm
 from sjde_jax._core.paths import only_path, product, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.summing import Total
+from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.dynamic.covariances import KalmanFactors, Uncertainty, after_a_step, first_uncertainty
 from sjde_jax.models.dynamic.parameters import DynamicParameters
 from sjde_jax.models.dynamic.steps import StepsWithGaps
 from sjde_jax.models.dynamic.system import System, SystemStep
 from sjde_jax.models.filtering import FilterState
-from sjde_jax.models.gaussian.kalman import LONG_RUN, KalmanFilter, kalman_filter, outlier_limit
+from sjde_jax.models.gaussian.kalman import KalmanFilter, kalman_filter, outlier_limit
 from sjde_jax.models.posteriors import Evidence, Moments, Pinned
 from sjde_jax.models.steps import capacity_for
 
@@ -30,7 +30,8 @@ class GivenStep(NamedTuple):
 
 
 class DesignPart(NamedTuple):
-    time: Array
+    time: Array  # up to the order of the noise, beyond which all steps are alike
+    moves: Array  # x does not before its first reading
     uncertainty: Uncertainty
     steps: Any  # `StepsWithGaps`, if the cost may be asked for
 
@@ -108,7 +109,8 @@ class DynamicFilter:
         )
         has_outlier = xp.zeros(1, bool) if self.on_real_data else None
         return FilterState(
-            DesignPart(xp.zeros(1, np.int32), uncertainty, steps), ReadingsPart(means, misfit, has_outlier)
+            DesignPart(xp.zeros(1, np.int32), xp.zeros(1, bool), uncertainty, steps),
+            ReadingsPart(means, misfit, has_outlier),
         )
 
     def resumed(self, stats: Any) -> FilterState:
@@ -133,7 +135,8 @@ class DynamicFilter:
 
     def prepare(self, of_design: DesignPart, gains: GivenStep, for_many: bool) -> tuple[DesignPart, StepFactors]:
         system, H = self.system, None if gains.Hs is None else gains.Hs[0]
-        step, (time, uncertainty, steps) = system.at(of_design.time, H), of_design
+        time, moves, uncertainty, steps = of_design
+        step = system.at(time, moves, H)
         blocks, rows = system.prior_means.shape[1], step.rows.shape[2]
         if len(uncertainty.roots.value) != system.size + system.order * rows:
             if not is_concrete(time) or time.any():
@@ -144,7 +147,8 @@ class DynamicFilter:
             uncertainty = self.start(only_path(H)).of_design.uncertainty
         observed = np.ones((blocks * rows, 1), bool) if gains.observed is None else gains.observed[0]
         uncertainty, kalman = after_a_step(system, step, observed.reshape(blocks, rows, -1).swapaxes(0, 1), uncertainty)
-        return DesignPart(time + 1, uncertainty, steps and steps.with_step(H, observed)), StepFactors(step, kalman)
+        time, steps = namespace(time).minimum(time + 1, system.order), steps and steps.with_step(H, observed)
+        return DesignPart(time, moves | True, uncertainty, steps), StepFactors(step, kalman)
 
     def _predicted(self, factors: StepFactors, means: Total) -> tuple[Array, Total]:
         """The reading [J, B, m, P], and the state."""

@@ -10,12 +10,14 @@ from sjde_jax.models.dynamic.drawing import DynamicSampler, DynamicSimulator
 from sjde_jax.models.dynamic.filtering import DynamicFilter
 from sjde_jax.models.dynamic.information import DynamicLaw
 from sjde_jax.models.dynamic.parameters import DynamicParameters
+from sjde_jax.models.dynamic.predictive import DynamicPredictive
 from sjde_jax.models.dynamic.score import DynamicScore
 from sjde_jax.models.dynamic.statistics import DynamicSummariser
 from sjde_jax.models.filtering import filter_of, simulator_of
 from sjde_jax.models.forecast import Forecaster, forecaster_of
 from sjde_jax.models.information import limit_of, sample_law_of
 from sjde_jax.models.loss import loss_of
+from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.sampling import sampler_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
@@ -109,4 +111,5 @@ sampler_of.register(DynamicParameters, DynamicSampler)
 simulator_of.register(DynamicParameters, DynamicSimulator.of)
 sample_law_of.register(DynamicParameters, DynamicLaw)
 limit_of.register(DynamicParameters, lambda model: DynamicLaw(model).limit)
+predictive_of.register(DynamicParameters, DynamicPredictive)
 score_of.register(DynamicParameters, cast(Any, DynamicScore))

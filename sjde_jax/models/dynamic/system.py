@@ -47,7 +47,7 @@ class SystemStep(NamedTuple):
     centres: Array
     ar: Array  # [J or 1, 1, 1, p, P]
     noise_roots: Array  # of e_t
-    moves: Array  # [P]; x does not before the first step
+    moves: Array  # [P]; x does not before its first reading
 
 
 @pytree
@@ -82,7 +82,7 @@ class System:
     def size(self) -> int:
         return self.prior_means.shape[-2]
 
-    def at(self, time: Array, H: Gains) -> SystemStep:
+    def at(self, time: Array, moves: Array, H: Gains) -> SystemStep:
         """The step that follows `time` [P] others. H has the paths last."""
         xp, blocks, real = namespace(self, time, H), self.prior_means.shape[1], self.predictors.variances.dtype
         centres: Any = np.zeros((1, 1, 1, 1), real)
@@ -97,7 +97,7 @@ class System:
             roots = xp.sqrt(self.noise_var).reshape(1, 1, -1, 1, 1)
         else:
             roots = columns_of(noise.lower_root(self.noise_var, rows.shape[2])[None, None])
-        return SystemStep(rows, centres, ar[:, None, None], roots * xp.sqrt(variances)[:, None, None], time > 0)
+        return SystemStep(rows, centres, ar[:, None, None], roots * xp.sqrt(variances)[:, None, None], moves)
 
     def predicted(self, step: SystemStep, state: Array, shifts: Any = 0) -> tuple[Array, Array, Array]:
         """x_t and w_t but for the step's fresh noise, and the earlier w. `shifts` are added to an x that moves."""

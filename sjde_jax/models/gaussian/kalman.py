@@ -22,7 +22,7 @@ from sjde_jax._core.linalg import (
 )
 from sjde_jax._core.paths import inner, product
 from sjde_jax._core.pytree import pytree, static
-from sjde_jax._core.summing import Total
+from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.gaussian.parameters import GaussianParameters
@@ -36,7 +36,6 @@ from sjde_jax.models.sums import Sums
 _OUTLIER_DEVIATIONS, _OUTLIER_LENGTHS = 16, 4
 _ROUNDINGS = 4  # on the way from a reading to its innovation
 _UNOBSERVED_ROUNDINGS = 100  # a direction whose variance has fallen by less than this was never observed
-LONG_RUN = 2**12  # steps; beyond them, float32 sums need their rounding kept
 _PROBES = 3
 PROBE_FLOOR = 0.05  # keeps a probe's strength clear of zero, where rounding alone would change it by a large factor
 

@@ -13,12 +13,14 @@ from sjde_jax.models.gaussian.forecast import GaussianForecaster
 from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.kalman import kalman_filter
 from sjde_jax.models.gaussian.parameters import GaussianParameters
+from sjde_jax.models.gaussian.predictive import GaussianPredictive
 from sjde_jax.models.gaussian.scalar import GaussianSum
 from sjde_jax.models.gaussian.score import GaussianScore
 from sjde_jax.models.gaussian.simulator import GaussianSimulator
 from sjde_jax.models.gaussian.summariser import GaussianSummariser
 from sjde_jax.models.information import limit_of, sample_law_of
 from sjde_jax.models.loss import Loss, loss_of
+from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.sampling import Sampler, sampler_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.statistics import summariser_of
@@ -70,5 +72,6 @@ sampler_of.register(GaussianModel, _GaussianSampler)
 simulator_of.register(GaussianModel, lambda model, filter, H, most_steps: GaussianSimulator.of(filter, most_steps > 1))
 limit_of.register(GaussianModel, lambda model: _law(model).limit)
 sum_law_of.register(GaussianModel, lambda model: GaussianSum(model) if model._is_scalar else None)
+predictive_of.register(GaussianModel, GaussianPredictive)
 score_of.register(GaussianModel, GaussianScore)
 forecaster_of.register(GaussianModel, GaussianForecaster.of)

@@ -25,6 +25,7 @@ from sjde_jax.models.general.nodes import MOST_PARAMETERS
 from sjde_jax.models.general.observation import Observation, additive_noise
 from sjde_jax.models.general.parameters import GeneralParameters
 from sjde_jax.models.general.parts import GeneralLaw, GeneralLimit, GeneralSampler, GeneralShapes
+from sjde_jax.models.general.predictive import NodePredictive
 from sjde_jax.models.general.priors import Prior
 from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS, PriorGrids
 from sjde_jax.models.general.resolution import least_resolutions
@@ -32,6 +33,7 @@ from sjde_jax.models.general.score import GeneralScore
 from sjde_jax.models.history import HistoryFilter
 from sjde_jax.models.information import Information, limit_of, sample_law_of
 from sjde_jax.models.loss import Loss, as_fixed_estimates, loss_of, squared_error
+from sjde_jax.models.predictive import Predictive, predictive_of
 from sjde_jax.models.sampling import sampler_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
@@ -231,6 +233,11 @@ def _forecaster(model: GeneralModel, options: np.ndarray) -> Forecaster:
     if not model._has_fixed_nodes:
         raise InputError(NO_FORECAST)
     return NodeForecaster.of(model, options)
+
+
+@predictive_of.register(GeneralModel)
+def _predictive(model: GeneralModel) -> Predictive:
+    return NodePredictive(model) if traits_of(model).has_exact_posteriors else predictive_of.dispatch(object)(model)
 
 
 shapes_of.register(GeneralModel, GeneralShapes)

@@ -9,10 +9,10 @@ from sjde_jax._core.compiling import portable
 from sjde_jax._core.linalg import abs_squared, safe_divide, squared_norm
 from sjde_jax._core.paths import inner, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.summing import LONG_RUN
 from sjde_jax._core.types import Array, Gains, Scalar
 from sjde_jax.models.filtering import FilterState
 from sjde_jax.models.gaussian.kalman import (
-    LONG_RUN,
     PROBE_FLOOR,
     KalmanFilter,
     generic_directions,

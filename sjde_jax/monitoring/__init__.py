@@ -1,0 +1,1 @@
+"""Monitors for a change at an unknown time."""
