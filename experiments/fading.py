@@ -38,7 +38,7 @@ def main() -> None:
         ):
             x, values, stderrs = np.array([[row[k] for k in ("transition", field, f"{field}_stderr")] for row in own]).T
             ax.errorbar(x, values, 2 * stderrs, marker="o", markersize=3, capsize=2, label=name)
-            ax.set(xlabel="transition", ylabel=heading, xticks=TRANSITIONS)
+            ax.set(xlabel="transition", ylabel=heading)
     for ax, bound in zip(axes, (TARGETS.error[1], TARGETS.mse[1]), strict=False):
         ax.axhline(bound, color="0.5", linestyle=":", label="target")
     axes[1].legend()

@@ -15,6 +15,7 @@ from sjde_jax.cost.tilts import can_tilt
 from sjde_jax.models.forecast import forecaster_of
 from sjde_jax.models.information import source_of
 from sjde_jax.models.posteriors import Countable
+from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.sums import sum_law_of
@@ -116,6 +117,7 @@ ROWS = {
     "`LinearGaussian`, `IndependentGaussian`": [sj.LinearGaussian(np.eye(2), 1), sj.IndependentGaussian(np.eye(2), 1)],
     "`MultiMatrixGaussian`": [sj.MultiMatrixGaussian([[[1]], [[2]]], [1, 1], 1)],
     "`UnknownNoise`": [sj.UnknownNoise(POINTS)],
+    "`Drifting`, `CorrelatedNoise`": [sj.Drifting(sj.LinearGaussian([0, 1], 1), 0.9), sj.CorrelatedNoise(POINTS, 0.5)],
     "`GeneralModel`, by quadrature": [at_resolution(general_pair(), 0)],
     "`GeneralModel`, sampled": [general_pair(num_particles=16)],
     "a subclass of `Model` or `RecursiveModel`": [Own(), OwnFilter()],
@@ -142,6 +144,7 @@ def features_of(model):
             lambda: forecaster_of(to_host(model), as_design(sj.Menu([1 if H is None else H]), model, 4).options)
         ),
         traits_of(model).has_exact_posteriors,
+        is_accepted(lambda: predictive_of(model)),
     ]
     return [*("yes" if answer else "no" for answer in answers), "JAX" if model.__needs_jax__ else "either"]
 

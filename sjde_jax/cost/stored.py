@@ -53,7 +53,7 @@ class StoredDraws:
         self._mesh, self._warns, traits = sampling.mesh, warns, traits_of(source.model)
         one = replace(source, steps=take(source.steps, 0)) if num_paths else source
         self._count = len(self._seeds) * source.num_hypotheses * self._size
-        work = self._count * float(np.max(source.steps.count)) * one.floats_at_once
+        work = self._count * one.floats_at_once * (float(np.max(source.steps.count)) if source.steps else 1)
         self._is_numpy = not source.model.__needs_jax__ and may_stay_on_host(self._mesh) and work < _NUMPY_WORK
         devices = self._mesh.size if self._mesh else 1
         self._width = count_within(block_floats(), one.floats_at_once, _MOST_WIDTH) * devices

@@ -40,8 +40,8 @@ _ROUGH, _FRESH = range(2)  # the seed's branches
 _MEMORY = 256  # steps, for which a start is followed by default
 _FIRST_MULTIPLIER = 0.6  # the overshoot makes a figure about this share of its level
 _FREE_ERROR = 1e-6  # the weight of an error that has no bound, so that the likeliest change is still the one decided
-_TOLERANCE, _ROUGH_STEPS = 0.02, 16
-_LEAST_PATHS, _ROUGH_PATHS, _MOST_PATHS = 2**11, 2**12, 2**18
+_TOLERANCE, _ROUGH_STEPS = 0.002, 16  # rough steps are cheap, so they also let the multipliers of slack bounds fall
+_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE, _MOST_PATHS = 2**12, 2**10, 2**18
 _WORK = 2**33  # floats over all steps of the fresh paths, which two cores take a few seconds for
 _DELAY_FOR_MARGINS = 0.005  # fresh paths are added until the margins cost about this share of the delay
 _ERRORS_PER_DELAY = 6  # about the log odds at an alarm, so that a 6% smaller error costs 1% of the delay
@@ -185,11 +185,14 @@ class _MonitorSearch:
     @quietly()
     def solved(self, seed: Seed, paths: int | None) -> tuple[_MonitorTrial, str, str]:
         """With the outcome and the reason."""
-        method, few = Broyden(-np.eye(len(self._bounds))), _ROUGH_PATHS
+        method = Broyden(-np.eye(len(self._bounds)))
+        few = max(_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE * (len(self._procedure(self._first)[0].a) - 1))
 
         def rough(theta: np.ndarray) -> Step:
             trial = self._tried(theta, fold(seed, _ROUGH), few)
-            return simulated_step(theta, trial.certificate.ratios, trial, trial.certificate.stderrs.clip(0, 0.05))
+            # Among many bounds some are far off by chance, and their multipliers must not follow that.
+            jitter = self._critical * trial.certificate.stderrs.clip(0, 0.1)
+            return simulated_step(theta, trial.certificate.ratios, trial, jitter)
 
         def until_mostly_missed(evaluate: Any, start: np.ndarray) -> Any:
             for step in method(evaluate, start):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import is_concrete, to_device, to_host
+from sjde_jax._core.arrays import is_concrete, take, to_device, to_host
 from sjde_jax._core.derivatives import differentiated_as
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
@@ -101,7 +101,9 @@ def run_rule(
     ys: ArrayLike,
     Hs: ArrayLike | None,
     choices: ArrayLike | None = None,
+    true_steps: int | None = None,
 ) -> RunResult:
+    """After the `true_steps`, Hs is only filled in."""
     check_problem(model, weights)
     ys, policy = with_columns(ys, channels_of(model)), as_policy(rule, choices)
     ys, Hs = _on_a_menu(model, policy, ys, Hs, choices) if policy else shapes_of(model).as_series(ys, Hs)
@@ -112,7 +114,7 @@ def run_rule(
         summariser_of(model).review(summariser_of(model).of_record(ys, Hs, int(result.time)))
         warn_of(result, trusts_weights(rule))
         if not policy and is_concrete(model, ys, Hs):
-            warn_unless_white(model, ys, Hs)
+            warn_unless_white(model, *take((ys, Hs), slice(true_steps)))
     return result
 
 

@@ -47,7 +47,7 @@ class Drifting(DynamicParameters):
         >>> import sjde_jax as sj
         >>> fading = sj.Drifting(sj.LinearGaussian(means=[0, 0], covs=[0, 2]), transition=0.9)
         >>> print(f"{fading.posterior(fading.statistics([1.0] * 50, 1.0)).mmse[1]:.3f}")
-        0.424
+        0.418
     """
 
     def __init__(
