@@ -23,6 +23,7 @@ from .io.data import read_data as read_data
 from .io.plain import write_csv as write_csv
 from .io.problem import Problem as Problem
 from .io.problem import read_problem as read_problem
+from .io.saved import load_monitor as load_monitor
 from .io.saved import load_table as load_table
 from .io.saved import load_tuned as load_tuned
 from .io.saved import save as save

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from sjde_jax.cost.curve import DetectionCurve
     from sjde_jax.cost.operating_point import Cost, OperatingPoint
     from sjde_jax.io.studies import Sweep
+    from sjde_jax.monitoring.measuring import MonitorStudy
+    from sjde_jax.monitoring.monitors import Alarms
     from sjde_jax.planning.operating_curve import OperatingCurve
     from sjde_jax.planning.plans import Plan
     from sjde_jax.sequential.study import Study
@@ -23,8 +25,10 @@ __all__ = [
     "choices_over_time",
     "cost_against_time",
     "decision_matrix",
+    "delay_against_run_length",
     "detection_errors",
     "operating_curve",
+    "statistic_with_alarms",
     "stopping_boundary",
     "stopping_time_against_alpha",
     "time_distribution",
@@ -368,4 +372,47 @@ def stopping_boundary(
         xlim=(0, times[-1] + 0.5),
     )
     ax.legend(loc="upper right")
+    return ax
+
+
+def statistic_with_alarms(result: "Alarms", *, ax: Axes | None = None) -> Axes:
+    """The result of `monitor.alarms`. Each alarm is joined to the step at which its change likeliest began.
+
+    Examples:
+        >>> import jax, numpy as np, sjde_jax as sj
+        >>> monitor = sj.monitor(jax.random.key(0), sj.LinearGaussian([0, 1], covs=0), 500, 1.0)
+        >>> print(sj.plots.statistic_with_alarms(monitor.alarms(np.r_[np.zeros(50), np.ones(20)])).get_xlabel())
+        time t
+    """
+    ax, (alarms, statistic, threshold) = _axes(ax), result
+    # Far below or above the threshold a value says no more, and it would flatten all the others.
+    shown = statistic.clip(min(threshold, 0) - 20, threshold + 50)
+    ax.plot(np.arange(1, len(shown) + 1), shown, linewidth=0.8, label="statistic")
+    ax.axhline(threshold, color="0.4", linestyle="--", label="threshold")
+    heights = shown[alarms.time - 1]
+    ax.hlines(heights, alarms.change_time, alarms.time, color="C3", label="since the change")
+    ax.plot(alarms.time, heights, "o", color="C3", markersize=4, label="alarm")
+    ax.set(xlabel="time t", ylabel="log evidence for a change")
+    ax.legend()
+    return ax
+
+
+def delay_against_run_length(
+    monitors: "Sequence[MonitorStudy]", label: str = "monitor", *, ax: Axes | None = None
+) -> Axes:
+    """One point for each monitor, or study of one. Call it again on the same Axes to compare models.
+
+    Examples:
+        >>> import jax, sjde_jax as sj
+        >>> model = sj.LinearGaussian([0, 1], covs=0)
+        >>> monitors = [sj.monitor(jax.random.key(0), model, steps, 1.0) for steps in (500, 1e6)]
+        >>> print(sj.plots.delay_against_run_length(monitors).get_ylabel())
+        mean delay
+    """
+    ax = _axes(ax)
+    rows = sorted((one.run_length, one.mean_delay, one.mean_delay_stderr, one.run_length_stderr) for one in monitors)
+    lengths, delays, *stderrs = np.array(rows).T
+    ax.errorbar(lengths, delays, *2 * np.nan_to_num(stderrs, posinf=0), label=_literal(label), **_BARS)
+    ax.set(xlabel="mean steps to a false alarm", ylabel="mean delay", xscale="log")
+    ax.legend()
     return ax

@@ -33,11 +33,13 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "stop, decide and estimate on recorded data")
     fit = command("fit", "write a problem file from a table of labelled trials")
     replay = command("replay", "check a plan against a table of labelled trials")
-    for name, sub in {"simulate": simulate, "tune": tune, "run": run, "replay": replay}.items():
-        saved = ", or a plan that `sjde tune` saved" * (sub is replay)
+    monitor = command("monitor", "watch readings for a change, and print each alarm at once")
+    for name, sub in {"simulate": simulate, "tune": tune, "run": run, "replay": replay, "monitor": monitor}.items():
+        saved = {replay: ", or a plan that `sjde tune` saved", monitor: ", or a saved monitor"}.get(sub, "")
         sub.add_argument("problem", metavar="PROBLEM", help=f"a TOML file, or an example: {', '.join(EXAMPLES)}{saved}")
         sub.add_argument("--plot", metavar="FILE", nargs="?", const=f"sjde_{name}.png", help="save a figure")
         sub.add_argument("--seed", type=int, default=0, help="of the random draws (default 0)")
+    for sub in (simulate, tune, run, replay):
         sub.add_argument("--draws", type=int, help="draws per estimate of the cost")
         sub.add_argument("--stop-on", choices=("design", "readings"), help="what the stopping time may depend on")
         sub.add_argument("--looks", type=int, nargs="+", metavar="T", help="the only times at which a plan may stop")
@@ -50,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
             metavar="DATA",
             help="a table (CSV, .csv.gz or .xlsx)" + ", or a .npy, .npz or .mat file" * (sub is run),
         )
+    monitor.add_argument("data", metavar="DATA", nargs="?", help="a file as for `run`; by default standard input")
+    for sub in (run, fit, replay, monitor):
         sub.add_argument(
             "--decimal", choices=".,", metavar="MARK", help="the CSV's decimal mark, . or , (default: detect)"
         )
@@ -84,12 +88,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     tune.add_argument("--output", "-o", metavar="FILE", help="save the result, for --tuned")
     run.add_argument("--alpha", type=float, nargs=1, help="the target cost")
-    run.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header"
-    )
-    run.add_argument(
-        "--cumulative", action=argparse.BooleanOptionalAction, help="whether the readings and H are running totals"
-    )
+    for sub in (run, monitor):
+        sub.add_argument(
+            "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header"
+        )
+        sub.add_argument(
+            "--cumulative", action=argparse.BooleanOptionalAction, help="whether the readings and H are running totals"
+        )
+    monitor.add_argument("--run-length", type=float, metavar="STEPS", help="the least mean time to a false alarm")
+    monitor.add_argument("--tuned", metavar="FILE", help="take the monitor that --output saved")
+    monitor.add_argument("--output", "-o", metavar="FILE", help="save the monitor; with no DATA, do nothing more")
+    monitor.add_argument("--check", action="store_true", help="check the run length on DATA, which has no change")
     fit.add_argument("--output", "-o", metavar="FILE", help="save the problem file instead of printing it")
     fit.add_argument("--error", type=float, default=0.05, help="the error target to write (default 0.05)")
     fit.add_argument("--family", choices=("gaussian", "binomial", "poisson"), default="gaussian", help="of the model")
@@ -127,10 +136,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"sjde: warning: {message}", file=sys.stderr)
-            from sjde_jax.cli import cache, commands
+            from sjde_jax.cli import cache, commands, monitoring
 
             cache.use_cache(not options.no_cache)
-            return commands.execute(options)
+            return (monitoring if options.command == "monitor" else commands).execute(options)
     except InputError as error:
         print(f"sjde: {error}", file=sys.stderr)
         return BAD_INPUT

@@ -52,19 +52,24 @@ class Reply(NamedTuple):
 def execute(options: Namespace) -> int:
     if options.command == "fit":
         return fitting.fit(options)
-    if options.plot and Path(options.plot).suffix.lower()[1:] not in _FIGURE_FORMATS:
-        raise InputError(f"--plot {options.plot} must end in one of {', '.join(_FIGURE_FORMATS)}.")
-    key, problem = jax.random.key(checks.as_count("--seed", options.seed, least=0)), _problem(options)
+    key, problem = checked_key(options), _problem(options)
     report = {"simulate": _simulate, "tune": _tune, "run": _run, "replay": _replay}[options.command](
         key, problem, options
     )
-    names = {"hypotheses": _labels(problem)} if problem.outages or problem.labels else {}
+    names = {"hypotheses": labels_in(problem)} if problem.outages or problem.labels else {}
     print(to_json(report.fields | names) if options.json else report.text, flush=True)
     if getattr(options, "output", None):  # after printing, so that a bad path loses nothing
         sj.save(options.output, report.result)
     if options.plot:
-        _save_figure(options.plot, report.draw)
+        save_figure(options.plot, report.draw)
     return report.code
+
+
+def checked_key(options: Namespace) -> Key:
+    """A figure's name is checked too, before any work."""
+    if options.plot and Path(options.plot).suffix.lower()[1:] not in _FIGURE_FORMATS:
+        raise InputError(f"--plot {options.plot} must end in one of {', '.join(_FIGURE_FORMATS)}.")
+    return jax.random.key(checks.as_count("--seed", options.seed, least=0))
 
 
 def _problem(options: Namespace) -> Problem:
@@ -82,7 +87,7 @@ def _problem(options: Namespace) -> Problem:
     return dataclasses.replace(sj.read_problem(options.problem), **given)
 
 
-def _save_figure(path: str, draw: Callable[..., Any]) -> None:
+def save_figure(path: str, draw: Callable[..., Any]) -> None:
     from matplotlib.figure import Figure
 
     figure, buffer = Figure(layout="constrained"), io.BytesIO()
@@ -91,7 +96,7 @@ def _save_figure(path: str, draw: Callable[..., Any]) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def _labels(problem: Problem) -> list[str]:
+def labels_in(problem: Problem) -> list[str]:
     if problem.labels or problem.outages:
         return list(problem.labels or problem.outages.hypotheses)  # type: ignore[union-attr]
     return ["idle", "busy"] if problem.kind == "radio" else [f"H{j}" for j in range(problem.model.num_hypotheses)]
@@ -103,10 +108,10 @@ def _new_plan(key: Key, problem: Problem, options: Namespace) -> sj.Plan:
     if getattr(options, "time", None) is not None:
         if isinstance(problem.design, sj.Menu):
             raise InputError("A menu is chosen from by the readings, so it has no fixed time. Drop --time.")
-        return plan_for_time(key, problem.model, problem.targets, _design(problem), options.time, options.draws)
+        return plan_for_time(key, problem.model, problem.targets, design_of(problem), options.time, options.draws)
     choices = {name: getattr(problem, name) for name in _PLAN_OPTIONS}
     return sj.plan(
-        key, problem.model, problem.targets, _design(problem), problem.max_time, num_draws=options.draws, **choices
+        key, problem.model, problem.targets, design_of(problem), problem.max_time, num_draws=options.draws, **choices
     )
 
 
@@ -150,7 +155,7 @@ def _for_problem(plan: Any, problem: Problem, options: Namespace) -> sj.Plan:
     return sj.load_tuned(options.tuned, problem.model) if options.tuned else plan  # type: ignore[return-value]
 
 
-def _design(problem: Problem) -> Any:
+def design_of(problem: Problem) -> Any:
     if problem.design is None and shapes_of(problem.model).H_ndim != 0:
         raise InputError("The problem has no [design], so there is no H to simulate. `sjde example lqg` shows one.")
     return problem.design
@@ -160,10 +165,10 @@ def _simulate(key: Key, problem: Problem, options: Namespace) -> Reply:
     (plan, weights, alpha), rule = _procedure(key, problem, options), sj.SJDE(options.draws, options.confidence)
     if plan is None:
         study = sj.simulate(
-            key, problem.model, weights, alpha, _design(problem), options.trials, problem.max_time, rule=rule
+            key, problem.model, weights, alpha, design_of(problem), options.trials, problem.max_time, rule=rule
         )
     else:
-        study = plan.simulate(jax.random.fold_in(key, 1), options.trials, design=_design(problem))
+        study = plan.simulate(jax.random.fold_in(key, 1), options.trials, design=design_of(problem))
 
     def draw(ax: Axes) -> None:
         if alpha.ndim:
@@ -171,9 +176,9 @@ def _simulate(key: Key, problem: Problem, options: Namespace) -> Reply:
         elif study.choice_shares is not None:
             sj.plots.choices_over_time(study, ax=ax)
         else:
-            sj.plots.decision_matrix(study, _labels(problem), ax=ax)
+            sj.plots.decision_matrix(study, labels_in(problem), ax=ax)
 
-    return Reply(0, study, text.study(study, _labels(problem)), to_plain(study), draw)
+    return Reply(0, study, text.study(study, labels_in(problem)), to_plain(study), draw)
 
 
 def _tune(key: Key, problem: Problem, options: Namespace) -> Reply:
@@ -209,7 +214,7 @@ def _round_values(plan: sj.Plan, looks: Any) -> np.ndarray:
 
 def _plan_report(plan: sj.Plan, problem: Problem) -> Reply:
     def draw(ax: Axes) -> None:
-        sj.plots.decision_matrix(plan.achieved, _labels(problem), ax=ax)
+        sj.plots.decision_matrix(plan.achieved, labels_in(problem), ax=ax)
 
     return Reply(0 if plan.met else NOT_MET, plan, text.tuned(plan), to_plain(plan) | {"met": plan.met}, draw)
 
@@ -240,7 +245,7 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
 
     fields = to_plain(result) | {"status": result.status, "raw_estimate": to_plain(result.raw_estimate)} | named
     return Reply(
-        0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, _labels(problem), named), fields, draw
+        0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, labels_in(problem), named), fields, draw
     )
 
 
@@ -258,7 +263,7 @@ def _replay(key: Key, problem: Problem, options: Namespace) -> Reply:
     plan = _tuned(key, problem, options)
     checks.as_instance(str(options.tuned), plan, sj.Plan, "a plan that `sjde tune` saved")
     plan = _for_problem(plan, problem, options)
-    plan = replace(plan, model=replace(plan.model, labels=tuple(_labels(problem))))
+    plan = replace(plan, model=replace(plan.model, labels=tuple(labels_in(problem))))
     trials = _completed(trials, problem, options)
     if options.calibrate is not None:
         return _plan_report(sj.calibrate(key, plan, trials, confidence=options.calibrate), problem)

@@ -1,5 +1,6 @@
 """Reads the fields of a stored result. Each is checked, since one that is blank or mistyped would change a rule."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Callable
@@ -51,6 +52,14 @@ def increasing_times(name: str, times: np.ndarray) -> None:
 def require(holds: Any, problem: str) -> None:
     if not holds:
         raise InputError(f"{problem}.")
+
+
+def record_from(kind: Any, stored: dict[str, Any]) -> Any:
+    def read(field: dataclasses.Field) -> Any:
+        name = field.name
+        return checks.as_count(name, stored[name], least=0, most=2**62) if field.type is int else figure(stored, name)
+
+    return kind(*map(read, dataclasses.fields(kind)))
 
 
 def checksum(content: dict[str, Any]) -> str:

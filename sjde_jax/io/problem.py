@@ -34,13 +34,14 @@ from sjde_jax.planning.targets import Targets
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.menu import Menu, as_options
 from sjde_jax.sequential.rules.base import as_levels
-from sjde_jax.tables.columns import as_matrices, as_naming
+from sjde_jax.tables.columns import Naming, as_matrices, as_naming
 
 FORMAT_VERSION = 1
 MAX_PROBLEM_BYTES = 2**24
 MAX_PARAMETERS = 4096
 _MAX_PATH_FLOATS = 2**28
 _SETTINGS = ("format_version", "alpha", "max_time", "stop_on", "looks", "time_weights", "labels", "channels")
+MONITOR_SETTINGS = ("run_length", "quiet_steps", "max_delay", "memory")
 _SECTIONS = ("model", "weights", "targets", "design")
 WHOLE_COLUMNS = {"binomial": "yh", "poisson": "y"}  # of a table, by the kind of model
 _NUMERIC_KEYS = ("means", "covs", "noise_var", "matrices", "offsets", "cov_roots", "channel_mean", "H", "options")
@@ -56,6 +57,7 @@ class Problem:
         outages: for a grid, its `OutageProblem`.
         stop_on, looks, time_weights: as for `plan`.
         labels: the names of the hypotheses.
+        run_length, quiet_steps, max_delay, memory: as for `monitor`.
 
     Examples:
         >>> import sjde_jax as sj
@@ -76,15 +78,22 @@ class Problem:
     looks: ArrayLike | None = None
     time_weights: ArrayLike | None = None
     labels: tuple[str, ...] | None = None
+    run_length: float | None = None
+    quiet_steps: int | None = None
+    max_delay: int | None = None
+    memory: int | None = None
 
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: channels go by name, two pilots become H, and a fixed H is filled in."""
-        meters = self.outages.meters if self.outages else channels_of(self.model) or ()
-        naming = as_naming(meters, options.pop("columns", None), options.pop("H_columns", None))
-        naming = naming._replace(whole=WHOLE_COLUMNS.get(self.kind, ""))
+        naming = self._naming(options.pop("columns", None), options.pop("H_columns", None))
         return self._completed(path, *recording_in(path, naming, decimal, **options))
 
-    def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
+    def _naming(self, columns: Any, H_columns: Any) -> Naming:
+        meters = self.outages.meters if self.outages else channels_of(self.model) or ()
+        return as_naming(meters, columns, H_columns)._replace(whole=WHOLE_COLUMNS.get(self.kind, ""))
+
+    def _as_gains(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> np.ndarray | None:
+        """A table's H in the model's shape."""
         if self.kind == "radio" and Hs is not None and Hs.shape[-1:] == (2,):
             Hs = np.repeat(Hs, self.model.num_params // 2, -1)
         is_gain_per_reading = Hs is not None and Hs.shape == ys.shape == (len(ys), self.model.num_params)
@@ -92,6 +101,10 @@ class Problem:
             Hs = as_matrices(np.asarray(Hs), ys.shape[1], ys.shape[1])
         if Hs is None and callable(self.design):
             raise InputError(f"{path} has no H, and the problem's is random. Add H, or the columns h1, h2, ...")
+        return Hs
+
+    def _completed(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> Recording:
+        Hs = self._as_gains(path, ys, Hs)
         if Hs is None and isinstance(self.design, Menu):  # the readings are of the options that the plan asks for
             return Recording(ys, None)
         if Hs is None and self.design is not None:
@@ -138,7 +151,7 @@ def read_problem(source: PathLike) -> Problem:
 def _build(content: dict[str, Any], folder: Path) -> Problem:
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"format_version is {content['format_version']!r}, but must be the number {FORMAT_VERSION}.")
-    _check_keys(content, _SETTINGS + _SECTIONS, ["model"])
+    _check_keys(content, _SETTINGS + MONITOR_SETTINGS + _SECTIONS, ["model"])
     for name in _SECTIONS:
         checks.as_instance(name, content.get(name, {}), dict, f"a section headed [{name}]")
     max_time = checks.as_count("max_time", content.get("max_time", 1000), most=MAX_TIME)
@@ -175,7 +188,7 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         if not (isinstance(channels, list) and channels and all(isinstance(name, str) for name in channels)):
             raise InputError("channels must be a list of names, one for each reading of a step.")
         model = replace(model, channels=tuple(channels))
-    choices = {name: content.get(name) for name in ("looks", "time_weights")}
+    choices = {name: content.get(name) for name in ("looks", "time_weights", *MONITOR_SETTINGS)}
     return Problem(kind, model, weights, targets, design, alpha, max_time, outages, stop_on, labels=names, **choices)
 
 
@@ -187,7 +200,8 @@ def _lowered(value: Any) -> Any:
 def _check_keys(table: dict[str, Any], known: Any, required: Any) -> None:
     for name in table:
         if name not in known:
-            advice = "Move it above the first section." if name in _SETTINGS else suggestion(name, known)
+            is_setting = name in _SETTINGS + MONITOR_SETTINGS
+            advice = "Move it above the first section." if is_setting else suggestion(name, known)
             raise InputError(f"the key {name!r} is not known here. {advice}")
     for name in required:
         if name not in table:

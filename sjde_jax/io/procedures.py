@@ -91,7 +91,7 @@ def _policy_from(stored: dict[str, Any] | None, count: int, max_time: int) -> Po
     return rounded(Policy(menu, errors, trade_off, style, first, unit, np.asarray(max_time, np.int32), supposed))
 
 
-def _model_from(stored: dict[str, Any] | None) -> Model | None:
+def model_from(stored: dict[str, Any] | None) -> Model | None:
     if stored is None:
         return None
     arrays = {
@@ -228,4 +228,4 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
     )
     H = to_host(array(stored, "H", may_be_blank=True))
     plan = Plan(**fields, rule=to_device(rule), _H=H, _seed=seed, _level=resolution)
-    return with_model(plan, _model_from(stored["model"]))
+    return with_model(plan, model_from(stored["model"]))

@@ -40,7 +40,8 @@ class MonitorStudy(Tabular):
     """What a monitor does on simulated streams. Each figure has its standard error beside it, named `<field>_stderr`.
 
     Attributes:
-        run_length: the mean number of steps to a false alarm.
+        run_length: the mean number of steps to a false alarm. Where they are too rare to resolve, as beside a change
+            that one reading shows, it is a lower limit, and its standard error is infinite.
         mean_delay: the readings from the first changed one to the alarm, averaged over the changes. The change comes
             after `quiet_steps` without an alarm.
         mean_delay_by_hypothesis: [J], with NaN for H0.
@@ -126,6 +127,7 @@ class Measurer:
         found = _pseudo_values(lambda totals: _figures(totals, self._quiet_steps), sums)
         (rate, rate_stderr), late = mean_and_stderr(found.rate), sums["late"].sum()
         rate_stderr = max(rate_stderr, UNSEEN / (late * (1 + np.exp(float(rule.log_threshold)))))
+        spread = rate_stderr / rate**2 if rate > rate_stderr else np.inf
         rate = min(max(rate, rate_stderr), np.exp(-float(rule.log_threshold)))  # which the martingale guarantees
         probs, losses = (np.pad(x, ((0, 0), (1, 0), (0, 0))) for x in (found.decisions, found.losses))
         probs[:, 0, :2] = 1 - rate, rate
@@ -136,7 +138,7 @@ class Measurer:
         stderrs = np.r_[rate_stderr, cost.error_probs_stderr[1:] * (count > 2)]
         delays = (np.r_[np.nan, x] for x in mean_and_stderr(found.delays))
         return MonitorStudy(
-            *map(float, (1 / rate, rate_stderr / rate**2, *mean_and_stderr(found.delays.mean(1)))),
+            *map(float, (1 / rate, spread, *mean_and_stderr(found.delays.mean(1)))),
             *delays,
             *map(float, mean_and_stderr(found.missed)),
             replace(cost, error_probs_stderr=stderrs),

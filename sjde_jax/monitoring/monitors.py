@@ -1,6 +1,7 @@
 """What `monitor` returns: a procedure that carries all that it needs."""
 
 import functools
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ from sjde_jax.sequential.streaming import Stream
 from sjde_jax.sequential.whiteness import warn_unless_white
 from sjde_jax.tables.frames import with_columns
 
-_CHUNK = 2**12  # steps of a long record in one launch
+_CHUNK = 2**10  # steps of a long record in one launch
 _CHANCE = 0.01  # with which a quiet recording that fits the model is said not to
 _TELLING_ALARMS = 50
 _INVALID = (
@@ -142,13 +143,13 @@ class Monitor(MonitorStudy):
             else xp.broadcast_to(self._H, (*np.shape(steps), *self._H.shape))
         )
 
-    def _record(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Array, Gains]:
+    def _record(self, ys: ArrayLike, Hs: ArrayLike | None, earlier: int = 0) -> tuple[Array, Gains]:
+        """Checked, and with the planned H of the steps that follow so many `earlier` ones."""
         ys = checks.as_numbers("ys", with_columns(ys, channels_of(self.model)), allow_complex=True, allow_nan=True)
         if not ys.size:
             raise InputError("ys holds no readings. Give one row for each step.")
-        return shapes_of(self.model).as_series(
-            ys, self._planned_H(np.arange((*ys.shape, 1)[0])) if Hs is None else Hs
-        )
+        planned = self._planned_H(earlier + np.arange(len(ys) if ys.ndim else 1)) if Hs is None else Hs
+        return shapes_of(self.model).as_series(ys, planned)
 
     def run(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> Alarm:
         """The first alarm in a record. It works under `jit` and `vmap`.
@@ -203,20 +204,30 @@ class Monitor(MonitorStudy):
     def alarms(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> Alarms:
         """Every alarm in a record of any length, with a restart after each. The arguments are as for `run`."""
         checks.untraced("alarms", self, ys, Hs)
-        ys, Hs = self._record(ys, Hs)
-        alarms, statistic = [], []
-        with double_precision(needs_double(self.model, ys)):
-            procedure = to_device(self._procedure(_example(Hs)))
-            state = watching.begin(procedure)
+        return self._gathered(self._follow([(ys, Hs)]))
+
+    def _gathered(self, parts: Iterable[Alarm]) -> Alarms:
+        kept = [(take(part, part.stopped), part.log_statistic) for part in parts]
+        alarms, statistic = jax.tree.map(lambda *arrays: np.concatenate(arrays), *kept)
+        return Alarms(alarms, statistic, float(self.log_threshold))
+
+    def _follow(self, records: Iterable[tuple[ArrayLike, ArrayLike | None]]) -> Iterator[Alarm]:
+        """Every step's result, some at a time, through records that follow each other. The first sets the precision."""
+        state, steps = None, 0
+        for record in records:
+            ys, Hs = self._record(*record, steps)
+            if state is None:
+                with double_precision(is_double := needs_double(self.model, ys)):
+                    state = watching.begin(procedure := to_device(self._procedure(_example(Hs))))
             for first in range(0, len(ys), _CHUNK):
                 count, part = min(_CHUNK, len(ys) - first), take((ys, Hs), slice(first, first + _CHUNK))
-                state, results = watching.through(procedure, state, *rounded([padded(x, _CHUNK) for x in part]))
-                results = take(jax.device_get(results), slice(count))
-                alarms.append(take(results, results.stopped)), statistic.append(results.log_statistic)
-        found = jax.tree.map(lambda *parts: np.concatenate(parts), *alarms)
-        if np.any(found.decision < 0):
-            warn(_INVALID)
-        return Alarms(found, np.concatenate(statistic), float(self.log_threshold))
+                with double_precision(is_double):
+                    part = rounded([padded(x, _CHUNK) for x in part])
+                    state, results = watching.through(procedure, state, *part, np.int32(count))
+                results, steps = take(jax.device_get(results), slice(count)), steps + count
+                if np.any(results.decision < 0):
+                    warn(_INVALID)
+                yield results
 
     def check(self, ys: Annotated[ArrayLike, "T M"], Hs: Annotated[ArrayLike, "T M N"] | None = None) -> QuietCheck:
         """Counts the false alarms in a recording that has no change, and warns if they are too many.
@@ -235,8 +246,9 @@ class Monitor(MonitorStudy):
         ]
         for found, spacing, where in failed[:1]:
             warn(
-                f"This recording gives {found:,} false alarms{where}, where the model allows about {steps / spacing:.2g}. "
-                f"So the run length falls short of {goal:g}. Check H0's mean and noise, or ask for a longer run length."
+                f"This recording gives {found:,} false alarms{where}, where the model allows about "
+                f"{steps / spacing:,.1f}. So the run length falls short of {goal:g}. Check H0's mean and noise, or ask "
+                "for a longer run length."
             )
         warn_unless_white(self.model, *record)
         most, fewest = special.gammaincinv(count + 1, 0.975), special.gammaincinv(count, 0.025)

@@ -12,7 +12,8 @@ import numpy as np
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.types import Array
 
-PER_LEVEL = 4
+PER_LEVEL = 4  # so a start is off by at most a quarter of its age
+MOST_MEMORY = 2**20
 
 
 def num_slots(levels: int) -> int:

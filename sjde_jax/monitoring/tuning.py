@@ -97,7 +97,7 @@ def monitor(
     quiet_steps = checks.as_count("quiet_steps", quiet_steps, least=0, most=int(min(2 * run_length, MAX_TIME // 2)))
     max_delay, memory = (
         checks.as_count("max_delay", max_delay, most=MAX_TIME // 2),
-        checks.as_count("memory", memory, most=2**20),
+        checks.as_count("memory", memory, most=slots.MOST_MEMORY),
     )
     simulated = simulated_design(design, model, quiet_steps + max_delay)
     remembered = simulated_design(design, model, memory)

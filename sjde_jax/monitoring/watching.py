@@ -1,17 +1,17 @@
 """Takes one stream of real readings through a monitor's step."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import any_in_batch, select, take
+from sjde_jax._core.arrays import any_in_batch, select, take, with_row
 from sjde_jax._core.compiling import compiled
 from sjde_jax._core.display import Tabular
 from sjde_jax._core.paths import only_path, with_paths_axis
 from sjde_jax._core.pytree import pytree
-from sjde_jax._core.types import Array, Gains, PyTree
+from sjde_jax._core.types import Array, Gains
 from sjde_jax.monitoring.statistic import NOTHING, ChangeFilter, log_statistic
 from sjde_jax.sequential.step import Procedure, State
 
@@ -129,11 +129,14 @@ def first_alarm(procedure: Procedure, ys: Array, Hs: Gains, length: Array) -> Al
 
 
 @compiled
-def through(procedure: Procedure, state: MonitorState, ys: Array, Hs: Gains) -> tuple[MonitorState, Alarm]:
-    """With a restart after each alarm, and every step's result."""
+def through(
+    procedure: Procedure, state: MonitorState, ys: Array, Hs: Gains, length: Array
+) -> tuple[MonitorState, Alarm]:
+    """The first `length` steps, with a restart after each alarm, and every step's result."""
 
-    def step(state: MonitorState, item: PyTree) -> tuple[MonitorState, Any]:
-        state = advance(procedure, state, *item, restarts=True)
-        return state, state.result
+    def step(time: Array, carried: tuple[MonitorState, Alarm]) -> tuple[MonitorState, Alarm]:
+        state = advance(procedure, carried[0], *take((ys, Hs), time), restarts=True)
+        return state, with_row(carried[1], time, state.result)
 
-    return jax.lax.scan(step, state, (ys, Hs))
+    results = jax.tree.map(lambda x: jnp.zeros((len(ys), *x.shape), x.dtype), state.result)
+    return jax.lax.fori_loop(0, length, step, (state, results))

@@ -104,10 +104,22 @@ class Columns(NamedTuple):
     xs: np.ndarray | None
 
 
-def read_columns(
-    sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int | None] = (), trials: Any = None
-) -> Columns:
-    """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
+class Roles(NamedTuple):
+    """Which columns hold what."""
+
+    names: list[str]  # in their standard form
+    y: list[int]
+    h: list[int]
+    x: list[int]
+    h_shape: tuple[int, ...]
+    clocks: list[int]
+    unread: list[int]
+
+    def whole(self, naming: Naming) -> list[int]:
+        return self.y * ("y" in naming.whole) + self.h * ("h" in naming.whole)
+
+
+def roles_of(sheet: Sheet, naming: Naming, skipped: Sequence[int | None] = (), has_trials: bool = False) -> Roles:
     headings = sheet.names or []
     is_from_r = all(re.fullmatch(r"V\d+|", name) for name in headings) and not naming.readings
     names = [name.replace("V", "y") if is_from_r else naming.standard(name) for name in headings]
@@ -117,11 +129,11 @@ def read_columns(
         place, match = sheet.place_of_heading(k), _INDEXED.fullmatch(name)
         if k in skipped:
             continue
-        if match and (match[1] != "x" or trials is not None) and (match[1] == "h" or match[3] is None):
+        if match and (match[1] != "x" or has_trials) and (match[1] == "h" or match[3] is None):
             index = tuple(int(number or 1) for number in match.groups()[1:] if number is not None)
             if found[match[1]].setdefault(index, k) != k:
                 raise InputError(f"{place}: {headings[k]!r} repeats an earlier column. Rename or remove one.")
-        elif _TIME.fullmatch(name) or (_PERIOD.fullmatch(name) and trials is None):
+        elif _TIME.fullmatch(name) or (_PERIOD.fullmatch(name) and not has_trials):
             clocks.append(k)
         elif not sheet.has_numbers(k) or naming.is_selection or not (name or k):  # remarks, or pandas' unnamed index
             unread.append(k)
@@ -133,18 +145,24 @@ def read_columns(
     for letter, wanted in zip("yh", naming[:2] if naming.is_selection else (), strict=False):
         for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
             raise InputError(f"{sheet.source} has no column {name!r}. {suggestion(name, headings)}")
-    (y_columns, y_shape), (h_columns, h_shape), (x_columns, _) = (
-        _arrange(sheet.source, letter, found[letter]) for letter in "yhx"
-    )
+    (y, _), (h, h_shape), (x, _) = (_arrange(sheet.source, letter, found[letter]) for letter in "yhx")
+    return Roles(names, y, h, x, h_shape, clocks, unread)
+
+
+def read_columns(
+    sheet: Sheet, naming: Naming, decimal: str | None, skipped: Sequence[int | None] = (), trials: Any = None
+) -> Columns:
+    """With `trials`, the number of each row's trial, time restarts in each and the true x may be given."""
+    roles = roles_of(sheet, naming, skipped, trials is not None)
+    names, y_columns, h_columns, x_columns, h_shape, clocks, unread = roles
     watched = sorted(clocks + [k for k in unread if not sheet.has_numbers(k)])  # remarks may be dated
     for k in watched:
         _refuse_summary(sheet, k, names[k])
     if trials is None:
         refuse_groups(sheet, names, clocks or [k for k in watched if is_dated(sheet.text(k)[-1])][:1], unread)
-    whole = y_columns * ("y" in naming.whole) + h_columns * ("h" in naming.whole)
-    values = read_numbers(sheet, y_columns + h_columns + x_columns, decimal, whole)
+    values = read_numbers(sheet, y_columns + h_columns + x_columns, decimal, roles.whole(naming))
     ys, Hs, xs = np.split(values, np.cumsum([len(y_columns), len(h_columns)]), 1)
-    needed = ~np.isnan(ys) if h_shape[0] == y_shape[0] else ~np.isnan(ys).all(1, keepdims=True)
+    needed = ~np.isnan(ys) if h_shape[0] == len(y_columns) else ~np.isnan(ys).all(1, keepdims=True)
     for row, k in np.argwhere(np.isnan(Hs) & np.repeat(needed, len(h_columns) // needed.shape[1], 1)):
         raise InputError(f"{sheet.place(row, h_columns[k])}: H is empty, but its reading is not.")
     refuse_totals(sheet, ys, Hs)

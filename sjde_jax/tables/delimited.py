@@ -15,8 +15,8 @@ from sjde_jax.tables.sheet import Column, Sheet
 from sjde_jax.tables.workbook import read_workbook
 
 MAX_TEXT_BYTES = 2**27
-_TITLE_LINES = 50
-_COMMENT = re.compile(r"\s*(?:%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's errors, such as #N/A, are cells
+TITLE_LINES = 50
+COMMENT = re.compile(r"\s*(?:%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's errors, such as #N/A, are cells
 _SPACED_DECIMALS = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+[-+]?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
 
 
@@ -34,11 +34,11 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         yield reader.line_num, [cell.strip() for cell in row]
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     return next(_rows([line], delimiter), (0, []))[1]
 
 
-def _delimiter(line: str, decimal: str | None = None) -> str:
+def delimiter_of(line: str, decimal: str | None = None) -> str:
     """For a header or a first row. With one column it is a semicolon, which leaves decimal commas whole."""
     bare = re.sub(r'"[^"]*"', '""', line)
     commas_are_decimal = (
@@ -60,13 +60,13 @@ def named_sheet(
     lines = read_workbook(path, MAX_TEXT_BYTES) if is_workbook else read_text(path, MAX_TEXT_BYTES).split("\n")
     lines = ["" if line.lstrip().startswith("sep=") else line for line in lines[:1]] + lines[1:]
     try:
-        names, start, delimiter = _find_header(path, lines, naming, keys, decimal, header)
+        names, start, delimiter = find_header(path, lines, naming, keys, decimal, header)
         if names is None and naming.is_selection:
             raise InputError(f"{path} has no header, so its columns have no names. Add one, or leave out columns=.")
         body = ["" if line.lstrip().startswith(("%", "# ")) else line for line in lines[start:]]
         first = next((line for line in body if line.strip()), "")
-        if names and len(_split(first, delimiter)) == 1 < len(names) == len(_split(first, _delimiter(first))):
-            delimiter = _delimiter(first)  # NumPy's savetxt writes a header as it was typed
+        if names and len(split(first, delimiter)) == 1 < len(names) == len(split(first, delimiter_of(first))):
+            delimiter = delimiter_of(first)  # NumPy's savetxt writes a header as it was typed
         every_row = [(start + line, row) for line, row in _rows(body, delimiter)]
     except csv.Error as error:
         raise InputError(f"{path} is not a table of numbers: {error}. Look for a stray quotation mark.") from error
@@ -79,7 +79,7 @@ def named_sheet(
         and _are_row_names(rows, first)
     ):
         names = ["", *names]  # R gives its row names no heading
-    if names and len(rows) > 1 and _is_row_of_units(rows[0][1]):
+    if names and len(rows) > 1 and is_row_of_units(rows[0][1]):
         start, rows = rows[0][0], rows[1:]
     if not rows:
         raise InputError(f"{path} holds no readings. Add one row per step.")
@@ -131,28 +131,28 @@ def _are_row_names(rows: _Rows, first: str) -> bool:
     return bool(is_quoted) or names == [str(k + 1) for k in range(len(rows))]
 
 
-def _is_row_of_units(row: list[str]) -> bool:
+def is_row_of_units(row: list[str]) -> bool:
     return all(not cell or cell == "1" or UNIT.fullmatch(cell) for cell in row) and any(
         cell not in ("", "1") for cell in row
     )
 
 
-def _find_header(
+def find_header(
     path: PathLike, lines: list[str], naming: Naming, keys: Sequence[str], decimal: str | None, header: bool | None
 ) -> tuple[list[str] | None, int, str]:
     def is_known(heading: str) -> bool:
         return naming.is_reading(heading) or as_heading(heading) in keys
 
-    filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES))
+    filled = list(itertools.islice(((k, line) for k, line in enumerate(lines) if line.strip(" \t,;")), TITLE_LINES))
     found, places = None, list[int]()
     for k, line in filled if header is not False else ():
         text = line.lstrip("#% ")  # NumPy writes its header as a comment
-        delimiter = _delimiter(text)
+        delimiter = delimiter_of(text)
         if delimiter == " ":  # a unit belongs to the name before it
             text = re.sub(r" +([(\[][^\d)\]][^)\]]*[)\]])", r"\1", text)
-        cells = [text.strip()] if naming.is_reading(text) and delimiter == " " else _split(text, delimiter)
+        cells = [text.strip()] if naming.is_reading(text) and delimiter == " " else split(text, delimiter)
         is_blank_step = found and len(cells) == len(found[0]) and all(number_in(cells[n]) is not None for n in places)
-        if found and (is_blank_step or any(map(is_number, cells))) and not _COMMENT.match(line):
+        if found and (is_blank_step or any(map(is_number, cells))) and not COMMENT.match(line):
             break
         if any(map(naming.is_reading, cells)) or (
             len(cells) > 2 and any(map(is_known, cells))
@@ -163,8 +163,8 @@ def _find_header(
             )
     if found:
         return found
-    k, line = next(((k, line) for k, line in filled if not _COMMENT.match(line)), (0, ""))
-    if any(number_in(cell) is None and cell != UNCOMPUTED for cell in _split(line, _delimiter(line, decimal))):
+    k, line = next(((k, line) for k, line in filled if not COMMENT.match(line)), (0, ""))
+    if any(number_in(cell) is None and cell != UNCOMPUTED for cell in split(line, delimiter_of(line, decimal))):
         if naming.is_selection and naming.readings:
             raise InputError(
                 f"{path}, line {k + 1}: {line[:80]!r} has no column {naming.readings[0]!r}. Check its spelling."
@@ -173,7 +173,7 @@ def _find_header(
             f"{path}, line {k + 1}: {line[:80]!r} is not numbers, and no header names a reading. Head the columns y "
             "(or y1, y2, ...) and h1, h2, ..., or name the readings with columns= (--columns)."
         )
-    return None, k, _delimiter(line, decimal)
+    return None, k, delimiter_of(line, decimal)
 
 
 def _without_numbering(path: PathLike, rows: _Rows, header: bool | None, commas_are_unsure: bool) -> _Rows:

@@ -49,7 +49,7 @@ def test_the_commands_json_keeps_its_fields(line, tmp_path, monkeypatch, capsys)
 def test_the_command_keeps_its_flags():
     now = command.flags()
     assert {name: set(flags) - set(now[name]) for name, flags in stored(V4 / "flags.json").items()} == {
-        name: set() for name in now
+        name: set() for name in now if name != "monitor"
     }
 
 
