@@ -43,6 +43,6 @@ nav:
   - which.md
   - concepts.md
   - models.md
-  - How to: [tuning.md, stopping.md, rates.md, noise.md, dynamics.md, menus.md, gradients.md, recordings.md, general.md, extending.md, applications.md, files.md]
+  - How to: [tuning.md, stopping.md, rates.md, noise.md, dynamics.md, monitors.md, menus.md, gradients.md, recordings.md, general.md, extending.md, applications.md, files.md]
   - api.md
   - Background: [method.md, numerics.md, results.md, performance.md, architecture.md]

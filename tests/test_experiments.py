@@ -67,6 +67,13 @@ def test_choosing_a_band_beats_taking_turns(quick):
     assert chosen < turns
 
 
+@pytest.mark.slow
+def test_a_monitor_is_not_slower_than_its_rivals_for_the_shift_that_it_expects(quick):
+    pytest.importorskip("river"), pytest.importorskip("changepoint_online")
+    ours, *rivals = [row for row in quick("monitor_rivals") if row["shift"] == "1"][:3]
+    assert all(float(ours["delay"]) < float(row["delay"]) + 3 * float(row["delay_stderr"]) for row in rivals)
+
+
 def test_ssvep_on_simulated_files(quick, tmp_path):
     rng, samples = np.random.default_rng(0), np.arange(800)
     for name in ("a", "b"):

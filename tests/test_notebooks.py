@@ -42,9 +42,14 @@ assert not mended.contradictions and mended.mean_time < checked.mean_time
 assert times[-1] < 0.9 * times[0] and choosing.mean_time < 0.9 * in_turn.mean_time
 assert priced.met and result.stopped and result.decision == 2
 """,
+    "7_watch_for_a_change": """
+assert monitor.met and not checked.holds and np.allclose(np.diff([one.mean_delay for one in monitors]), 9.2, atol=0.5)
+assert all(np.any((abs(found.alarms.change_time - t) < 6) & (found.alarms.decision == j)) for t, j in [(201, 1), (451,
+2)])
+""",
 }
 # These show what pages in docs/ do, whose code always runs.
-REPEATS = ("3_your_own_model", "4_radio_and_grid", "6_design_the_measurements")
+REPEATS = ("3_your_own_model", "4_radio_and_grid", "6_design_the_measurements", "7_watch_for_a_change")
 NOTEBOOKS = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in REPEATS))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))

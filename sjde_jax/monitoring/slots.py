@@ -2,7 +2,7 @@
 
 Step k = 2^l times an odd number goes to level l, which keeps its latest few. The top level takes all the rest. So the
 latest starts are all kept, and then so many for each doubling of their age. A start that loses its slot hands its
-weight to the next younger one, which keeps the statistic a martingale, and lets a slow change still add up.
+weight to a slightly younger one, which keeps the statistic a martingale, and lets a slow change still add up.
 
 These numbers are part of the stored monitor's format.
 """
@@ -31,7 +31,7 @@ def levels_for(steps: float) -> int:
 
 
 def _place(step: Array, levels: int) -> tuple[Array, Array]:
-    """The slot of a start, and the gap to the next younger start that outlives it."""
+    """The slot of a start, and the gap to its heir."""
     level = sum((step % 2**k == 0).astype(np.int32) for k in range(1, levels))
     return level * PER_LEVEL + (step >> (level + (level < levels - 1))) % PER_LEVEL, 1 << level
 

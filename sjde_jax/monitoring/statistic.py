@@ -102,7 +102,9 @@ class ChangeFilter:
         xp, fresh, quiet = namespace(self), FilterState(None, None), FilterState(None, None)
         if self.levels:
             count = self._num_slots + (not self.on_real_data)
-            fresh = jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape)), self.each.start(self.example))
+            fresh = jax.tree.map(
+                lambda x: namespace(x).broadcast_to(x, (count, *x.shape)), self.each.start(self.example)
+            )
         if self.has_memory:
             quiet = self.quiet.start(self.example)
         shape = self._num_slots, self.predictive.model.num_hypotheses - 1, 1

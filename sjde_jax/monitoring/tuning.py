@@ -41,7 +41,8 @@ _MEMORY = 256  # steps, for which a start is followed by default
 _FIRST_MULTIPLIER = 0.6  # the overshoot makes a figure about this share of its level
 _FREE_ERROR = 1e-6  # the weight of an error that has no bound, so that the likeliest change is still the one decided
 _TOLERANCE, _ROUGH_STEPS = 0.002, 16  # rough steps are cheap, so they also let the multipliers of slack bounds fall
-_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE, _MOST_PATHS = 2**12, 2**10, 2**18
+_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE = 2**12, 2**10  # they resolve an error of 0.02 to a tenth
+_LEAST_PATHS, _MOST_PATHS, _FRESH_PER_ROUGH = 2**10, 2**18, 4
 _WORK = 2**33  # floats over all steps of the fresh paths, which two cores take a few seconds for
 _DELAY_FOR_MARGINS = 0.005  # fresh paths are added until the margins cost about this share of the delay
 _ERRORS_PER_DELAY = 6  # about the log odds at an alarm, so that a 6% smaller error costs 1% of the delay
@@ -109,7 +110,7 @@ def monitor(
     with progress_bar(None, "monitor", progress is not False, " pools") as bar:
         search = _MonitorSearch(exact, bounds, blank, simulated, quiet_steps, as_mesh(mesh), bar.update)
         trial, outcome, reason = search.solved(
-            as_seed(key), num_trials and checks.as_count("num_trials", num_trials, least=1024)
+            as_seed(key), num_trials and checks.as_count("num_trials", num_trials, least=_LEAST_PATHS)
         )
     H, function = kept_design(
         model, as_design(design, model, quiet_steps + max_delay if callable(design) else MAX_TIME), design
@@ -165,6 +166,7 @@ class _MonitorSearch:
         tick: Callable[[], object],
     ) -> None:
         self._bounds, self._blank, self._quiet_steps, self._tick = bounds, blank, quiet_steps, tick
+        self._num_changes = model.num_hypotheses - 1
         self._first, self._unit = np.full(len(bounds), np.log(_FIRST_MULTIPLIER)), 0.0
         self._measurer = Measurer(model, *self._procedure(self._first), design, quiet_steps, mesh)
         self._critical = critical_value(FALSE_RATE / len(bounds), num_groups(model.num_hypotheses))
@@ -186,7 +188,8 @@ class _MonitorSearch:
     def solved(self, seed: Seed, paths: int | None) -> tuple[_MonitorTrial, str, str]:
         """With the outcome and the reason."""
         method = Broyden(-np.eye(len(self._bounds)))
-        few = max(_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE * (len(self._procedure(self._first)[0].a) - 1))
+        wanted = max(_ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE * self._num_changes)
+        few = int(np.clip(self._affordable(0) / _FRESH_PER_ROUGH, _LEAST_PATHS, wanted))
 
         def rough(theta: np.ndarray) -> Step:
             trial = self._tried(theta, fold(seed, _ROUGH), few)
@@ -229,7 +232,9 @@ class _MonitorSearch:
         """A loss falls as 1 / t, so its margin costs the same share of the delay. An error's costs less."""
         is_binding, stderrs = near.certificate.ratios > 0.8, near.certificate.stderrs.clip(0, 0.3)
         costs = self._critical * is_binding * stderrs / np.where(self._bounds.are("error"), _ERRORS_PER_DELAY, 1)
-        affordable = _WORK / self._measurer.work / (self._quiet_steps + near.study.mean_delay)
-        return int(
-            np.clip(min(few * (costs.max() / _DELAY_FOR_MARGINS) ** 2, affordable), 4 * _ROUGH_PATHS, _MOST_PATHS)
-        )
+        wanted = min(few * (costs.max() / _DELAY_FOR_MARGINS) ** 2, self._affordable(near.study.mean_delay))
+        return int(np.clip(wanted, _FRESH_PER_ROUGH * few, _MOST_PATHS))
+
+    def _affordable(self, delay: float) -> float:
+        """Paths."""
+        return _WORK / self._measurer.work / (self._quiet_steps + 1 + delay)

@@ -17,6 +17,11 @@ from tests.released import cases, command
 # These differ from the others in their size alone.
 LEFT_OUT = ("long", "many_looks", "eighteen")
 RECORDS = 12
+MONITORS = {
+    "shift": (sj.LinearGaussian([0, 1], 0), 500, 1.0),
+    "either_way": (sj.LinearGaussian([0, 1, -1], [0, 0.09, 0.09]), 500, 1.0),
+    "counts": (sj.Poisson([3, ("gamma", 20, 4)]), 100, 1, sj.Targets(mse=[None, 0.7])),
+}
 
 
 def write(path, content):
@@ -35,7 +40,19 @@ def planned(name):
     return sj.calibrate(cases.KEY, plan, ys, None, np.arange(800) % 2)
 
 
+def record_monitors(folder):
+    runs, rng, is_changed = {}, np.random.RandomState(0), np.arange(120) % 60 > 40
+    for name, arguments in MONITORS.items():
+        if not (path := folder / "monitors" / f"{name}.json").exists():
+            sj.save(path, sj.monitor(cases.KEY, *arguments))
+        ys = rng.poisson(3 + 2 * is_changed) if name == "counts" else rng.normal(1.2 * is_changed).round(2)
+        found = sj.load_monitor(path).alarms(ys).alarms
+        runs[name] = {"ys": ys.tolist(), "alarms": np.array([found.time, found.change_time, found.decision]).tolist()}
+    write(folder / "monitor_runs.json", runs)
+
+
 def record(folder):
+    record_monitors(folder)
     runs = {}
     for name in (name for name in cases.PLANS if name not in LEFT_OUT):
         if not (path := folder / "plans" / f"{name}.json").exists():
