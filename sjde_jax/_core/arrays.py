@@ -157,7 +157,7 @@ def cond(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -
     return lax.cond(flag, if_true, if_false)
 
 
-def select(flag: Array, if_true: PyTree, if_false: PyTree) -> Any:
+def select(flag: Array | bool, if_true: PyTree, if_false: PyTree) -> Any:
     """`where` over whole trees."""
     return jax.tree.map(functools.partial(namespace(flag, if_true, if_false).where, flag), if_true, if_false)
 

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 import sjde_jax as sj
@@ -45,7 +46,7 @@ def execute(options: Namespace) -> int:
         for results in monitor._follow(_records(problem, options)):
             for step in np.flatnonzero(results.stopped):
                 print(_line(take(results, step), problem, options), flush=True)
-            has_alarm |= results.stopped.any()
+            has_alarm |= bool(results.stopped.any())
             kept += [results] * bool(options.plot)
     finally:  # a live stream usually ends by an interrupt
         if kept:
@@ -86,7 +87,7 @@ def _records(problem: Problem, options: Namespace) -> Iterator[Recording]:
 
 
 def _line(alarm: sj.Alarm, problem: Problem, options: Namespace) -> str:
-    time, label = int(alarm.total_time), labels_in(problem)[alarm.decision] if alarm.decision > 0 else None
+    time, label = int(alarm.total_time), labels_in(problem)[int(alarm.decision)] if alarm.decision > 0 else None
     start = time - int(alarm.time - alarm.change_time)
     if options.json:
         fields = {"time": time, "change_time": start, "decision": alarm.decision, "estimate": alarm.estimate}
@@ -97,7 +98,7 @@ def _line(alarm: sj.Alarm, problem: Problem, options: Namespace) -> str:
 
 
 def _check(monitor: sj.Monitor, records: list[Recording], options: Namespace) -> int:
-    ys, Hs = (None if parts[0] is None else np.concatenate(parts) for parts in zip(*records, strict=True))
+    ys, Hs = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
     found = monitor.check(ys, Hs)
     least, most = found.run_length_interval
     summary = (

@@ -1,6 +1,5 @@
 """The rule of a monitor, and the procedure that runs it."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from sjde_jax._core.pytree import pytree, static
@@ -34,7 +33,7 @@ class AlarmRule(Rule):
 
     @for_many_paths
     def decide(self, state: PyTree, belief: Belief) -> tuple[Array, Array]:
-        return jnp.maximum(belief.decision, 1), belief.estimate
+        return belief.decision.clip(1), belief.estimate
 
 
 def procedure_for(

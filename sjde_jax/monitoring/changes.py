@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.seeds import fold
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
@@ -36,7 +37,7 @@ class ChangeSimulator:
 
     def draw(self, seeds: Seed, strata: Strata, H: Gains) -> ChangeHidden:
         def under_every_hypothesis(seeds: Seed) -> Seed:
-            return jnp.concatenate([fold(seeds[:1], 0), seeds])
+            return namespace(seeds).concatenate([fold(seeds[:1], 0), seeds])
 
         drawn = self.own.draw(
             under_every_hypothesis(seeds), strata._replace(seeds=under_every_hypothesis(strata.seeds)), H
@@ -46,7 +47,10 @@ class ChangeSimulator:
         is_early = jnp.broadcast_to(strata.ranks % EARLY_EVERY == EARLY_EVERY - 1, seeds.shape[:2])
         earlier = 1 + (fold(seeds, 1)[..., 0] % jnp.maximum(self.start - 1, 1).astype(np.uint32)).astype(np.int32)
         return ChangeHidden(
-            with_new_truth(changed, quiet, 0, True), changed, jnp.where(is_early, earlier, self.start), is_early
+            with_new_truth(changed, quiet, 0, True),
+            changed,
+            namespace(is_early).where(is_early, earlier, self.start),
+            is_early,
         )
 
     def gains(self, Hs: Gains, count: Array) -> ChangeGains:

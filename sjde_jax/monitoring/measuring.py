@@ -10,13 +10,12 @@ The first term is L times a rate, which the quiet steps before the change show. 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from sjde_jax._core.arrays import quietly, rounded, to_host
+from sjde_jax._core.arrays import namespace, quietly, rounded, to_host
 from sjde_jax._core.display import Tabular, plus_minus
 from sjde_jax._core.hypotheses import largest, stack, total
 from sjde_jax._core.pytree import pytree, replace, static
@@ -77,19 +76,19 @@ def _report(procedure: Procedure, ending: Standing) -> Report:
     (belief, state, stops, own, _), filter = ending, cast(ChangeFilter, procedure.filter)
     (decision, estimate), true = procedure.decide(state.memory, belief), filter.true_posteriors(state.of_filter)
     time, start, is_early = state.progress.time, own.hidden.start, own.hidden.is_early
-    is_true = time >= start
-    is_late, log_odds = is_true & ~is_early, jnp.where(is_true & ~is_early, true.log_evidence, 0)
-    odds = jnp.exp(log_odds - largest(log_odds))
+    xp, is_true = namespace(time, start), time >= start
+    is_late, log_odds = is_true & ~is_early, xp.where(is_true & ~is_early, true.log_evidence, 0)
+    odds = xp.exp(log_odds - largest(log_odds))
     # A path that is cut off might yet raise the alarm at the threshold itself.
-    log_R = jnp.maximum(log_statistic(belief.log_evidence), cast(AlarmRule, procedure.rule).log_threshold)
-    share, losses = 1 / (1 + jnp.exp(log_R)), stack(true.expected_losses(estimate - filter.origin[:, None]))
+    log_R = xp.maximum(log_statistic(belief.log_evidence), cast(AlarmRule, procedure.rule).log_threshold)
+    share, losses = 1 / (1 + xp.exp(log_R)), stack(true.expected_losses(estimate - filter.origin[:, None]))
     figures = {
         "late": is_late,
         "delay": is_late * (time - start + 1),
-        "loss": jnp.where(is_late, losses, 0),
+        "loss": xp.where(is_late, losses, 0),
         "missed": is_late & ~stops,
         "late_share": is_late * share,
-        "quiet": jnp.minimum(time, start - 1),
+        "quiet": xp.minimum(time, start - 1),
         "false_share": ~is_true * share,
         "early": is_early,
         "early_true": is_early & is_true,
@@ -137,14 +136,9 @@ class Measurer:
         # With one change there is no wrong diagnosis to have missed.
         stderrs = np.r_[rate_stderr, cost.error_probs_stderr[1:] * (count > 2)]
         delays = (np.r_[np.nan, x] for x in mean_and_stderr(found.delays))
-        return MonitorStudy(
-            *map(float, (1 / rate, spread, *mean_and_stderr(found.delays.mean(1)))),
-            *delays,
-            *map(float, mean_and_stderr(found.missed)),
-            replace(cost, error_probs_stderr=stderrs),
-            self._quiet_steps,
-            self._max_delay,
-        )
+        figures: list[Any] = [*map(float, (1 / rate, spread, *mean_and_stderr(found.delays.mean(1)))), *delays]
+        figures += [*map(float, mean_and_stderr(found.missed)), replace(cost, error_probs_stderr=stderrs)]
+        return MonitorStudy(*figures, quiet_steps=self._quiet_steps, max_delay=self._max_delay)  # type: ignore[misc]
 
 
 class _Figures(NamedTuple):

@@ -273,7 +273,7 @@ class Monitor(MonitorStudy):
             "quiet_steps", self.quiet_steps if quiet_steps is None else quiet_steps, least=0, most=MAX_TIME // 2
         )
         design = design if design is not None else self._H if self._function is None else self._function
-        model, weights, rule = at_resolution(self.model, self._resolution), *to_host((self._weights, self._rule))
+        model, (weights, rule) = at_resolution(self.model, self._resolution), to_host((self._weights, self._rule))
         measurer = Measurer(
             model, weights, rule, simulated_design(design, model, quiet + self.max_delay), quiet, as_mesh(mesh)
         )

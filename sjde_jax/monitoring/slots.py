@@ -7,6 +7,8 @@ weight to a slightly younger one, which keeps the statistic a martingale, and le
 These numbers are part of the stored monitor's format.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sjde_jax._core.arrays import namespace
@@ -30,7 +32,7 @@ def levels_for(steps: float) -> int:
     return max(int(np.ceil(np.log2(steps / PER_LEVEL))) + 1, 2)
 
 
-def _place(step: Array, levels: int) -> tuple[Array, Array]:
+def _place(step: Array, levels: int) -> tuple[Any, Any]:
     """The slot of a start, and the gap to its heir."""
     level = sum((step % 2**k == 0).astype(np.int32) for k in range(1, levels))
     return level * PER_LEVEL + (step >> (level + (level < levels - 1))) % PER_LEVEL, 1 << level

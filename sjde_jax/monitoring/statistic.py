@@ -80,10 +80,8 @@ class ChangeFilter:
     @classmethod
     def of(cls, model: Model, example: Gains, levels: int, has_memory: bool, true_start: int | None) -> "ChangeFilter":
         each, on_real_data = filter_of(model), true_start is None
-        quiet, start = (
-            filter_of(model, _FOREVER, on_real_data=on_real_data),
-            true_start and np.asarray(true_start, np.int32),
-        )
+        quiet = filter_of(model, _FOREVER, on_real_data=on_real_data)
+        start = None if on_real_data else np.asarray(true_start, np.int32)
         return rounded(cls(predictive_of(model), each, quiet, example, start, levels, has_memory, on_real_data))
 
     @property
@@ -118,7 +116,7 @@ class ChangeFilter:
         )
 
     def gains(self, Hs: Gains, observed: Array | None, count: Array) -> ChangeGains:
-        is_seen = np.ones(1, bool) if observed is None else observed.reshape(-1, observed.shape[-1]).any(0)
+        is_seen: Any = np.ones(1, bool) if observed is None else observed.reshape(-1, observed.shape[-1]).any(0)
         return ChangeGains(self.each.gains(Hs, observed, count), is_seen)
 
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> PyTree:
@@ -146,7 +144,7 @@ class ChangeFilter:
         predictive, (weights, states, quiet, starts, true_ratios) = self.predictive, of_readings
         if self.levels:
             states = self._restarted(factors.step, states, self.each.start(self.example).of_readings, quiet)
-            states, densities = jax.vmap(lambda *own: predictive.updated(self.each, *own, reading))(
+            states, densities = jax.vmap(lambda own, state: predictive.updated(self.each, own, state, reading))(
                 factors.slots, states
             )
         if self.has_memory:
@@ -156,13 +154,13 @@ class ChangeFilter:
         ratios = computed_once((densities if self.levels else unchanged[None])[:, 1:] - unchanged[0])
         ratios = jnp.clip(ratios, NOTHING, -NOTHING)  # a reading may be impossible under some hypotheses
         # A step with no reading starts nothing, or a long gap would raise the alarm.
-        new = jnp.where(factors.gains.is_seen, -np.log(weights.shape[1]), NOTHING).astype(weights.dtype)
+        new = jnp.where(jnp.asarray(factors.gains.is_seen), -np.log(weights.shape[1]), NOTHING).astype(weights.dtype)
         weights = self._with_start(factors.step, weights, new, _log_sum) + ratios[: self._num_slots]
         if starts is not None:
-            likeliest, ages = self._with_start(factors.step, starts, Starts(new, np.int32(0)), _likelier)
+            likeliest, ages = self._with_start(factors.step, starts, Starts(new, np.zeros((), np.int32)), _likelier)
             starts = Starts(likeliest + ratios, jnp.minimum(ages, _FOREVER) + 1)
         if true_ratios is not None:
-            true_ratios = jnp.where(factors.step > self.true_start, true_ratios, 0) + ratios[-1]
+            true_ratios = namespace(ratios).where(factors.step > self.true_start, true_ratios, 0) + ratios[-1]
         return SlotReadings(computed_once(weights), states, quiet, starts, true_ratios)
 
     def _with_start(self, step: Array, held: PyTree, new: PyTree, merged: Any) -> PyTree:
@@ -234,7 +232,7 @@ def _prepared(
     return SlotDesigns(step, states, quiet), SlotFactors(gains, step, factors, of_quiet)
 
 
-def _log_sum(first: Array, second: Array) -> Array:
+def _log_sum(first: jax.Array, second: jax.Array) -> Array:
     return jnp.maximum(first, second) + jnp.log(1 + jnp.exp(-abs(first - second)))
 
 
@@ -253,5 +251,5 @@ def log_statistic(log_evidence: Array) -> Array:
     """log R."""
     if len(log_evidence) == 2:
         return log_evidence[1]
-    top = largest(log_evidence)
-    return top + jnp.log(total(jnp.exp(log_evidence - top)))
+    xp, top = namespace(log_evidence), largest(log_evidence)
+    return top + xp.log(total(xp.exp(log_evidence - top)))

@@ -66,8 +66,12 @@ class MonitorState(NamedTuple):
 
 
 def _blank(procedure: Procedure) -> State:
-    state = procedure.start(None)
-    return jax.tree.map(jnp.asarray, state._replace(progress=state.progress._replace(time=None, seen=None)))
+    return jax.tree.map(jnp.asarray, _without_counters(procedure.start(None)))
+
+
+def _without_counters(state: State) -> State:
+    """They would overflow, so the result keeps the time."""
+    return state._replace(progress=state.progress._replace(time=None, seen=None))  # type: ignore[arg-type]
 
 
 @compiled
@@ -78,7 +82,6 @@ def begin(procedure: Procedure) -> MonitorState:
 
 
 def _after(procedure: Procedure, last: MonitorState, y: Array, H: Gains, is_complete: bool = False) -> MonitorState:
-    """The step's own counters would overflow, so the result keeps the time."""
     (ys, Hs), zero = with_paths_axis(jax.tree.map(lambda x: x[None], (y, H))), jnp.zeros(1, np.int32)
     state = last.memory._replace(progress=last.memory.progress._replace(time=zero, seen=zero.astype(ys.real.dtype)))
     state, belief, stops = procedure.step(
@@ -90,7 +93,7 @@ def _after(procedure: Procedure, last: MonitorState, y: Array, H: Gains, is_comp
         (stops | (decision < 0), decision, estimate, age, log_statistic(belief.log_evidence))
     )
     result = Alarm(stopped, time, decision, estimate, time - age + 1, log_R, last.result.laps + (time == 0))
-    after = MonitorState(result, state._replace(progress=state.progress._replace(time=None, seen=None)))
+    after = MonitorState(result, _without_counters(state))
     return jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype), after, last)
 
 
@@ -111,7 +114,7 @@ def advance(procedure: Procedure, state: MonitorState, y: Array, H: Gains, *, re
 
 
 @compiled
-def first_alarm(procedure: Procedure, ys: Array, Hs: Gains, length: Array) -> Alarm:
+def first_alarm(procedure: Procedure, ys: jax.Array, Hs: Gains, length: Array) -> Alarm:
     """In the first `length` steps. Under `vmap`, records with no gap share all the algebra of their design."""
 
     def follow(is_complete: bool) -> Alarm:

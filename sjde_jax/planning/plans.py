@@ -164,13 +164,13 @@ class Plan(Tuned):
         Raises:
             InputError: if the readings do not fit the model, or if the plan is a proof or was stored without its model.
         """
-        true_steps = self.max_time if Hs is None and self._H is not None and self._is_stacked else None
+        true_steps = self.max_time if Hs is None and self._is_stacked else None
         Hs = self._known_H(Hs, _length(ys) if Hs is None else 0)
         return run_rule(self._seed, *self._procedure(), ys, Hs, choices, true_steps)
 
     @property
     def _is_stacked(self) -> bool:
-        return shapes_of(self._procedure()[0]).is_stacked(self._H)
+        return self._H is not None and shapes_of(self._procedure()[0]).is_stacked(self._H)
 
     def _known_H(self, Hs: Gains, steps: int) -> Any:
         if Hs is not None or self._H is None:

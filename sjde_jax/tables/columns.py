@@ -104,7 +104,7 @@ class Columns(NamedTuple):
     xs: np.ndarray | None
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     """Which columns hold what."""
 
     names: list[str]  # in their standard form
@@ -119,7 +119,7 @@ class Roles(NamedTuple):
         return self.y * ("y" in naming.whole) + self.h * ("h" in naming.whole)
 
 
-def roles_of(sheet: Sheet, naming: Naming, skipped: Sequence[int | None] = (), has_trials: bool = False) -> Roles:
+def roles_of(sheet: Sheet, naming: Naming, skipped: Sequence[int | None] = (), has_trials: bool = False) -> ColumnRoles:
     headings = sheet.names or []
     is_from_r = all(re.fullmatch(r"V\d+|", name) for name in headings) and not naming.readings
     names = [name.replace("V", "y") if is_from_r else naming.standard(name) for name in headings]
@@ -146,7 +146,7 @@ def roles_of(sheet: Sheet, naming: Naming, skipped: Sequence[int | None] = (), h
         for name in (name for k, name in enumerate(wanted) if (k + 1,) not in found[letter]):
             raise InputError(f"{sheet.source} has no column {name!r}. {suggestion(name, headings)}")
     (y, _), (h, h_shape), (x, _) = (_arrange(sheet.source, letter, found[letter]) for letter in "yhx")
-    return Roles(names, y, h, x, h_shape, clocks, unread)
+    return ColumnRoles(names, y, h, x, h_shape, clocks, unread)
 
 
 def read_columns(

@@ -8,7 +8,7 @@ import numpy as np
 
 from sjde_jax._core.errors import InputError
 from sjde_jax.tables.cells import EMPTY_TEXT, is_number
-from sjde_jax.tables.columns import Naming, Roles, roles_of
+from sjde_jax.tables.columns import ColumnRoles, Naming, roles_of
 from sjde_jax.tables.delimited import COMMENT, TITLE_LINES, delimiter_of, find_header, is_row_of_units, split
 from sjde_jax.tables.sheet import Sheet, read_numbers
 
@@ -19,7 +19,7 @@ def steps_in(
     """Each step's y and H, as soon as its line has come."""
     lines = iter(lines)
     names, start, delimiter, first_lines = _heading(source, lines, naming, decimal, header)
-    roles: Roles | None = None
+    roles: ColumnRoles | None = None
     for number, line in enumerate(itertools.chain(first_lines[start:], lines), start + 1):
         if not line.strip() or COMMENT.match(line):
             continue
