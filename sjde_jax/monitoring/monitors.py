@@ -17,7 +17,7 @@ from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax._core.progress import progress_bar
 from sjde_jax._core.pytree import pytree, replace, static
-from sjde_jax._core.seeds import as_seed
+from sjde_jax._core.seeds import as_seed, fold
 from sjde_jax._core.sharding import wherever_sharded
 from sjde_jax._core.types import Array, ArrayLike, DesignLike, Gains, Key
 from sjde_jax.decision.weights import Weights
@@ -29,7 +29,7 @@ from sjde_jax.models.steps import capacity_for
 from sjde_jax.models.variants import at_resolution
 from sjde_jax.monitoring import watching
 from sjde_jax.monitoring.alarm import AlarmRule, procedure_for
-from sjde_jax.monitoring.measuring import Measurer, MonitorStudy
+from sjde_jax.monitoring.measuring import LongPaths, Measurer, MonitorStudy
 from sjde_jax.monitoring.watching import Alarm, MonitorState
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.targets import Targets
@@ -274,13 +274,16 @@ class Monitor(MonitorStudy):
         )
         design = design if design is not None else self._H if self._function is None else self._function
         model, (weights, rule) = at_resolution(self.model, self._resolution), to_host((self._weights, self._rule))
-        measurer = Measurer(
-            model, weights, rule, simulated_design(design, model, quiet + self.max_delay), quiet, as_mesh(mesh)
-        )
+        seed, paths = as_seed(key), checks.as_count("num_trials", num_trials, least=1024)
+
+        def measurer_for(steps: int) -> Measurer:
+            simulated = simulated_design(design, model, steps + self.max_delay)
+            return Measurer(model, weights, rule, simulated, steps, as_mesh(mesh))
+
+        long = LongPaths(measurer_for, short := measurer_for(quiet), 1 / float(self.targets.error[0]))
         with progress_bar(None, "changes", progress, " pools") as bar:
-            return measurer.study(
-                as_seed(key), weights, rule, checks.as_count("num_trials", num_trials, least=1024), bar.update
-            )
+            sums = short.sums(seed, weights, rule, paths, bar.update)
+            return short.study(sums, weights, rule, long.correction(fold(seed, 0), weights, rule, sums, bar.update))
 
     def table(self) -> list[dict[str, Any]]:
         """One row for each bound at a true alarm: its name, target, achieved value and standard error."""

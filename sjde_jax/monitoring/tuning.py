@@ -24,7 +24,7 @@ from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.variants import at_resolution, resolution_for
 from sjde_jax.monitoring import slots
 from sjde_jax.monitoring.alarm import AlarmRule
-from sjde_jax.monitoring.measuring import Measurer, MonitorStudy
+from sjde_jax.monitoring.measuring import WORK, Correction, LongPaths, Measurer, MonitorStudy, Sums
 from sjde_jax.monitoring.monitors import Monitor, simulated_design
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.calibration import calibrate_simulated
@@ -36,14 +36,13 @@ from sjde_jax.sequential.designs import MAX_TIME, Design, as_design, information
 from sjde_jax.sequential.tally import num_groups
 
 LEAST_RUN_LENGTH, MOST_RUN_LENGTH = 10, 1e15
-_ROUGH, _FRESH = range(2)  # the seed's branches
+_ROUGH, _FRESH, _ROUGH_LONG, _FRESH_LONG = range(4)  # the seed's branches
 _MEMORY = 256  # steps, for which a start is followed by default
 _FIRST_MULTIPLIER = 0.6  # the overshoot makes a figure about this share of its level
 _FREE_ERROR = 1e-6  # the weight of an error that has no bound, so that the likeliest change is still the one decided
 _TOLERANCE, _ROUGH_STEPS = 0.002, 16  # rough steps are cheap, so they also let the multipliers of slack bounds fall
 _ROUGH_PATHS, _ROUGH_PATHS_PER_CHANGE = 2**12, 2**10  # they resolve an error of 0.02 to a tenth
 _LEAST_PATHS, _MOST_PATHS, _FRESH_PER_ROUGH = 2**10, 2**18, 4
-_WORK = 2**33  # floats over all steps of the fresh paths, which two cores take a few seconds for
 _DELAY_FOR_MARGINS = 0.005  # fresh paths are added until the margins cost about this share of the delay
 _ERRORS_PER_DELAY = 6  # about the log odds at an alarm, so that a 6% smaller error costs 1% of the delay
 _MOSTLY_MISSED = 0.5
@@ -101,6 +100,10 @@ def monitor(
         checks.as_count("memory", memory, most=slots.MOST_MEMORY),
     )
     simulated = simulated_design(design, model, quiet_steps + max_delay)
+
+    def design_for(quiet: int) -> Design:
+        return simulated if quiet == quiet_steps else simulated_design(design, model, quiet + max_delay)
+
     remembered = simulated_design(design, model, memory)
     resolution = resolution_for(model, lambda: information_at_the_end(remembered, model), not bounds.are("error").all())
     exact = at_resolution(model, resolution)
@@ -108,7 +111,7 @@ def monitor(
     levels = 0 if all(are_memoryless) else slots.levels_for(memory)
     blank = AlarmRule(np.zeros(()), levels, not are_memoryless[0], len(bounds) > 1, not bounds.are("error").all())
     with progress_bar(None, "monitor", progress is not False, " pools") as bar:
-        search = _MonitorSearch(exact, bounds, blank, simulated, quiet_steps, as_mesh(mesh), bar.update)
+        search = _MonitorSearch(exact, bounds, blank, design_for, quiet_steps, as_mesh(mesh), bar.update)
         trial, outcome, reason = search.solved(
             as_seed(key), num_trials and checks.as_count("num_trials", num_trials, least=_LEAST_PATHS)
         )
@@ -149,6 +152,7 @@ def _as_bounds(run_length: float, targets: Targets | None, count: int) -> Bounds
 
 class _MonitorTrial(NamedTuple):
     rule: AlarmRule
+    sums: Sums
     study: MonitorStudy
     certificate: Certificate
     mean_time: float  # the delay, in units of the first one tried, as the multipliers are
@@ -160,7 +164,7 @@ class _MonitorSearch:
         model: Model,
         bounds: Bounds,
         blank: AlarmRule,
-        design: Design,
+        design_for: Callable[[int], Design],
         quiet_steps: int,
         mesh: Mesh | None,
         tick: Callable[[], object],
@@ -168,7 +172,12 @@ class _MonitorSearch:
         self._bounds, self._blank, self._quiet_steps, self._tick = bounds, blank, quiet_steps, tick
         self._num_changes = model.num_hypotheses - 1
         self._first, self._unit = np.full(len(bounds), np.log(_FIRST_MULTIPLIER)), 0.0
-        self._measurer = Measurer(model, *self._procedure(self._first), design, quiet_steps, mesh)
+
+        def measurer_for(quiet: int) -> Measurer:
+            return Measurer(model, *self._procedure(self._first), design_for(quiet), quiet, mesh)
+
+        self._measurer, self._correction = measurer_for(quiet_steps), Correction()
+        self._long = LongPaths(measurer_for, self._measurer, 1 / bounds.limits[0])
         self._critical = critical_value(FALSE_RATE / len(bounds), num_groups(model.num_hypotheses))
 
     def _procedure(self, theta: np.ndarray) -> tuple[Weights, AlarmRule]:
@@ -176,12 +185,18 @@ class _MonitorSearch:
         rule = replace(self._blank, log_threshold=np.log(weights.a[0]))
         return rounded((unchecked(np.r_[0, np.maximum(weights.a[1:], _FREE_ERROR)], weights.b), rule))
 
-    def _tried(self, theta: np.ndarray, seed: Seed, paths: int) -> _MonitorTrial:
+    def _sums(self, theta: np.ndarray, seed: Seed, paths: int) -> Sums:
+        return self._measurer.sums(seed, *self._procedure(theta), paths, self._tick)
+
+    def _correct(self, theta: np.ndarray, seed: Seed, sums: Sums, share: float = 1) -> None:
+        self._correction = self._long.correction(seed, *self._procedure(theta), sums, self._tick, share)
+
+    def _tried(self, theta: np.ndarray, sums: Sums) -> _MonitorTrial:
         weights, rule = self._procedure(theta)
-        study = self._measurer.study(seed, weights, rule, paths, self._tick)
+        study = self._measurer.study(sums, weights, rule, self._correction)
         self._unit = self._unit or study.mean_delay
         return _MonitorTrial(
-            rule, study, Certificate.of(self._bounds, weights, study.achieved), study.mean_delay / self._unit
+            rule, sums, study, Certificate.of(self._bounds, weights, study.achieved), study.mean_delay / self._unit
         )
 
     @quietly()
@@ -192,7 +207,7 @@ class _MonitorSearch:
         few = int(np.clip(self._affordable(0) / _FRESH_PER_ROUGH, _LEAST_PATHS, wanted))
 
         def rough(theta: np.ndarray) -> Step:
-            trial = self._tried(theta, fold(seed, _ROUGH), few)
+            trial = self._tried(theta, self._sums(theta, fold(seed, _ROUGH), few))
             # Among many bounds some are far off by chance, and their multipliers must not follow that.
             jitter = self._critical * trial.certificate.stderrs.clip(0, 0.1)
             return simulated_step(theta, trial.certificate.ratios, trial, jitter)
@@ -210,15 +225,18 @@ class _MonitorSearch:
                 "run length or the targets. An MSE also needs enough memory."
             )
             return last, "undecided", reason
-        near, method.radius = ascent.best, 0.3
+        self._correct(ascent.best.theta, fold(seed, _ROUGH_LONG), ascent.best.found.sums, 1 / _FRESH_PER_ROUGH)
+        near, method.radius = ascend(rough, ascent.best.theta, method, _ROUGH_STEPS, _TOLERANCE).best, 0.3
         paths = paths or self._paths_for(near.found, few)
 
-        def fresh(theta: np.ndarray) -> Step:
-            trial = self._tried(theta, fold(seed, _FRESH), paths)
+        def fresh(theta: np.ndarray, sums: Sums | None = None) -> Step:
+            trial = self._tried(theta, sums or self._sums(theta, fold(seed, _FRESH), paths))
             return simulated_step(theta, trial.certificate.uppers(self._critical), trial)
 
         margins = self._critical * (few / paths) ** 0.5 * near.found.certificate.stderrs.clip(0, 0.3)
-        first = fresh(near.theta + np.log1p(margins))
+        sums = self._sums(start := near.theta + np.log1p(margins), fold(seed, _FRESH), paths)
+        self._correct(start, fold(seed, _FRESH_LONG), sums)
+        first = fresh(start, sums)
         best = calibrate_simulated(fresh, first, first.found.certificate.stderrs, method)[0].found
         outcome, reason = verdict_on(self._bounds, best.certificate, self._critical)
         reason = reason.replace("error[0]", "the rate of false alarms").replace("num_draws", "num_trials")
@@ -237,4 +255,4 @@ class _MonitorSearch:
 
     def _affordable(self, delay: float) -> float:
         """Paths."""
-        return _WORK / self._measurer.work / (self._quiet_steps + 1 + delay)
+        return WORK / self._measurer.work / (self._quiet_steps + 1 + delay)

@@ -151,7 +151,9 @@ def test_the_figures_are_those_of_the_deployed_monitor(name):
     run, steps = jax.jit(jax.vmap(monitor.run)), np.broadcast_to(np.arange(500), (4000, 500))
     quiet, changed = (np.asarray(run(*draw(rng, steps >= start)).time) for start in (500, 20))
     assert monitor.met
-    assert 30 <= monitor.run_length < 30.3 + 6 * monitor.run_length_stderr  # the verdict's margin, and the search's
+    assert monitor.run_length >= 30
+    if monitor.mean_delay > 1.1:  # or else a shorter run length would gain next to nothing
+        assert monitor.run_length < 30.3 + 6 * monitor.run_length_stderr  # the verdict's margin, and the search's
     for times, field in ((quiet, "run_length"), (changed[changed > 20] - 20, "mean_delay")):
         assert_within(times.mean(), getattr(monitor, field), stats.sem(times), getattr(monitor, f"{field}_stderr"))
 
@@ -242,3 +244,18 @@ def test_a_quiet_recording_is_checked():
 def test_what_cannot_be_monitored_is_refused(changes, cause):
     with pytest.raises(sj.InputError, match=cause):
         sj.monitor(KEY, **{"model": SHIFT, "run_length": 100, "design": 1.0} | changes)
+
+
+@pytest.mark.parametrize(
+    ("model", "before"),
+    [
+        (sj.LinearGaussian([0, 0.1], 0), 0),
+        pytest.param(sj.LinearGaussian([0, 1.5], 0.3), 0.3, marks=pytest.mark.slow),
+    ],
+    ids=["faint", "prior under H0"],
+)
+def test_the_run_length_holds_where_the_stream_settles_slowly(model, before):
+    monitor, rng = sj.monitor(KEY, model, 60, 1.0, progress=False, quiet_steps=5, memory=32), np.random.default_rng(4)
+    alarms = jax.jit(jax.vmap(monitor.run))(rng.normal(rng.normal(0, before**0.5, (4000, 1)), 1, (4000, 480)))
+    counted = alarms.time.sum() / alarms.stopped.sum()
+    assert_within(counted, monitor.run_length, stats.sem(alarms.time), monitor.run_length_stderr)
