@@ -41,6 +41,7 @@ from .models.general.model import GeneralModel as GeneralModel
 from .models.general.priors import PointMass as PointMass
 from .models.posteriors import Posterior as Posterior
 from .models.recursive import RecursiveModel as RecursiveModel
+from .models.segment import Segment as Segment
 from .models.unknown_noise.model import UnknownNoise as UnknownNoise
 from .monitoring.measuring import MonitorStudy as MonitorStudy
 from .monitoring.monitors import Alarms as Alarms
@@ -77,3 +78,4 @@ from .sequential.study import Study as Study
 from .tables.trials import Trials as Trials
 
 __version__: str
+from .planning.worst_case.figures import WorstCase as WorstCase

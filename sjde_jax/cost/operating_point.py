@@ -26,6 +26,7 @@ class Points(NamedTuple):
     decision_probs: Array  # [replicates, true, decided]
     estimation_costs: Array
     tilted: Array  # [J]: whether rare errors under each hypothesis were sought out
+    stated: Any = None  # [replicates, rows], the errors at stated values
 
     @classmethod
     def of(cls, means: Array, tilted: Array) -> "Points":
@@ -118,7 +119,7 @@ def point_fields(
     `num_draws` is one number, or one for each truth. An error that they missed may have lost `error_loss`. `hypotheses`
     are those that the truths belong to.
     """
-    xp, (probs, costs, tilted) = namespace(points), points
+    xp, (probs, costs, tilted, _) = namespace(points), points
     count, errors_at = probs.shape[-1], error_matrix(probs.shape[-1], hypotheses)
     right, right_costs = (xp.where(errors_at, 0, x).sum(2) for x in (probs, costs))
     recognised = right.mean(0)

@@ -27,6 +27,7 @@ class BayesDecision(NamedTuple):
     probs: PerHypothesis  # q
     estimation_risk: Array  # sum_i q_i b_ij Δ_ij for the decision taken
     shared: Any = None  # the estimate, where every decision has the same
+    mixed: Any = None  # the least favourable priors' evidence in the unit of q, where errors are priced by that
 
     @property
     def estimate(self) -> Any:
@@ -34,14 +35,21 @@ class BayesDecision(NamedTuple):
 
     def risk(self, weights: Weights) -> Array:
         """Of the decision taken: its error risk and its estimation risk."""
-        probs, axes = stack(self.probs), self.decision.ndim
+        probs, axes = stack(self.probs) if self.mixed is None else self.mixed, self.decision.ndim
         return total(trailing(weights.a, axes) * probs * is_error(len(probs), self.decision)) + self.estimation_risk
 
 
-def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form: str = GENERAL) -> BayesDecision:
-    """The optimal decision and estimates. `form` is what `form_of` has promised about b."""
+def judge(
+    posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form: str = GENERAL, log_mixed: Array | None = None
+) -> BayesDecision:
+    """The optimal decision and estimates. `form` is what `form_of` has promised about b.
+
+    `log_mixed` is the log evidence of the least favourable priors, if the weights price the errors under those.
+    """
     log_evidence, xp, count = posteriors.log_evidence, namespace(posteriors, weights), len(weights.a)
     probs, hypotheses, axes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
+    mixed = None if log_mixed is None else _in_unit_of(probs, log_evidence, log_mixed)
+    priced, log_priced = (probs, log_evidence) if mixed is None else (mixed, log_mixed)
 
     def consider(j: Any, column: Array) -> tuple[Array, Array, Array]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""
@@ -56,8 +64,8 @@ def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form:
         return estimate, total(times(shares, posteriors.expected_losses(estimate))) * dearest, log_unit
 
     if form == DETECTION:
-        decision = last_largest(xp.log(trailing(weights.a, axes)) + stack(log_evidence))
-        return BayesDecision(decision, posteriors.means, probs, xp.zeros((1,) * axes, weights.a.dtype))
+        decision = last_largest(xp.log(trailing(weights.a, axes)) + stack(log_priced))
+        return BayesDecision(decision, posteriors.means, probs, xp.zeros((1,) * axes, weights.a.dtype), None, mixed)
     shared = None
     if form == SEPARATED:
         estimates, log_units = posteriors.means, log_evidence
@@ -70,18 +78,24 @@ def judge(posteriors: Posteriors, weights: Weights, pinned: Pinned | None, form:
         estimates = xp.broadcast_to(shared, (count, *shared.shape))
     if count == 2:
         risks = risks if shared is None else [risk, risk]
-        advantage = (weights.a[1] * probs[1] - weights.a[0] * probs[0]) - (risks[1] - risks[0])
+        advantage = (weights.a[1] * priced[1] - weights.a[0] * priced[0]) - (risks[1] - risks[0])
         decision = (computed_once(advantage) >= 0).astype(np.int32)  # a tie goes to the later hypothesis: Lemma 2
-        return BayesDecision(decision, estimates, probs, pick(risks, decision), shared)
+        return BayesDecision(decision, estimates, probs, pick(risks, decision), shared, mixed)
     a = trailing(weights.a, axes)
     if shared is None:
-        decision = last_largest(_ranked_utilities(a, log_evidence, risks, log_units))
+        decision = last_largest(_ranked_utilities(a, log_priced, risks, log_units))
         risk, log_unit = pick(xp.broadcast_to(risks, probs.shape), decision), pick(log_units, decision)
     else:
-        decision = last_largest(xp.log(a) + log_evidence)
-    return BayesDecision(
-        decision, estimates, probs, risk * xp.exp(log_unit - largest(log_evidence)) * largest(probs), shared
-    )
+        decision = last_largest(xp.log(a) + log_priced)
+    risk = risk * xp.exp(log_unit - largest(log_evidence)) * largest(probs)
+    return BayesDecision(decision, estimates, probs, risk, shared, mixed)
+
+
+def _in_unit_of(probs: PerHypothesis, log_evidence: Array, logs: Array) -> Array:
+    """Where the data are so far from one kind of prior that this would leave float32, only the ratios are kept."""
+    xp = namespace(logs, log_evidence)
+    logs = logs - xp.maximum(largest(log_evidence), largest(logs) - MAX_LOG_ODDS / 2)
+    return xp.exp(logs + xp.maximum(-MAX_LOG_ODDS - largest(logs), 0)) * largest(probs)
 
 
 def normalise(log_evidence: PerHypothesis) -> PerHypothesis:

@@ -51,9 +51,13 @@ class Weights:
         assign(self, a=to_device(checks.as_floats(a)), b=to_device(checks.as_floats(b)))
 
 
-def check_problem(model: Model, weights: Weights, name: str = "weights") -> None:
+def check_problem(model: Model, weights: Weights, name: str = "weights", may_be_stated: bool = False) -> None:
     check_model(model)
     checks.as_instance(name, weights, Weights, "sj.Weights(a, b)")
+    if hasattr(weights, "_stated") and not may_be_stated:
+        raise InputError(
+            f"{name} price the errors at stated values, which only their plan's rule can do. Use the plan's methods."
+        )
     count = model.num_hypotheses
     if weights.a.shape != (count,) or weights.b.shape != (count, count):
         raise InputError(

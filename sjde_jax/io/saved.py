@@ -194,7 +194,7 @@ def read_tuned(path: PathLike, model: Model | None = None) -> tuple[Tuned, dict[
     (tuned, plan), content = _read_json(path, TUNED_FORMAT, PLAN_VERSION, build)
     if plan is None or model is None:
         return plan or tuned, content
-    check_problem(model, plan.weights, f"The plan in {path}")
+    check_problem(model, plan.weights, f"The plan in {path}", may_be_stated=True)
     if plan.model is not None and not is_same_model(plan.model, model):
         raise InputError(f"{path} holds a plan for another model. Plan again for this one.")
     return with_model(plan, model), content

@@ -124,6 +124,7 @@ class Evidence(NamedTuple):
     has_outlier: Array | None = None  # whether no hypothesis explains some reading; None if nobody watched
     sums: PyTree = None  # the `Sums`, where they are sufficient and a rule may ask for them
     nuisance: PyTree = None  # the `Nuisance`, for a model that has any
+    likelihood: PyTree = None  # the `Likelihood`, if the filter keeps it
 
 
 class Draws(NamedTuple):

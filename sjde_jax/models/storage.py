@@ -21,6 +21,8 @@ from sjde_jax.models.gaussian.linear import LinearGaussian
 from sjde_jax.models.gaussian.model import GaussianModel
 from sjde_jax.models.gaussian.multi_matrix import MultiMatrixGaussian
 from sjde_jax.models.general.model import GeneralModel
+from sjde_jax.models.segment import Segment
+from sjde_jax.models.two_arms.model import TwoArms
 from sjde_jax.models.unknown_noise.model import UnknownNoise
 
 GAUSSIAN = {"linear": LinearGaussian, "independent": IndependentGaussian, "multi_matrix": MultiMatrixGaussian}
@@ -32,6 +34,7 @@ _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 
 def kind_of(model: Model | None) -> str | None:
+    model = model._arm if type(model) is TwoArms else model
     return next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
 
 
@@ -75,19 +78,37 @@ def _of_gaussian(model: Model) -> dict[str, Any]:
     return found | {name: getattr(model, name) for name in ARRAYS[1:] if getattr(model, name, None) is not None}
 
 
-def _of_counts(model: CountModel) -> dict[str, Any]:
+def _of_counts(model: CountModel | TwoArms) -> dict[str, Any]:
     """A prior that was taken by quadrature is written as its nodes, with how much exposure they resolve."""
+    if isinstance(model, TwoArms):
+        pairs = zip(*(_of_counts(arm)["priors"] for arm in model._arms), strict=True)  # type: ignore[arg-type]
+        priors = [
+            {"start": start, "end": end} if is_segment else list(pair)
+            for is_segment, (start, end), pair in zip(model._are_segments, model._ends, pairs, strict=True)
+        ]
+        return {"priors": priors, "most_exposure": np.stack([arm._most_exposure for arm in model._arms])}
     found = {"priors": [as_written(mixture, model._conjugate) for mixture in model._mixtures]}
     return found | ({"most_exposure": model._most_exposure} if model.means.shape[1] > 1 else {})
+
+
+def with_segments(value: Any) -> Any:
+    """Files write a segment as a table with the keys start and end."""
+    if isinstance(value, Mapping):
+        if set(value) != {"start", "end"}:
+            raise InputError(f"A segment has the keys start and end, but this has {', '.join(value) or 'none'}.")
+        return Segment(**value)
+    return [with_segments(item) for item in value] if isinstance(value, list) else value
 
 
 def from_arguments(stored: Mapping[str, Any]) -> Model:
     fixed = {int(j): x for j, x in stored.get("fixed_estimates", {}).items()}
     model: Model
     if stored["kind"] in COUNTS:
-        model = COUNTS[stored["kind"]](stored["priors"], fixed)
-        limits = np.array(stored.get("most_exposure", model._most_exposure), float).reshape(model.num_hypotheses)
-        assign(model, _most_exposure=to_device(limits))
+        model = COUNTS[stored["kind"]](with_segments(stored["priors"]), fixed)
+        arms = getattr(model, "_arms", [model])
+        for arm, limits in zip(arms, np.reshape(stored.get("most_exposure", []), (len(arms), -1)), strict=True):
+            if "most_exposure" in stored:
+                assign(arm, _most_exposure=to_device(limits.astype(float).reshape(model.num_hypotheses)))
     else:
         arrays = {name: stored[name] for name in ARRAYS if name in stored}
         model = GAUSSIAN[stored["kind"]](**arrays, fixed_estimates=fixed, is_complex=stored["is_complex"])
@@ -133,6 +154,9 @@ _fingerprint.register(
         _dynamics_of(one),
         np.array([x is None for x in (one.transition, one.process_cov, one.ar)], float),
     ],
+)
+_fingerprint.register(
+    TwoArms, lambda one: [*map(_fingerprint, one._arms), one._ends, one._pinned, np.array(one._has_trials, float)]
 )
 _fingerprint.register(CountModel, lambda one: [one.means, one.concentrations, one.log_weights, one._pinned])
 

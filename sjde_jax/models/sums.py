@@ -12,6 +12,7 @@ import numpy as np
 
 from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.definition import Definition
+from sjde_jax.models.likelihood import Likelihood
 from sjde_jax.models.posteriors import Evidence
 
 Range = tuple[Any, Any]  # the least and the greatest, for all looks or for each
@@ -60,6 +61,9 @@ class SumLaw(Protocol):
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         """For a given x."""
 
+    def likelihood(self, points: Array, exposure: Array) -> Likelihood:
+        """On the scale of the evidence in `posteriors`."""
+
     def x_at(self, points: Array, exposure: Scalar) -> Array:
         """The x that suits each point best."""
 
@@ -76,3 +80,9 @@ class SumLaw(Protocol):
 def sum_law_of(model: Definition) -> SumLaw | None:
     """If one sum of the readings is sufficient, so that a plan can be solved exactly."""
     return None
+
+
+@functools.singledispatch
+def arm_law_of(model: Definition) -> SumLaw | None:
+    """If each entry of x has a sufficient sum of its own, the law that they share."""
+    return sum_law_of(model)

@@ -26,7 +26,7 @@ from sjde_jax.monitoring import slots
 from sjde_jax.monitoring.alarm import AlarmRule
 from sjde_jax.monitoring.measuring import WORK, Correction, LongPaths, Measurer, MonitorStudy, Sums
 from sjde_jax.monitoring.monitors import Monitor, simulated_design
-from sjde_jax.planning.bounds import Bounds
+from sjde_jax.planning.bounds import Bounds, refuse_stated
 from sjde_jax.planning.calibration import calibrate_simulated
 from sjde_jax.planning.certificate import FALSE_RATE, Certificate, critical_value, verdict_on
 from sjde_jax.planning.dual import Broyden, Step, ascend, multipliers, simulated_step
@@ -139,6 +139,7 @@ def _as_bounds(run_length: float, targets: Targets | None, count: int) -> Bounds
         raise InputError(
             f"run_length = {steps:g} is out of range. Use {LEAST_RUN_LENGTH} to {MOST_RUN_LENGTH:g} steps."
         )
+    refuse_stated(targets, "A monitor")
     limits = {"error": np.r_[1 / steps, np.full(count - 1, np.inf)], "mse": np.full(count, np.inf)}
     for bound in () if targets is None else Bounds(targets, count):
         if bound.figure not in limits:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sjde_jax.planning import screening
 from sjde_jax.planning.boundaries.route import fitted_boundary
-from sjde_jax.planning.exact.route import exact_boundary
+from sjde_jax.planning.exact.route import exact_boundary, exact_fixed_sample
 from sjde_jax.planning.fixed_sample import fixed_sample
 from sjde_jax.planning.menus.route import menu_routes
 from sjde_jax.planning.on_the_cost import on_the_cost
@@ -58,6 +58,8 @@ def _papers_rule(problem: PlanningProblem, to_beat: float) -> Solution | None:
     share = _CLEARLY_FASTER_IF_KNOWN if is_known else _CLEARLY_FASTER_IF_RANDOM
     if to_beat < share * problem.schedule.next_look(problem.guess.time):
         return None
+    if problem.search.bounds.layout:
+        return (exact_fixed_sample(problem) or fixed_sample(problem)) if is_known else None
     if problem.stop_on != "design":
         problem = dataclasses.replace(problem, stop_on="design")
     return fixed_sample(problem) if is_known else on_the_cost(problem)

@@ -16,10 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import Points, mean_and_stderr
-from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.decision.weights import Weights
 from sjde_jax.planning.bounds import Directions
 from sjde_jax.planning.results import History
+from sjde_jax.planning.worst_case.figures import cost_at
 
 DEFAULT_STEPS = 100
 TOLERANCE = 5e-4  # the relative accuracy at which an ascent stops
@@ -51,14 +53,14 @@ class Goal(NamedTuple):
 
     def weights(self, theta: np.ndarray) -> Weights:
         added = self.directions.weights(multipliers(theta))
-        return unchecked(self.base.a + added.a, self.base.b + added.b)
+        return replace(added, a=self.base.a + added.a, b=self.base.b + added.b)
 
 
 def step_on_draws(points_of: Callable[[Weights], Points], goal: Goal, theta: np.ndarray) -> "Step":
     weights, w = goal.weights(theta), multipliers(theta)
     points = points_of(weights)
-    cost, stderr = mean_and_stderr(combined_cost(weights, *points[:2]))
-    shares = combined_cost(unchecked(*goal.directions), points[0].mean(0), points[1].mean(0))
+    cost, stderr = mean_and_stderr(cost_at(weights, points))
+    shares = goal.directions.costs(*(x if x is None else x.mean(0) for x in (*points[:2], points.stated)))
     gain, unit = (np.log(cost + 1e-300), cost + 1e-300) if goal.use_log else (cost, 1.0)
     loss = w.sum() - gain - goal.barrier @ np.minimum(theta, _MAX_LOG_MULTIPLIER)
     noise = _ROUNDING * (w.sum() + abs(loss)) + (stderr / unit if points.tilted.any() else 0)
@@ -97,10 +99,16 @@ class Step(NamedTuple):
         return float(max(self.violation, (np.abs(self.gradient) - w * self.jitter).max() / w.sum()))
 
 
-def simulated_step(theta: np.ndarray, ratios: np.ndarray, found: Any, jitter: np.ndarray | float = 0.0) -> Step:
-    """For a rule that is only nearly optimal, so that its Lagrangian is no guide. What is `found` has a `mean_time`."""
+def simulated_step(
+    theta: np.ndarray, ratios: np.ndarray, found: Any, jitter: np.ndarray | float = 0.0, sizes: np.ndarray | None = None
+) -> Step:
+    """For a rule that is only nearly optimal, so that its Lagrangian is no guide. What is `found` has a `mean_time`.
+
+    `sizes` are the bounds' shares of their targets, where one target has several.
+    """
+    sizes = np.ones(len(theta)) if sizes is None else sizes
     ratios = np.nan_to_num(ratios, nan=UNDEFINED_RATIO, posinf=UNDEFINED_RATIO).clip(_LEAST_RATIO, _MOST_RATIO)
-    w, least = multipliers(theta), _LEAST_MULTIPLIER * found.mean_time / len(theta) ** 0.5
+    w, least = multipliers(theta), _LEAST_MULTIPLIER * found.mean_time * sizes / sizes.sum() ** 0.5
     loss, barrier = -found.mean_time - w @ (ratios - 1), least**2 / w
     return Step(theta, loss, ratios, barrier, np.inf, jitter, found)
 

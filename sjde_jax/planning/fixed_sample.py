@@ -32,7 +32,7 @@ def fixed_sample(problem: PlanningProblem) -> Solution:
     """Here it is the time that is calibrated. Every look is judged on the same draws."""
     model, design, schedule = problem.model, cast(KnownDesign, problem.design), problem.schedule
     looks, (guess, optimum), may_grow = schedule.all_times(design.max_time), problem.guess, problem.may_add_draws
-    critical = critical_value(problem.false_rate_per_kind, REPLICATES)
+    critical, is_stated = critical_value(problem.false_rate_per_kind, REPLICATES), bool(problem.search.bounds.layout)
 
     @functools.cache
     def found_at(index: int) -> Solution | None:
@@ -46,7 +46,7 @@ def fixed_sample(problem: PlanningProblem) -> Solution:
             return None
         tuned = here.conclude(best, None, most_growth(model, may_grow), may_grow and problem.has_cheap_draws)
         found = stopping_at(time, tuned, here, design, schedule) if tuned.met or is_last else None
-        return found if is_last or found is None or np.isfinite(found.alpha) else None
+        return found if is_last or found is None or np.isfinite(found.alpha) or is_stated else None
 
     def is_doubtful(here: Search, best: DualOptimum) -> bool:
         """At a scale of just 1, no number of draws would settle it."""
@@ -60,24 +60,24 @@ def fixed_sample(problem: PlanningProblem) -> Solution:
     tuned = too_short(found.tuned, design.max_time)
     if traits_of(model).x_moves and tuned.outcome in PROOFS:
         tuned = replace(tuned, outcome="undecided", reason=_NO_FIXED_SAMPLE)
-    return found._replace(tuned=tuned, alpha=np.nan_to_num(found.alpha), is_final=False)
+    return found._replace(tuned=tuned, alpha=np.nan if is_stated else np.nan_to_num(found.alpha), is_final=False)
 
 
 def stopping_at(time: int, tuned: Tuned, search: Search, design: KnownDesign, schedule: Schedule) -> Solution:
     """With the alpha that makes `sj.run` stop then too: halfway through the step, so that its sampling error does not
     move the stop. NaN if a sampled cost does not fall there."""
     model, seed = search.evaluator.model, search.evaluator.fresh_seed()
-    is_cheap = traits_of(model).has_cheap_draws
+    information = None if traits_of(model).keeps_steps else design.information(model, time)
+    rule, is_cheap = to_device(PlannedSample(np.asarray(time), information, schedule)), traits_of(model).has_cheap_draws
+    if search.bounds.layout:  # no cost of the priors stands for its errors
+        return Solution.at(tuned, rule, np.nan, time)
     criterion = criterion_of(SJDE(), model, tuned.weights, design)
     then, *earlier = (
         criterion.cost(seed, design.information(model, t))[0]
         for t in range(time, max(time - (2 if is_cheap else 4), -1), -1)
     )
     alpha = (then + min(earlier)) / 2 if is_cheap or then < min(earlier) else np.nan
-    rule = PlannedSample(
-        np.asarray(time), None if traits_of(model).keeps_steps else design.information(model, time), schedule
-    )
-    return Solution.at(tuned, to_device(rule), float(alpha), time)
+    return Solution.at(tuned, rule, float(alpha), time)
 
 
 def too_short(tuned: Tuned, max_time: int) -> Tuned:

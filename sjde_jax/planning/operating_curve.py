@@ -5,27 +5,19 @@ from typing import Any
 import numpy as np
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import quietly, real_dtype, to_host
+from sjde_jax._core.arrays import to_host
 from sjde_jax._core.display import Table, Tabular, with_error
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, ArrayLike
-from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.definition import hypothesis_names
 from sjde_jax.models.sampling import sampler_of
-from sjde_jax.planning.exact.grids import GridExtent
-from sjde_jax.planning.exact.induction import Achieved, achieved_by, shares_of, stops_of
-from sjde_jax.planning.exact.route import with_errors
-from sjde_jax.planning.exact.tables import lattice_around
-from sjde_jax.planning.stopping_table import Looks
+from sjde_jax.planning.exact.forward import Figures
 from sjde_jax.sequential.study import Study
 
 MAX_POINTS = 4096
-_TAIL = 1e-9
-_POINTS_AT_ONCE = 16
 _FARTHEST = 1e12  # times the scale of x; double precision then keeps three digits of the noise
-_ROUNDINGS = 8  # of each figure, as the rule runs in JAX's precision
 
 
 @pytree
@@ -74,42 +66,6 @@ class OperatingCurve(Tabular):
             for k, x in enumerate(self.xs)
         ]
         return [[["x", *(f"decides {label}" for label in self.labels), "mean_time", "mse"], *rows]]
-
-
-Figures = list[np.ndarray]  # the fields from `decisions` to `mse_stderr`
-
-
-@quietly()
-def computed(model: Model, weights: Weights, looks: Looks, xs: np.ndarray) -> Figures | None:
-    """By the forward pass, for a few neighbouring x at a time. None if a lattice does not fit."""
-    model, weights, order, parts = to_host(model), to_host(weights), np.argsort(xs), []
-    waiting = np.array_split(order, -(-len(xs) // _POINTS_AT_ONCE))
-    while waiting:  # each turn finishes a group or halves it
-        some = xs[group := waiting.pop(0)]
-        extent = GridExtent(looks.law, looks.exposures[: len(looks.rows)], _TAIL, xs=(some[0], some[-1]))
-        if lattice_around(model, looks.times, looks.rows, extent._replace(coarseness=0.5))[0].fits():
-            parts.append(_figures(model, weights, looks, extent, some))
-        elif len(group) > 1:
-            waiting = np.array_split(group, 2) + waiting
-        else:
-            return None
-    return [np.concatenate(figure)[np.argsort(order)] for figure in zip(*parts, strict=True)]
-
-
-def _figures(model: Model, weights: Weights, looks: Looks, extent: GridExtent, xs: np.ndarray) -> Figures:
-    def achieved_on(extent: GridExtent) -> Achieved:
-        lattice, rows = lattice_around(model, looks.times, looks.rows, extent)
-        stops, estimates = stops_of(lattice, shares_of(lattice, rows)), lattice.stopping(weights).estimates
-        parts = []
-        for x in xs:
-            masses = np.exp(extent.law.log_density(lattice.points, lattice.exposures, x)) * lattice.widths
-            parts.append(achieved_by(lattice, stops, masses[None], (estimates - (x - lattice.origin))[None] ** 2))
-        return Achieved(*map(np.concatenate, zip(*parts, strict=True)))
-
-    (probs, costs, times), errors = with_errors(achieved_on, extent)
-    pairs = (probs, errors.decision_probs), (times, errors.times), (costs.sum(1), errors.estimation_costs.sum(1))
-    rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
-    return [figure for value, error in pairs for figure in (value, np.maximum(error, rounding * value))]
 
 
 def simulated(study: Study) -> Figures:

@@ -21,14 +21,17 @@ from sjde_jax.models.variants import at_resolution, detached
 from sjde_jax.planning.boundaries.gradient import Terms
 from sjde_jax.planning.boundaries.prices import Fitted
 from sjde_jax.planning.boundaries.route import fitted_boundary
+from sjde_jax.planning.bounds import refuse_stated
 from sjde_jax.planning.choosing import solve
 from sjde_jax.planning.differentiating import detached_design, mean_times, terms_of
 from sjde_jax.planning.fixed_sample import stopping_at
-from sjde_jax.planning.plans import NO_GRADIENT, Plan, resolution_for_design, start_from
+from sjde_jax.planning.plans import NO_GRADIENT, NO_STATED_GRADIENT, Plan, resolution_for_design, start_from
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import most_growth, searching
+from sjde_jax.planning.worst_case.evaluator import at_stated_values
+from sjde_jax.planning.worst_case.figures import plain
 from sjde_jax.sequential.designs import (
     MAX_TIME,
     Design,
@@ -72,7 +75,7 @@ def plan(
     whatever their functions close over. It does not work under `jit` or `vmap`.
 
     Args:
-        key, model, targets: as for `tune`.
+        key, model, targets: as for `tune`. With `at`, the targets hold each error at every value that they state.
         design, max_time: as for `simulate`. With a `Menu`, the plan also chooses each H, for the least mean cost.
         stop_on: "design" is the paper's rule, whose time depends on the H_t alone and which holds its cost on every
             path of H. "readings" stops as soon as the data allow, and holds the targets on average over the paths.
@@ -115,6 +118,8 @@ def plan(
         raise InputError(f"This plan would follow the paper's rule. {NO_GRADIENT}")
     if isinstance(checked, MenuDesign) and (is_traced or stop_on == "design"):
         raise InputError("A menu is chosen from by the readings, so pass stop_on='readings'. Its plan has no gradient.")
+    if getattr(targets, "at", None) is not None:
+        _check_stated(is_traced, stop_on == "design" and isinstance(checked, RandomDesign))
     terms = terms_of(given_model, given_design, model, checked) if is_moving else None
     resolution = resolution_for_design(model, checked, targets) if stop_on == "readings" else None
     own_model, model = model, at_resolution(model, resolution)
@@ -124,6 +129,7 @@ def plan(
         else checks.as_count("num_paths", num_paths, least=16)
     )
     with searching(key, model, targets, None, num_draws, mesh, "plan", progress) as search:
+        search = at_stated_values(search, checked)
         schedule, first = with_gains(schedule, model, checked), start_from(start, search.bounds, model)
         _check_scale(schedule, model, checked)
         problem = PlanningProblem(search, checked, schedule, time_weights, stop_on, first, count, num_draws is None)
@@ -137,6 +143,13 @@ def plan(
         if found.met and not isinstance(found.rule, TabledRule):  # a boundary is then as fast, and has the gradient
             basis = as_plan(cast(Solution, fitted_boundary(problem, np.inf)))
         return _with_gradient(found, basis._fitted(None, mesh), given_targets, terms, search)
+
+
+def _check_stated(is_traced: bool, is_papers_rule: bool) -> None:
+    if is_traced:
+        raise InputError(NO_STATED_GRADIENT)
+    if is_papers_rule:
+        raise InputError("The paper's rule holds only averages over the priors. For at=, pass stop_on='readings'.")
 
 
 def _with_gradient(found: Plan, fitted: Fitted, targets: Targets, terms: Terms | None, search: Search) -> Plan:
@@ -156,6 +169,7 @@ def plan_for_time(
     if not isinstance(known, KnownDesign) or known.max_time < time:
         raise InputError("A fixed time needs a known design of at least that many steps. Let plan choose the time.")
     refuse_if_undetermined(known, model)
+    refuse_stated(targets, "A fixed time")
     with searching(key, model, targets, None, num_draws, None, "tune", True) as search:
         search = search.on(information=known.information(model, time))
         tuned = search.conclude(search.dual_optimum(), None, most_growth(model, num_draws is None), num_draws is None)
@@ -239,9 +253,10 @@ def kept_design(model: Model, checked: Design, given: DesignLike) -> tuple[Gains
 def _as_plan(solution: Solution, problem: PlanningProblem, design: DesignLike) -> Plan:
     """`design` is as the user gave it."""
     model, paths, time_weights = problem.model, problem.design, problem.time_weights
-    H, function = kept_design(model, paths, design)
+    (H, function), tuned = kept_design(model, paths, design), solution.tuned
     return Plan(
-        **vars(replace(solution.tuned, weights=to_device(solution.tuned.weights))),
+        **vars(replace(tuned, weights=to_device(tuned.weights), achieved=plain(tuned.achieved))),
+        worst=getattr(tuned.achieved, "worst", None),
         alpha=float(solution.alpha),
         mean_time=float(
             solution.times[0] if np.all(solution.times == solution.times[0]) else solution.times @ time_weights

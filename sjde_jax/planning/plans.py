@@ -27,6 +27,7 @@ from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.differentiating import Gradient, gradient_of, multipliers_of
+from sjde_jax.planning.exact.forward import Looks, computed
 from sjde_jax.planning.exact.route import exact_lower_bound
 from sjde_jax.planning.operating_curve import (
     MAX_POINTS,
@@ -34,14 +35,15 @@ from sjde_jax.planning.operating_curve import (
     as_curve,
     as_hypotheses,
     check_reach,
-    computed,
     simulated,
 )
 from sjde_jax.planning.problem import PlanningProblem, Start
 from sjde_jax.planning.results import PROOFS, Tuned
-from sjde_jax.planning.stopping_table import Looks, StoppingTable, looks_of, stopping_table
+from sjde_jax.planning.stopping_table import StoppingTable, looks_of, stopping_table
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import searching
+from sjde_jax.planning.worst_case.evaluator import at_stated_values
+from sjde_jax.planning.worst_case.figures import WorstCase
 from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult
@@ -59,6 +61,7 @@ NO_GRADIENT = (
     "Its time is a whole number of steps on each path of H, and has no gradient. Plan with stop_on='readings', or "
     "differentiate sj.optimal_cost at the plan's weights."
 )
+NO_STATED_GRADIENT = "A plan for targets with at= has no gradient and no prices. Compare two plans instead."
 _LEAST_SHARE = 1e-3  # of the largest multiplier
 
 
@@ -93,6 +96,7 @@ class Plan(Tuned):
         time_weights: [J], as given but summing to 1.
         rule: the `Rule` that the methods run. None if the outcome is "impossible".
         mean_cost, mean_cost_stderr: on a menu, the mean of the options' costs, weighted like `mean_time`; else None.
+        worst: for targets with `at`, a `WorstCase`; else None. `achieved` holds the averages over the priors.
 
     Examples:
         >>> import jax, sjde_jax as sj
@@ -122,6 +126,7 @@ class Plan(Tuned):
     mean_cost: float | None = None
     mean_cost_stderr: float | None = None
     _sizes: Array | None = None  # of the arrays that `_packed` has padded
+    worst: WorstCase | None = None
 
     _packed, _unpacked = stacking.packed, stacking.unpacked
 
@@ -224,6 +229,7 @@ class Plan(Tuned):
         schedule = schedule._replace(max_time=np.int32(checked.max_time))
         model = at_resolution(model, resolution_for_design(model, checked, self.targets))
         with searching(key, model, self.targets, None, None, mesh, "lower bound", progress) as search:
+            search = at_stated_values(search, checked)
             start = start_from(self, search.bounds, model)
             problem = PlanningProblem(search, checked, schedule, to_host(self.time_weights), "readings", start)
             return LowerBound(*(exact_lower_bound(problem) or lower_bound(problem)))
@@ -320,6 +326,8 @@ class Plan(Tuned):
 
     def _fitted(self, design: DesignLike, mesh: Mesh | None) -> Fitted:
         self._refuse_a_menu("A gradient or a price")
+        if self.worst is not None:
+            raise InputError(NO_STATED_GRADIENT)
         if not self.met:
             raise InputError(f"This plan does not meet its targets, so its mean time has no gradient: {self.reason}")
         model, weights, _, rule = self._procedure()
@@ -334,6 +342,15 @@ class Plan(Tuned):
         return Fitted(
             model, weights, rule, checked, bounds, achieved, mean_time, as_mesh(mesh), to_host(self.time_weights), gap
         )
+
+    def table(self) -> list[dict[str, Any]]:
+        """One row per bound, as for `Tuned`. With stated values, an error is the worst one, and "at" says where."""
+        rows = super().table()
+        for row, bound in zip(rows, Bounds(self.targets, len(self.weights.a)), strict=True) if self.worst else ():
+            row["at"], (values, probs, stderrs) = None, (x[bound.truth] for x in vars(to_host(self.worst)).values())
+            if bound.figure == "error" and not np.isnan(probs):
+                row |= {"achieved": float(probs), "stderr": float(stderrs), "at": values.tolist()}
+        return rows
 
     def _tables(self) -> list[list[list[str]]]:
         alpha = [] if np.isnan(self.alpha) else [("alpha", f"{self.alpha:.6g}")]
@@ -365,6 +382,8 @@ def start_from(earlier: Plan | None, bounds: Bounds, model: Model) -> Start:
     checks.as_instance("start", earlier, Plan, "the result of an earlier sj.plan, or None")
     if (count := len(earlier.weights.a)) != model.num_hypotheses:
         raise InputError(f"start has {count} hypotheses, but model has {model.num_hypotheses}. Pass a nearby plan.")
+    if bounds.layout or earlier.worst:  # whose bounds have no counterparts
+        return Start(max(round(float(earlier.mean_time)), 1)) if earlier.met else Start()
     known = Bounds(earlier.targets, count).multipliers_in(to_host(earlier.weights))
     if not earlier.met or not set(known) & set(bounds.names):
         return Start()

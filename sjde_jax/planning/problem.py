@@ -92,9 +92,8 @@ class PlanningProblem:
     def guess(self) -> Guess:
         design = self.typical_design
         roughness = 1 if self.stop_on == "design" and design is self.design else _SCALES_ONLY
-        return guessed(
-            self.search, functools.partial(design.information, self.model), design.max_time, self.start, roughness
-        )
+        information = int if self.search.bounds.layout else functools.partial(design.information, self.model)
+        return guessed(self.search, information, design.max_time, self.start, roughness)
 
     @functools.cached_property
     def longest_sample(self) -> Search:
@@ -130,6 +129,8 @@ class PlanningProblem:
 
     def fixed_sample(self, time: int, num_paths: int) -> Search:
         """The search on a sample of this size; for a random design, on so many paths."""
+        if self.search.bounds.layout:
+            return self.search._replace(ascents=[]).on(information=time)
         if isinstance(self.design, RandomDesign):
             paths, search = self.drawn_paths(num_paths)
             return search._replace(ascents=[]).on(information=paths.information(time))

@@ -10,6 +10,7 @@ from sjde_jax.cost.operating_point import Cost
 from sjde_jax.decision.weights import Weights
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.targets import Targets
+from sjde_jax.planning.worst_case.values import shown
 
 PROOFS = ("impossible", "needs_more_time")  # the outcomes under which no rule meets the targets
 
@@ -71,7 +72,9 @@ class Tuned(Tabular):
         return Bounds(self.targets, len(self.weights.a)).table(self.achieved)
 
     def _tables(self) -> list[list[list[str]]]:
-        rows = [
-            [row["bound"], f"{row['target']:.4g}", plus_minus(row["achieved"], row["stderr"])] for row in self.table()
-        ]
-        return [[[f"{self.outcome}: {self.reason}"]], [["bound", "target", "achieved"], *rows]]
+        rows, table = [["bound", "target", "achieved"]], self.table()
+        rows[0] += ["at x"] * ("at" in table[0])
+        for row in table:
+            rows.append([row["bound"], f"{row['target']:.4g}", plus_minus(row["achieved"], row["stderr"])])
+            rows[-1] += [shown(row["at"]) if row["at"] else "the prior"] if "at" in row else []
+        return [[[f"{self.outcome}: {self.reason}"]], rows]

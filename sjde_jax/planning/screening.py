@@ -17,6 +17,7 @@ from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.search import REPEATED_VERDICT_GROWTH, Search
 from sjde_jax.planning.tuner import most_growth
 from sjde_jax.sequential.designs import KnownDesign, MenuDesign
+from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.sjde import ScheduledSJDE
 
 _REVEALED_GROWTH = 16  # of a costly model's draws where x is revealed, since they then need no sampled posterior
@@ -58,7 +59,7 @@ def _proved(search: Search, theta: np.ndarray | None = None) -> Tuned | None:
 
 
 def _without_limit(problem: PlanningProblem) -> Solution | None:
-    if limit_of(problem.model) is None:
+    if limit_of(problem.model) is None or problem.search.bounds.layout:
         return None
     evaluator = problem.search.evaluator.grown(1 if problem.has_cheap_draws else _REVEALED_GROWTH)
     search = problem.search._replace(evaluator=evaluator, ascents=[])
@@ -97,6 +98,9 @@ def at_max_time(problem: PlanningProblem, tuned: Tuned, longest: Search) -> Solu
         solution = stopping_at(design.max_time, tuned, longest, design, schedule)
     else:
         solution = Solution.at(tuned, ScheduledSJDE(schedule=schedule), 0.0, design.max_time)
+    if problem.search.bounds.layout:
+        rule = PlannedSample(np.asarray(design.max_time), None, schedule)
+        return solution._replace(rule=rule, alpha=np.nan, is_final=True)
     return solution._replace(alpha=float(np.nan_to_num(solution.alpha)), is_final=True)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sjde_jax._core.pytree import pytree, static
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.definition import hypothesis_names
-from sjde_jax.models.sums import SumLaw
+from sjde_jax.planning.exact.forward import Looks
 from sjde_jax.planning.exact.lattice import posteriors_at, verdict_at
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.solver import exposures_at, law_for, steps_of
@@ -79,15 +79,6 @@ class StoppingTable(Tabular):
 
     def _short_tables(self) -> list[Table]:
         return self._tables()
-
-
-class Looks(NamedTuple):
-    """A plan's rule as rows of points."""
-
-    law: SumLaw
-    times: np.ndarray
-    exposures: np.ndarray
-    rows: list[Row]
 
 
 @quietly()

@@ -1,6 +1,6 @@
 """Target operating points, as users give them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import jax
@@ -12,6 +12,7 @@ from sjde_jax._core.closures import values_of
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import assign, pytree
 from sjde_jax._core.types import ArrayLike
+from sjde_jax.planning.worst_case.values import as_at
 
 # Each figure that a target may bound, and the field of an operating point that holds it.
 FIGURES = {
@@ -31,8 +32,11 @@ class Targets:
         mse: [J], on E_i[loss], whatever is decided.
         mse_if_correct: [J], on E_i[loss | d = i].
         estimation_costs: [J, J], on the paper's terms E_i[loss 1{d = j}].
+        at: for each hypothesis, the values of x at every one of which its `error` must hold: one or several values, a
+            `Segment`, or a list of both. None is the average over its prior, which the other bounds and the mean time
+            always are. Only `plan` takes this.
 
-    The attributes hold the same as arrays, with infinity for no bound.
+    The attributes hold the bounds as arrays, with infinity for no bound.
 
     Raises:
         InputError: if there is no bound, a bound is not positive, or an error rate is above 1.
@@ -47,6 +51,7 @@ class Targets:
     mse: np.ndarray
     mse_if_correct: np.ndarray
     estimation_costs: np.ndarray
+    at: tuple[Any, ...] | None
 
     def __init__(
         self,
@@ -54,9 +59,11 @@ class Targets:
         mse: Annotated[ArrayLike, "J"] | None = None,
         mse_if_correct: Annotated[ArrayLike, "J"] | None = None,
         estimation_costs: Annotated[ArrayLike, "J J"] | None = None,
+        *,
+        at: Sequence[Any] | None = None,
     ) -> None:
         given = zip(FIGURES, (error, mse, mse_if_correct, estimation_costs), strict=True)
-        assign(self, **{figure: _as_traceable_limits(figure, value) for figure, value in given})
+        assign(self, **{figure: _as_traceable_limits(figure, value) for figure, value in given}, at=as_at(at))
         known = values_of(self)
         if np.any(np.isfinite(known.error) & (np.asarray(known.error) > 1)):
             raise InputError(f"error = {values_of(error)} exceeds 1. Give probabilities, not percentages.")

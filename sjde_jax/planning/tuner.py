@@ -18,7 +18,7 @@ from sjde_jax.decision.weights import Weights, check_problem
 from sjde_jax.models.base import Model, check_model
 from sjde_jax.models.information import prepared, sample_law_of
 from sjde_jax.models.traits import traits_of
-from sjde_jax.planning.bounds import Bounds
+from sjde_jax.planning.bounds import Bounds, refuse_stated
 from sjde_jax.planning.dual import DEFAULT_STEPS, bfgs
 from sjde_jax.planning.evaluator import Evaluator
 from sjde_jax.planning.optimizers import with_optax
@@ -71,6 +71,7 @@ def tune(
         'met'
     """
     check_model(model)
+    refuse_stated(targets, "tune")
     if minimize is not None:
         check_problem(model, minimize, "minimize")
     if optimizer is not None:

@@ -12,7 +12,7 @@ from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import ArrayLike, Key, LabelsLike, TrialSource
 from sjde_jax.cost.operating_point import OperatingPoint
-from sjde_jax.planning.bounds import Bounds
+from sjde_jax.planning.bounds import Bounds, refuse_stated
 from sjde_jax.planning.plans import Plan
 from sjde_jax.recordings.replaying import groups_for, measured, one_level, trials_for, upper_limit
 from sjde_jax.recordings.running import run_all
@@ -65,6 +65,7 @@ def calibrate(
     """
     checks.as_key(key)
     confidence, (trials, x, _) = checks.as_level("confidence", confidence), trials_for(plan, ys, Hs, labels, x)
+    refuse_stated(plan.targets, "calibrate")
     bounds, counts = (
         Bounds(plan.targets, len(plan.weights.a)),
         np.bincount(trials.labels, minlength=len(plan.weights.a)),

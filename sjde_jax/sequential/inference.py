@@ -11,6 +11,7 @@ from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.decision.decide import all_reported, is_valid, reported
 from sjde_jax.decision.optimal import BayesDecision, judge
+from sjde_jax.decision.stated import least_favourable, stated_evidence
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Filter, FilterState
@@ -34,6 +35,7 @@ class PerPath(NamedTuple):
     has_outlier: Array | None
     sums: PyTree
     nuisance: PyTree
+    likelihood: PyTree
     seen: Array
     clock_rate: Array | float
     filter_state: FilterState | None
@@ -52,12 +54,16 @@ class Inference:
     @property
     def per_path(self) -> PerPath:
         evidence = self.evidence
-        own = evidence.posteriors, evidence.has_outlier, evidence.sums, evidence.nuisance
+        own = evidence.posteriors, evidence.has_outlier, evidence.sums, evidence.nuisance, evidence.likelihood
         return PerPath(*own, self.seen, self.context.clock_rate, self.filter_state)
 
     def of_paths(self, own: PerPath) -> "Inference":
         evidence = self.evidence._replace(
-            posteriors=own.posteriors, has_outlier=own.has_outlier, sums=own.sums, nuisance=own.nuisance
+            posteriors=own.posteriors,
+            has_outlier=own.has_outlier,
+            sums=own.sums,
+            nuisance=own.nuisance,
+            likelihood=own.likelihood,
         )
         context = self.context._replace(clock_rate=own.clock_rate)
         return Inference(self.model, self.weights, self.form, evidence, own.seen, own.filter_state, context)
@@ -76,7 +82,9 @@ class Inference:
 
     @functools.cached_property
     def optimal(self) -> BayesDecision:
-        return judge(self.evidence.posteriors, self.weights, self.evidence.pinned, self.form)
+        posteriors, stated = self.evidence.posteriors, stated_evidence(self.weights, self.evidence.likelihood)
+        mixed = least_favourable(self.weights, self.log_evidence, stated)
+        return judge(posteriors, self.weights, self.evidence.pinned, self.form, mixed)
 
     @functools.cached_property
     def is_valid(self) -> Array:

@@ -34,7 +34,10 @@ def count_by_truth(procedure: Procedure, ending: Standing) -> Report:
 def count_by_posterior(procedure: Procedure, ending: Standing) -> Report:
     """For a rule that decides as the weights do. Posteriors from a user's own functions are checked by the truth."""
     belief = ending.belief
-    report = by_posterior(belief.evidence.posteriors, belief.optimal, ending.state.progress.time)
+    shares = None
+    if mixture := procedure.mixture:
+        shares = mixture.shares(belief.log_evidence, mixture.weighed(belief.log_evidence, belief.evidence.likelihood))
+    report = by_posterior(belief.evidence.posteriors, belief.optimal, ending.state.progress.time, shares)
     decision = namespace(report).where(belief.is_valid, report.decision, -1)
     if procedure.model.__needs_jax__:
         report = report._replace(true_loss=loss_of(procedure.model).of_paths(belief.outcome[1], true_x(ending)))
@@ -45,9 +48,13 @@ def _spent(state: State) -> dict[str, Array]:
     return {"spent": state.choosing.spent} if state.choosing else {}
 
 
-def by_posterior(posteriors: Posteriors, optimal: BayesDecision, time: Array) -> Report:
+def by_posterior(
+    posteriors: Posteriors, optimal: BayesDecision, time: Array, shares: tuple[Array, Array] | None = None
+) -> Report:
+    """`shares` are those of `Mixture.shares`, for paths that do not come from the priors alone."""
+    probs, stated = shares or (stack(optimal.probs), None)
     losses = posteriors.mmse if posteriors.means is None else stack(posteriors.expected_losses(optimal.estimate))
-    return Report(optimal.decision, {"time": time, "loss": losses}, stack(optimal.probs))
+    return Report(optimal.decision, {"time": time, "loss": losses}, probs, stated=stated)
 
 
 BY_TRUTH, BY_POSTERIOR = Probe(count_by_truth), Probe(count_by_posterior)

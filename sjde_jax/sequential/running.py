@@ -82,7 +82,7 @@ def as_procedure(
     seed: Seed, model: Model, weights: Weights, alpha: Scalar | None, rule: Rule, max_time: int
 ) -> Procedure:
     """For real readings, with the rule at its one setting."""
-    check_problem(model, weights)
+    check_problem(model, weights, may_be_stated=not stops_on_cost(rule))
     check_rule(rule, model)
     rule = to_host(rule)
     alpha = None if alpha is None or (np.ndim(alpha) and not isinstance(rule, SJDE)) else as_alpha(alpha)
@@ -104,7 +104,7 @@ def run_rule(
     true_steps: int | None = None,
 ) -> RunResult:
     """After the `true_steps`, Hs is only filled in."""
-    check_problem(model, weights)
+    check_problem(model, weights, may_be_stated=not stops_on_cost(rule))
     ys, policy = with_columns(ys, channels_of(model)), as_policy(rule, choices)
     ys, Hs = _on_a_menu(model, policy, ys, Hs, choices) if policy else shapes_of(model).as_series(ys, Hs)
     procedure = as_procedure(seed, model, weights, alpha, rule, len(ys))

@@ -144,7 +144,7 @@ class StudyArguments(NamedTuple):
 def run_study(arguments: StudyArguments) -> tuple[Study, list[Tally]]:
     """With the tally at each level."""
     model, weights, alpha = arguments.model, arguments.weights, arguments.alpha
-    check_problem(model, weights)
+    check_problem(model, weights, may_be_stated=not stops_on_cost(as_rule(arguments.rule)))
     checks.untraced("simulate", arguments)
     rule = to_host(as_rule(arguments.rule))
     check_rule(rule, model)

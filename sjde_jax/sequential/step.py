@@ -5,7 +5,7 @@ last axis of every array. It is written against the array namespace, so it runs 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -18,15 +18,18 @@ from sjde_jax._core.linalg import matmul
 from sjde_jax._core.paths import path_by_path, with_paths_axis
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
+from sjde_jax.decision.stated import stated_in
 from sjde_jax.decision.weights import DETECTION, SEPARATED, Weights, form_of
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Filter, FilterState, ResumableFilter, filter_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.statistics import Statistics
 from sjde_jax.sequential.belief import as_belief
 from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.inference import Context, Inference
+from sjde_jax.sequential.mixed import Mixture
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.rules.base import (
     PlannedRule,
@@ -105,6 +108,7 @@ class Procedure:
     num_levels: int = static(default=0)
     on_real_data: bool = static(default=False)
     choices_kept: int = static(default=0)  # for so many steps, on a menu
+    mixture: Any = None  # the `Mixture` that simulated paths come from, if not from the priors alone
 
     @classmethod
     def of(
@@ -117,15 +121,17 @@ class Procedure:
         seed: Seed = _NO_SEED,
         alpha: Array | None = None,
         on_real_data: bool = False,
+        mixture: Mixture | None = None,
     ) -> "Procedure":
         """Real readings may hold outliers, and have other gains than those planned."""
         is_tracked = needs_information(rule) and not stops_on_cost(rule)
         filter = filter_of(model, max_time, tracks_information=is_tracked, on_real_data=on_real_data)
+        filter = fixed_values_of(model).tracking(filter) if stated_in(weights) else filter
         form, gains = form_of(model, weights.b), schedule_of(rule).planned_gains
         form = DETECTION if form == SEPARATED and not np.any(np.asarray(weights.b)) else form
         gains = gains if gains and (on_real_data or gains.sets_clock) else None
         kept = policy.choices_kept if on_real_data and (policy := schedule_of(rule).policy) else 0
-        return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, on_real_data, kept)
+        return cls(model, weights, rule, filter, seed, alpha, gains, form, 0, on_real_data, kept, mixture)
 
     @property
     def policy(self) -> Policy | None:

@@ -33,6 +33,7 @@ class Report(NamedTuple):
     probs: Array | None = None  # [J, ...]
     choices: PyTree = None  # on a menu: how often each option was taken [K, P], and the first ones [steps, P]
     true_loss: Array | None = None  # beside `probs`, so that the paths are counted by their truth as well
+    stated: Array | None = None  # [rows, P], as `probs` for the truths at stated values
 
 
 class Labels(NamedTuple):
@@ -46,9 +47,9 @@ def sums_of(report: Report, labels: Labels, shape: tuple[int, int, int], times: 
 
     `shape` is that of the sums at one of the rule's L levels: [groups, truths, decisions].
     """
-    groups, count, decisions = shape
+    groups, count, decisions = shape = shape if report.probs is None else (shape[0], len(report.probs), shape[2])
     xp, decision = namespace(report, labels), report.decision.reshape(-1, len(labels.group))
-    levels, real = np.arange(len(decision), dtype=np.int32)[:, None], report.figures["loss"].dtype
+    levels, real = np.arange(len(decision), dtype=np.int32)[:, None], report.figures.get("loss", report.probs).dtype  # type: ignore[union-attr]
     true, mass = labels.truth, labels.is_wanted.astype(real)
     if report.probs is not None:
         true, mass = trailing(np.arange(count, dtype=np.int32), 2), mass * report.probs.reshape(count, *decision.shape)
@@ -70,6 +71,8 @@ def sums_of(report: Report, labels: Labels, shape: tuple[int, int, int], times: 
         )
     if report.true_loss is not None:
         sums["counted"] = sums_of(Report(report.decision, {"loss": report.true_loss}), labels, shape)
+    if report.stated is not None:
+        sums["stated"] = sums_of(Report(report.decision, {}, report.stated), labels, shape)
     return sums | (_choice_sums(report.choices, labels, count) if report.choices else {})
 
 

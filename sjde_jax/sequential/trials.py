@@ -15,15 +15,18 @@ from sjde_jax._core.devices import across_devices, bucket, ceil_power_of_two, ma
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree, Seed
+from sjde_jax.decision.stated import stated_in
 from sjde_jax.decision.weights import GENERAL
 from sjde_jax.models.base import Model
 from sjde_jax.models.filtering import Simulator, simulator_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.stepwise import StepwiseSimulator, Truths
 from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, with_standard_horizon
 from sjde_jax.sequential.drivers import Driver, Keeping, NumpyDriver, RolledOut, Size
 from sjde_jax.sequential.epochs import Epochs
 from sjde_jax.sequential.jax_driver import JaxDriver
+from sjde_jax.sequential.mixed import MixedSimulator
 from sjde_jax.sequential.reports import count_by_posterior
 from sjde_jax.sequential.rollout import Probe, Rollout
 from sjde_jax.sequential.rules.padding import for_compiling, padded_gains
@@ -34,6 +37,7 @@ from sjde_jax.sequential.windows import window_for
 
 _LEAST_SHARED_POOL = 2**15  # paths; with fewer, threads only fight over Python's lock
 _LEAST_TIMES, _TIMES_GROWTH = 2**10, 4  # the room in a tally of stopping times
+_FLOATS_PER_TRUTH = 24  # at a stated value, with its share of the checks beside it
 
 Result = TypeVar("Result")
 
@@ -76,6 +80,8 @@ class Simulation:
         room = 1 if is_menu(design, procedure) else room
         count = len(truth.truths.hypotheses) if truth and truth.truths else model.num_hypotheses
         simulator, count = data or (_simulator(procedure, design, truth, room), count)
+        if mixture := procedure.mixture:
+            simulator, count = MixedSimulator(simulator, fixed_values_of(model), mixture), mixture.num_paths
         if not simulator.pools_steps:
             times, room = np.arange(1, times[-1] + 1), 1
         self.times = times  # at which the rule is asked
@@ -104,7 +110,7 @@ class Simulation:
             room=room,
             window=window_for(horizon) if is_windowed else 0,
         )
-        self._procedure, self._scenario = self.driver.place((self._standard(procedure), scenario))
+        self.procedure, self._scenario = self.driver.place((self._standard(procedure), scenario))
         self.model, self.needs_means, self._most_trials = model, procedure.needs_means, most_trials
         Hs = sum((scenario.window or one.max_time) * np.size(one.example) for one in scenario.designs * is_random)
         self.size = size_of(procedure, design, Hs / count / repeats)
@@ -195,7 +201,7 @@ class Simulation:
         if "rule" in changes and not isinstance(self.driver, NumpyDriver):
             changes["rule"] = for_compiling(changes["rule"])
         changes, own, probe = self.driver.place((changes, own, probe))
-        return Rollout(replace(self._procedure, **changes), replace(self._scenario, **own), probe)
+        return Rollout(replace(self.procedure, **changes), replace(self._scenario, **own), probe)
 
 
 def _simulator(procedure: Procedure, design: Design, truth: DataMaker | None, most_steps: int) -> Simulator:
@@ -246,6 +252,7 @@ def size_of(procedure: Procedure, design: Design, floats_per_record: float) -> S
         np.size(leaf) for leaf in jax.tree.leaves(to_host(procedure).start(design.example)[0 if is_random else 1 :])
     )
     working = procedure.filter.floats_per_path(design.example, not is_random) + levels * (8 * count + 24)
+    working += _FLOATS_PER_TRUTH * (len(stated.hypotheses) if (stated := stated_in(procedure.weights)) else 0)
     working += procedure.policy.floats_per_path if procedure.policy else 0
     # Only general weights make the detector weigh an estimate for each decision under each hypothesis.
     working += (count if procedure.form == GENERAL else 1) * count * model.num_params

@@ -1,13 +1,13 @@
 """A count model in the engine: its filter, its simulator, and the terms of a plan's gradient."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, vmap
+from sjde_jax._core.arrays import namespace, trailing, vmap
 from sjde_jax._core.hypotheses import stack
 from sjde_jax._core.linalg import computed_once
 from sjde_jax._core.pytree import pytree, static
@@ -17,6 +17,7 @@ from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains, PyTree, Seed
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import total_deviance
+from sjde_jax.models.counts.likelihood import CountHidden, CountLikelihood
 from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.filtering import FilterState, Strata
 from sjde_jax.models.posteriors import Evidence, Moments, Pinned
@@ -26,7 +27,7 @@ from sjde_jax.models.sums import Sums
 _OUTLIER_DEVIANCE = 200  # what 20 deviations would cost
 _ROUNDING = 0.02  # of the failures' deviation, that a reading may lose
 _SMOOTH_COUNT = 100  # from about which a count is as good as continuous
-_PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
+PRIOR_STEP = np.int32(-1)  # the steps' noise is numbered from 0
 
 
 class Counted(NamedTuple):
@@ -51,10 +52,15 @@ class CountFilter:
     model: CountParameters
     on_real_data: bool = static()
     is_compensated: bool = static()
+    step_shape: ClassVar[tuple[int, ...]] = ()
 
     @classmethod
     def of(cls, model: CountParameters, max_time: int = 1, *, on_real_data: bool = False, **_: bool) -> "CountFilter":
         return cls(model, on_real_data, max_time > LONG_RUN)
+
+    @property
+    def _arm(self) -> CountParameters:
+        return self.model
 
     @property
     def origin(self) -> Array:
@@ -66,7 +72,7 @@ class CountFilter:
 
     def start(self, H: Gains) -> FilterState:
         xp = namespace(self)
-        zero = xp.zeros(1, self.model.means.dtype)
+        zero = xp.zeros((*self.step_shape, 1), self._arm.means.dtype)
         has_outlier = xp.zeros(1, bool) if self.on_real_data else None
         return FilterState(Total(zero, zero), Counted(zero, has_outlier, zero if self.is_compensated else None))
 
@@ -74,13 +80,13 @@ class CountFilter:
         xp = namespace(Hs, observed, count)
         if len(Hs) == 1:
             return (Hs[0] if observed is None else xp.where(observed[0], Hs[0], 0)) * count.astype(Hs.dtype)
-        return xp.where(xp.arange(len(Hs))[:, None] < count, Hs, 0).sum(0)
+        return xp.where(trailing(np.arange(len(Hs)), Hs.ndim - 1) < count, Hs, 0).sum(0)
 
     def reading(self, ys: Array, Hs: Gains, observed: Array | None) -> Array:
-        xp, origin = namespace(self, ys, Hs), self.model._zero
+        xp, origin = namespace(self, ys, Hs), self._arm._zero
         # The failures are the difference of two numbers, which the precision must hold whole.
         is_lost = origin * Hs[0] * np.finfo(ys.dtype).eps > 2 * xp.sqrt(xp.maximum((Hs[0] - ys[0]) * _ROUNDING**2, 1))
-        count = xp.where(self.model._is_possible(ys[0], Hs[0]) & ~is_lost, ys[0] - origin * Hs[0], np.nan)
+        count = xp.where(self._arm._is_possible(ys[0], Hs[0]) & ~is_lost, ys[0] - origin * Hs[0], np.nan)
         return count if observed is None else xp.where(observed[0], count, 0)
 
     def is_blank(self, Hs: Gains, observed: Array) -> Array:
@@ -95,27 +101,26 @@ class CountFilter:
     def update(self, factors: Added, of_readings: Counted, reading: Array) -> Counted:
         (total, lost), has_outlier = Total(of_readings.total, of_readings.lost).plus(reading), of_readings.has_outlier
         if has_outlier is not None:
-            rates = self.model._moments(total, factors.before + factors.exposure).means[:, 0]
-            outcomes = self.model._outcomes(reading, factors.exposure, rates)
-            misfits = total_deviance(outcomes, factors.exposure)
-            has_outlier = has_outlier | (misfits.min(0) > _OUTLIER_DEVIANCE)
+            means = self.model._moments(total, factors.before + factors.exposure).means
+            has_outlier = has_outlier | (self._misfits(reading, factors.exposure, means).min(0) > _OUTLIER_DEVIANCE)
         return Counted(total, has_outlier, lost)
+
+    def _misfits(self, reading: Array, exposure: Array, means: Array) -> Array:
+        """Under each hypothesis."""
+        return total_deviance(self.model._outcomes(reading, exposure, means[:, 0]), exposure)
 
     def evidence(self, state: FilterState) -> Evidence:
         sums = Sums(state.of_readings.total, state.of_design.value, self.origin)
         moments = jax.tree.map(computed_once, self.model._moments(sums.total, sums.exposure))
-        return Evidence(moments, self.pinned, self.origin, has_outlier=state.of_readings.has_outlier, sums=sums)
+        likelihood = CountLikelihood(sums.total[None], sums.exposure[None], self.origin, self.model._has_trials)
+        has_outlier = state.of_readings.has_outlier
+        return Evidence(moments, self.pinned, self.origin, has_outlier=has_outlier, sums=sums, likelihood=likelihood)
 
     def information(self, state: FilterState) -> Array:
         return state.of_design.value[..., None]
 
     def floats_per_path(self, H: Gains, shares_design: bool) -> int:
-        return 12 * self.model.means.size + 16
-
-
-class CountHidden(NamedTuple):
-    x: Array
-    seeds: Array
+        return 12 * self._arm.means.size + 16
 
 
 @pytree
@@ -126,7 +131,7 @@ class CountSimulator:
     def draw(self, seeds: Seed, strata: Strata, H: Gains) -> CountHidden:
         xp, model = namespace(self, seeds), self.filter.model
         seeds = xp.moveaxis(seeds, -1, 0)
-        noise = normals(seeds, _PRIOR_STEP, drawing.NORMALS_PER_X)
+        noise = normals(seeds, PRIOR_STEP, drawing.NORMALS_PER_X)
         xs = vmap(
             lambda j, own: drawing.from_prior(model, j, own),
             xp.arange(model.num_hypotheses),

@@ -1,5 +1,7 @@
 """Successes in trials, and events in an exposure."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from sjde_jax._core.types import Array, Gains, Index, Key
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.filtering import CountFilter, CountScore, CountSimulator
 from sjde_jax.models.counts.forecast import CountForecaster
+from sjde_jax.models.counts.likelihood import CountValues
 from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.counts.predictive import CountPredictive
 from sjde_jax.models.counts.shapes import CountShapes
@@ -18,6 +21,7 @@ from sjde_jax.models.counts.statistics import CountLaw, CountSummariser
 from sjde_jax.models.filtering import filter_of, simulator_of
 from sjde_jax.models.forecast import forecaster_of
 from sjde_jax.models.information import limit_of, sample_law_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.loss import Loss, loss_of
 from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.sampling import Sampler, sampler_of
@@ -26,9 +30,18 @@ from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import summariser_of
 from sjde_jax.models.sums import sum_law_of
 from sjde_jax.models.traits import Traits, traits_of
+from sjde_jax.models.two_arms.model import TwoArms
+from sjde_jax.models.two_arms.parameters import is_of_two_arms
 
 
 class CountModel(CountParameters):
+    def __new__(cls, priors: Any = (), fixed_estimates: Any = None, *_: Any, num_nodes: int = 512, **__: Any) -> Any:
+        """Priors of two arms make a model of another class, since its parts are others."""
+        each = priors if isinstance(priors, list | tuple) or getattr(priors, "ndim", 0) else ()
+        if cls in (Binomial, Poisson) and any(map(is_of_two_arms, each)):
+            return TwoArms(cls, priors, fixed_estimates, num_nodes)
+        return super().__new__(cls)
+
     def sample_prior(self, key: Key, hypothesis: Index) -> jax.Array:
         normals = jax.random.normal(key, (drawing.NORMALS_PER_X, 1))
         return jnp.asarray(drawing.from_prior(self, hypothesis, normals) + self._zero)
@@ -42,9 +55,13 @@ class CountModel(CountParameters):
 class Binomial(CountModel):
     """y_t successes in H_t trials, each with the chance x. H is 1 unless given, and the information is the sum of H.
 
+    For two arms, each prior is a pair of rates, a `Segment` between two pairs, or a pair of independent priors. Then x,
+    y and H each have two entries, and the model lacks the attributes below.
+
     Args:
-        priors: one per hypothesis: a number; a NumPyro distribution; or, without NumPyro, ["beta", a, b] or
-            ["points", values, weights]. These and NumPyro's Beta are exact, and others are taken by quadrature.
+        priors: one per hypothesis: a number; a `Segment`; a NumPyro distribution; or, without NumPyro,
+            ["beta", a, b] or ["points", values, weights]. These and NumPyro's Beta are exact, and others of one arm are
+            taken by quadrature.
         fixed_estimates: {j: x} reports x whenever H_j is decided.
         num_nodes: of that quadrature. A warning says when they are too few for the data.
 
@@ -125,6 +142,7 @@ simulator_of.register(CountModel, lambda model, filter, H, most_steps: CountSimu
 sample_law_of.register(CountModel, CountLaw)
 limit_of.register(CountModel, lambda model: lambda information: RevealedSource(model))
 sum_law_of.register(CountModel, lambda model: CountSum(model._normalised))
+fixed_values_of.register(CountModel, CountValues)
 predictive_of.register(CountModel, CountPredictive)
 score_of.register(CountModel, lambda model: CountScore(model._normalised))
 forecaster_of.register(CountModel, CountForecaster.of)

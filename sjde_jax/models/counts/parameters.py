@@ -30,6 +30,7 @@ from sjde_jax.models.counts.formulas import deviance, log_peak, total_deviance
 from sjde_jax.models.counts.priors import Mixture, as_mixture
 from sjde_jax.models.loss import as_fixed_estimates
 from sjde_jax.models.posteriors import Moments, Pinned
+from sjde_jax.models.segment import Segment
 
 _ABSENT = -1e30  # the log weight of a component that only pads a mixture
 _MOST_NODES = 2**12
@@ -37,7 +38,7 @@ _NEAR_ONE = 0.75  # well clear of 1 / 2, about which many problems are symmetric
 _STUCK_AT_AN_END, _STUCK = 0.05, 0.6  # of a posterior on the outermost node, or on any one
 
 
-CountPrior: TypeAlias = float | Distribution | Sequence[str | ArrayLike]  # the last is such as ["beta", 2, 3]
+CountPrior: TypeAlias = float | Distribution | Segment | Sequence[Any]  # the last is such as ["beta", 2, 3], or a pair
 
 
 @pytree

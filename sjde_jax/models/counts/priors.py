@@ -15,6 +15,7 @@ from sjde_jax._core.linalg import gradient_only
 from sjde_jax._core.types import Array
 from sjde_jax.models.general.nodes import measure_of
 from sjde_jax.models.general.priors import PointMass, Prior
+from sjde_jax.models.segment import Segment
 
 _UNRESOLVED_MASS = 1e-4  # of a prior may lie where its nodes are too far apart
 _NUMPYRO_ARGUMENTS = {"Beta": ("concentration1", "concentration0"), "Gamma": ("concentration", "rate")}
@@ -36,6 +37,8 @@ def as_mixture(name: str, prior: Any, conjugate: str, num_nodes: int) -> Mixture
     if type(prior).__name__.lower() == conjugate and type(prior).__module__.startswith("numpyro"):
         arguments = [getattr(prior, field) for field in _NUMPYRO_ARGUMENTS[conjugate.title()]]
         return _by_name(name, conjugate, arguments, conjugate, num_nodes)
+    if isinstance(prior, Segment):
+        return _along(name, prior, conjugate, num_nodes)
     if hasattr(prior, "log_prob") and not isinstance(prior, PointMass):
         return _by_quadrature(name, prior, conjugate, num_nodes)
     value = checks.as_numbers(name, prior.x if isinstance(prior, PointMass) else prior)
@@ -92,6 +95,15 @@ def _points(name: str, values: Array, weights: Array, conjugate: str) -> Mixture
         worst = values[np.argmax(abs(values - 0.5))] if len(values) else "nothing"
         raise InputError(f"{name} reaches {worst}, but x is {allowed}. Keep to that range.")
     return Mixture(checks.as_floats(values), np.zeros(len(values)), namespace(weights).log(weights / weights.sum()))
+
+
+def _along(name: str, segment: Segment, conjugate: str, num_nodes: int) -> Mixture:
+    start, end = _points(name, checks.as_numbers(name, [segment.start[0], segment.end[0]]), np.ones(2), conjugate).means
+    roots, weights = np.polynomial.legendre.leggauss(num_nodes // 2)
+    mixture = _points(name, start + (end - start) * (roots + 1) / 2, weights, conjugate)
+    if not is_concrete(mixture.means) or start == end:
+        return mixture
+    return mixture._replace(most_exposure=_most_exposure(np.sort(mixture.means), np.log(weights / 2), conjugate))
 
 
 def _largest(conjugate: str) -> float:

@@ -18,18 +18,27 @@ _WHOLE_TRIALS = "A number of trials is whole, so nothing has a gradient in it. C
 
 
 class CountShapes(Shapes):
-    def __init__(self, model: CountParameters) -> None:
+    step_shape: tuple[int, ...] = ()
+
+    def __init__(self, model: Any) -> None:
         super().__init__(model, is_smooth_in_H=not model._has_trials)
 
+    @property
+    def _arm(self) -> CountParameters:
+        return self.model
+
     def reading(self, H: Gains) -> Any:
-        return jax.ShapeDtypeStruct((), real_dtype())
+        return jax.ShapeDtypeStruct(self.step_shape, real_dtype())
 
     def as_H(self, name: str, H: Any, steps: int | None = None) -> Any:
         lead = () if steps is None else (steps,)
         H = np.ones(lead) if H is None else checks.non_negative(name, checks.as_numbers(name, H))
         H = H.reshape(lead) if H.shape[: len(lead)] == lead and H.size == np.prod(lead) else H
-        H = checks.as_floats(checks.with_shape(name, H, lead, "one number for each step"))
-        if not self.model._has_trials:
+        return self._as_exposures(name, checks.with_shape(name, H, lead, "one number for each step"))
+
+    def _as_exposures(self, name: str, H: Array) -> Any:
+        H = checks.as_floats(H)
+        if not self._arm._has_trials:
             return H
         if is_concrete(H) and np.any(H % 1 != 0):
             raise InputError(f"{name} holds {H[H % 1 != 0].flat[0]:g}, but counts trials. Give whole numbers.")
@@ -42,14 +51,14 @@ class CountShapes(Shapes):
         if not is_concrete(ys, Hs):
             return
         ys, Hs = np.broadcast_arrays(ys, Hs)
-        for index in map(tuple, np.argwhere(~np.isnan(ys) & ~self.model._is_possible(ys, Hs)).tolist()):
+        for index in map(tuple, np.argwhere(~np.isnan(ys) & ~self._arm._is_possible(ys, Hs)).tolist()):
             y, H = ys[index], Hs[index]
             if y < 0 or y % 1:
                 problem = "is not a count. Give whole numbers from 0 on, and NaN for a missing reading"
             else:
                 problem = (
                     f"cannot happen in {H:g} trial{'s' * int(H != 1)}"
-                    if self.model._has_trials
+                    if self._arm._has_trials
                     else "cannot happen with no exposure"
                 )
                 problem += ". Give that step's own H"
@@ -58,7 +67,7 @@ class CountShapes(Shapes):
     def as_step(self, y: ArrayLike, H: ArrayLike | None) -> tuple[Any, Any]:
         y = checks.as_numbers("y", y, allow_nan=True)
         y = checks.as_floats(checks.with_shape("y", y.reshape(()) if y.size == 1 else y, (), "one count"))
-        self.check_readings("y", y, H := self.as_H("H", _blank_where_missing(H, y)))
+        self.check_readings("y", y, H := self.as_H("H", blank_where_missing(H, y)))
         return y, H
 
     def as_series(self, ys: ArrayLike, Hs: ArrayLike | None) -> tuple[Any, Any]:
@@ -66,7 +75,7 @@ class CountShapes(Shapes):
         if not ys.ndim or ys.size != len(ys):
             raise InputError(f"ys has shape {ys.shape}, but needs shape (T,): give one count for each step.")
         ys = checks.as_floats(ys.reshape(-1))
-        Hs = _blank_where_missing(Hs, ys)
+        Hs = blank_where_missing(Hs, ys)
         Hs = checks.namespace(Hs).broadcast_to(Hs.reshape(()), ys.shape) if Hs is not None and Hs.size == 1 else Hs
         self.check_readings("ys", ys, Hs := self.as_H("Hs", Hs, len(ys)))
         return ys, Hs
@@ -74,11 +83,11 @@ class CountShapes(Shapes):
     def as_parameters(self, name: str, xs: ArrayLike) -> np.ndarray:
         xs = super().as_parameters(name, xs)
         for x in xs.flat:
-            as_mixture(name, x, self.model._conjugate, 0)
+            as_mixture(name, x, self._arm._conjugate, 0)
         return xs
 
 
-def _blank_where_missing(H: ArrayLike | None, ys: Array) -> Any:
+def blank_where_missing(H: ArrayLike | None, ys: Array) -> Any:
     """Recordings often leave H empty beside a missing reading."""
     if H is None:
         return None
@@ -86,6 +95,6 @@ def _blank_where_missing(H: ArrayLike | None, ys: Array) -> Any:
     xp = checks.namespace((H, ys))
     return (
         xp.where(xp.isnan(ys) & xp.isnan(H.reshape(ys.shape)), 0, H.reshape(ys.shape))
-        if H.size == ys.size == np.prod(H.shape[:1])
+        if H.shape == ys.shape or H.size == ys.size == np.prod(H.shape[:1]) == np.prod(ys.shape[:1])
         else H
     )

@@ -10,6 +10,7 @@ from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Scalar
 from sjde_jax.models.counts import drawing
 from sjde_jax.models.counts.formulas import deviance
+from sjde_jax.models.counts.likelihood import CountLikelihood
 from sjde_jax.models.counts.parameters import CountParameters
 from sjde_jax.models.posteriors import Draws, Evidence, Moments
 from sjde_jax.models.sums import Range, Written
@@ -62,6 +63,9 @@ class CountSum:
 
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         return self.model._log_probability(points, np.asarray(exposure, float), np.asarray(x - self.origin))
+
+    def likelihood(self, points: Array, exposure: Array) -> CountLikelihood:
+        return CountLikelihood(points[None], exposure[None], self.model._zero[None], self.model._has_trials)
 
     def x_at(self, points: Array, exposure: Scalar) -> Array:
         return points / exposure + self.origin

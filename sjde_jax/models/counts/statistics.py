@@ -41,7 +41,7 @@ class CountSummariser(FilterSummariser):
         return FilterState(Total(stats.information[..., None], None), Counted(total[..., None], None))
 
     def pooled(self, ys: Array, Hs: Gains, count: Scalar) -> tuple[Array, Array]:
-        return jax.tree.map(lambda x: x.sum(keepdims=True), self.side_by_side(ys, Hs, count))
+        return jax.tree.map(lambda x: x.sum(-1, keepdims=True), self.side_by_side(ys, Hs, count))
 
     def check(self, stats: CountStatistics) -> None:
         checks.as_instance("stats", stats, CountStatistics, "statistics that start from this model's init()")

@@ -14,9 +14,10 @@ from sjde_jax.models.gaussian import noise
 from sjde_jax.models.gaussian.channel import Channel, diagonal_channel
 from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.limit import diagonal_limit
-from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.models.gaussian.model import GaussianModel, GaussianValues
 from sjde_jax.models.gaussian.shapes import GaussianShapes, as_rows, as_vector, blank_missing, required
 from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.shapes import shapes_of
 
 
@@ -124,3 +125,6 @@ class _IndependentLaw(GaussianLaw):
     @property
     def work_per_draw(self) -> float:
         return 16 * self.model.num_hypotheses**2 * self.model.num_params
+
+
+fixed_values_of.register(IndependentGaussian, GaussianValues)

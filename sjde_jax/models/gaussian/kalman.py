@@ -21,10 +21,11 @@ from sjde_jax._core.linalg import (
     squared_norm,
 )
 from sjde_jax._core.paths import inner, product
-from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.filtering import FilterState
+from sjde_jax.models.gaussian.likelihood import GaussianLikelihood, real_product
 from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.gaussian.potter import SHARP_VARIANCE, Block, Rows, absorb_row, as_block, row_by_row
 from sjde_jax.models.gaussian.statistics import fuse
@@ -46,6 +47,7 @@ class Spread(NamedTuple):
     roots: Total  # A [J, N, K, P]; for independent coordinates, the variances [J, N, P]
     log_det: Array  # [J, P], the sum of log s²
     information: Array | None
+    precision: Total | None = None  # of a `GaussianLikelihood`
 
     @property
     def variances(self) -> Array:
@@ -60,6 +62,7 @@ class Location(NamedTuple):
     misfit: Array  # [J, P], the sum of v², up to a common constant
     has_outlier: Array | None
     sums: Total | None  # [2, P], the `Sums` of a model that has them
+    score: Total | None = None  # of a `GaussianLikelihood`
 
 
 @pytree
@@ -78,6 +81,7 @@ class KalmanFilter:
     is_compensated: bool = static()
     tracks_information: bool = static()
     on_real_data: bool = static()
+    keeps_likelihood: bool = static(default=False)
 
     @classmethod
     def of(cls, model: GaussianParameters, has_traced_priors: bool, **options: bool) -> "KalmanFilter":
@@ -110,14 +114,18 @@ class KalmanFilter:
         if self.tracks_information:
             is_diagonal = self.model._is_diagonal
             information = xp.zeros((size, 1), zeros.dtype) if is_diagonal else xp.zeros((size, size, 1), self._dtype)
-        spread = Spread(self._total(self._first_roots()[..., None]), zeros, information)
+        precision = score = None
+        if self.keeps_likelihood:
+            shapes = (size, 1) if self.model._is_diagonal else (size, size, 1), (size, 1)
+            precision, score = (self._total(xp.zeros(shape, self._dtype)) for shape in shapes)
+        spread = Spread(self._total(self._first_roots()[..., None]), zeros, information, precision)
         has_outlier = xp.zeros(1, bool) if self.on_real_data else None
         sums = Total(*xp.zeros((2, 2, 1), zeros.dtype)) if self._has_sums else None
-        return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier, sums))
+        return FilterState(spread, Location(self._total(self.prior_means[..., None]), zeros, has_outlier, sums, score))
 
     @property
     def _has_sums(self) -> bool:
-        return self.tracks_information and self.model._is_scalar
+        return (self.tracks_information or self.on_real_data) and self.model._is_scalar
 
     @property
     def _dtype(self) -> np.dtype:
@@ -189,8 +197,17 @@ class KalmanFilter:
         xp, (rows, centres) = namespace(self, of_design, gains), self._rows(gains)
         roots, (scales, kalman_gains, log_variances) = scan(absorb_row, of_design.roots, rows, xp)
         factors = Rows(rows, centres, scales, kalman_gains)
-        spread = Spread(roots, of_design.log_det + log_variances.sum(0), self._informed(of_design.information, gains))
-        return spread, as_block(factors) if for_many and not self._has_sums else factors
+        spread = Spread(roots, of_design.log_det + log_variances.sum(0), *self._with_gains(of_design, gains))
+        return spread, as_block(factors) if for_many and not (self._has_sums or self.keeps_likelihood) else factors
+
+    def _with_gains(self, of_design: Spread, gains: Array) -> tuple[Array | None, Total | None]:
+        """The information and the precision."""
+        precision = of_design.precision
+        if precision is not None:
+            precision = precision.plus(
+                _back(gains, gains) if gains.ndim == 2 else _back(gains[:, :, None], gains[:, None])
+            )
+        return self._informed(of_design.information, gains), precision
 
     def _informed(self, information: Array | None, gains: Array) -> Array | None:
         if information is None:
@@ -245,7 +262,10 @@ class KalmanFilter:
         if (sums := of_readings.sums) is not None:
             gains = cast(Rows, factors).rows.reshape(len(reading), -1) * self.unit
             sums = sums.plus(xp.stack(xp.broadcast_arrays((gains * reading).sum(0), squared_norm(gains))))
-        return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier, sums)
+        if (score := of_readings.score) is not None:
+            rows = cast(Rows, factors).rows
+            score = score.plus(_back(rows, reading) if rows.ndim == 2 else _back(rows[:, 0], reading[:, None]))
+        return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier, sums, score)
 
     def _mmse(self, roots: Array) -> Array:
         return computed_once(total(squared_norm(roots, 2).swapaxes(0, 1)))
@@ -255,7 +275,16 @@ class KalmanFilter:
         log_evidence = -self.model._half * (location.misfit + spread.log_det)
         moments = Moments(log_evidence, location.means.value, self._mmse(spread.roots.value))
         sums = location.sums and Sums(location.sums.value[0], location.sums.value[1], None)
-        return Evidence(moments, self.pinned, self.origin, has_outlier=location.has_outlier, sums=sums)
+        own = {"sums": sums, "likelihood": self._likelihood(state) if self.keeps_likelihood else None}
+        return Evidence(moments, self.pinned, self.origin, has_outlier=location.has_outlier, **own)
+
+    def _likelihood(self, state: FilterState) -> GaussianLikelihood:
+        """Its level follows from H0's misfit, which is that of the data at the posterior mean, plus the prior's."""
+        (spread, location), half = state, self.model._half
+        score, mean = location.score.value, location.means.value[0]
+        plain = GaussianLikelihood(score, spread.precision.value, 0 * location.misfit[0], half)
+        of_prior = real_product(self.prior_means[0][:, None], score - plain.times(mean[:, None])[:, 0])
+        return replace(plain, level=-half * (location.misfit[0] + real_product(mean, score) + of_prior))
 
     def information(self, state: FilterState) -> Array:
         root = state.of_design.information / self.unit
@@ -290,6 +319,11 @@ class KalmanFilter:
         return deviations**2, turned, matmul(self.prior_roots, axes)
 
 
+def _back(gains: Array, values: Array) -> Array:
+    """The adjoint of gains [R, ..., P] times values, or that of a diagonal [S, P]."""
+    return gains.conj() * values if gains.ndim == 2 else inner(gains.conj(), values, -gains.ndim)
+
+
 def outlier_limit(readings: int) -> float:
     """On the length of a step's innovations."""
     return _OUTLIER_DEVIATIONS + _OUTLIER_LENGTHS * readings**0.5
@@ -313,7 +347,7 @@ class IndependentFilter(KalmanFilter):
         is_sharp, scales = snr > SHARP_VARIANCE, 1 / xp.sqrt(1 + snr)
         removed = variances.value * xp.where(is_sharp, 1, snr / (1 + snr))
         after = variances.plus(-removed).plus(xp.where(is_sharp, removed / (1 + snr), 0))
-        spread = Spread(after, of_design.log_det + xp.log1p(snr).sum(1), self._informed(of_design.information, gains))
+        spread = Spread(after, of_design.log_det + xp.log1p(snr).sum(1), *self._with_gains(of_design, gains))
         return spread, Rows(gains, xp.zeros(1, scales.dtype), scales, variances.value * gains.conj() * scales)
 
     def innovations(self, factors: Rows | Block, means: Total, reading: Array) -> tuple[Total, Array]:

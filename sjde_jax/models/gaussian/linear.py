@@ -15,9 +15,10 @@ from sjde_jax.models.gaussian import noise
 from sjde_jax.models.gaussian.channel import Channel, dense_channel
 from sjde_jax.models.gaussian.information import GaussianLaw
 from sjde_jax.models.gaussian.limit import dense_limit
-from sjde_jax.models.gaussian.model import GaussianModel
+from sjde_jax.models.gaussian.model import GaussianModel, GaussianValues
 from sjde_jax.models.gaussian.shapes import GaussianShapes, as_rows, as_vector, blank_missing, required
 from sjde_jax.models.information import sample_law_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.shapes import shapes_of
 
 
@@ -137,3 +138,6 @@ class _LinearLaw(GaussianLaw):
     @property
     def work_per_draw(self) -> float:
         return 2 * self.model.num_hypotheses**2 * self.model.num_params**2
+
+
+fixed_values_of.register(LinearGaussian, GaussianValues)

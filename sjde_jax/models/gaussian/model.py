@@ -6,8 +6,9 @@ import numpy as np
 
 from sjde_jax._core.arrays import to_host
 from sjde_jax._core.linalg import abs_squared
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, Gains, Index, Key, PyTree, Scalar
-from sjde_jax.models.filtering import filter_of, simulator_of
+from sjde_jax.models.filtering import Filter, filter_of, simulator_of
 from sjde_jax.models.forecast import forecaster_of
 from sjde_jax.models.gaussian.forecast import GaussianForecaster
 from sjde_jax.models.gaussian.information import GaussianLaw
@@ -16,9 +17,10 @@ from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.gaussian.predictive import GaussianPredictive
 from sjde_jax.models.gaussian.scalar import GaussianSum
 from sjde_jax.models.gaussian.score import GaussianScore
-from sjde_jax.models.gaussian.simulator import GaussianSimulator
+from sjde_jax.models.gaussian.simulator import GaussianHidden, GaussianSimulator
 from sjde_jax.models.gaussian.summariser import GaussianSummariser
 from sjde_jax.models.information import limit_of, sample_law_of
+from sjde_jax.models.likelihood import FixedValues
 from sjde_jax.models.loss import Loss, loss_of
 from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.sampling import Sampler, sampler_of
@@ -39,6 +41,21 @@ class _GaussianSampler(Sampler):
     def prior_centres(self) -> np.ndarray:
         model = to_host(self.model)
         return model._centred_means + model._origin
+
+
+class GaussianValues(FixedValues):
+    """For a model whose signal is x itself."""
+
+    def tracking(self, filter: Filter) -> Filter:
+        return replace(filter, keeps_likelihood=True)
+
+    def hidden(self, xs: Array, seeds: Array) -> GaussianHidden:
+        return GaussianHidden(xs, None, seeds)
+
+    def standardised(self, information: Array, xs: np.ndarray) -> np.ndarray:
+        model = to_host(self.model)
+        signals = model._read(information / model._deviation, xs - model._origin[:, None])
+        return 2**0.5 * np.r_[signals.real, signals.imag] if model.is_complex else signals
 
 
 def _law(model: GaussianModel) -> GaussianLaw:

@@ -6,6 +6,7 @@ from scipy import special
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Array, Scalar
+from sjde_jax.models.gaussian.likelihood import GaussianLikelihood
 from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.posteriors import Evidence, Moments
 from sjde_jax.models.sums import Range, Written
@@ -44,6 +45,9 @@ class GaussianSum:
 
     def log_density(self, points: Array, exposure: Scalar, x: Scalar) -> Array:
         return _log_normal(points - (x - self.model._origin[0]), np.asarray(1 / exposure))
+
+    def likelihood(self, points: Array, exposure: Array) -> GaussianLikelihood:
+        return GaussianLikelihood((points * exposure)[None], exposure[None], _log_normal(points, 1 / exposure), 0.5)
 
     def x_at(self, points: Array, exposure: Scalar) -> Array:
         return points + self.model._origin[0]

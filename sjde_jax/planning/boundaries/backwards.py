@@ -14,7 +14,6 @@ import numpy as np
 
 from sjde_jax._core.arrays import namespace, repeat, with_row
 from sjde_jax._core.devices import across_devices
-from sjde_jax._core.hypotheses import stack, total
 from sjde_jax._core.linalg import solve_tridiagonal
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
@@ -56,7 +55,7 @@ def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels])
     """With each path goes what it pays from the last epoch handled on. The rows come stacked, beside a tally's sums."""
     (candidate, span, priors, *_), (window, stops, paid, labels) = fitting, arrays
     xp, count = namespace(stops), span.end - span.first
-    paid = _risk(candidate.judged(stops.posteriors)[1]) if paid is None else paid
+    paid = _risk(candidate.features(stops)) if paid is None else paid
 
     def one_epoch(k: Array, carried: tuple[Stops, Array, EpochFit]) -> tuple[Stops, Array, EpochFit]:
         place, (stops, paid, rows) = count - 1 - k, carried
@@ -75,7 +74,7 @@ def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Arra
     xp, rule, epoch = namespace(stops), fitting.candidate.rule, fitting.span.first + place
     time, next_time, cells = rule.times[epoch], rule.times[epoch + 1], rule.table.shape[1]
     kept = kept.narrowed(stops.time, time)
-    (optimal, features), goes_on = fitting.candidate.judged(kept.stops.posteriors), kept.of(stops.time) > time
+    features, goes_on = fitting.candidate.features(kept.stops), kept.of(stops.time) > time
     if kept.numbers is None:
         features = jax.tree.map(lambda x: xp.where(goes_on, x, 0), _within(features, fitting.knots))
     gap = (next_time - time).astype(paid.dtype)
@@ -83,7 +82,7 @@ def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Arra
         gap if kept.stops.spending is None else gap * kept.stops.spending[1],
         fitting.decay[epoch] * gap / next_time.astype(paid.dtype),
     )
-    onward = xp.where(goes_on, kept.of(paid) + price * total(rule.time_weights[:, None] * stack(optimal.probs)), 0)
+    onward = xp.where(goes_on, kept.of(paid) + price * features.unit * features.price_share, 0)
 
     by_cell = (sum_by(features.cell, x, cells) for x in (features.unit, features.unit * features.estimation_risk))
     paths, weight, weighted_risk = across_devices((goes_on.sum(), *by_cell))

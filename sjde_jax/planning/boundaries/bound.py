@@ -52,9 +52,9 @@ def lower_bound(problem: PlanningProblem) -> tuple[float, float]:
     fitter = Fitter(setting, problem.start.boundary_theta, keeps_values=True)
     fit = fitter.fit_at(fitter.refined()[1].theta)
     count = len(problem.time_weights)
-    steps = len(setting.times) * count * 2 * _pairs(count)
-    trials = int(max(min(_PATHS // count, _WORK / setting.work / steps), _LEAST_TRIALS))
-    simulation = setting.simulation(trials * steps / 4, always_pools=True)
+    steps, work = len(setting.times) * count * 2 * _pairs(count), setting.work / setting.paths_per_trial * count
+    trials = int(max(min(_PATHS // count, _WORK / work / steps), _LEAST_TRIALS))
+    simulation = setting.simulation(trials * steps / 4 * work / setting.work, always_pools=True, of_priors=True)
     # A rule that stops between two epochs is given the later one's data, at the price of the earliest time between.
     earliest, times = setting.earliest if isinstance(design, KnownDesign) else 1, simulation.times
     lengths = np.diff(schedule.next_look(np.r_[earliest, times[:-1] + 1]), prepend=0).astype(float)

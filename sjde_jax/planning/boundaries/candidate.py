@@ -3,19 +3,22 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
+from sjde_jax._core.arrays import namespace
 from sjde_jax._core.devices import across_devices
-from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.hypotheses import stack, total
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree, Seed
-from sjde_jax.decision.optimal import BayesDecision, judge
+from sjde_jax.decision.optimal import MAX_LOG_ODDS, BayesDecision, judge
+from sjde_jax.decision.stated import least_favourable
 from sjde_jax.decision.weights import Weights
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.posteriors import Moments, Pinned, Posteriors
 from sjde_jax.sequential.drivers import Driver, NumpyDriver
+from sjde_jax.sequential.mixed import Weighed
 from sjde_jax.sequential.reports import BY_POSTERIOR, by_posterior
 from sjde_jax.sequential.rollout import Probe, Rollout, Standing
 from sjde_jax.sequential.rules.boundary import Boundary, Features
@@ -34,10 +37,23 @@ class Candidate:
     pinned: Pinned | None
     horizon: Array  # at which it always stops
     form: str = static()
+    mixture: Any = None  # the `Mixture` that its paths come from, if not from the priors alone
 
-    def judged(self, posteriors: Posteriors) -> tuple[BayesDecision, Features]:
-        optimal = judge(posteriors, self.weights, self.pinned, self.form)
-        return optimal, self.rule.features(posteriors.log_evidence, optimal)
+    def optimal(self, stops: "Stops") -> BayesDecision:
+        mixed = least_favourable(self.weights, stops.posteriors.log_evidence, stops.weighed and stops.weighed.priced)
+        return judge(stops.posteriors, self.weights, self.pinned, self.form, mixed)
+
+    def features(self, stops: "Stops") -> Features:
+        """Their unit is over the density of the paths, so that it weighs them rightly."""
+        found = self.rule.features(stops.posteriors.log_evidence, self.optimal(stops))
+        return found._replace(unit=found.unit * self.importance(stops)) if stops.weighed else found
+
+    def importance(self, stops: "Stops") -> Any:
+        """The priors' share of each path's density."""
+        if stops.weighed is None:
+            return 1
+        logs = stops.posteriors.log_evidence - stops.weighed.log_density
+        return self.mixture.repeats * total(namespace(logs).exp(logs.clip(-MAX_LOG_ODDS / 2)))
 
     def placed(self, driver: Driver) -> "Candidate":
         is_compiled = not isinstance(driver, NumpyDriver)
@@ -57,6 +73,7 @@ class Stops(NamedTuple):
     time: Array
     posteriors: Posteriors
     spending: Array | None  # [2, P] on a menu: the cost so far and that of the next step, in the policy's unit
+    weighed: Weighed | None = None
 
 
 def _as_stops(procedure: Procedure, ending: Standing) -> Stops:
@@ -69,7 +86,9 @@ def _as_stops(procedure: Procedure, ending: Standing) -> Stops:
     spending, choosing = None, ending.state.choosing
     if policy := procedure.policy:
         spending = stack([choosing.spent, policy.cost_of(choosing.choice)]) / policy.unit
-    return Stops(ending.state.progress.time, posteriors, spending)
+    mixture, likelihood = procedure.mixture, ending.belief.evidence.likelihood
+    weighed = mixture and mixture.weighed(posteriors.log_evidence, likelihood)
+    return Stops(ending.state.progress.time, posteriors, spending, weighed)
 
 
 STOPS = Probe(_as_stops)
@@ -77,9 +96,10 @@ STOPS = Probe(_as_stops)
 
 def sums_at(candidate: Candidate, arrays: tuple[Stops, Labels, Array | None]) -> tuple[Array, PyTree]:
     """The decisions, which are the candidate's unless they are given, and the tally's sums."""
-    (time, posteriors, spending), labels, decision = arrays
-    count, optimal = len(candidate.weights.a), judge(posteriors, candidate.weights, candidate.pinned, candidate.form)
-    report = by_posterior(posteriors, optimal, time if spending is None else spending[0])
+    (time, posteriors, spending, weighed), labels, decision = arrays
+    count, optimal = len(candidate.weights.a), candidate.optimal(arrays[0])
+    shares = weighed and candidate.mixture.shares(posteriors.log_evidence, weighed)
+    report = by_posterior(posteriors, optimal, time if spending is None else spending[0], shares)
     report.figures["late_risk"] = optimal.risk(candidate.weights) * (time >= candidate.horizon)
     report = report if decision is None else report._replace(decision=decision)
     return report.decision, across_devices(sums_of(report, labels, (num_groups(count), count, count)))

@@ -38,7 +38,7 @@ class Control:
 
     def applied(self, tally: Tally, candidate: Candidate) -> Points:
         """`tally` is the candidate's on these paths. Each group has draws of its own, so they stay independent."""
-        weights, (probs, losses, is_by_posterior) = candidate.weights, tally.points(True)
+        weights, (probs, losses, is_by_posterior) = candidate.weights, tally.points(True)[:3]
         known = self._draws.points(weights, Scoring(candidate.form, self._means, resolves_errors=False))
         excess_probs, excess_losses = (
             x - y.reshape(self._groups, -1, *y.shape[1:]).mean(1)

@@ -84,7 +84,7 @@ class Fitter:
         self._last: Candidate | None = None
         self._control: Control | None = None
         self._is_pruned, theta = False, setting.first_theta if start is None else start
-        count = min(setting.training_trials, max(_ROUGH_PATHS // len(setting.time_weights), LEAST_TRIALS))
+        count = min(setting.training_trials, max(_ROUGH_PATHS // setting.paths_per_trial, LEAST_TRIALS))
         while True:  # each turn puts the horizon off, until it is max_time
             # A CPU fits its tables in NumPy, so it gains nothing from compiling the paths, however many there are.
             steps = 0 if is_on_cpu() else setting.training_trials * setting.epochs_until(self.setting.horizon)
@@ -144,11 +144,16 @@ class Fitter:
     def _has_little_room(self) -> bool:
         """Whether the fixed sample of max_time may come near the bounds, and so be worth its cost as a control variate.
 
-        A policy has no fixed sample, and posteriors that may be rough know theirs no better than the paths do.
+        A policy has no fixed sample. With rough posteriors or stated values, it is known no better than the paths are.
         """
         setting, problem = self.setting, self.setting.problem
         is_exact = traits_of(problem.model).has_exact_posteriors
-        if self._keeps_values or setting.schedule.policy or not (setting.reaches_max_time and is_exact):
+        if (
+            self._keeps_values
+            or setting.schedule.policy
+            or setting.procedure.mixture
+            or not (setting.reaches_max_time and is_exact)
+        ):
             return False
         return problem.scale_at_max_time > 1 - _AMPLE_ROOM
 
@@ -185,7 +190,8 @@ class Fitter:
         def evaluate(theta: np.ndarray) -> Step:
             fit = self._measured(theta, *rule_at(theta))
             margins = self.setting.expected_margins(theta, fit.stderrs, fit.mean_time) if has_margins else 0
-            return simulated_step(theta, fit.ratios * (1 + margins), fit, (jitter * fit.stderrs).clip(0, _MOST_JITTER))
+            jitters, sizes = (jitter * fit.stderrs).clip(0, _MOST_JITTER), self.setting.problem.search.bounds.sizes
+            return simulated_step(theta, fit.ratios * (1 + margins), fit, jitters, sizes)
 
         self.ascents.append(ascend(evaluate, start, self.method, most_steps, tolerance))
         return self.ascents[-1].best.found

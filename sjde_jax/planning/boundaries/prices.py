@@ -14,7 +14,7 @@ from sjde_jax._core.display import Table, Tabular, plus_minus
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Seed
 from sjde_jax.cost.operating_point import Cost, mean_and_stderr
-from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.decision.weights import Weights
 from sjde_jax.models.base import Model
 from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.setting import NUMPY_WORK
@@ -140,7 +140,7 @@ def _trades(
             moved = shifted(rule, weights, new)
         job = simulation.job_for(seed, BY_POSTERIOR, rule=moved, weights=new)
         tally = simulation.tally(job, trials, lambda _: None)
-        costs = own * combined_cost(unchecked(*bounds), *(x[:, None] for x in tally.points()[:2]))
+        costs = own * bounds.costs(*(x[:, None] for x in tally.points()[:2]))
         return tally.replicates("time").sum(-1) @ rule.time_weights, costs
 
     spent, saved = [], []

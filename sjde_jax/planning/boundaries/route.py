@@ -20,6 +20,7 @@ from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import Ascent, Step, history_of, multipliers, simulated_step
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
 from sjde_jax.sequential.reports import BY_POSTERIOR, BY_TRUTH
 from sjde_jax.sequential.tally import Tally
 
@@ -56,7 +57,7 @@ def certified(fitter: Fitter, fit: Fit, start: Fit) -> Solution:
 
     def evaluate(theta: np.ndarray) -> Step:
         trial = fresh.trial(fitter.rule_near(fit, theta))
-        return simulated_step(theta, trial.certificate.uppers(setting.critical), trial)
+        return simulated_step(theta, trial.certificate.uppers(setting.critical), trial, sizes=bounds.sizes)
 
     first = evaluate(start.theta)
     if doubt := disagreement(first.found.tally, bool(fit.candidate.weights.b.any())):
@@ -113,6 +114,10 @@ class _FreshPaths:
         return setting.fresh_trials(fit.theta, fit.stderrs, fit.mean_time, count * float(error_weights @ unseen))
 
     def _with_unseen_errors(self, cost: Cost) -> Cost:
+        layout = self._setting.problem.search.bounds.layout
+        if isinstance(cost, StatedCost) and layout:
+            unseen = self._unseen(self._count)[layout.hypotheses]
+            cost = with_stated(cost, layout, cost.stated_probs, np.maximum(cost.stated_probs_stderr, unseen))
         return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, self._unseen(cost.num_draws)))
 
     def _unseen(self, count: int) -> np.ndarray:
@@ -128,4 +133,10 @@ class _FreshPaths:
     def _most_unseen(self) -> np.ndarray:
         """Runs that are cut off err no more often than a fixed sample of that length. A menu's is taken in turn."""
         longest = self._setting.problem.fixed_sample(self._setting.last_time, _UNSEEN_PATHS)
-        return longest.check(self._weights, whole=True).cost.error_probs_upper / UPPER_STDERRS
+        cost = longest.check(self._weights, whole=True).cost
+        worst = (
+            cost.worst.error_probs + UPPER_STDERRS * cost.worst.error_probs_stderr
+            if isinstance(cost, StatedCost)
+            else 0
+        )
+        return np.fmax(cost.error_probs_upper, worst) / UPPER_STDERRS

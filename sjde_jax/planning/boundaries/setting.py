@@ -18,6 +18,7 @@ from sjde_jax.planning.boundaries.control import Control
 from sjde_jax.planning.certificate import critical_value
 from sjde_jax.planning.dual import multipliers
 from sjde_jax.planning.problem import PlanningProblem
+from sjde_jax.planning.worst_case.figures import stated_errors, summarised
 from sjde_jax.sequential.designs import RandomDesign, earliest_stop
 from sjde_jax.sequential.rules.base import Schedule
 from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
@@ -42,6 +43,7 @@ _NEVER, _ALWAYS = -1e30, 1e30  # continuation values below and above every risk
 _TIME_FOR_MARGINS = 0.01  # fresh paths are added until the margins cost no more than this share of the time
 _LEAST_FRESH, _MOST_FRESH = 2, 8  # times the training trials
 _CONTROL_TRAINING = 3  # times the usual trials, since what early stops add to a fixed sample's errors is rare
+_STATED_TRAINING = 3  # times the usual paths, since each stated value has only its share of them
 _FRESH_WORK = 2**32  # floats over all steps of the fresh paths
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 MOST_FRESH_TRIALS = _TRAINING_PATHS // 2 * _CONTROL_TRAINING * _MOST_FRESH
@@ -93,7 +95,7 @@ class Setting:
     @functools.cached_property
     def critical(self) -> float:
         """The standard errors that the verdict adds. Every bound is moved to its limit, so they share the rate."""
-        rate = self.problem.false_rate_per_kind / len(self.shares)
+        rate = self.problem.false_rate_per_kind / sum(len(bound.rows) or 1 for bound in self.problem.search.bounds)
         return critical_value(rate, num_groups(len(self.time_weights)))
 
     @functools.cached_property
@@ -114,12 +116,13 @@ class Setting:
 
     @functools.cached_property
     def _usual_weights(self) -> Weights:
-        return self.weights(np.log(np.full(len(self.shares), self.typical)))
+        return self.weights(np.log(self.typical * self.problem.search.bounds.sizes))
 
     @property
     def first_theta(self) -> np.ndarray:
         """With about the fixed sample's shares. Those of the errors come to about the mean time."""
-        even, time = 1 / len(self.shares), self.typical * _TIME_SHARE
+        sizes = self.problem.search.bounds.sizes
+        even, time = sizes / sizes.sum(), self.typical * _TIME_SHARE
         errors = time * (self.shares + _LEAST_SHARE * even)
         losses = self.typical * np.maximum(self.shares, _ESTIMATION_SHARE * even)
         return np.log(np.where(self.problem.search.bounds.are("error"), errors, losses))
@@ -150,12 +153,17 @@ class Setting:
 
     @functools.cached_property
     def procedure(self) -> Procedure:
-        return Procedure.of(self.problem.model, self._usual_weights, self.blank, self.last_time)
+        mixture = rounded(layout.mixture()) if (layout := self.problem.search.bounds.layout) else None
+        return Procedure.of(self.problem.model, self._usual_weights, self.blank, self.last_time, mixture=mixture)
+
+    @functools.cached_property
+    def paths_per_trial(self) -> int:
+        return self.procedure.mixture.num_paths if self.procedure.mixture else len(self.time_weights)
 
     @functools.cached_property
     def work(self) -> float:
         """Floats for one step of one trial."""
-        return len(self.time_weights) * size_of(self.procedure, self.problem.design, 0).working
+        return self.paths_per_trial * size_of(self.procedure, self.problem.design, 0).working
 
     def epochs_until(self, time: float) -> int:
         return min(int(np.searchsorted(self.times, time)) + 2, len(self.times))
@@ -166,13 +174,16 @@ class Setting:
         return self.epochs_until(_TIME_SHARE * self.typical)
 
     @property
+    def _growth(self) -> int:
+        return _STATED_TRAINING if self.procedure.mixture else 1
+
+    @property
     def training_trials(self) -> int:
-        count = len(self.time_weights)
+        count = self.paths_per_trial / self._growth
         if not self.problem.has_cheap_draws:
-            return min(self.problem.search.evaluator.sampling.num_draws // 2, _COSTLY_PATHS // count)
-        trials = min(
-            _TRAINING_WORK / self.work / self.epochs_until(FIRST_HORIZON * self.typical), _TRAINING_PATHS / count
-        )
+            return min(self.problem.search.evaluator.sampling.num_draws // 2, _COSTLY_PATHS // self.paths_per_trial)
+        affordable = self._growth * _TRAINING_WORK / self.work / self.epochs_until(FIRST_HORIZON * self.typical)
+        trials = min(affordable, _TRAINING_PATHS / count)
         return max(int(trials), LEAST_TRIALS) * (_CONTROL_TRAINING if self.has_control else 1)
 
     @property
@@ -203,20 +214,22 @@ class Setting:
     def candidate(self, weights: Weights, rule: Boundary | None = None) -> Candidate:
         rule = self._until_horizon(replace(rule or self.blank, error_weights=weights.a))
         pinned, last_time = rounded(self.procedure.filter.pinned), np.asarray(self.last_time, np.int32)
-        return Candidate(rule, weights, pinned, last_time, self.procedure.form)
+        return Candidate(rule, weights, pinned, last_time, self.procedure.form, self.procedure.mixture)
 
     def _until_horizon(self, rule: Boundary) -> Boundary:
         """At max_time a run is cut off instead, and says so."""
         is_over = (self.times >= self.last_time) & (not self.reaches_max_time)
         return replace(rule, table=rounded(np.where(is_over[:, None, None], _ALWAYS, rule.table)))
 
-    def simulation(self, trial_steps: float, always_pools: bool = False) -> Simulation:
+    def simulation(self, trial_steps: float, always_pools: bool = False, of_priors: bool = False) -> Simulation:
         """For so many steps of trials in all."""
         design, mesh = self.problem.design.until(self.last_time), self.problem.search.evaluator.sampling.mesh
-        repeats, is_small = _REPEATS if isinstance(design, RandomDesign) else 1, trial_steps * self.work < NUMPY_WORK
+        procedure = replace(self.procedure, mixture=None) if of_priors else self.procedure
+        repeats = _REPEATS if isinstance(design, RandomDesign) and not procedure.mixture else 1
+        is_small = trial_steps * self.work < NUMPY_WORK
         options = {"mesh": mesh, "is_small": is_small, "repeats": repeats, "always_pools": always_pools}
         options["most_trials"] = self._most_fresh_trials
-        return Simulation(self.procedure, design, self.times[self.times <= self.last_time], **options)
+        return Simulation(procedure, design, self.times[self.times <= self.last_time], **options)
 
     def until_horizon(self, candidate: Candidate | None) -> Candidate:
         """Without a candidate, the paths go on to the horizon."""
@@ -228,6 +241,9 @@ class Setting:
         points = tally.points(self.counts_by_posterior) if control is None else control.applied(tally, candidate)
         if tally.counted and not candidate.weights.b.any():  # quadrature then need not resolve the estimates
             points = points._replace(estimation_costs=tally.counted.replicates("loss"))
+        if layout := self.problem.search.bounds.layout:
+            points, trials = points._replace(stated=stated_errors(tally, layout)), draws // layout.mixture().repeats
+            return summarised(points, candidate.weights, layout, trials, loss_of(model).of_an_error())
         cost = summarise(points, candidate.weights, draws, cross_terms, loss_of(model).of_an_error())
         # A control variate can take a figure that is all but 0 below it.
         return rounded(jax.tree.map(lambda x: np.maximum(x, 0), cost))

@@ -80,6 +80,8 @@ class Training:
         self.count, self.times, self.schedule = count, limit.rule.times, to_host(limit.rule.schedule)
         self.driver, model, pools = driver_beside(simulation), simulation.model, self._pools(None)
         floats = traits_of(model).floats_per_belief if simulation.needs_means else 2 * model.num_hypotheses
+        if mixture := limit.mixture:
+            floats += len(mixture.priced.hypotheses) + model.num_params * (model.num_params + 1) + 2
         fitting = int(_BUDGET_SHARE * budget_floats() / (floats + 3) / sum(pool.size for pool in pools))
         self.room = int(np.clip(fitting, 1, bucket(int(self.times.searchsorted(limit.horizon)), _LEAST_WINDOW, 2)))
         self.labels: Labels = self.driver.divide(_joined(None, [simulation.labels(pool) for pool in pools])[0])
@@ -172,7 +174,7 @@ def _forwards(shared: tuple[Candidate, Span], arrays: tuple[Any, Stops, Labels])
     def try_epoch(carried: tuple[Array, Stops, Array]) -> tuple[Array, Stops, Array]:
         epoch, stops, _ = carried
         kept = Kept(*snapshot_at(window, epoch - span.first)).narrowed(stops.time, rule.times[epoch])
-        ends, last = rule.stops(epoch, candidate.judged(kept.stops.posteriors)[1]), kept.of(stops.time)
+        ends, last = rule.stops(epoch, candidate.features(kept.stops)), kept.of(stops.time)
         goes_on = (~ends & (last > rule.times[epoch + 1])).any()
         return epoch + 1, kept.put(stops, ends & (last > rule.times[epoch]), kept.stops), goes_on
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
+from sjde_jax.decision.stated import Stated
 from sjde_jax.models.sums import Range, SumLaw
 
 STENCIL = 8  # points through which a polynomial is laid, around a cut
@@ -26,6 +27,15 @@ class GridExtent(NamedTuple):
     windows: Range = (-np.inf, np.inf)  # outside which the rule is known to stop
     xs: Range | None = None  # in place of the hypotheses
     coarseness: float = 1.0  # a factor on a Gaussian's spacing
+    stated: Stated | None = None  # whose points are truths beside the hypotheses
+
+    def _span(self, tail: float) -> Range:
+        low, high = self.law.span(self.exposures, tail, self.xs)
+        if self.stated is None:
+            return low, high
+        xs = self.law.x_at(np.zeros(1), 1.0)[0] + self.stated.points  # which are measured from the origin
+        least, most = self.law.span(self.exposures, tail, (xs.min(), xs.max()))
+        return np.minimum(low, least), np.maximum(high, most)
 
     @property
     def outer_tail(self) -> float:
@@ -33,10 +43,10 @@ class GridExtent(NamedTuple):
 
     def grids(self) -> "Grids":
         law, exposures = self.law, self.exposures
-        inner, outer = (law.span(exposures, tail, self.xs) for tail in (self.tail, self.outer_tail))
+        inner, outer = (self._span(tail) for tail in (self.tail, self.outer_tail))
         low, high = (np.clip(end, *outer) for end in self.windows)
         if law.is_lattice:
-            spacings, added = np.ones(len(low)), law.span(np.diff(exposures), self.outer_tail, self.xs)
+            spacings, added = np.ones(len(low)), self._replace(exposures=np.diff(exposures))._span(self.outer_tail)
         else:
             deviations = _bridge_deviations(exposures)
             narrowest = np.minimum(np.r_[np.inf, deviations], np.r_[deviations, np.inf])

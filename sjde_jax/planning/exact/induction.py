@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sjde_jax.decision.weights import Weights, error_costs
+from sjde_jax.decision.stated import error_prices
+from sjde_jax.decision.truths import error_matrix
+from sjde_jax.decision.weights import Weights
 from sjde_jax.planning.exact.lattice import Lattice, Stopping
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.sequential.rules.on_the_sum import GO_ON
@@ -22,9 +24,10 @@ class Induced(NamedTuple):
 
 def risks_of(lattice: Lattice, stopping: Stopping, weights: Weights) -> np.ndarray:
     """[decided, P]."""
-    risks = error_costs(weights).T @ lattice.masses
+    (prices, hypotheses), count = error_prices(weights), len(weights.a)
+    risks = (prices[:, None] * error_matrix(count, hypotheses)).T @ lattice.masses
     if weights.b.any():
-        risks += np.einsum("ij,ip,ijp->jp", weights.b, lattice.masses, stopping.losses)
+        risks += np.einsum("ij,ip,ijp->jp", weights.b, lattice.masses[:count], stopping.losses)
     return risks
 
 
@@ -94,6 +97,6 @@ def stops_of(lattice: Lattice, shares: np.ndarray) -> np.ndarray:
 
 
 def achieved_by(lattice: Lattice, stops: np.ndarray, masses: np.ndarray, losses: np.ndarray) -> Achieved:
-    """Under the truths whose nodes have these masses [true, P] and losses [true, decided, P]."""
+    """Under the truths whose nodes have these masses [true, P] and the first of which have these losses."""
     times = masses @ (stops.sum(0) * lattice.at_nodes(lattice.times))
-    return Achieved(masses @ stops.T, np.einsum("ip,jp,ijp->ij", masses, stops, losses), times)
+    return Achieved(masses @ stops.T, np.einsum("ip,jp,ijp->ij", masses[: len(losses)], stops, losses), times)

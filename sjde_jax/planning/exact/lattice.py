@@ -9,7 +9,9 @@ import numpy as np
 
 from sjde_jax._core.devices import memory_budget
 from sjde_jax._core.hypotheses import stack
+from sjde_jax._core.types import Array
 from sjde_jax.decision.optimal import BayesDecision, judge
+from sjde_jax.decision.stated import least_favourable, stated_evidence
 from sjde_jax.decision.weights import DETECTION, Weights, form_of
 from sjde_jax.models.base import Model
 from sjde_jax.models.posteriors import Evidence
@@ -41,6 +43,7 @@ class Lattice:
         """Within the memory budget. Nothing large has been made yet."""
         nodes, count = self.grids.sizes.sum(), self.model.num_hypotheses
         floats = _FLOATS_PER_PAIR * count * (count + 1) * nodes
+        floats += _FLOATS_PER_PAIR * nodes * (len(self.extent.stated.points) if self.extent.stated else 0)
         floats += _FLOATS_PER_BAND_ENTRY * self.extent.band_floats(self.grids)
         is_countable = (
             not self.law.is_lattice
@@ -86,8 +89,15 @@ class Lattice:
 
     @functools.cached_property
     def masses(self) -> np.ndarray:
-        """[J, P]: the probability of each node, if nothing had stopped before."""
-        return np.exp(self._posteriors[1]) * self.widths
+        """[truths, P]: the probability of each node, if nothing had stopped before."""
+        evidence, logs = self._posteriors
+        if self._stated is not None:
+            logs = np.r_[logs, self._stated + logs.max(0) - evidence.posteriors.log_evidence.max(0)]
+        return np.exp(logs) * self.widths
+
+    @functools.cached_property
+    def _stated(self) -> Array | None:
+        return self.extent.stated and self.extent.stated.log_evidence(self._posteriors[0].likelihood)
 
     @property
     def origin(self) -> float:
@@ -95,7 +105,7 @@ class Lattice:
 
     def stopping(self, weights: Weights) -> Stopping:
         evidence = self._posteriors[0]
-        verdict = verdict_at(self.model, evidence, weights)
+        verdict = verdict_at(self.model, evidence, weights, self._stated)
         estimates = np.broadcast_to(stack(verdict.estimates), evidence.posteriors.means.shape)
         losses = np.stack([stack(evidence.posteriors.expected_losses(estimate)) for estimate in estimates], 1)
         return Stopping(np.asarray(verdict.decision), estimates[:, 0], losses)
@@ -106,9 +116,12 @@ def posteriors_at(law: SumLaw, points: np.ndarray, exposures: np.ndarray) -> tup
     size = max(_PIECE_FLOATS // law.work_per_point, 1)
     parts = [law.posteriors(points[k : k + size], exposures[k : k + size]) for k in range(0, len(points), size)]
     joined = jax.tree.map(lambda *x: np.concatenate(x, -1), *((part.posteriors, logs) for part, logs in parts))
-    return parts[0][0]._replace(posteriors=joined[0]), joined[1]
+    return parts[0][0]._replace(posteriors=joined[0], likelihood=law.likelihood(points, exposures)), joined[1]
 
 
-def verdict_at(model: Model, evidence: Evidence, weights: Weights) -> BayesDecision:
+def verdict_at(model: Model, evidence: Evidence, weights: Weights, stated: Array | None = None) -> BayesDecision:
+    """`stated` is the log evidence of the weights' stated truths, if that is known already."""
+    stated = stated_evidence(weights, evidence.likelihood) if stated is None else stated
+    mixed = least_favourable(weights, evidence.posteriors.log_evidence, stated)
     form = DETECTION if evidence.pinned is None and not weights.b.any() else form_of(model, weights.b)
-    return judge(evidence.posteriors, weights, evidence.pinned, form)
+    return judge(evidence.posteriors, weights, evidence.pinned, form, mixed)

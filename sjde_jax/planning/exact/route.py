@@ -1,53 +1,122 @@
 """The exact route: the rule at the dual optimum, calibrated, and the verdict on the table that users run."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
 
 import numpy as np
 
 from sjde_jax._core.arrays import quietly, rounded, to_host
+from sjde_jax._core.bracket import first_true
 from sjde_jax._core.pytree import replace
 from sjde_jax.cost.operating_point import UPPER_STDERRS, Points, summarise
-from sjde_jax.decision.weights import Weights, unchecked
+from sjde_jax.decision.weights import Weights
 from sjde_jax.planning import screening
+from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.calibration import calibrate
 from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import DEFAULT_STEPS, Step, history_of, multipliers
+from sjde_jax.planning.exact.forward import RESOLUTION, Looks, with_errors
 from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Achieved, achieved_by, risks_of, shares_of, stops_of
 from sjde_jax.planning.exact.nearby import Nearby
 from sjde_jax.planning.exact.rows import Row
-from sjde_jax.planning.exact.solver import AIM, Solved, Solver, law_for, tail_for
-from sjde_jax.planning.exact.tables import as_rule, in_points, lattice_under
+from sjde_jax.planning.exact.scanning import scanned
+from sjde_jax.planning.exact.solver import AIM, Solved, Solver, exposures_at, law_for, steps_of, tail_for
+from sjde_jax.planning.exact.tables import as_rule, in_points, lattice_under, rows_of
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
+from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
+from sjde_jax.planning.worst_case.layout import Layout, Point
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 
 _ALLOWED = 1 - 3e-6  # of a bound, which leaves room for float32's rounding
-_RESOLUTION = 1e-6  # of a mean time, for the same
 _LEAST_MARGIN = 1e-4  # of the calibration; well above the ascent's own tolerance
 _WORST_GAP = 0.02  # to the dual. A Gaussian rule that is slower is at a tie, where a fitted boundary may do better
+_ROUNDING = 1e-6  # of an error at a stated value, by float32
+_MOST_EXCHANGES = 6  # one or two are the most that has been seen
+_ADDED_AIM = 0.999  # the peak moves a little once its value has a price, and must still be within the bound
+_ELSEWHERE = "each rule that was found errs too often at some stated value. Relax the bound on that error slightly."
 _MET = "the rule meets every bound, as computed over all of its paths."
 
 
-def _solved(problem: PlanningProblem) -> tuple[Solver, Solved] | None:
-    """None if the problem has no sufficient sum, or no lattice that fits."""
+def _solved(problem: PlanningProblem, layout: Layout | None) -> tuple[Solver, Solved] | None:
+    """None if the problem has no sufficient sum, or no lattice that fits. Of a layout, only the atoms count."""
     if (law := law_for(problem.model, problem.design)) is None:
         return None
-    solver, start = Solver(problem, law), problem.start.boundary_theta
-    solved = solver.solve(solver.first_theta if start is None else start)
+    atoms, bounds = layout and dataclasses.replace(layout, checks=[]), problem.search.bounds
+    solver = Solver(problem, law, Bounds(bounds.targets, problem.model.num_hypotheses, atoms) if atoms else bounds)
+    solved = solver.solve(solver.first_theta if (start := problem.start.boundary_theta) is None else start)
     return solved and (solver, solved)
 
 
 @quietly()
 def exact_boundary(problem: PlanningProblem, to_beat: float) -> Solution | None:
-    if (found := _solved(problem)) is None:
-        return None
-    solver, solved = found
-    if solved.is_infeasible:
-        return screening.proof(problem) or _too_short(problem)
+    """At stated values, it solves for the atoms, makes an atom of any value that then errs too often, and repeats."""
+    layout = problem.search.bounds.layout
+    for _ in range(_MOST_EXCHANGES):
+        if (found := _solved(problem, layout)) is None:
+            return None
+        if found[1].is_infeasible:
+            return screening.proof(problem) or _too_short(problem)
+        if (checked := _at_every_value(found[0], _solution_of(*found), layout)) is None:
+            return None
+        solution, broken = checked
+        if not (layout and broken):
+            break
+        layout = dataclasses.replace(layout, atoms=layout.atoms + broken)
+    return solution
+
+
+def _solution_of(solver: Solver, solved: Solved) -> Solution:
     solution = _on_a_lattice(solver, solved) if solver.law.is_lattice else _on_a_line(solver, solved)
-    is_near = solution.times @ problem.time_weights <= (1 + _WORST_GAP) * solved.dual
+    is_near = solution.times @ solver.time_weights[: len(solution.times)] <= (1 + _WORST_GAP) * solved.dual
     return solution._replace(is_final=solution.tuned.met and (solver.law.is_lattice or is_near))
+
+
+def _at_every_value(solver: Solver, solution: Solution, layout: Layout | None) -> tuple[Solution, list[Point]] | None:
+    """With the worst value of each hypothesis whose bound is broken there. None if a lattice does not fit."""
+    cost, rule = solution.tuned.achieved, to_host(solution.rule)
+    if layout is None or not (isinstance(cost, StatedCost) and solution.tuned.met):
+        return solution, []
+    times, known = np.asarray(rule.times), np.stack([cost.stated_probs, cost.stated_probs_stderr])
+    looks = Looks(
+        solver.law, times, exposures_at(solver.law, steps_of(solver.design), times), rows_of(rule, solver.law)
+    )
+    weights, limits = to_host(solution.tuned.weights), np.broadcast_to(solver.bounds.targets.error, layout.count)
+    if (found := scanned(solver.model, weights, looks, layout, known, tail_for(solver.bounds))) is None:
+        return None
+    layout, (probs, stderrs) = found
+    excess = np.where(np.arange(len(probs)) < len(layout.atoms), 0, probs + stderrs - limits[layout.hypotheses])
+    rows = {int(np.where(layout.hypotheses == j, excess, 0).argmax()) for j in layout.hypotheses[excess > 0]}
+    tuned = replace(solution.tuned, achieved=with_stated(cost, layout, probs, stderrs))
+    if rows:
+        tuned = replace(tuned, outcome="undecided", reason=_ELSEWHERE)
+    broken = [layout.points[row]._replace(aim=_ADDED_AIM) for row in sorted(rows)]
+    return solution._replace(tuned=tuned, is_final=solution.is_final and not rows), broken
+
+
+@quietly()
+def exact_fixed_sample(problem: PlanningProblem) -> Solution | None:
+    """The least one that meets bounds at stated values, as an exact plan with one look."""
+    if law_for(problem.model, problem.design) is None:
+        return None
+    schedule, guess = problem.schedule, problem.guess
+    looks = schedule.all_times(problem.design.max_time)
+
+    @functools.cache
+    def found_at(number: int) -> Solution | None:
+        shorter = dataclasses.replace(problem, schedule=schedule._replace(looks=looks[number - 1 : number]))
+        vars(shorter)["guess"] = guess
+        if (found := _solved(shorter, problem.search.bounds.layout)) is None or found[1].is_infeasible:
+            return None
+        solution = exact_boundary(shorter, np.inf)
+        return solution if solution and solution.tuned.met else None
+
+    number = first_true(lambda k: found_at(k) is not None, len(looks), int(np.searchsorted(looks, guess.time)) + 1)[0]
+    if (solution := found_at(number)) is None:
+        return None
+    own = None if schedule.looks is None else looks[number - 1 :]
+    return solution._replace(rule=replace(solution.rule, schedule=rounded(schedule), looks=own))
 
 
 def _too_short(problem: PlanningProblem) -> Solution:
@@ -61,11 +130,11 @@ def _too_short(problem: PlanningProblem) -> Solution:
 
 @quietly()
 def exact_lower_bound(problem: PlanningProblem) -> tuple[float, float] | None:
-    if (found := _solved(problem)) is None:
+    if (found := _solved(problem, problem.search.bounds.layout)) is None:
         return None
     solver, solved = found
     value = np.inf if solved.is_infeasible else solver.lower_bound(solved)
-    return value, 0.0 if solved.is_infeasible else _RESOLUTION * value
+    return value, 0.0 if solved.is_infeasible else RESOLUTION * value
 
 
 def _calibrated(solver: Solver, solved: Solved, allowed: np.ndarray | float) -> Step:
@@ -88,7 +157,9 @@ def _on_a_lattice(solver: Solver, solved: Solved) -> Solution:
     lattice, optimum = solved.lattice, min(solved.ascent.steps, key=lambda step: step.loss)
     weights, safe = optimum.found.weights, _calibrated(solver, solved, _ALLOWED)
     stopping = lattice.stopping(weights)
-    ratios = [risks_of(lattice, stopping, unchecked(a, b)) for a, b in zip(*solver.bounds.directions(), strict=True)]
+    ratios = [
+        risks_of(lattice, stopping, solver.bounds.directions().weights(one)) for one in np.eye(len(solver.bounds))
+    ]
     times = solver.time_weights @ lattice.masses * lattice.at_nodes(lattice.times)
     on_stopping = np.stack(np.broadcast_arrays(times, *np.divide(ratios, _ALLOWED))).T.copy()
     starts = [_actions(shares_of(lattice, step.found.rows)) for step in (optimum, safe)]
@@ -105,36 +176,29 @@ def _actions(shares: np.ndarray) -> np.ndarray:
 def _judged(solver: Solver, solved: Solved, rows: list[Row], weights: Weights) -> tuple[Solution, Certificate]:
     weights, bounds = to_host(rounded(weights)), solver.bounds
     rule = as_rule(solved.lattice, in_points(solved.lattice, rows), weights, solver.schedule)
-    extent = GridExtent(solver.law, solved.lattice.extent.exposures[: len(rule.times)], tail_for(bounds))
+    extent = GridExtent(
+        solver.law, solved.lattice.extent.exposures[: len(rule.times)], tail_for(bounds), stated=solver.stated
+    )
     achieved, errors = with_errors(lambda extent: _achieved(solver, rule, weights, extent), extent)
-    replicates = (np.stack([x - error, x + error]) for x, error in zip(achieved[:2], errors[:2], strict=True))
-    cost = summarise(Points(*replicates, np.ones(len(weights.a), bool)), weights, np.inf)  # type: ignore[arg-type, call-arg]
-    certificate = Certificate.of(bounds, weights, rounded(replace(cost, num_draws=0)))
+    count, figures, doubts = len(weights.a), solver.split(achieved), solver.split(errors)
+    replicates = (np.stack([x - error, x + error]) for x, error in zip(figures[:2], doubts[:2], strict=True))
+    cost = summarise(Points(*replicates, np.ones(count, bool)), weights, np.inf)  # type: ignore[arg-type, call-arg, misc]
+    cost = rounded(replace(cost, num_draws=0))
+    if bounds.layout:
+        cost = with_stated(cost, bounds.layout, figures[2], np.maximum(doubts[2], _ROUNDING * figures[2]))
+    certificate = Certificate.of(bounds, weights, cost)
     outcome = verdict_on(bounds, certificate, UPPER_STDERRS)[0]
     reason, history = _MET if outcome == "met" else _why_not(solver, certificate), history_of(solver.ascents)
     tuned = Tuned(outcome, reason, rounded(weights), certificate.cost, np.nan, np.nan, bounds.targets, history)
-    stderrs = np.maximum(errors.times, _RESOLUTION * achieved.times)
-    return Solution(tuned, rule, np.nan, achieved.times, stderrs, float(stderrs @ solver.time_weights)), certificate
+    stderrs = np.maximum(errors.times, RESOLUTION * achieved.times)
+    mean_stderr = float(stderrs @ solver.time_weights)
+    return Solution(tuned, rule, np.nan, achieved.times[:count], stderrs[:count], mean_stderr), certificate
 
 
 def _achieved(solver: Solver, rule: SumBoundary, weights: Weights, extent: GridExtent) -> Achieved:
     lattice, rows = lattice_under(solver.model, rule, extent)
     stops = stops_of(lattice, shares_of(lattice, rows))
     return achieved_by(lattice, stops, lattice.masses, lattice.stopping(weights).losses)
-
-
-def with_errors(achieved_on: Callable[[GridExtent], Achieved], extent: GridExtent) -> tuple[Achieved, Achieved]:
-    """The errors are what a Gaussian's figures move by when its spacing is halved, and what leaves the grids."""
-    rough = achieved = achieved_on(extent)
-    if not extent.law.is_lattice:
-        achieved = achieved_on(extent._replace(coarseness=extent.coarseness / 2))
-    probs, costs, times = (abs(x - y) for x, y in zip(achieved, rough, strict=True))
-    lost = abs(1 - achieved.decision_probs.sum(1))
-    lost = np.where(lost > _RESOLUTION**2 * len(extent.exposures), lost, extent.outer_tail * len(extent.exposures))
-    achieved = achieved._replace(
-        decision_probs=achieved.decision_probs.clip(0, 1), estimation_costs=achieved.estimation_costs.clip(0)
-    )
-    return achieved, Achieved(probs + lost[:, None], costs, times + lost * achieved.times)
 
 
 def _why_not(solver: Solver, certificate: Certificate) -> str:

@@ -7,14 +7,15 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sjde_jax._core.arrays import to_host
+from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array
-from sjde_jax.decision.weights import Weights, combined_cost, unchecked
+from sjde_jax.decision.weights import Weights, error_probs
 from sjde_jax.models.base import Model
 from sjde_jax.models.sums import Range, SumLaw, sum_law_of
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.dual import DEFAULT_STEPS, Ascent, Evaluate, Method, Step, ascend, bfgs, multipliers
 from sjde_jax.planning.exact.grids import GridExtent
-from sjde_jax.planning.exact.induction import Induced, achieved_by, induct, risks_of, stops_of, survival
+from sjde_jax.planning.exact.induction import Achieved, Induced, achieved_by, induct, risks_of, stops_of, survival
 from sjde_jax.planning.exact.lattice import Lattice
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.tables import in_points, windows_of
@@ -82,14 +83,14 @@ class Solved(NamedTuple):
 
 
 class Solver:
-    def __init__(self, problem: PlanningProblem, law: SumLaw) -> None:
+    def __init__(self, problem: PlanningProblem, law: SumLaw, bounds: Bounds) -> None:
+        """`bounds` are the problem's, or at stated values, those of any atoms."""
         self.model, self.law, self.design, self.schedule = to_host(problem.model), law, problem.design, problem.schedule
-        self.bounds, self.time_weights, self.tick = (
-            problem.search.bounds,
-            problem.time_weights,
-            problem.search.evaluator.tick,
-        )
+        self.bounds, self.stated, self.tick = bounds, bounds.directions().stated, problem.search.evaluator.tick
+        self.time_weights = np.r_[problem.time_weights, np.zeros(len(self.stated.points) if self.stated else 0)]
         self.typical, shares = problem.guess.time, problem.guess.optimum.theta  # of the fixed sample that would do
+        if len(shares) != len(bounds):
+            shares = np.log(bounds.sizes / bounds.sizes.sum())
         self.first_theta = np.maximum(shares, -5) + np.log(_FIRST_MULTIPLIERS * self.typical)
         self.dither, self.ascents = 0.0, list[Ascent]()
 
@@ -112,14 +113,14 @@ class Solver:
             if (earlier := min(by_time, by_exposure, chosen[-1]) - 1) < 0 or exposures[earlier] == 0:
                 break
             chosen.append(int(earlier))
-        extent = GridExtent(self.law, exposures[chosen[::-1]], tail_for(self.bounds))
+        extent = GridExtent(self.law, exposures[chosen[::-1]], tail_for(self.bounds), stated=self.stated)
         if coarse is not None:
             extent = extent._replace(windows=_windows_around(coarse, extent.exposures))
         return Lattice(self.model, times[chosen[::-1]], extent)
 
     def weights_at(self, theta: np.ndarray) -> Weights:
         weights = self.bounds.directions().weights(multipliers(theta))
-        return unchecked(np.maximum(weights.a, _LEAST_PRICE * self.typical), weights.b)
+        return replace(weights, a=np.maximum(weights.a, _LEAST_PRICE * self.typical))
 
     def _step_costs(self, lattice: Lattice, times: np.ndarray, dither: float = 0) -> np.ndarray:
         """Of going on from each node, where the looks cost these times, and the one after the last comes last."""
@@ -130,7 +131,7 @@ class Solver:
 
     def evaluator(self, lattice: Lattice, aims: np.ndarray | float) -> Evaluate:
         times, dither = np.r_[lattice.times, np.inf], self.dither
-        step_costs, directions = self._step_costs(lattice, times, dither), unchecked(*self.bounds.directions())
+        step_costs, directions = self._step_costs(lattice, times, dither), self.bounds.directions()
         surcharge = (step_costs - self._step_costs(lattice, times))[: lattice.looks[-1].start]
         barrier = _BARRIER * self.typical
 
@@ -140,7 +141,7 @@ class Solver:
             stopping = lattice.stopping(weights)
             induced = induct(lattice, stopping, weights, step_costs)
             achieved = achieved_by(lattice, stops_of(lattice, induced.shares), lattice.masses, stopping.losses)
-            ratios, w = combined_cost(directions, *achieved[:2]) / aims, multipliers(theta)
+            ratios, w = directions.costs(*self.split(achieved)) / aims, multipliers(theta)
             mean_time = float(achieved.times @ self.time_weights)
             priced = mean_time + _LEAST_TIME_WEIGHT * achieved.times.sum()
             if dither:
@@ -153,6 +154,11 @@ class Solver:
             return Step(theta, loss, ratios, barrier, noise, found=found)
 
         return evaluate
+
+    def split(self, achieved: Achieved) -> tuple[np.ndarray, np.ndarray, Array | None]:
+        """The priors' operating point, and the errors at any stated values."""
+        count, (probs, costs, _) = self.model.num_hypotheses, achieved
+        return probs[:count], costs, self.stated and error_probs(probs[count:], np.array(self.stated.hypotheses))
 
     def method(self, lattice: Lattice) -> Method:
         def until_infeasible(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:

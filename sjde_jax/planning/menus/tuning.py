@@ -47,7 +47,7 @@ class Tuner:
 
     def lagrangian(self, policy: Policy) -> np.ndarray:
         """For each group of paths, and without the multipliers' own term."""
-        tally, directions = self.tally(policy), unchecked(*self._setting.problem.search.bounds.directions())
+        tally, directions = self.tally(policy), unchecked(*self._setting.problem.search.bounds.directions()[:2])
         spent = tally.replicates("spent").sum(-1) @ self._setting.time_weights / policy.unit
         ratios = combined_cost(directions, *(x[:, None] for x in tally.points()[:2]))
         own = np.exp(self.fit.theta)

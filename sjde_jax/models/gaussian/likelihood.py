@@ -1,0 +1,38 @@
+"""The likelihood of a Gaussian model whose signal is x itself. Its log is a quadratic."""
+
+from typing import Any
+
+import numpy as np
+
+from sjde_jax._core.paths import inner, product
+from sjde_jax._core.pytree import pytree, static
+from sjde_jax._core.types import Array
+
+
+@pytree
+class GaussianLikelihood:
+    """Its log is level + half (2 Re x' score - x' precision x)."""
+
+    score: Array  # [N, P]
+    precision: Array  # [N, N, P], or only its diagonal
+    level: Array
+    half: float = static()
+    newton_steps = 1
+
+    def times(self, xs: Array) -> Array:
+        """The precision times values [N, K, P]."""
+        if self.precision.ndim == 2:
+            return self.precision[:, None] * xs
+        return product(self.precision, xs.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def at(self, xs: Array) -> Array:
+        return self.level + self.half * real_product(xs, 2 * self.score[:, None] - self.times(xs))
+
+    def along(self, x: Array, direction: Array) -> tuple[Array, Array]:
+        slope = real_product(direction, self.score[:, None] - self.times(x))
+        return 2 * self.half * slope, 2 * self.half * real_product(direction, self.times(direction))
+
+
+def real_product(first: Array, second: Array) -> Any:
+    """Over the first axis."""
+    return inner(first.conj() if np.iscomplexobj(first) else first, second, -first.ndim).real

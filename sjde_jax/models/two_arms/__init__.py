@@ -1,0 +1,1 @@
+"""Binomial and Poisson counts in two arms."""
