@@ -78,4 +78,5 @@ from .sequential.study import Study as Study
 from .tables.trials import Trials as Trials
 
 __version__: str
+from .planning.analysis.analysing import Analysis as Analysis
 from .planning.worst_case.figures import WorstCase as WorstCase

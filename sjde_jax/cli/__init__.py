@@ -88,6 +88,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     tune.add_argument("--output", "-o", metavar="FILE", help="save the result, for --tuned")
     run.add_argument("--alpha", type=float, nargs=1, help="the target cost")
+    run.add_argument(
+        "--arms", nargs=2, metavar="NAME", help="the names of two arms in the table, with the control first"
+    )
+    run.add_argument("--level", type=float, default=0.95, help="of the interval after the stop (default 0.95)")
+    run.add_argument("--null", type=float, help="the value that the p-value is of (default: H0's, or no difference)")
     for sub in (run, monitor):
         sub.add_argument(
             "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is a header"

@@ -29,6 +29,7 @@ from sjde_jax.models.definition import channels_of, labels_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import summariser_of
 from sjde_jax.models.storage import kind_of
+from sjde_jax.planning.analysis.analysing import has_contrast
 from sjde_jax.planning.planner import plan_for_time
 from sjde_jax.planning.results import PROOFS
 from sjde_jax.sequential.designs import MAX_TIME
@@ -115,11 +116,21 @@ def _new_plan(key: Key, problem: Problem, options: Namespace) -> sj.Plan:
     )
 
 
+def _needs_plan(problem: Problem) -> bool:
+    """Weights and alpha would hold no error at stated values, and give two arms no interval."""
+    return problem.targets is not None and (problem.targets.at is not None or problem._has_arms)
+
+
 def _tuned(key: Key, problem: Problem, options: Namespace) -> Any:
     """What --tuned names, or a new plan where weights and alpha cannot say what is asked for; else None."""
     if options.tuned:
         tuned = sj.load_tuned(options.tuned)
-    elif problem.stop_on == "readings" or problem.looks is not None or options.command == "replay":
+    elif (
+        problem.stop_on == "readings"
+        or problem.looks is not None
+        or options.command == "replay"
+        or _needs_plan(problem)
+    ):
         tuned = _new_plan(key, problem, options)
     else:
         return None
@@ -137,7 +148,7 @@ def _procedure(key: Key, problem: Problem, options: Namespace) -> tuple[sj.Plan 
         (problem.weights, problem.alpha) if tuned is None else (tuned.weights, getattr(tuned, "alpha", None))
     )
     schedule = schedule_of(tuned.rule) if isinstance(tuned, sj.Plan) and tuned.rule else None
-    if schedule and (np.isnan(tuned.alpha) or schedule.policy or schedule.looks is not None):
+    if schedule and (np.isnan(tuned.alpha) or schedule.policy or schedule.looks is not None or problem._has_arms):
         if options.alpha or options.confidence:
             raise InputError(
                 "This plan has a stopping rule of its own, so --alpha and --confidence do not apply. Drop them."
@@ -224,6 +235,8 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
     model, (plan, weights, alpha) = problem.model, _procedure(key, problem, options)
     if alpha.ndim:
         raise InputError("The problem lists several alphas, but a run takes one. Pass --alpha.")
+    if options.arms:
+        problem = dataclasses.replace(problem, model=replace(model, channels=tuple(options.arms)))
     ys, Hs = problem.read_data(options.data, decimal=options.decimal, cumulative=options.cumulative, **selection)
     if plan is None:
         result = sj.run(key, model, weights, alpha, ys, Hs, num_draws=options.draws, confidence=options.confidence)
@@ -240,13 +253,19 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
         policy = plan and plan._policy
         used, used_Hs = as_measured(model, policy, ys, result) if policy else shapes_of(model).as_series(ys, Hs)
         informations = (summariser_of(model).of_record(used, used_Hs, t).information for t in times)
-        costs = [sj.optimal_cost(key, model, weights, x, default_draws(model, 2**12, 0.1)) for x in informations]
+        plain = sj.Weights(weights.a, weights.b)
+        costs = [sj.optimal_cost(key, model, plain, x, default_draws(model, 2**12, 0.1)) for x in informations]
         sj.plots.cost_against_time(times, costs, *(() if plan else (alpha, result.floor)), ax=ax)
 
     fields = to_plain(result) | {"status": result.status, "raw_estimate": to_plain(result.raw_estimate)} | named
-    return Reply(
-        0 if result.stopped else NOT_STOPPED, result, text.run(result, alpha, labels_in(problem), named), fields, draw
-    )
+    shown = text.run(result, alpha, labels_in(problem), named)
+    if plan and result.stopped and has_contrast(model) and not plan._policy and np.all(result._sums[1]):
+        analysis = plan.analyse(result, options.level, null=options.null, design=problem.design)
+        shown, fields = (
+            f"{shown}\n\n{text.analysis(analysis, problem._has_arms)}",
+            fields | {"analysis": to_plain(analysis)},
+        )
+    return Reply(0 if result.stopped else NOT_STOPPED, result, shown, fields, draw)
 
 
 def _replay(key: Key, problem: Problem, options: Namespace) -> Reply:

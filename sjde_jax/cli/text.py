@@ -9,6 +9,7 @@ import numpy as np
 
 from sjde_jax._core.display import as_text, with_error
 from sjde_jax._core.types import Array
+from sjde_jax.planning.analysis.analysing import Analysis
 from sjde_jax.planning.results import Tuned
 from sjde_jax.sequential.result import RunResult
 from sjde_jax.sequential.study import Study
@@ -57,3 +58,8 @@ def run(result: RunResult, alpha: Array, labels: Sequence[str], named: dict[str,
         rows += [] if result.stopped else [["next_choice", str(result.next_choice)]]
     angles = [[f"bus {bus}", f"{angle:.4f}°"] for bus, angle in named.get("angles_in_degrees", {}).items()]
     return f"{verdict}\n{as_text([rows + (angles or [['estimate', _numbers(result.estimate)]])])}"
+
+
+def analysis(found: Analysis, has_arms: bool) -> str:
+    what = "The second arm's rate less the first's" if has_arms else "x"
+    return f"{what}, allowing for the stop (± the error of the computation):\n{as_text(found._tables())}"

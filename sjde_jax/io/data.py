@@ -9,6 +9,7 @@ from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.npy import read_npy, read_npz
 from sjde_jax._core.types import PathLike
+from sjde_jax.tables.arms import read_arms
 from sjde_jax.tables.columns import Naming, as_naming, read_columns
 from sjde_jax.tables.delimited import named_sheet
 from sjde_jax.tables.exports import increments, refuse_totals, warn_if_cumulative
@@ -60,13 +61,19 @@ def read_data(
 
 
 def recording_in(
-    path: PathLike, naming: Naming, decimal: str | None, header: bool | None = None, cumulative: bool | None = None
+    path: PathLike,
+    naming: Naming,
+    decimal: str | None,
+    header: bool | None = None,
+    cumulative: bool | None = None,
+    has_arms: bool = False,
 ) -> Recording:
     if (suffix := files.suffix_of(path)) in (".npz", ".npy", ".mat"):
         variables = {".npz": read_npz, ".npy": read_npy, ".mat": matlab.read_mat}[suffix](path)
         ys, Hs = _from_arrays(path, variables, naming)
     else:
-        ys, Hs = _from_table(named_sheet(path, naming, decimal, header), naming, decimal)
+        sheet = named_sheet(path, naming, decimal, header)
+        ys, Hs = read_arms(sheet, naming, decimal) if has_arms and sheet.names else _from_table(sheet, naming, decimal)
         if cumulative is None:
             warn_if_cumulative(str(path), ys, Hs)
     if not cumulative:

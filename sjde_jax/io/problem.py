@@ -26,11 +26,12 @@ from sjde_jax.models.definition import channels_of
 from sjde_jax.models.sampling import sampler_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import needs_double
-from sjde_jax.models.storage import COUNTS, DYNAMICS, GAUSSIAN, with_dynamics
+from sjde_jax.models.storage import COUNTS, DYNAMICS, GAUSSIAN, with_dynamics, with_segments
 from sjde_jax.models.unknown_noise.model import UnknownNoise
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.planner import STOPPING, as_schedule, as_time_weights
 from sjde_jax.planning.targets import Targets
+from sjde_jax.planning.worst_case.values import checked_values
 from sjde_jax.sequential.designs import MAX_TIME
 from sjde_jax.sequential.menu import Menu, as_options
 from sjde_jax.sequential.rules.base import as_levels
@@ -86,11 +87,16 @@ class Problem:
     def read_data(self, path: PathLike, *, decimal: str | None = None, **options: Any) -> Recording:
         """`sj.read_data` for this problem: channels go by name, two pilots become H, and a fixed H is filled in."""
         naming = self._naming(options.pop("columns", None), options.pop("H_columns", None))
-        return self._completed(path, *recording_in(path, naming, decimal, **options))
+        return self._completed(path, *recording_in(path, naming, decimal, **options, has_arms=self._has_arms))
+
+    @property
+    def _has_arms(self) -> bool:
+        return self.kind in COUNTS and self.model.num_params == 2
 
     def _naming(self, columns: Any, H_columns: Any) -> Naming:
         meters = self.outages.meters if self.outages else channels_of(self.model) or ()
-        return as_naming(meters, columns, H_columns)._replace(whole=WHOLE_COLUMNS.get(self.kind, ""))
+        whole, arms = WHOLE_COLUMNS.get(self.kind, ""), meters if self._has_arms else ()
+        return as_naming(meters, columns, H_columns)._replace(whole=whole, arms=arms)
 
     def _as_gains(self, path: PathLike, ys: np.ndarray, Hs: np.ndarray | None) -> np.ndarray | None:
         """A table's H in the model's shape."""
@@ -165,12 +171,12 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
             check_problem(model, weights)
     if "targets" in content:
         with _within("[targets]"):
-            Bounds(targets := _call(Targets, content["targets"]), model.num_hypotheses)
+            targets = _targets(content["targets"], model)
     if "design" in content:
         with _within("[design]"):
             design = _design(content["design"], model, max_time)
     elif kind in COUNTS:
-        design = np.ones(())
+        design = shapes_of(model).as_H("design", None)
     alpha = as_levels("alpha", content["alpha"]) if "alpha" in content else None
     usual_stop = "readings" if isinstance(design, Menu) else "design"
     stop_on, labels = (
@@ -190,6 +196,15 @@ def _build(content: dict[str, Any], folder: Path) -> Problem:
         model = replace(model, channels=tuple(channels))
     choices = {name: content.get(name) for name in ("looks", "time_weights", *MONITOR_SETTINGS)}
     return Problem(kind, model, weights, targets, design, alpha, max_time, outages, stop_on, labels=names, **choices)
+
+
+def _targets(table: dict[str, Any], model: Model) -> Targets:
+    """TOML has no None, so the average over a prior is written "prior"."""
+    if isinstance(at := table.get("at"), list):
+        table = table | {"at": [None if _lowered(x) == "prior" else with_segments(_complex(x)) for x in at]}
+    Bounds(targets := _call(Targets, table), model.num_hypotheses)
+    checked_values(targets.at or (), model)
+    return targets
 
 
 def _lowered(value: Any) -> Any:
@@ -221,6 +236,8 @@ def _complex(value: Any) -> Any:
     """TOML has no complex numbers, so they are written as text: "1+2j"."""
     if isinstance(value, list):
         return [_complex(item) for item in value]
+    if isinstance(value, dict):
+        return {name: _complex(item) for name, item in value.items()}
     if isinstance(value, str) and value.endswith(("i", "j")):
         with contextlib.suppress(ValueError):
             return complex(value[:-1].replace(" ", "") + "j")
@@ -267,6 +284,8 @@ def _with_known_noise(table: dict[str, Any], folder: Path) -> tuple[str, Any, gr
         )
     if isinstance(fixed := table.get("fixed_estimates"), dict):
         table["fixed_estimates"] = {int(j) if j.isdecimal() else j: _complex(x) for j, x in fixed.items()}
+    if "priors" in table:
+        table["priors"] = with_segments(table["priors"])
     return kind, _call((GAUSSIAN | COUNTS)[kind], table), None
 
 

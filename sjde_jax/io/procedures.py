@@ -8,6 +8,7 @@ from sjde_jax._core import checks
 from sjde_jax._core.arrays import rounded, to_device, to_host
 from sjde_jax._core.pytree import replace
 from sjde_jax.io.fields import array, figure, flag, increasing_times, require
+from sjde_jax.io.stated import stated_of, with_stated_from, worst_from
 from sjde_jax.models import storage
 from sjde_jax.models.base import Model
 from sjde_jax.models.general.quadrature import NUM_RESOLUTIONS
@@ -60,6 +61,7 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
         "rule": stored,
         "nodes": plan._level,
         "policy": plan._policy and _policy_of(plan._policy),
+        "stated": stated_of(plan.weights),
     }
 
 
@@ -218,6 +220,11 @@ def plan_from(tuned: Tuned, content: dict[str, Any]) -> Plan:
         require(
             (policy.trade_off is not None) == np.any(tuned.weights.b), "its policy's trade_off does not fit its weights"
         )
+    has_stated = [x is not None for x in (stored.get("stated"), content.get("worst"), tuned.targets.at)]  # version 5 on
+    require(all(has_stated) or not any(has_stated), "only some of its stated values are blank")
+    if all(has_stated):
+        fields["worst"] = worst = worst_from(content["worst"], count)
+        fields["weights"] = with_stated_from(tuned.weights, stored["stated"], worst.values.shape[1])
     rule = _rule_from(stored["rule"], schedule, count)
     require(not (isinstance(rule, SJDE) and tuned.met and np.isnan(figures["alpha"])), "its alpha is blank")
     words = checks.with_shape("seed", array(stored, "seed"), (2,), "two words")

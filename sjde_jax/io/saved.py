@@ -22,6 +22,7 @@ from sjde_jax.io.fields import array, checksum, figure, record_from, require
 from sjde_jax.io.monitors import content_of, monitor_from
 from sjde_jax.io.plain import to_json, to_plain
 from sjde_jax.io.procedures import plan_from, procedure_of, with_model
+from sjde_jax.io.stated import at_from
 from sjde_jax.models.base import Model
 from sjde_jax.models.storage import is_same_model
 from sjde_jax.monitoring.monitors import Monitor
@@ -207,7 +208,8 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def _tuned_from(content: dict[str, Any]) -> Tuned:
     weights = Weights(*(array(content["weights"], name) for name in "ab"))
-    count, targets = len(weights.a), Targets(**{name: figure(content["targets"], name) for name in FIGURES})
+    limits, count = {name: figure(content["targets"], name) for name in FIGURES}, len(weights.a)
+    targets = Targets(**limits, at=at_from(content["targets"].get("at")))
     Bounds(targets, count)
     achieved = record_from(Cost, content["achieved"])
     for name in OperatingPoint.__annotations__:

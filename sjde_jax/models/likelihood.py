@@ -34,6 +34,9 @@ class Likelihood(Protocol):
     def at(self, xs: Array) -> Array:
         """Its log, [K, P], for values [N, K, P]."""
 
+    def estimates(self) -> tuple[Array, Array]:
+        """The x at its peak and the exposure, each [N, P], where each entry of x has a sum of its own."""
+
     def along(self, x: Array, direction: Array) -> tuple[Array, Array]:
         """The slope of its log and the Fisher information, each [K, P], at values [N, K, P]."""
 

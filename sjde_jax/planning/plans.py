@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sjde_jax._core import checks
-from sjde_jax._core.arrays import double_precision, rounded, take, to_host
+from sjde_jax._core.arrays import double_precision, is_concrete, rounded, take, to_host
 from sjde_jax._core.devices import as_mesh
 from sjde_jax._core.display import plus_minus
 from sjde_jax._core.errors import InputError
@@ -22,6 +22,7 @@ from sjde_jax.models.sums import sum_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution, resolution_for
 from sjde_jax.planning import stacking
+from sjde_jax.planning.analysis.analysing import Analysis, Stopped, analysed
 from sjde_jax.planning.boundaries.bound import lower_bound
 from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
@@ -44,6 +45,7 @@ from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.tuner import searching
 from sjde_jax.planning.worst_case.evaluator import at_stated_values
 from sjde_jax.planning.worst_case.figures import WorstCase
+from sjde_jax.planning.worst_case.values import warn_of_baseline
 from sjde_jax.sequential.designs import Design, as_design, information_at_the_end
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.result import RunResult
@@ -171,7 +173,10 @@ class Plan(Tuned):
         """
         true_steps = self.max_time if Hs is None and self._is_stacked else None
         Hs = self._known_H(Hs, _length(ys) if Hs is None else 0)
-        return run_rule(self._seed, *self._procedure(), ys, Hs, choices, true_steps)
+        result = run_rule(self._seed, *self._procedure(), ys, Hs, choices, true_steps)
+        if self.worst is not None and is_concrete(self, result):
+            warn_of_baseline(self.targets.at, self._procedure()[0], result._sums)
+        return result
 
     @property
     def _is_stacked(self) -> bool:
@@ -302,6 +307,41 @@ class Plan(Tuned):
         with double_precision(needs_double(model, largest_reading)):
             study = run_study(arguments._replace(time_weights=None, truths=Truths(hypotheses, rounded(points))))[0]
         return as_curve(model, points, hypotheses, simulated(study), num_trials)
+
+    def interval(self, result: RunResult, level: float = 0.95, *, design: DesignLike = None) -> np.ndarray:
+        """[..., 2], a confidence interval that allows for when the plan stopped. It is that of `analyse`."""
+        return self.analyse(result, level, design=design).interval
+
+    def analyse(
+        self,
+        result: RunResult,
+        level: float = 0.95,
+        *,
+        null: float | None = None,
+        alternative: str = "two-sided",
+        design: DesignLike = None,
+    ) -> Analysis:
+        """An interval, a median-unbiased estimate and a p-value, which allow for when the plan stopped.
+
+        They are for a scalar x, or for the second arm's rate less the first's, and do not rest on the priors.
+
+        Args:
+            result: of this plan's `run` or `stream`, or a batch of them from `vmap`. It must not be traced.
+            level: of the interval, which is always two-sided; at most 0.9999.
+            null: the value that the p-value is of. By default it is the mean of H0's prior, or 0 for two arms.
+            alternative: "two-sided", "greater" or "less".
+            design: a stored plan for a random design needs that again.
+
+        Raises:
+            InputError: for another kind of model, for a menu, or for one result that has not stopped.
+        """
+        model, weights, _, rule = self._procedure()
+
+        def checked() -> Design:
+            return as_design(self._design(design), model, self.max_time)
+
+        stopped = Stopped(*to_host((self._seed, model, weights, rule)), checked, float(self.mean_time))  # type: ignore[call-arg]
+        return analysed(stopped, result, level, null, alternative)
 
     def boundary(self) -> StoppingTable:
         """At each look, the sums at which to stop and the decision. Printing it gives a table to follow on paper.

@@ -57,6 +57,7 @@ def _standing(procedure: Procedure, state: State, belief: Inference, stops: Arra
         incomplete=procedure.is_incomplete(state.progress, state.progress.time >= schedule_of(procedure.rule).max_time),
         outlier=belief.has_outlier,
         noise_level=noise_level(belief.evidence, decision),
+        _sums=belief.evidence.sums and belief.evidence.sums[:2],
     )
     if choosing := state.choosing:
         own = {"choices": choosing.history, "next_choice": choosing.choice, "spent": choosing.spent}

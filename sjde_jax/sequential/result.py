@@ -60,6 +60,7 @@ class RunResult(Tabular):
     next_choice: Array | None = None
     spent: Array | None = None
     incomplete: Array | bool = False
+    _sums: PyTree = None  # the total and the exposure, where they are sufficient
 
     @property
     def raw_estimate(self) -> Array:

@@ -36,6 +36,7 @@ class Naming(NamedTuple):
     gains: Sequence[str] = ()
     is_selection: bool = False  # whether other columns are to be left alone
     whole: str = ""  # "y" or "yh", if those columns hold whole numbers, whose marks can only part thousands
+    arms: Sequence[str] = ()  # their names, if the table is of two arms and the user has given any
 
     def standard(self, heading: str) -> str:
         """In lower case, without a unit, and under the package's name for it."""
@@ -67,8 +68,16 @@ def as_heading(name: Any) -> str:
 
 
 def is_time(name: str) -> bool:
-    """Of a heading in its standard form, as is the next."""
+    """Of a heading in its standard form, as are the next."""
     return bool(_TIME.fullmatch(name))
+
+
+def is_period(name: str) -> bool:
+    return bool(_PERIOD.fullmatch(name))
+
+
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label))
 
 
 def is_indexed(name: str) -> bool:

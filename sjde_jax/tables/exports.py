@@ -9,7 +9,7 @@ import numpy as np
 from sjde_jax._core.errors import InputError, warn
 from sjde_jax.tables.sheet import Sheet
 
-_ARM = re.compile(r"(?:arm|variant|variation|group|bucket|treatment|cohort|segment|version)(?:[ _]?(?:id|name))?")
+ARM = re.compile(r"(?:arm|variant|variation|group|bucket|treatment|cohort|segment|version)(?:[ _]?(?:id|name))?")
 _NUMBERS = re.compile(r"n|k|samples?")  # as a clock, these count the steps
 _DURATIONS = re.compile(r"sec(?:ond)?s?|ms|millis|micros|elapsed|time")
 # A total of few small counts, or one that agrees only roughly, may be a reading that matches by chance.
@@ -87,7 +87,7 @@ def refuse_groups(sheet: Sheet, names: list[str], clocks: list[int], others: lis
             and len(groups) <= max(repeats.values())
             and len(set(zip(stamps, cells, strict=True))) == len(cells)
         )
-        if len(groups) > 1 and (parts_the_times or _ARM.fullmatch(names[column])):
+        if len(groups) > 1 and (parts_the_times or ARM.fullmatch(names[column])):
             raise InputError(
                 f"{sheet.place_of_heading(column)}: {names[column]!r} divides the rows into groups, such as "
                 f"{groups[0]!r} and {groups[1]!r}, but a run is of one series. Keep one group's rows, or give each "

@@ -40,6 +40,9 @@ class CountLikelihood:
     def at(self, xs: Array) -> Array:
         return -sum(deviance(count, self.exposures[arm] * rate) for arm, _, count, rate in self._outcomes(xs))  # type: ignore[return-value]
 
+    def estimates(self) -> tuple[Array, Array]:
+        return self.totals / self.exposures, self.exposures
+
     def along(self, x: Array, direction: Array) -> tuple[Array, Array]:
         slope = information = 0 * direction[0]
         for arm, sign, count, rate in self._outcomes(x):

@@ -28,6 +28,9 @@ class GaussianLikelihood:
     def at(self, xs: Array) -> Array:
         return self.level + self.half * real_product(xs, 2 * self.score[:, None] - self.times(xs))
 
+    def estimates(self) -> tuple[Array, Array]:
+        return self.score / self.precision.reshape(1, -1), self.precision.reshape(1, -1)
+
     def along(self, x: Array, direction: Array) -> tuple[Array, Array]:
         slope = real_product(direction, self.score[:, None] - self.times(x))
         return 2 * self.half * slope, 2 * self.half * real_product(direction, self.times(direction))

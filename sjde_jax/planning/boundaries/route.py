@@ -27,6 +27,7 @@ from sjde_jax.sequential.tally import Tally
 _TRIALS_EXPECTED = 4  # in a calibration, from which the driver is chosen
 _UNSEEN_PATHS = 256  # of a random design, for a limit on the errors at the horizon
 _NEGLIGIBLE_UNSEEN = 0.002  # of a bound
+_STATED_JUMPS = 4  # times the usual, since dozens of figures must then land at once
 _THRESHOLD = (
     "It stops on a plain threshold of the risk, since sampled posteriors are too few and too rough to fit a boundary."
 )
@@ -66,7 +67,8 @@ def certified(fitter: Fitter, fit: Fit, start: Fit) -> Solution:
         first = evaluate(start.theta)
     step, ascents = first, list[Ascent]()
     if fit.lumpy_time is None or first.ratios.max() > 1:
-        step, ascents = calibrate_simulated(evaluate, first, first.found.certificate.stderrs, fitter.method)
+        stderrs = first.found.certificate.stderrs * (_STATED_JUMPS if bounds.layout else 1)
+        step, ascents = calibrate_simulated(evaluate, first, stderrs, fitter.method)
     candidate, tally, certificate, _ = step.found
     outcome, reason = verdict_on(bounds, certificate, setting.critical)
     history = history_of(fitter.ascents + ascents)

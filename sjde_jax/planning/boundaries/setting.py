@@ -43,7 +43,9 @@ _NEVER, _ALWAYS = -1e30, 1e30  # continuation values below and above every risk
 _TIME_FOR_MARGINS = 0.01  # fresh paths are added until the margins cost no more than this share of the time
 _LEAST_FRESH, _MOST_FRESH = 2, 8  # times the training trials
 _CONTROL_TRAINING = 3  # times the usual trials, since what early stops add to a fixed sample's errors is rare
-_STATED_TRAINING = 3  # times the usual paths, since each stated value has only its share of them
+# Each stated value has only its share of the paths, so there are so many times the usual number to train on. The fresh
+# ones grow less, since each calibrating step takes them all.
+_STATED_TRAINING, _MOST_STATED_FRESH = 3, 4
 _FRESH_WORK = 2**32  # floats over all steps of the fresh paths
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 MOST_FRESH_TRIALS = _TRAINING_PATHS // 2 * _CONTROL_TRAINING * _MOST_FRESH
@@ -190,7 +192,7 @@ class Setting:
     def _most_fresh_trials(self) -> int:
         if not self.problem.has_cheap_draws:
             return 2 * self.problem.search.evaluator.sampling.num_draws
-        return _MOST_FRESH * self.training_trials
+        return (_MOST_STATED_FRESH if self.procedure.mixture else _MOST_FRESH) * self.training_trials
 
     def fresh_trials(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float, unseen: float = 0) -> int:
         """From the standard errors on the training paths. `unseen` over the trials is a further error, in steps."""

@@ -6,12 +6,14 @@ import numpy as np
 
 from sjde_jax._core import checks
 from sjde_jax._core.arrays import to_host
-from sjde_jax._core.errors import InputError
+from sjde_jax._core.errors import InputError, warn
 from sjde_jax.models.base import Model
 from sjde_jax.models.segment import Segment
 from sjde_jax.models.shapes import shapes_of
+from sjde_jax.models.sums import arm_law_of
 
 MAX_VALUES, MAX_SEGMENTS = 256, 8  # for all the hypotheses together
+_BASELINE_DEVIATIONS = 2.5  # so that a baseline at the very end of the range is seldom warned of
 _TOUCHING = 1e-7  # a distance, as a share of the sets' extent, that float32 cannot tell from none
 
 
@@ -80,6 +82,19 @@ def checked_values(at: tuple[Any, ...], model: Model) -> list[Values | None]:
 def _check_count(count: int) -> None:
     if count > MAX_VALUES:
         raise InputError(f"targets.at holds {count:,} values, but the limit is {MAX_VALUES}. Use a Segment.")
+
+
+def warn_of_baseline(at: Any, model: Model, sums: Any) -> None:
+    """Beyond the baselines stated for H0, a plan for two arms may take the baseline itself for a lift."""
+    if model.num_params != 2 or arm_law_of(model) is None or not at[0] or not (exposure := float(sums[1][0])):
+        return
+    rate, stated = float(sums[0][0]) / exposure, checked_values(at, model)[0].pieces[..., 0]  # type: ignore[union-attr]
+    nearest = rate if stated.min() <= rate <= stated.max() else stated.flat[abs(stated - rate).argmin()]
+    if abs(rate - nearest) > _BASELINE_DEVIATIONS * (nearest / exposure) ** 0.5:
+        warn(
+            f"The first arm's rate is {rate:.3g}, but H0's error was held only from {stated.min():.3g} to "
+            f"{stated.max():.3g}, so the decision may be wrong. Plan again with a wider segment. The interval holds."
+        )
 
 
 def shown(x: np.ndarray) -> str:

@@ -75,7 +75,8 @@ class Boundary(TabledRule):
             evidence = xp.exp(xp.maximum((log_evidence - largest(log_evidence)) / slowing, -MAX_LOG_ODDS))
         mass, unit = total(evidence), total(trailing(self.time_weights + least_weight, axes) * evidence)
         if optimal.mixed is not None:  # or a rule would dawdle at stated values that the priors hardly reach
-            evidence, unit = optimal.mixed, unit + least_weight * total(optimal.mixed)
+            evidence = optimal.mixed * mass
+            unit = unit + least_weight * total(evidence)
         risks = (
             trailing(xp.maximum(self.error_weights, _LEAST_PRICE), axes) * evidence * is_error(count, optimal.decision)
         )

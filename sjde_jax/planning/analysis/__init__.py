@@ -1,0 +1,1 @@
+"""Intervals, estimates and p-values that allow for when a plan stopped."""
