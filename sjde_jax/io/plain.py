@@ -17,9 +17,8 @@ CSV_FORMAT_VERSION = 1
 def to_plain(value: Any) -> Any:
     """Strict JSON values under the library's field names: NaN is null, infinity "inf", complex {real, imag}."""
     if dataclasses.is_dataclass(value):
-        value = {
-            field.name: getattr(value, field.name) for field in dataclasses.fields(value) if _is_figure(field.name)
-        }
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = {name: item for name, item in fields.items() if _is_figure(name, item)}
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if hasattr(value, "tolist"):
@@ -35,7 +34,9 @@ def to_plain(value: Any) -> Any:
     return value
 
 
-def _is_figure(name: str) -> bool:
+def _is_figure(name: str, value: Any) -> bool:
+    if name in ("at", "worst"):  # files without stated values stay as they were
+        return value is not None
     return not name.startswith("_") and name not in ("model", "rule")
 
 

@@ -1,7 +1,7 @@
 """The law of the score at a plan's stop, at given values of x: by the forward pass, or by simulation.
 
-The *score* is the estimate's distance from the contrast that is being tested, times the root of the exposure. The law of
-the plain distance comes with it.
+The *score* is the estimate's distance from the contrast that is being tested, times the root of the exposure. The law
+of the plain distance comes with it.
 """
 
 from typing import Any, NamedTuple, Protocol

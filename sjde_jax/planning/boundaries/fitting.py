@@ -21,9 +21,11 @@ from sjde_jax.planning.boundaries.shifting import shifted
 from sjde_jax.planning.boundaries.training import Training
 from sjde_jax.planning.dual import UNDEFINED_RATIO, Ascent, Broyden, Step, ascend, multipliers, simulated_step
 from sjde_jax.sequential.designs import KnownDesign
+from sjde_jax.sequential.drivers import NumpyDriver
 from sjde_jax.sequential.tally import Tally
 
 _ROUGH_PATHS = 2**12  # on which the search first comes near
+_LEAST_STATED_TRIALS = 96  # each has paths at dozens of values, and neighbours share theirs
 _MOST_JITTER = 0.05  # the search gets no closer to a bound than its standard error, or this
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
 _ROUGH, _ROUGH_STEPS = 0.03, 20  # a tolerance, as a share of a bound, and the most steps to reach it
@@ -84,7 +86,8 @@ class Fitter:
         self._last: Candidate | None = None
         self._control: Control | None = None
         self._is_pruned, theta = False, setting.first_theta if start is None else start
-        count = min(setting.training_trials, max(_ROUGH_PATHS // setting.paths_per_trial, LEAST_TRIALS))
+        least = _LEAST_STATED_TRIALS if setting.procedure.mixture else LEAST_TRIALS
+        count = min(setting.training_trials, max(_ROUGH_PATHS // setting.paths_per_trial, least))
         while True:  # each turn puts the horizon off, until it is max_time
             # A CPU fits its tables in NumPy, so it gains nothing from compiling the paths, however many there are.
             steps = 0 if is_on_cpu() else setting.training_trials * setting.epochs_until(self.setting.horizon)
@@ -106,7 +109,8 @@ class Fitter:
         if setting.training_trials > self._training.count:
             # Near its floor a loss hardly moves with the time, so a rough rule may stop far too soon to prune by.
             self._is_pruned = not (setting.has_control or self._keeps_values or setting.losses_level_off)
-            self._train(setting.training_trials, cautious(self.rough.candidate) if self._is_pruned else None)
+            limit = cautious(self.rough.candidate) if self._is_pruned else None
+            self._train(setting.training_trials, limit, self._lifetime(limit) if limit else np.inf)
         if setting.has_control:
             self._control = Control(setting.problem, self._training.ends, setting.procedure.needs_means)
         self.method.radius, moved = _LATER_RADIUS, self.rough
@@ -117,7 +121,7 @@ class Fitter:
             if np.average((moved.theta - fit.theta) ** 2, weights=multipliers(moved.theta)) < _SAME_TABLE**2:
                 break
         is_tabled = setting.repriced is None and setting.problem.has_cheap_draws and not self._keeps_values
-        if is_tabled and has_jumps(self.ascents[-1]):
+        if is_tabled and not setting.procedure.mixture and has_jumps(self.ascents[-1]):
             fit = moved = self._among_lumps(moved)
         return fit, moved
 
@@ -172,9 +176,23 @@ class Fitter:
             rule = replace(rule, schedule=setting.repriced(rule.schedule, weights, 0))
         return setting.candidate(weights, rule)
 
-    def _train(self, count: int, limit: Candidate | None) -> None:
+    def _train(self, count: int, limit: Candidate | None, lifetime: float = np.inf) -> None:
         setting, seed = self.setting, self.setting.problem.search.evaluator.fresh_seed()
-        self._training = Training(self._simulation, setting.until_horizon(limit), seed, count, setting.training_trials)
+        self._training = Training(
+            self._simulation,
+            setting.until_horizon(limit),
+            seed,
+            count,
+            setting.training_trials,
+            setting.floats_kept,
+            lifetime,
+        )
+
+    def _lifetime(self, limit: Candidate) -> float:
+        """Of the present paths, in epochs, if NumPy holds them."""
+        if not isinstance(self._simulation.driver, NumpyDriver):
+            return np.inf
+        return float(self.setting.times.searchsorted(self._training.under_rule(limit)[0].stops.time, "right").mean())
 
     def _solved(
         self,

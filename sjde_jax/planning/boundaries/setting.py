@@ -43,9 +43,8 @@ _NEVER, _ALWAYS = -1e30, 1e30  # continuation values below and above every risk
 _TIME_FOR_MARGINS = 0.01  # fresh paths are added until the margins cost no more than this share of the time
 _LEAST_FRESH, _MOST_FRESH = 2, 8  # times the training trials
 _CONTROL_TRAINING = 3  # times the usual trials, since what early stops add to a fixed sample's errors is rare
-# Each stated value has only its share of the paths, so there are so many times the usual number to train on. The fresh
-# ones grow less, since each calibrating step takes them all.
-_STATED_TRAINING, _MOST_STATED_FRESH = 3, 4
+# Each stated value has only its share of the paths, so they are more. The floats take 128 MiB.
+_STATED_PATHS, _STATED_FRESH_PATHS, _STATED_FLOATS = 3 * 2**15, 3 * 2**17, 2**25
 _FRESH_WORK = 2**32  # floats over all steps of the fresh paths
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 MOST_FRESH_TRIALS = _TRAINING_PATHS // 2 * _CONTROL_TRAINING * _MOST_FRESH
@@ -176,23 +175,31 @@ class Setting:
         return self.epochs_until(_TIME_SHARE * self.typical)
 
     @property
-    def _growth(self) -> int:
-        return _STATED_TRAINING if self.procedure.mixture else 1
+    def floats_kept(self) -> int:
+        """Of a training path at each epoch."""
+        model, mixture = self.problem.model, self.procedure.mixture
+        floats = traits_of(model).floats_per_belief if self.procedure.needs_means else 2 * model.num_hypotheses
+        return floats + 3 + (len(mixture.priced.hypotheses) + 2 * model.num_params + 2 if mixture else 0)
 
     @property
     def training_trials(self) -> int:
-        count = self.paths_per_trial / self._growth
+        count = self.paths_per_trial
         if not self.problem.has_cheap_draws:
-            return min(self.problem.search.evaluator.sampling.num_draws // 2, _COSTLY_PATHS // self.paths_per_trial)
-        affordable = self._growth * _TRAINING_WORK / self.work / self.epochs_until(FIRST_HORIZON * self.typical)
-        trials = min(affordable, _TRAINING_PATHS / count)
+            return min(self.problem.search.evaluator.sampling.num_draws // 2, _COSTLY_PATHS // count)
+        trials = min(
+            _TRAINING_WORK / self.work / self.epochs_until(FIRST_HORIZON * self.typical), _TRAINING_PATHS / count
+        )
+        if self.procedure.mixture:  # a training path lasts about twice as long as one that the rule stops
+            trials = min(_STATED_FLOATS / self.floats_kept / (2 * self.typical_epochs), _STATED_PATHS) / count
         return max(int(trials), LEAST_TRIALS) * (_CONTROL_TRAINING if self.has_control else 1)
 
     @property
     def _most_fresh_trials(self) -> int:
         if not self.problem.has_cheap_draws:
             return 2 * self.problem.search.evaluator.sampling.num_draws
-        return (_MOST_STATED_FRESH if self.procedure.mixture else _MOST_FRESH) * self.training_trials
+        if self.procedure.mixture:
+            return max(_STATED_FRESH_PATHS // self.paths_per_trial, _LEAST_FRESH * self.training_trials)
+        return _MOST_FRESH * self.training_trials
 
     def fresh_trials(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float, unseen: float = 0) -> int:
         """From the standard errors on the training paths. `unseen` over the trials is a further error, in steps."""

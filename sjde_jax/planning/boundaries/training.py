@@ -15,7 +15,6 @@ from sjde_jax._core.devices import across_devices, bucket, budget_floats
 from sjde_jax._core.paths import for_each_path, take_paths
 from sjde_jax._core.pytree import replace
 from sjde_jax._core.types import Array, PyTree, Seed
-from sjde_jax.models.traits import traits_of
 from sjde_jax.planning.boundaries.candidate import STOPS, Candidate, Ends, Stops, driver_beside, sums_at
 from sjde_jax.sequential.drivers import Keeping, NumpyDriver, RolledOut, Snapshot, snapshot_at
 from sjde_jax.sequential.rules.base import Schedule
@@ -71,18 +70,27 @@ class Stopped(NamedTuple):
 
 
 class Training:
-    def __init__(self, simulation: Simulation, limit: Candidate, seed: Seed, count: int, room_for: int) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        limit: Candidate,
+        seed: Seed,
+        count: int,
+        room_for: int,
+        floats: int,
+        lifetime: float = np.inf,
+    ) -> None:
         """Follows `count` trials until `limit` stops them. No boundary that is tried can go on for longer.
 
-        Sets with the same `room_for` share their compiled programs.
+        Sets with the same `room_for` share their compiled programs. A path keeps so many `floats` at each epoch, and
+        lasts for about `lifetime` epochs.
         """
         self._simulation, self._limit, self._seed, self._room_for = simulation, limit, seed, room_for
         self.count, self.times, self.schedule = count, limit.rule.times, to_host(limit.rule.schedule)
-        self.driver, model, pools = driver_beside(simulation), simulation.model, self._pools(None)
-        floats = traits_of(model).floats_per_belief if simulation.needs_means else 2 * model.num_hypotheses
-        if mixture := limit.mixture:
-            floats += len(mixture.priced.hypotheses) + model.num_params * (model.num_params + 1) + 2
-        fitting = int(_BUDGET_SHARE * budget_floats() / (floats + 3) / sum(pool.size for pool in pools))
+        self.driver, self._floats, pools = driver_beside(simulation), floats, self._pools(None)
+        fitting = int(_BUDGET_SHARE * budget_floats() / floats / sum(pool.size for pool in pools))
+        if isinstance(simulation.driver, NumpyDriver) and lifetime <= fitting:
+            fitting = len(self.times)
         self.room = int(np.clip(fitting, 1, bucket(int(self.times.searchsorted(limit.horizon)), _LEAST_WINDOW, 2)))
         self.labels: Labels = self.driver.divide(_joined(None, [simulation.labels(pool) for pool in pools])[0])
         self.whole = self._record(0, pools)
@@ -132,7 +140,7 @@ class Training:
     def under(self, schedule: Schedule) -> "Training":
         """From the same seed, with this schedule's policy."""
         limit = replace(self._limit, rule=replace(self._limit.rule, schedule=rounded(schedule)))
-        return Training(self._simulation, limit, self._seed, self.count, self._room_for)
+        return Training(self._simulation, limit, self._seed, self.count, self._room_for, self._floats)
 
     def rolled_out(self, candidate: Candidate) -> Tally:
         """For a candidate whose policy takes other paths than those kept. They are drawn from the same seed."""
