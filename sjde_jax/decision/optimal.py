@@ -49,7 +49,7 @@ def judge(
     log_evidence, xp, count = posteriors.log_evidence, namespace(posteriors, weights), len(weights.a)
     probs, hypotheses, axes = normalise(log_evidence), xp.arange(count), log_evidence[0].ndim
     mixed = None if log_mixed is None else _in_unit_of(probs, log_evidence, log_mixed)
-    priced, log_priced = (probs, log_evidence) if mixed is None else (mixed, log_mixed)
+    priced, log_priced = probs if mixed is None else mixed, log_evidence if log_mixed is None else log_mixed
 
     def consider(j: Any, column: Array) -> tuple[Array, Array, Array]:
         """The estimate for decision j, and sum_i q_i b_ij Δ_ij as a value and the log of its unit."""

@@ -75,7 +75,9 @@ class Fingerprint(NamedTuple):
 
     def _digest(self, numbers: PyTree) -> str:
         names = [name for name in ("stop_on", "looks", "time_weights", "num_paths") if name in self.task]
-        options = {name: value for name in names if (value := np.asarray(self.task[name]).tolist()) != "design"}
+        options: dict[str, Any] = {
+            name: value for name in names if (value := np.asarray(self.task[name]).tolist()) != "design"
+        }
         options |= {"at": at} if (at := getattr(self.task["targets"], "at", None)) else {}
         text = f"{to_json(self.setting)} {type(self.task['model']).__name__}{to_json(options) if options else ''}"
         digest = hashlib.sha256(text.encode())

@@ -40,7 +40,7 @@ def monitor_from(content: dict[str, Any]) -> Monitor:
     """Its model is None if the file holds none."""
     stored = content["procedure"]
     weights = Weights(*(array(stored["weights"], name) for name in "ab"))
-    count, targets = len(weights.a), Targets(**{name: figure(content["targets"], name) for name in FIGURES})
+    count, targets = len(weights.a), Targets(**{name: figure(content["targets"], name) for name in FIGURES}, at=None)
     require(Bounds(targets, count).names[0] == "error[0]", "its targets hold no run length")
     figures = {name + end: figure(content, name + end).astype(float) for name in _FIGURES for end in ("", "_stderr")}
     for name, values in figures.items():

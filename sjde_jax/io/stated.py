@@ -44,12 +44,14 @@ def with_stated_from(weights: Weights, stored: dict[str, Any] | None, size: int)
 
 
 def worst_from(stored: dict[str, Any], count: int) -> WorstCase:
-    """A complex x that is not stated is NaN in its real part."""
-    values = [
-        [complex(figure(x, "real"), figure(x, "imag")) if isinstance(x, dict) else x for x in row]
-        for row in stored["values"]
-    ]
-    values = np.array([[np.nan if x is None else x for x in row] for row in values])
+    """Its values are only reported, and are blank for a hypothesis that has none."""
+
+    def number(x: Any) -> Any:
+        return (
+            complex(*(figure(x, part) for part in ("real", "imag"))) if isinstance(x, dict) else figure({"x": x}, "x")
+        )
+
+    values = np.array([list(map(number, row)) for row in stored["values"]])
     figures = [checks.non_negative(name, figure(stored, name)) for name in ("error_probs", "error_probs_stderr")]
-    require(values.dtype.kind in "fc" and [len(x) for x in (values, *figures)] == [count] * 3, _MISFIT)
+    require(values.ndim == 2 and [len(x) for x in (values, *figures)] == [count] * 3, _MISFIT)
     return WorstCase(values, *figures)

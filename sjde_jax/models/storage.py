@@ -34,7 +34,7 @@ _SAME = 1e-6  # a relative difference that is only float32's rounding
 
 
 def kind_of(model: Model | None) -> str | None:
-    model = model._arm if type(model) is TwoArms else model
+    model = model._arm if isinstance(model, TwoArms) else model
     return next((name for name, known in (GAUSSIAN | COUNTS).items() if type(model) is known), None)
 
 

@@ -81,9 +81,10 @@ class Bounds(Sequence[Bound]):
             for index in np.argwhere(
                 np.isfinite(checks.with_shape(f"targets.{figure}", given, shape, meaning))
             ).tolist():
-                self._each.append(Bound(index[0], figure, given[tuple(index)], *index[1:]))
+                self._each.append(Bound(index[0], figure, given[tuple(index)], index[1] if index[1:] else None))
         _check_at(targets, self._each, num_hypotheses)
-        self.sizes, self._stated = np.ones(len(self)), layout and layout.priced  # each bound's share of its target
+        self.sizes = np.ones(len(self))  # each bound's share of its target
+        self._stated = layout.priced if layout else None
         if layout is not None:
             self._split(layout)
         self.limits, self.names = np.array([bound.limit for bound in self]), [bound.name for bound in self]

@@ -10,7 +10,7 @@ from sjde_jax._core.display import Table, with_error
 from sjde_jax._core.pytree import pytree, static
 from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import UNSEEN, OperatingPoint, mean_and_stderr, point_fields
-from sjde_jax.decision.weights import Weights, combined_cost
+from sjde_jax.decision.weights import Weights, combined_cost, unchecked
 from sjde_jax.sequential.tally import Tally
 
 _MOST_OPTIONS, _MOST_COLUMNS = 16, 6  # that are shown
@@ -97,6 +97,7 @@ def study_fields(
     `hypotheses` are those that the truths belong to.
     """
     counts, points = tally.counts, tally.points()
+    weights = unchecked(weights.a, weights.b)  # any shares of stated values do not apply to these truths
     weights = to_host(weights) if hypotheses is None else take(to_host(weights), hypotheses)
     present = (counts > 0) / np.count_nonzero(counts)
     shares = time_weights * present if time_weights @ present else present

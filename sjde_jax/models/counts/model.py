@@ -37,7 +37,7 @@ from sjde_jax.models.two_arms.parameters import is_of_two_arms
 class CountModel(CountParameters):
     def __new__(cls, priors: Any = (), fixed_estimates: Any = None, *_: Any, num_nodes: int = 512, **__: Any) -> Any:
         """Priors of two arms make a model of another class, since its parts are others."""
-        each = priors if isinstance(priors, list | tuple) or getattr(priors, "ndim", 0) else ()
+        each = priors if isinstance(priors, list | tuple) or getattr(priors, "ndim", 0) > 0 else ()
         if cls in (Binomial, Poisson) and any(map(is_of_two_arms, each)):
             return TwoArms(cls, priors, fixed_estimates, num_nodes)
         return super().__new__(cls)

@@ -40,7 +40,7 @@ class TwoArmFilter(CountFilter):
     def pinned(self) -> Pinned | None:
         return self.model._pinned
 
-    def is_blank(self, Hs: Gains, observed: Array) -> Array:
+    def is_blank(self, Hs: Gains, observed: Array) -> Any:
         return super().is_blank(Hs, observed).any(0)
 
     def strength(self, gains: Array) -> Array:

@@ -8,6 +8,7 @@ the order of the estimates, since the score's can pass one half more than once.
 
 import collections
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -44,7 +45,7 @@ def inverted(
         for k, blocks in zip(waiting, blocks_for(law, results[waiting, 0], reach[waiting]), strict=True):
             for block, weight in blocks:
                 members[block].append((k, weight))
-        jobs = [(block, *map(np.array, zip(*own, strict=True))) for block, own in members.items()]
+        jobs: list[Any] = [(block, *map(np.array, zip(*own, strict=True))) for block, own in members.items()]
 
         def one(job: tuple[Block, np.ndarray, np.ndarray]) -> np.ndarray:
             distinct, places = np.unique(results[job[1]], axis=0, return_inverse=True)

@@ -5,6 +5,9 @@ risk s, in each cell. The paths that would have done better to stop are then sto
 
 A loss mostly falls as a power of 1 / t, and the fit is of what the paths paid beyond that. So where no training path
 has been, a rule goes on for as long as such a fall would pay.
+
+At stated values, time may be all but free, and the risk then thousands of steps. Its own noise would swamp the gain
+of going on. So the change in the present decision's risk, which is nothing on average, is taken out of what was paid.
 """
 
 from typing import Any, NamedTuple
@@ -12,8 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sjde_jax._core.arrays import namespace, repeat, with_row
+from sjde_jax._core.arrays import namespace, repeat, select, with_row
 from sjde_jax._core.devices import across_devices
+from sjde_jax._core.hypotheses import pick
 from sjde_jax._core.linalg import solve_tridiagonal
 from sjde_jax._core.paths import sum_by
 from sjde_jax._core.pytree import replace
@@ -43,6 +47,11 @@ class EpochFit(NamedTuple):
     offsets: Any = 0.0  # [cells, knots], the mean of s - centre near each knot
 
 
+class Paid(NamedTuple):
+    total: Array
+    risks: Array | None  # [J, P] at stated values: what each decision's errors would have cost at the stop
+
+
 class Fitting(NamedTuple):
     candidate: Candidate
     span: Span
@@ -51,13 +60,13 @@ class Fitting(NamedTuple):
     decay: Array  # at each epoch, the power of 1 / t as which a loss falls
 
 
-def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels]) -> tuple[PyTree, PyTree]:
+def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Paid | None, Labels]) -> tuple[PyTree, PyTree]:
     """With each path goes what it pays from the last epoch handled on. The rows come stacked, beside a tally's sums."""
     (candidate, span, priors, *_), (window, stops, paid, labels) = fitting, arrays
     xp, count = namespace(stops), span.end - span.first
-    paid = _risk(candidate.features(stops)) if paid is None else paid
+    paid = _on_stopping(candidate.features(stops)) if paid is None else paid
 
-    def one_epoch(k: Array, carried: tuple[Stops, Array, EpochFit]) -> tuple[Stops, Array, EpochFit]:
+    def one_epoch(k: Array, carried: tuple[Stops, Paid, EpochFit]) -> tuple[Stops, Paid, EpochFit]:
         place, (stops, paid, rows) = count - 1 - k, carried
         stops, paid, row = _fitted(fitting, place, Kept(*snapshot_at(window, place)), stops, paid)
         return stops, paid, with_row(rows, place, row)
@@ -70,29 +79,34 @@ def backwards(fitting: Fitting, arrays: tuple[Any, Stops, Array | None, Labels])
     return (stops, paid, decisions), (rows, sums)
 
 
-def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Array) -> tuple[Stops, Array, EpochFit]:
+def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Paid) -> tuple[Stops, Paid, EpochFit]:
     xp, rule, epoch = namespace(stops), fitting.candidate.rule, fitting.span.first + place
     time, next_time, cells = rule.times[epoch], rule.times[epoch + 1], rule.table.shape[1]
     kept = kept.narrowed(stops.time, time)
     features, goes_on = fitting.candidate.features(kept.stops), kept.of(stops.time) > time
     if kept.numbers is None:
         features = jax.tree.map(lambda x: xp.where(goes_on, x, 0), _within(features, fitting.knots))
-    gap = (next_time - time).astype(paid.dtype)
+    gap = (next_time - time).astype(paid.total.dtype)
     price, saved = (
         gap if kept.stops.spending is None else gap * kept.stops.spending[1],
-        fitting.decay[epoch] * gap / next_time.astype(paid.dtype),
+        fitting.decay[epoch] * gap / next_time.astype(paid.total.dtype),
     )
-    onward = xp.where(goes_on, kept.of(paid) + price * features.unit * features.price_share, 0)
+    onward = xp.where(goes_on, kept.of(paid.total) + price * features.unit * features.price_share, 0)
 
     by_cell = (sum_by(features.cell, x, cells) for x in (features.unit, features.unit * features.estimation_risk))
     paths, weight, weighted_risk = across_devices((goes_on.sum(), *by_cell))
     centre, target = weighted_risk / weight.clip(1e-30), onward - features.unit * (1 - saved) * features.estimation_risk
+    risks = None
+    if features.rivals is not None:
+        (decision, now), risks = features.rivals, kept.of(paid.risks)
+        target = target - xp.where(goes_on, pick(risks - features.unit * now, decision), 0)
     sums = across_devices(_equations(features, target, centre, rule.table.shape[2]))
     row = solved(sums / (weight.sum() / paths), centre, fitting.priors[place])
 
-    table, slopes = (x[None].astype(paid.dtype) for x in as_table(row, saved))
+    table, slopes = (x[None].astype(paid.total.dtype) for x in as_table(row, saved))
     ends = replace(rule, times=xp.stack([time, next_time]), table=table, slopes=slopes).stops(0, features) & goes_on
-    return kept.put(stops, ends, kept.stops), kept.put(paid, goes_on, xp.where(ends, _risk(features), onward)), row
+    found = select(ends, _on_stopping(features), Paid(onward, risks))
+    return kept.put(stops, ends, kept.stops), kept.put(paid, goes_on, found), row
 
 
 def as_table(row: EpochFit, saved: Array) -> tuple[Array, Array]:
@@ -100,8 +114,9 @@ def as_table(row: EpochFit, saved: Array) -> tuple[Array, Array]:
     return row.values - (row.slope * row.centre)[..., None], row.slope - saved
 
 
-def _risk(features: Features) -> Array:
-    return features.unit * (features.error_risk + features.estimation_risk)
+def _on_stopping(features: Features) -> Paid:
+    risks = features.rivals and features.unit * features.rivals[1]
+    return Paid(features.unit * (features.error_risk + features.estimation_risk), risks)
 
 
 def _within(features: Features, knots: Scalar) -> Features:

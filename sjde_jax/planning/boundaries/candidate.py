@@ -10,11 +10,12 @@ import jax
 from sjde_jax._core.arrays import namespace
 from sjde_jax._core.devices import across_devices
 from sjde_jax._core.hypotheses import stack, total
+from sjde_jax._core.linalg import matmul
 from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.types import Array, PyTree, Seed
 from sjde_jax.decision.optimal import MAX_LOG_ODDS, BayesDecision, judge
 from sjde_jax.decision.stated import least_favourable
-from sjde_jax.decision.weights import Weights
+from sjde_jax.decision.weights import Weights, error_costs
 from sjde_jax.models.loss import loss_of
 from sjde_jax.models.posteriors import Moments, Pinned, Posteriors
 from sjde_jax.sequential.drivers import Driver, NumpyDriver
@@ -45,13 +46,14 @@ class Candidate:
 
     def features(self, stops: "Stops") -> Features:
         """Their unit is over the density of the paths, so that it weighs them rightly."""
-        found = self.rule.features(stops.posteriors.log_evidence, self.optimal(stops))
-        return found._replace(unit=found.unit * self.importance(stops)) if stops.weighed else found
-
-    def importance(self, stops: "Stops") -> Any:
-        """The priors' share of each path's density."""
+        found = self.rule.features(stops.posteriors.log_evidence, optimal := self.optimal(stops))
         if stops.weighed is None:
-            return 1
+            return found
+        risks = matmul(error_costs(self.weights).T, optimal.mixed) / found.unit
+        return found._replace(unit=found.unit * self._importance(stops), rivals=(optimal.decision, risks))
+
+    def _importance(self, stops: Any) -> Array:
+        """The priors' share of each path's density."""
         logs = stops.posteriors.log_evidence - stops.weighed.log_density
         return self.mixture.repeats * total(namespace(logs).exp(logs.clip(-MAX_LOG_ODDS / 2)))
 

@@ -21,6 +21,7 @@ from sjde_jax.planning.dual import Ascent, Step, history_of, multipliers, simula
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
+from sjde_jax.planning.worst_case.tying import Tied
 from sjde_jax.sequential.reports import BY_POSTERIOR, BY_TRUTH
 from sjde_jax.sequential.tally import Tally
 
@@ -54,24 +55,24 @@ def certified(fitter: Fitter, fit: Fit, start: Fit) -> Solution:
     """The very rule that users will run is what the fresh paths see. The fits are the fitter's `refined` ones."""
     fitter.drop_paths()
     setting, bounds = fitter.setting, fitter.setting.problem.search.bounds
-    fresh = _FreshPaths(setting, start)
+    fresh, tied = _FreshPaths(setting, start), Tied(bounds, start.theta)
 
     def evaluate(theta: np.ndarray) -> Step:
-        trial = fresh.trial(fitter.rule_near(fit, theta))
-        return simulated_step(theta, trial.certificate.uppers(setting.critical), trial, sizes=bounds.sizes)
+        trial = fresh.trial(fitter.rule_near(fit, tied.theta(theta)))
+        return simulated_step(theta, tied.largest(trial.certificate.uppers(setting.critical)), trial, sizes=tied.sizes)
 
-    first = evaluate(start.theta)
+    first = evaluate(tied.start)
     if doubt := disagreement(first.found.tally, bool(fit.candidate.weights.b.any())):
         warn(doubt)
         fresh = _FreshPaths(setting := dataclasses.replace(setting, doubts_posteriors=True, has_control=False), start)
-        first = evaluate(start.theta)
+        first = evaluate(tied.start)
     step, ascents = first, list[Ascent]()
     if fit.lumpy_time is None or first.ratios.max() > 1:
-        stderrs = first.found.certificate.stderrs * (_STATED_JUMPS if bounds.layout else 1)
-        step, ascents = calibrate_simulated(evaluate, first, stderrs, fitter.method)
+        stderrs = tied.largest(first.found.certificate.stderrs) * (_STATED_JUMPS if bounds.layout else 1)
+        step, ascents = calibrate_simulated(evaluate, first, stderrs, tied.method(fitter.method))
     candidate, tally, certificate, _ = step.found
     outcome, reason = verdict_on(bounds, certificate, setting.critical)
-    history = history_of(fitter.ascents + ascents)
+    history = history_of(fitter.ascents + list(map(tied.of_bounds, ascents)))
     tuned = Tuned(outcome, reason, candidate.weights, certificate.cost, np.nan, np.nan, bounds.targets, history)
     (times, stderrs), mean_stderr = tally.time(), float(tally.time(setting.time_weights)[1])
     solution = Solution(tuned, candidate.rule, np.nan, times, stderrs, mean_stderr)

@@ -21,7 +21,7 @@ from sjde_jax.planning.problem import PlanningProblem
 from sjde_jax.planning.worst_case.figures import stated_errors, summarised
 from sjde_jax.sequential.designs import RandomDesign, earliest_stop
 from sjde_jax.sequential.rules.base import Schedule
-from sjde_jax.sequential.rules.boundary import KNOT_SPACING, Boundary, num_cells
+from sjde_jax.sequential.rules.boundary import KNOT_SPACING, LEAST_TIME_WEIGHT, Boundary, num_cells
 from sjde_jax.sequential.step import Procedure
 from sjde_jax.sequential.tally import Tally, num_groups
 from sjde_jax.sequential.trials import Simulation, size_of
@@ -45,6 +45,7 @@ _LEAST_FRESH, _MOST_FRESH = 2, 8  # times the training trials
 _CONTROL_TRAINING = 3  # times the usual trials, since what early stops add to a fixed sample's errors is rare
 # Each stated value has only its share of the paths, so they are more. The floats take 128 MiB.
 _STATED_PATHS, _STATED_FRESH_PATHS, _STATED_FLOATS = 3 * 2**15, 3 * 2**17, 2**25
+_USUAL_DRAWS = 2**16
 _FRESH_WORK = 2**32  # floats over all steps of the fresh paths
 _MOST_STDERR = 0.3  # of a ratio on the training paths; a bound that is rougher is slack, and needs no margin
 MOST_FRESH_TRIALS = _TRAINING_PATHS // 2 * _CONTROL_TRAINING * _MOST_FRESH
@@ -137,6 +138,8 @@ class Setting:
             self.typical / TYPICAL_PER_KNOT,
         )
         largest_risk = _RISK_HEADROOM * count * max(float(error_weights.max()), self.typical)
+        if self.problem.search.bounds.layout:  # at stated values far from the priors, a step costs only this little
+            largest_risk /= LEAST_TIME_WEIGHT
         shape = len(self.times), num_cells(count), int(np.log(largest_risk / first_knot) / KNOT_SPACING) + 3
         looks = None if self.schedule.looks is None else self.times
         arrays = np.array(first_knot), np.full(shape, _NEVER), np.zeros(shape[:2]), np.zeros(())
@@ -182,6 +185,12 @@ class Setting:
         return floats + 3 + (len(mixture.priced.hypotheses) + 2 * model.num_params + 2 if mixture else 0)
 
     @property
+    def _effort(self) -> float:
+        """At stated values the margins are wide, and a user may narrow them by asking for more draws."""
+        draws = self.problem.search.evaluator.sampling.num_draws
+        return max(draws / _USUAL_DRAWS, 1) if self.procedure.mixture and not self.problem.may_add_draws else 1
+
+    @property
     def training_trials(self) -> int:
         count = self.paths_per_trial
         if not self.problem.has_cheap_draws:
@@ -190,7 +199,8 @@ class Setting:
             _TRAINING_WORK / self.work / self.epochs_until(FIRST_HORIZON * self.typical), _TRAINING_PATHS / count
         )
         if self.procedure.mixture:  # a training path lasts about twice as long as one that the rule stops
-            trials = min(_STATED_FLOATS / self.floats_kept / (2 * self.typical_epochs), _STATED_PATHS) / count
+            paths = min(_STATED_FLOATS / self.floats_kept / (2 * self.typical_epochs), _STATED_PATHS * self._effort)
+            trials = paths / count
         return max(int(trials), LEAST_TRIALS) * (_CONTROL_TRAINING if self.has_control else 1)
 
     @property
@@ -198,7 +208,9 @@ class Setting:
         if not self.problem.has_cheap_draws:
             return 2 * self.problem.search.evaluator.sampling.num_draws
         if self.procedure.mixture:
-            return max(_STATED_FRESH_PATHS // self.paths_per_trial, _LEAST_FRESH * self.training_trials)
+            return max(
+                int(_STATED_FRESH_PATHS * self._effort / self.paths_per_trial), _LEAST_FRESH * self.training_trials
+            )
         return _MOST_FRESH * self.training_trials
 
     def fresh_trials(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float, unseen: float = 0) -> int:
@@ -209,7 +221,7 @@ class Setting:
         wanted = max(count * (per_step * multipliers(theta) @ stderrs.clip(0, _MOST_STDERR)) ** 2, per_step * unseen)
         if not self.counts_by_posterior:  # errors are then counted, which is far rougher
             wanted = np.inf
-        affordable = _FRESH_WORK / self.work / self.epochs_until(mean_time)
+        affordable = self._effort * _FRESH_WORK / self.work / self.epochs_until(mean_time)
         return int(max(min(wanted, affordable, self._most_fresh_trials), _LEAST_FRESH * count))
 
     def expected_margins(self, theta: np.ndarray, stderrs: np.ndarray, mean_time: float) -> np.ndarray:

@@ -31,9 +31,9 @@ class Kept(NamedTuple):
     stops: Stops  # if they were to stop now
     numbers: Array | None  # of the paths that these are, unless they are all
 
-    def of(self, values: Array) -> Array:
+    def of(self, values: Any) -> Array:
         """These paths' entries of values for all paths."""
-        return values if self.numbers is None else values.take(self.numbers, mode="clip")
+        return values if self.numbers is None else values.take(self.numbers, -1, mode="clip")
 
     def narrowed(self, last_times: Array, time: Array) -> "Kept":
         """Only the paths that go on beyond this time, where shapes may change."""

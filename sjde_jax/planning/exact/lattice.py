@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -96,7 +96,7 @@ class Lattice:
         return np.exp(logs) * self.widths
 
     @functools.cached_property
-    def _stated(self) -> Array | None:
+    def _stated(self) -> Any:
         return self.extent.stated and self.extent.stated.log_evidence(self._posteriors[0].likelihood)
 
     @property

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -155,7 +155,7 @@ class Solver:
 
         return evaluate
 
-    def split(self, achieved: Achieved) -> tuple[np.ndarray, np.ndarray, Array | None]:
+    def split(self, achieved: Achieved) -> tuple[np.ndarray, np.ndarray, Any]:
         """The priors' operating point, and the errors at any stated values."""
         count, (probs, costs, _) = self.model.num_hypotheses, achieved
         return probs[:count], costs, self.stated and error_probs(probs[count:], np.array(self.stated.hypotheses))

@@ -47,7 +47,7 @@ class StatedCost(Cost):
     worst: WorstCase
 
 
-def stated_errors(tally: Tally, layout: Layout) -> np.ndarray:
+def stated_errors(tally: Tally, layout: Layout) -> Array:
     """[groups, rows]."""
     return error_probs(Tally(tally.sums["stated"]).replicates("mass"), layout.hypotheses)  # type: ignore[arg-type]
 
@@ -61,7 +61,7 @@ def cost_at(weights: Weights, points: Points) -> Array:
     return of_priors + points.stated[..., : len(prices) - count] @ prices[count:]
 
 
-def with_stated(cost: Cost, layout: Layout, probs: np.ndarray, stderrs: np.ndarray) -> StatedCost:
+def with_stated(cost: Cost, layout: Layout, probs: Array, stderrs: Array) -> StatedCost:
     rows = np.arange(len(probs) - len(layout.points), len(probs))
     worst = WorstCase(
         np.full((layout.count, len(layout.origin)), np.nan, layout.origin.dtype), *np.full((2, layout.count), np.nan)

@@ -8,6 +8,7 @@ Distances along a segment are in *deviations*: about those of an estimate at the
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class Layout:
     atoms: list[Point]
     checks: list[Point]
 
-    @property
+    @functools.cached_property
     def _hats(self) -> list[tuple[int, float]]:
         return [(k, place) for k, line in enumerate(self.lines * self.has_hats) for place in line.knots]
 
@@ -106,18 +107,25 @@ class Layout:
         checks, helpers = [p.x for p in self.checks], [p.helper for p in self.points * with_helpers]
         return Mixture(self.priced, self._centred(checks), self._centred(helpers), self.count, repeats)
 
+    def _nearest(self, point: Point) -> int:
+        """The row of the hat that a point lies under; or else of the nearest atom."""
+        if self.has_hats and point.home:
+            return int(np.argmin([abs(at - point.home[1]) if k == point.home[0] else np.inf for k, at in self._hats]))
+        gaps = [abs(p.x - point.x).sum() if p.hypothesis == point.hypothesis else np.inf for p in self.atoms]
+        return len(self._hats) + int(np.argmin(gaps))
+
     @property
     def groups(self) -> list[tuple[int, ...]]:
         """For each bound, the rows that it answers for."""
-        hats, groups = self._hats, [[row] for row in range(len(self._hats) + len(self.atoms))]
+        groups = [[row] for row in range(len(self._hats) + len(self.atoms))]
         for row, check in enumerate(self.checks, len(groups)):
-            if self.has_hats and check.home:
-                gaps = [abs(place - check.home[1]) if k == check.home[0] else np.inf for k, place in hats]
-            else:
-                gaps = [np.inf] * len(hats)
-                gaps += [abs(p.x - check.x).sum() if p.hypothesis == check.hypothesis else np.inf for p in self.atoms]
-            groups[int(np.argmin(gaps))].append(row)
+            groups[self._nearest(check)].append(row)
         return list(map(tuple, groups))
+
+    @property
+    def leaders(self) -> list[int]:
+        """For each bound's own row, the hat that it lies under, or else itself."""
+        return [*range(len(self._hats)), *map(self._nearest, self.atoms)]
 
     @property
     def sizes(self) -> np.ndarray:
@@ -143,7 +151,7 @@ def layout_for(targets: Targets, model: Model, design: Design) -> Layout:
         return part.standardised(information, xs.T).T
 
     def along(segment: np.ndarray) -> np.ndarray:
-        return np.linspace(*segment, _PLACES)
+        return np.linspace(segment[0], segment[1], _PLACES)
 
     clouds = [draws[j] if one is None else np.r_[one.points, *map(along, one.segments)] for j, one in enumerate(values)]
     lines, listed, is_scalar = list[Line](), list[Point](), model.num_params == 1 and origin.dtype.kind != "c"
@@ -193,7 +201,7 @@ def _along_lines(lines: list[Line]) -> tuple[list[Point], list[Point]]:
 
     def beside(k: int, lengths: list[list[float]]) -> list[float]:
         return [
-            lines[k].nearest_to(other.standard[min(np.searchsorted(other.lengths, length), _PLACES - 1)])
+            lines[k].nearest_to(other.standard[np.searchsorted(other.lengths[:-1], length)])
             for other, own in zip(lines, lengths, strict=True)
             if other.hypothesis != lines[k].hypothesis
             for length in own

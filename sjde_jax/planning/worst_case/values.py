@@ -21,7 +21,7 @@ def as_at(at: Any) -> tuple[Any, ...] | None:
     """Each entry is None, or a tuple of arrays and segments."""
     if at is None:
         return None
-    if not (isinstance(at, list | tuple) or getattr(at, "ndim", 0)):
+    if not (isinstance(at, list | tuple) or getattr(at, "ndim", 0) > 0):
         raise InputError("at must be a list with one entry for each hypothesis: None, some values of x, or a Segment.")
     checks.untraced("Targets(at=...)", at)
 
@@ -56,7 +56,7 @@ def checked_values(at: tuple[Any, ...], model: Model) -> list[Values | None]:
     shapes, size = shapes_of(model), model.num_params
 
     def checked(name: str, parts: tuple[Any, ...]) -> Values:
-        points, segments = [np.zeros((0, size))], []
+        points, segments = [np.zeros((0, size))], list[np.ndarray]()
         for part in to_host(parts):
             if not isinstance(part, Segment):
                 points.append(shapes.as_parameters(name, part))

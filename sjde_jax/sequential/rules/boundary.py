@@ -26,7 +26,7 @@ from sjde_jax.sequential.rules.tabled import TabledRule
 
 KNOT_SPACING = 0.4  # in log e
 _LEAST_PRICE = 1e-3  # of an error, in steps, so that e tells paths apart even where errors are free
-_LEAST_TIME_WEIGHT = 0.01  # in all, so that a step is still the unit where time is all but free
+LEAST_TIME_WEIGHT = 0.01  # in all, so that a step is still the unit where time is all but free
 # Paths that would all stop or all go on at a tie are parted by e, as a randomised rule would part them.
 _DITHER, _DITHER_KNOTS, _DITHER_CENTRE = 0.2, 30, 0.3
 # Below this position e is about to be clipped, and parts nothing. A zigzag in the root of the log odds then does: that
@@ -46,6 +46,7 @@ class Features(NamedTuple):
     dither: Array  # a handicap on stopping, as a share of the time to the next epoch
     unit: Array  # by which the risks were divided: the price of a step, and a little more
     price_share: Array  # of that unit
+    rivals: PyTree = None  # at stated values, for the regression: the decision, and each one's error risk [J, P]
 
 
 def num_cells(count: int) -> int:
@@ -70,7 +71,7 @@ class Boundary(TabledRule):
 
     def features(self, log_evidence: Array, optimal: BayesDecision) -> Features:
         xp, count, axes = namespace(self, log_evidence), len(self.error_weights), optimal.decision.ndim
-        slowing, evidence, least_weight = xp.exp(self.caution), stack(optimal.probs), _LEAST_TIME_WEIGHT / count
+        slowing, evidence, least_weight = xp.exp(self.caution), stack(optimal.probs), LEAST_TIME_WEIGHT / count
         if xp is not np or np.ndim(slowing) or self.caution:
             evidence = xp.exp(xp.maximum((log_evidence - largest(log_evidence)) / slowing, -MAX_LOG_ODDS))
         mass, unit = total(evidence), total(trailing(self.time_weights + least_weight, axes) * evidence)
