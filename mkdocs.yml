@@ -43,6 +43,7 @@ nav:
   - which.md
   - concepts.md
   - models.md
-  - How to: [tuning.md, stopping.md, rates.md, noise.md, dynamics.md, monitors.md, menus.md, gradients.md, recordings.md, general.md, extending.md, applications.md, files.md]
-  - api.md
+  - Make a plan: [tuning.md, stopping.md, rates.md, menus.md, gradients.md, monitors.md]
+  - Fit it to your problem: [noise.md, dynamics.md, general.md, recordings.md, applications.md, extending.md]
+  - Look up: [files.md, api.md]
   - Background: [method.md, numerics.md, results.md, performance.md, architecture.md]

@@ -72,21 +72,22 @@ def planned(key: Any, priors: list[Any], lifts: Any, looks: int, draws: int) -> 
 
 def main() -> None:
     parser = common.parser(__doc__, len(PLANS), 1, "how many of our plans")
-    parser.add_argument("--draws", type=int, default=2**19, help="the plans' num_draws; eight times the usual")
+    parser.add_argument("--draws", type=int, default=2**17, help="the plans' num_draws; twice the usual")
     options, key = common.options_of(parser)
-    designs, seconds = {"gsDesign": (rivals_actions, LOOKS)}, {}
+    designs, seconds, outcomes = {"gsDesign": (rivals_actions, LOOKS)}, {}, {}
     for name in list(PLANS)[: options.size]:
         started, plan = time.perf_counter(), planned(key, *PLANS[name], options.draws)
         designs[name], seconds[name] = (actions_of(plan), plan.max_time), round(time.perf_counter() - started)
+        outcomes[name] = plan.outcome
         print(plan)
-    baselines, (figure, axes), rows = np.linspace(0.03, 0.3, 55), common.panels(2), []
+    baselines, (figure, axes), rows = np.linspace(0.03, 0.3, 271), common.panels(2), []
     for name, (actions, looks) in designs.items():
         alarms, sizes = exact_figures(actions, looks, np.c_[baselines, baselines])
         powers, (_, lifted_size, _) = exact_figures(actions, looks, np.array([LOW_LIFT, LIFT, HIGH_LIFT]))
         at = np.argmin(abs(baselines - 0.1))
         figures = {"false_alarms": alarms[at], "worst_false_alarms": alarms.max(), "size_if_equal": sizes[at]}
         figures |= {"size_if_lifted": lifted_size, "low_power": powers[0], "power": powers[1], "high_power": powers[2]}
-        rows.append({"design": name, "seconds": seconds.get(name)} | figures)
+        rows.append({"design": name, "outcome": outcomes.get(name), "seconds": seconds.get(name)} | figures)
         print(name, *(f"{heading}: {value:.5g}" for heading, value in figures.items()), seconds.get(name), sep=", ")
         for ax, values, label in zip(axes, (alarms, sizes), ("false alarms", "mean size"), strict=True):
             ax.plot(baselines, values, label=name)

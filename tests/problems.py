@@ -31,7 +31,7 @@ def with_slow(usual, further):
 
 def stored_plan(name, model=None):
     """A plan of tests/released/cases.py, for a test of what plans do and not of how they are found."""
-    return sj.load_tuned(ROOT / "tests" / "released" / "v4" / "plans" / f"{name}.json", model)
+    return sj.load_tuned(min((ROOT / "tests" / "released").glob(f"v[45]/plans/{name}.json")), model)
 
 
 def random_rows(key, num_steps):

@@ -14,11 +14,12 @@ from sjde_jax.cost.draws import Sampling
 from sjde_jax.cost.tilts import can_tilt
 from sjde_jax.models.forecast import forecaster_of
 from sjde_jax.models.information import source_of
+from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.models.posteriors import Countable
 from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
-from sjde_jax.models.sums import sum_law_of
+from sjde_jax.models.sums import arm_law_of, sum_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution
 from sjde_jax.sequential.designs import as_design
@@ -113,6 +114,7 @@ class OwnFilter(Own, sj.RecursiveModel):
 POINTS = sj.LinearGaussian([0, 1], 0)
 ROWS = {
     "`Binomial`, `Poisson`": [sj.Binomial([0.2, 0.6]), sj.Poisson([1, 2])],
+    "the same, for two arms": [sj.Binomial([[0.2, 0.2], [0.2, 0.6]])],
     "`LinearGaussian`, one real parameter": [POINTS],
     "`LinearGaussian`, `IndependentGaussian`": [sj.LinearGaussian(np.eye(2), 1), sj.IndependentGaussian(np.eye(2), 1)],
     "`MultiMatrixGaussian`": [sj.MultiMatrixGaussian([[[1]], [[2]]], [1, 1], 1)],
@@ -145,6 +147,8 @@ def features_of(model):
         ),
         traits_of(model).has_exact_posteriors,
         is_accepted(lambda: predictive_of(model)),
+        is_accepted(lambda: fixed_values_of(model)),
+        arm_law_of(model) is not None,
     ]
     return [*("yes" if answer else "no" for answer in answers), "JAX" if model.__needs_jax__ else "either"]
 

@@ -42,6 +42,13 @@ def test_exact_plans_beat_the_published_designs(quick):
     assert all(float(row["lower_bound"]) <= float(row["mean_time"]) < float(row["published"]) for row in rows)
 
 
+@pytest.mark.slow
+def test_a_plan_for_two_arms_keeps_its_errors_by_the_exact_sums(quick):
+    rival, ours = quick("two_arms")
+    assert float(ours["worst_false_alarms"]) <= 0.025 and float(ours["power"]) >= 0.8
+    assert float(rival["size_if_equal"]) == pytest.approx(763.9, rel=0.01)  # as gsDesign itself expects
+
+
 def test_the_true_errors_of_simulated_plans_are_those_that_they_claim(quick):
     rows = quick("false_met")
     assert [row["wrongly_met"] for row in rows] == ["False"] * 4

@@ -47,9 +47,13 @@ assert monitor.met and not checked.holds and np.allclose(np.diff([one.mean_delay
 assert all(np.any((abs(found.alarms.change_time - t) < 6) & (found.alarms.decision == j)) for t, j in [(201, 1), (451,
 2)])
 """,
+    "8_an_ab_test": """
+assert plan.met and np.all(curve.decisions[:, 1] < 0.05 + 4 * curve.decisions_stderr[:, 1])
+assert result.decision == 1 and abs(covers.mean() - 0.95) < 4 * (0.95 * 0.05 / 2000) ** 0.5
+""",
 }
 # These show what pages in docs/ do, whose code always runs.
-REPEATS = ("3_your_own_model", "4_radio_and_grid", "6_design_the_measurements", "7_watch_for_a_change")
+REPEATS = ("3_your_own_model", "4_radio_and_grid", "6_design_the_measurements", "7_watch_for_a_change", "8_an_ab_test")
 NOTEBOOKS = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in REPEATS))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))

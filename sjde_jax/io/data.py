@@ -9,7 +9,7 @@ from sjde_jax._core import checks, files, matlab
 from sjde_jax._core.errors import InputError, suggestion
 from sjde_jax._core.npy import read_npy, read_npz
 from sjde_jax._core.types import PathLike
-from sjde_jax.tables.arms import read_arms
+from sjde_jax.tables.arms import COUNTS_MARK, read_arms
 from sjde_jax.tables.columns import Naming, as_naming, read_columns
 from sjde_jax.tables.delimited import named_sheet
 from sjde_jax.tables.exports import increments, refuse_totals, warn_if_cumulative
@@ -72,7 +72,7 @@ def recording_in(
         variables = {".npz": read_npz, ".npy": read_npy, ".mat": matlab.read_mat}[suffix](path)
         ys, Hs = _from_arrays(path, variables, naming)
     else:
-        sheet = named_sheet(path, naming, decimal, header)
+        sheet = named_sheet(path, naming._replace(marks=COUNTS_MARK) if has_arms else naming, decimal, header)
         ys, Hs = read_arms(sheet, naming, decimal) if has_arms and sheet.names else _from_table(sheet, naming, decimal)
         if cumulative is None:
             warn_if_cumulative(str(path), ys, Hs)

@@ -16,6 +16,7 @@ _FIRST = re.compile(
     r"(?:(?:variant|variation|arm|group|version) )?(?:a|0)|control|ctrl|baseline|original|default|old|placebo"
 )
 _SECOND = re.compile(r"(?:(?:variant|variation|arm|group|version) )?b|treatment|treated|test|new")
+COUNTS_MARK = re.compile(rf"(?<![^\W_]){_COUNTS.pattern}(?![^\W_])")
 _NAME_THEM = "Name the two in order, with the control first, as channels in the problem file (or --arms)."
 
 

@@ -37,6 +37,7 @@ class Naming(NamedTuple):
     is_selection: bool = False  # whether other columns are to be left alone
     whole: str = ""  # "y" or "yh", if those columns hold whole numbers, whose marks can only part thousands
     arms: Sequence[str] = ()  # their names, if the table is of two arms and the user has given any
+    marks: re.Pattern[str] | None = None  # in a heading that is of a reading, although it is not yet known of which
 
     def standard(self, heading: str) -> str:
         """In lower case, without a unit, and under the package's name for it."""
@@ -50,6 +51,8 @@ class Naming(NamedTuple):
         return f"other {name}" if is_taken and _INDEXED.fullmatch(name) else name
 
     def is_reading(self, heading: str) -> bool:
+        if self.marks and not self.is_selection and self.marks.search(as_heading(heading)):
+            return True
         name = self.standard(heading)
         return (name[:1] == "y" and bool(_INDEXED.fullmatch(name))) or (heading == "V1" and not self.readings)
 

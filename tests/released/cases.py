@@ -134,6 +134,11 @@ PLANS = {
     "own_gaussian": (subclasses.Tone(0.9, 4.0), sj.Targets(0.1), np.arange(20.0), 20, _READINGS),
     "own_model": (subclasses.Counts([2.0, 12.0], 2.0), sj.Targets(0.1), 0.5, 12, _READINGS | {"num_draws": 2048}),
 }
+if hasattr(sj, "Segment"):  # from version 5 on
+    _ARMS = [sj.Segment([0.1, 0.1], [0.3, 0.3]), sj.Segment([0.1, 0.22], [0.3, 0.46])]
+    _SIDES = sj.Targets([0.05, 0.1], at=[None, [-0.5, sj.Segment(0.5, 2)]])
+    PLANS["two_sided"] = sj.LinearGaussian([0, 0], [0, 0.25]), _SIDES, 1.0, 60, _READINGS
+    PLANS["two_arms"] = sj.Binomial(_ARMS), sj.Targets([0.05, 0.2], at=_ARMS), [60, 60], 6, _READINGS
 
 
 def records(name, count=24):
@@ -143,6 +148,9 @@ def records(name, count=24):
         Hs, i = rng.normal(size=(steps, 1, 3)) if callable(design) else None, k % model.num_hypotheses
         if isinstance(model, subclasses.Counts):
             yield rng.poisson(design * (1 + 4 * i), steps).astype(float), None
+            continue
+        if name == "two_arms":
+            yield rng.binomial(60, [0.2, 0.2 + 0.12 * i], (steps, 2)).astype(float), None
             continue
         if isinstance(model, subclasses.Tone):
             yield 2 * i * np.cos(0.9 * design + k) + rng.normal(size=steps), None

@@ -20,7 +20,7 @@ from sjde_jax.planning.certificate import Certificate, verdict_on
 from sjde_jax.planning.dual import Ascent, Step, history_of, multipliers, simulated_step
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
-from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
+from sjde_jax.planning.worst_case.figures import StatedCost
 from sjde_jax.planning.worst_case.tying import Tied
 from sjde_jax.sequential.reports import BY_POSTERIOR, BY_TRUTH
 from sjde_jax.sequential.tally import Tally
@@ -120,7 +120,7 @@ class _FreshPaths:
         layout = self._setting.problem.search.bounds.layout
         if isinstance(cost, StatedCost) and layout:
             unseen = self._unseen(self._count)[layout.hypotheses]
-            cost = with_stated(cost, layout, cost.stated_probs, np.maximum(cost.stated_probs_stderr, unseen))
+            cost = replace(cost, stated_probs_stderr=np.maximum(cost.stated_probs_stderr, unseen))
         return replace(cost, error_probs_stderr=np.maximum(cost.error_probs_stderr, self._unseen(cost.num_draws)))
 
     def _unseen(self, count: int) -> np.ndarray:

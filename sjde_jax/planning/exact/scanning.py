@@ -37,8 +37,8 @@ def scanned(
 def _around_peaks(layout: Layout, probs: np.ndarray) -> list[Point]:
     found = list[Point]()
     for number, line in enumerate(layout.lines):
-        own = sorted((p.home[1], row) for row, p in enumerate(layout.points) if p.home and p.home[0] == number)
-        places, errors = np.array([place for place, _ in own]), probs[[row for _, row in own]]
+        rows, places = layout.along(number)
+        errors = probs[rows]
         padded, worst = np.pad(errors, 1), probs[layout.hypotheses == line.hypothesis].max()
         for k in np.flatnonzero((errors > padded[:-2]) & (errors >= padded[2:]) & (errors > _NEARLY_WORST * worst)):
             for other in places[[side for side in (k - 1, k + 1) if 0 <= side < len(places)]]:

@@ -79,7 +79,28 @@ def summarised(points: Points, weights: Weights, layout: Layout, trials: int, er
     probs, stderrs = mean_and_stderr(points.stated)
     unseen = np.where(stderrs > _ROUGH * probs, np.minimum(UNSEEN / trials, probs / _ROUGH**2), 0)
     cost = rounded(dataclasses.replace(cost, value=value, stderr=stderr))
-    return with_stated(cost, layout, probs, np.maximum(stderrs, unseen))
+    return with_stated(cost, *_at_peaks(layout, probs), np.maximum(stderrs, unseen))
+
+
+def _at_peaks(layout: Layout, probs: np.ndarray) -> tuple[Layout, np.ndarray]:
+    """An error may peak between two checks. So each is moved to the top of the parabola through it and its neighbours.
+
+    It moves no farther than the nearer of them, since a short gap's noise would grow across a long one.
+    """
+    points, found, first = layout.points, probs.copy(), len(probs) - len(layout.points)
+    for number, line in enumerate(layout.lines):
+        rows, places = layout.along(number)
+        lengths, errors = np.interp(places, line.places, line.lengths), probs[first + rows]
+        gaps = np.diff(lengths).clip(1e-9)
+        slopes, reach = np.diff(errors) / gaps, np.minimum(gaps[:-1], gaps[1:])
+        bends = np.diff(slopes) / (gaps[:-1] + gaps[1:])
+        slopes = slopes[:-1] + bends * gaps[:-1]
+        moves = np.where(bends < 0, -slopes / np.minimum(2 * bends, -1e-300), np.inf)
+        for k in np.flatnonzero(abs(moves) < reach):
+            found[first + rows[k + 1]] += slopes[k] * moves[k] / 2
+            points[rows[k + 1]] = line.point(number, lengths[k + 1] + moves[k])
+    count = len(layout.atoms)
+    return dataclasses.replace(layout, atoms=points[:count], checks=points[count:]), found
 
 
 def plain(cost: Cost) -> Cost:

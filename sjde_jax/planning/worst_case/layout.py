@@ -92,6 +92,13 @@ class Layout:
     def points(self) -> list[Point]:
         return self.atoms + self.checks
 
+    def along(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the points on a segment, and their places, in order."""
+        own = sorted(
+            (point.home[1], k) for k, point in enumerate(self.points) if point.home and point.home[0] == number
+        )
+        return np.array([k for _, k in own]), np.array([place for place, _ in own])
+
     def _centred(self, xs: Any) -> np.ndarray:
         return np.reshape(xs, (-1, len(self.origin))) - self.origin
 
