@@ -260,7 +260,9 @@ def _run(key: Key, problem: Problem, options: Namespace) -> Reply:
     fields = to_plain(result) | {"status": result.status, "raw_estimate": to_plain(result.raw_estimate)} | named
     shown = text.run(result, alpha, labels_in(problem), named)
     if plan and result.stopped and has_contrast(model) and not plan._policy and np.all(result._sums[1]):
-        analysis = plan.analyse(result, options.level, null=options.null, design=problem.design)
+        analysis = plan.analyse(
+            result, options.level, null=options.null, design=problem.design if plan._H is None else None
+        )
         shown, fields = (
             f"{shown}\n\n{text.analysis(analysis, problem._has_arms)}",
             fields | {"analysis": to_plain(analysis)},

@@ -12,7 +12,7 @@ from sjde_jax._core.linalg import computed_once, log_sum_exp
 from sjde_jax._core.pytree import assign, pytree, static
 from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import Weights
-from sjde_jax.models.likelihood import Likelihood, Nodes, nodes_along
+from sjde_jax.models.likelihood import Likelihood, SegmentNodes, nodes_along
 
 _TINY = 1e-30
 
@@ -27,16 +27,16 @@ class Stated:
     points: Array  # [K, N]
     hypotheses: tuple[int, ...] = static()  # of all the truths
 
-    def nodes(self, likelihood: Likelihood) -> list[Nodes]:
+    def nodes(self, likelihood: Likelihood) -> list[SegmentNodes]:
         return [nodes_along(likelihood, start, step) for start, step in zip(self.starts, self.steps, strict=True)]
 
-    def log_evidence(self, likelihood: Likelihood, nodes: list[Nodes] | None = None) -> Array:
+    def log_evidence(self, likelihood: Likelihood, nodes: list[SegmentNodes] | None = None) -> Array:
         """[truths, P]."""
         xp, hats = namespace(self, likelihood), map(_of_hats, nodes or self.nodes(likelihood), self.knots)
         return computed_once(xp.concatenate([*hats, likelihood.at(self.points.T[..., None])]))
 
 
-def _of_hats(nodes: Nodes, knots: Array) -> Array:
+def _of_hats(nodes: SegmentNodes, knots: Array) -> Array:
     """A hat is the difference of two ramps."""
     xp, gaps = namespace(nodes), knots[1:] - knots[:-1]
     ramps = xp.clip((nodes.places - trailing(knots[:-1], 2)) / trailing(gaps, 2), 0, 1)

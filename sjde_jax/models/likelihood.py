@@ -65,7 +65,7 @@ def fixed_values_of(model: Definition) -> FixedValues:
     )
 
 
-class Nodes(NamedTuple):
+class SegmentNodes(NamedTuple):
     """Of a quadrature along a segment, each [Q, P]."""
 
     places: Array  # from 0 at its start to 1 at its end
@@ -94,11 +94,11 @@ def window_along(likelihood: Likelihood, start: Array, step: Array) -> tuple[Arr
     return low, high
 
 
-def nodes_along(likelihood: Likelihood, start: Array, step: Array) -> Nodes:
+def nodes_along(likelihood: Likelihood, start: Array, step: Array) -> SegmentNodes:
     """Each path has its own, so their number need not grow with the data."""
     low, high = window_along(likelihood, start, step)
     shares, weights = (x[:, None].astype(low.dtype) for x in ((_ROOTS + 1) / 2, _WEIGHTS / 2))
     places = computed_once(low + shares * (high - low))
     logs = computed_once(likelihood.at(start[:, None, None] + places * step[:, None, None]))
     xp, top = namespace(logs), stop_gradient(logs.max(0))
-    return Nodes(places, computed_once(xp.exp(logs - top) * weights), top + xp.log(high - low))
+    return SegmentNodes(places, computed_once(xp.exp(logs - top) * weights), top + xp.log(high - low))

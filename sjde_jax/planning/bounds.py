@@ -13,7 +13,7 @@ from sjde_jax.cost.operating_point import OperatingPoint
 from sjde_jax.decision.stated import Stated, StatedWeights
 from sjde_jax.decision.weights import Weights, combined_cost, unchecked
 from sjde_jax.planning.targets import FIGURES, Targets
-from sjde_jax.planning.worst_case.layout import Layout
+from sjde_jax.planning.worst_case.layout import StatedLayout
 
 _MOST_STDERRS = 6  # that any verdict adds
 
@@ -69,7 +69,7 @@ class Directions(NamedTuple):
 class Bounds(Sequence[Bound]):
     """The finite bounds of some targets, one after another. With a layout, an error at stated values is several."""
 
-    def __init__(self, targets: Targets, num_hypotheses: int, layout: Layout | None = None) -> None:
+    def __init__(self, targets: Targets, num_hypotheses: int, layout: StatedLayout | None = None) -> None:
         checks.as_instance("targets", targets, Targets, "sj.Targets(error=..., mse=...)")
         self.targets, self.layout, self._count = targets, layout, num_hypotheses
         self._each = list[Bound]()
@@ -89,7 +89,7 @@ class Bounds(Sequence[Bound]):
             self._split(layout)
         self.limits, self.names = np.array([bound.limit for bound in self]), [bound.name for bound in self]
 
-    def _split(self, layout: Layout) -> None:
+    def _split(self, layout: StatedLayout) -> None:
         hypotheses, each = layout.hypotheses, list(zip(layout.groups, layout.aims, layout.sizes, strict=True))
         parts = list[tuple[Bound, float]]()
         for bound in self._each:

@@ -22,7 +22,7 @@ from sjde_jax.models.sums import sum_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution, resolution_for
 from sjde_jax.planning import stacking
-from sjde_jax.planning.analysis.analysing import Analysis, Stopped, analysed
+from sjde_jax.planning.analysis.analysing import Analysis, Deployed, analysed
 from sjde_jax.planning.boundaries.bound import lower_bound
 from sjde_jax.planning.boundaries.prices import Fitted, Prices, prices_of
 from sjde_jax.planning.boundaries.setting import TYPICAL_PER_KNOT
@@ -340,7 +340,7 @@ class Plan(Tuned):
         def checked() -> Design:
             return as_design(self._design(design), model, self.max_time)
 
-        stopped = Stopped(*to_host((self._seed, model, weights, rule)), checked, float(self.mean_time))  # type: ignore[call-arg]
+        stopped = Deployed(*to_host((self._seed, model, weights, rule)), checked, float(self.mean_time))  # type: ignore[call-arg]
         return analysed(stopped, result, level, null, alternative)
 
     def boundary(self) -> StoppingTable:

@@ -28,7 +28,7 @@ class Weighed(NamedTuple):
 
 
 @pytree
-class Mixture:
+class PathMixture:
     """A trial has `repeats` paths from each prior, one along each segment for each knot, and one at each point."""
 
     priced: Stated
@@ -62,7 +62,7 @@ class Mixture:
 class MixedSimulator:
     own: Simulator
     values: FixedValues
-    mixture: Mixture
+    mixture: PathMixture
 
     @property
     def pools_steps(self) -> bool:

@@ -51,7 +51,7 @@ def _spent(state: State) -> dict[str, Array]:
 def by_posterior(
     posteriors: Posteriors, optimal: BayesDecision, time: Array, shares: tuple[Array, Array] | None = None
 ) -> Report:
-    """`shares` are those of `Mixture.shares`, for paths that do not come from the priors alone."""
+    """`shares` are those of `PathMixture.shares`, for paths that do not come from the priors alone."""
     probs, stated = shares or (stack(optimal.probs), None)
     losses = posteriors.mmse if posteriors.means is None else stack(posteriors.expected_losses(optimal.estimate))
     return Report(optimal.decision, {"time": time, "loss": losses}, probs, stated=stated)

@@ -29,7 +29,7 @@ from sjde_jax.sequential.criterion import Criterion
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.inference import Context, Inference
-from sjde_jax.sequential.mixed import Mixture
+from sjde_jax.sequential.mixed import PathMixture
 from sjde_jax.sequential.policy import Policy
 from sjde_jax.sequential.rules.base import (
     PlannedRule,
@@ -108,7 +108,7 @@ class Procedure:
     num_levels: int = static(default=0)
     on_real_data: bool = static(default=False)
     choices_kept: int = static(default=0)  # for so many steps, on a menu
-    mixture: Any = None  # the `Mixture` that simulated paths come from, if not from the priors alone
+    mixture: Any = None  # the `PathMixture` that simulated paths come from, if not from the priors alone
 
     @classmethod
     def of(
@@ -121,7 +121,7 @@ class Procedure:
         seed: Seed = _NO_SEED,
         alpha: Array | None = None,
         on_real_data: bool = False,
-        mixture: Mixture | None = None,
+        mixture: PathMixture | None = None,
     ) -> "Procedure":
         """Real readings may hold outliers, and have other gains than those planned."""
         is_tracked = needs_information(rule) and not stops_on_cost(rule)

@@ -82,7 +82,7 @@ class Analysis(Tabular):
         return [[["estimate", *limits, f"p_value of {self.null:.6g} ({self.alternative})"], *rows]]
 
 
-class Stopped(NamedTuple):
+class Deployed(NamedTuple):
     """The procedure that gave the results, on the host."""
 
     seed: Seed
@@ -98,7 +98,7 @@ def has_contrast(model: Model) -> bool:
 
 
 @quietly()
-def analysed(plan: Stopped, result: RunResult, level: float, null: float | None, alternative: str) -> Analysis:
+def analysed(plan: Deployed, result: RunResult, level: float, null: float | None, alternative: str) -> Analysis:
     checks.as_instance("result", result, RunResult, "what the plan's run or stream gave")
     checks.untraced("An interval", result, level, null)
     law, arms = _law_of(plan), plan.model.num_params
@@ -128,7 +128,7 @@ def analysed(plan: Stopped, result: RunResult, level: float, null: float | None,
     return Analysis(*figures, *p_values.reshape(2, *shape), level=level, null=null, alternative=alternative)  # type: ignore[misc]
 
 
-def _law_of(plan: Stopped) -> SumLaw:
+def _law_of(plan: Deployed) -> SumLaw:
     if (law := arm_law_of(plan.model)) is None or schedule_of(plan.rule).policy:
         raise InputError(
             "An interval needs a Binomial, a Poisson, or a Gaussian model with one real parameter and no dynamics, and "
@@ -147,7 +147,7 @@ def _as_null(null: float | None, model: Model, law: SumLaw) -> float:
 
 
 def _by_law(
-    plan: Stopped, law: SumLaw, exposures: np.ndarray, times: np.ndarray
+    plan: Deployed, law: SumLaw, exposures: np.ndarray, times: np.ndarray
 ) -> Iterator[tuple[np.ndarray, list[Callable[[], ScoreLaw]], np.ndarray]]:
     """Groups of results, each with the makers of its law, and the exposures whose noise sets its ladders' reach."""
     if not isinstance(plan.rule, TabledRule):
@@ -177,7 +177,7 @@ def _exposures_of(law: SumLaw, design: Design) -> np.ndarray:
     return np.reshape(law.exposures(steps), (len(steps), -1))
 
 
-def _of_fixed_sample(plan: Stopped, law: SumLaw, exposures: np.ndarray) -> list[Callable[[], ScoreLaw]]:
+def _of_fixed_sample(plan: Deployed, law: SumLaw, exposures: np.ndarray) -> list[Callable[[], ScoreLaw]]:
     """A time that does not depend on the readings can be taken as given."""
     design, rule = FixedDesign(exposures.squeeze(), 1), FixedSample(1)
     simulated = functools.cache(lambda: SimulatedLaw(plan.seed, plan.model, plan.weights, rule, design, True))
@@ -185,7 +185,7 @@ def _of_fixed_sample(plan: Stopped, law: SumLaw, exposures: np.ndarray) -> list[
     return [lambda: ComputedLaw(plan.model, looks), simulated] if len(exposures) == 1 else [simulated]
 
 
-def _of_rule(plan: Stopped, law: SumLaw, design: Design, paces: np.ndarray) -> list[Callable[[], ScoreLaw]]:
+def _of_rule(plan: Deployed, law: SumLaw, design: Design, paces: np.ndarray) -> list[Callable[[], ScoreLaw]]:
     is_on_plan, model = bool(np.all(paces == 1)), plan.model
     if not is_on_plan:
         design = _at_pace(design, model, law, paces)

@@ -16,7 +16,7 @@ from scipy import special
 from sjde_jax._core.cores import one_blas_thread, side_by_side
 from sjde_jax._core.errors import InputError
 from sjde_jax.models.sums import SumLaw
-from sjde_jax.planning.analysis.ladder import Block, Ladder, blocks_for, ladder_for, scores_of, values_at
+from sjde_jax.planning.analysis.ladder import EstimateBlock, Ladder, blocks_for, ladder_for, scores_of, values_at
 from sjde_jax.planning.analysis.laws import ScoreLaw, Tails
 
 _WIDENING, _MOST_WIDENINGS = 4, 12  # of the exposure that sets a ladder's reach
@@ -47,7 +47,7 @@ def inverted(
                 members[block].append((k, weight))
         jobs: list[Any] = [(block, *map(np.array, zip(*own, strict=True))) for block, own in members.items()]
 
-        def one(job: tuple[Block, np.ndarray, np.ndarray]) -> np.ndarray:
+        def one(job: tuple[EstimateBlock, np.ndarray, np.ndarray]) -> np.ndarray:
             distinct, places = np.unique(results[job[1]], axis=0, return_inverse=True)
             parts, places = np.array_split(distinct, -(-len(distinct) // _AT_ONCE)), places.ravel()
             return np.concatenate([_in_block(laws, law, job[0], part, level, null) for part in parts], -1)[..., places]
@@ -57,21 +57,27 @@ def inverted(
             for (_, some, weights), figures in zip(jobs, side_by_side(one, jobs), strict=True):
                 found[..., some] += weights * figures
         if not len(waiting := np.flatnonzero(np.isnan(found).any((0, 1)))):
-            return found
+            return _with_p_values(found)
         reach = reach / _WIDENING
     raise InputError("This result's interval has no limit within reach. Check that it is of this plan.")
+
+
+def _with_p_values(found: np.ndarray) -> np.ndarray:
+    quantiles, stderrs = found[:, 3:]
+    found[:, 3:] = special.ndtr(quantiles), stderrs * np.exp(-(quantiles**2) / 2) / np.sqrt(2 * np.pi) + _LEAST_TAIL
+    return found
 
 
 @np.errstate(all="ignore")
 def _in_block(
     laws: Sequence[Callable[[], ScoreLaw]],
     law: SumLaw,
-    block: Block,
+    block: EstimateBlock,
     results: np.ndarray,
     level: float,
     null: float,
 ) -> np.ndarray:
-    """NaN where the ladder falls short."""
+    """NaN where the ladder falls short. The p-values are normal quantiles, which mix between blocks as limits do."""
     for make in laws:
         ladder = ladder_for(law, block, (own := make()).rungs)
         scores = scores_of(results[:, 0], results[:, 1], np.r_[ladder.contrasts, null])
@@ -84,8 +90,9 @@ def _in_block(
     roots = np.stack([_root(ladder, values[:, :-1], is_last=k == 1) for k, values in enumerate(rising)], 1)
     coarse = Ladder(ladder.contrasts[::2], ladder.xs[::2], ladder.is_at_edge)
     rough = np.stack([_root(coarse, values[:1, :-1:2], is_last=k == 1) for k, values in enumerate(rising)], 1)
-    versions = np.concatenate([roots, above[:, -1:], below[:, -1:]], 1)
-    of_rungs = np.r_[abs(rough[0] - roots[0]), np.full((2, len(results)), _LEAST_TAIL)]
+    at_null = special.ndtri(np.stack([above[:, -1], below[:, -1]], 1))
+    versions = np.concatenate([roots, at_null], 1)
+    of_rungs = np.r_[abs(rough[0] - roots[0]), 0 * at_null[0]]
     return np.stack([versions[0], np.hypot(own.stderr(versions), of_rungs)])
 
 

@@ -16,7 +16,7 @@ _REACH = 5.3  # deviations beyond a block; the widest interval that may be asked
 _BLOCK, _BASELINE_STEP = 0.5, 0.17
 
 
-class Block(NamedTuple):
+class EstimateBlock(NamedTuple):
     low: float
     high: float
     baseline: float  # the pooled rate of two arms
@@ -58,7 +58,7 @@ def _reached(law: SumLaw, least: np.ndarray, most: np.ndarray, exposures: np.nda
     )
 
 
-def blocks_for(law: SumLaw, xs: np.ndarray, exposures: np.ndarray) -> list[list[tuple[Block, float]]]:
+def blocks_for(law: SumLaw, xs: np.ndarray, exposures: np.ndarray) -> list[list[tuple[EstimateBlock, float]]]:
     """For each estimate [R, arms], its blocks and their weights. Two arms have one on each side of the pooled rate."""
     low, high = _reached(law, xs, xs, exposures)
     widths, steps = (2 ** np.round(np.log2(share * (high - low))) for share in (_BLOCK, _BASELINE_STEP))
@@ -67,11 +67,13 @@ def blocks_for(law: SumLaw, xs: np.ndarray, exposures: np.ndarray) -> list[list[
     for start, width, place, step, sizes in zip(starts, widths, pooled, steps, exposures.tolist(), strict=True):
         below, share = divmod(place, 1)
         sides = [(0.0, 1.0)] if len(sizes) == 1 else [(below * step, 1 - share), ((below + 1) * step, share)]
-        found.append([(Block(start, start + width, rate, tuple(sizes)), weight) for rate, weight in sides if weight])
+        found.append(
+            [(EstimateBlock(start, start + width, rate, tuple(sizes)), weight) for rate, weight in sides if weight]
+        )
     return found
 
 
-def values_at(law: SumLaw, block: Block, contrasts: np.ndarray) -> np.ndarray:
+def values_at(law: SumLaw, block: EstimateBlock, contrasts: np.ndarray) -> np.ndarray:
     """Two arms keep their pooled rate, as far as both rates can."""
     if len(block.exposures) == 1:
         return contrasts[:, None]
@@ -80,7 +82,7 @@ def values_at(law: SumLaw, block: Block, contrasts: np.ndarray) -> np.ndarray:
     return np.c_[first, first + contrasts].clip(0, top)
 
 
-def ladder_for(law: SumLaw, block: Block, rungs: int) -> Ladder:
+def ladder_for(law: SumLaw, block: EstimateBlock, rungs: int) -> Ladder:
     """Where it ends at the edge of the range, the law changes fastest, and the rungs are closer."""
     edges = range_of(law, len(block.exposures))
     ends = values_at(law, block, np.clip([block.low, block.high], *edges))

@@ -38,7 +38,7 @@ class Candidate:
     pinned: Pinned | None
     horizon: Array  # at which it always stops
     form: str = static()
-    mixture: Any = None  # the `Mixture` that its paths come from, if not from the priors alone
+    mixture: Any = None  # the `PathMixture` that its paths come from, if not from the priors alone
 
     def optimal(self, stops: "Stops") -> BayesDecision:
         mixed = least_favourable(self.weights, stops.posteriors.log_evidence, stops.weighed and stops.weighed.priced)

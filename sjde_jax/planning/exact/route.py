@@ -26,7 +26,7 @@ from sjde_jax.planning.exact.tables import as_rule, in_points, lattice_under, ro
 from sjde_jax.planning.problem import PlanningProblem, Solution
 from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
-from sjde_jax.planning.worst_case.layout import Layout, Point
+from sjde_jax.planning.worst_case.layout import Point, StatedLayout
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 
 _ALLOWED = 1 - 3e-6  # of a bound, which leaves room for float32's rounding
@@ -39,7 +39,7 @@ _ELSEWHERE = "each rule that was found errs too often at some stated value. Rela
 _MET = "the rule meets every bound, as computed over all of its paths."
 
 
-def _solved(problem: PlanningProblem, layout: Layout | None) -> tuple[Solver, Solved] | None:
+def _solved(problem: PlanningProblem, layout: StatedLayout | None) -> tuple[Solver, Solved] | None:
     """None if the problem has no sufficient sum, or no lattice that fits. Of a layout, only the atoms count."""
     if (law := law_for(problem.model, problem.design)) is None:
         return None
@@ -73,7 +73,9 @@ def _solution_of(solver: Solver, solved: Solved) -> Solution:
     return solution._replace(is_final=solution.tuned.met and (solver.law.is_lattice or is_near))
 
 
-def _at_every_value(solver: Solver, solution: Solution, layout: Layout | None) -> tuple[Solution, list[Point]] | None:
+def _at_every_value(
+    solver: Solver, solution: Solution, layout: StatedLayout | None
+) -> tuple[Solution, list[Point]] | None:
     """With the worst value of each hypothesis whose bound is broken there. None if a lattice does not fit."""
     cost, rule = solution.tuned.achieved, to_host(solution.rule)
     if layout is None or not (isinstance(cost, StatedCost) and solution.tuned.met):

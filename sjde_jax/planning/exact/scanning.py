@@ -7,7 +7,7 @@ import numpy as np
 from sjde_jax.decision.weights import Weights, error_probs
 from sjde_jax.models.base import Model
 from sjde_jax.planning.exact.forward import Looks, computed
-from sjde_jax.planning.worst_case.layout import Layout, Point
+from sjde_jax.planning.worst_case.layout import Point, StatedLayout
 
 _FINER = 6  # places between a peak and each of its neighbours
 _ZOOMS = 3  # each brings the places six times closer, so a smooth peak is then known to about 1e-5 of itself
@@ -15,8 +15,8 @@ _NEARLY_WORST = 0.8  # a lower peak could not pass the highest one between two c
 
 
 def scanned(
-    model: Model, weights: Weights, looks: Looks, layout: Layout, known: np.ndarray, tail: float
-) -> tuple[Layout, np.ndarray] | None:
+    model: Model, weights: Weights, looks: Looks, layout: StatedLayout, known: np.ndarray, tail: float
+) -> tuple[StatedLayout, np.ndarray] | None:
     """The layout with more checks around its peaks, and the error and its own error in each row, [2, rows].
 
     `known` are those of the atoms. None if some value's lattice does not fit.
@@ -34,7 +34,7 @@ def scanned(
     return layout, known
 
 
-def _around_peaks(layout: Layout, probs: np.ndarray) -> list[Point]:
+def _around_peaks(layout: StatedLayout, probs: np.ndarray) -> list[Point]:
     found = list[Point]()
     for number, line in enumerate(layout.lines):
         rows, places = layout.along(number)

@@ -19,7 +19,7 @@ from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.evaluator import Evaluator
 from sjde_jax.planning.search import Search
 from sjde_jax.planning.worst_case.figures import stated_errors, summarised
-from sjde_jax.planning.worst_case.layout import Layout, layout_for
+from sjde_jax.planning.worst_case.layout import StatedLayout, layout_for
 from sjde_jax.sequential.designs import Design, MenuDesign
 from sjde_jax.sequential.reports import BY_POSTERIOR, by_posterior
 from sjde_jax.sequential.rollout import Probe, Standing
@@ -44,7 +44,7 @@ def _kept(procedure: Procedure, ending: Standing) -> Any:
 class StatedEvaluator(Evaluator):
     """Its information is a number of steps of the design."""
 
-    layout: Layout
+    layout: StatedLayout
     design: Design
     example: Weights  # with every price that the bounds may set
 

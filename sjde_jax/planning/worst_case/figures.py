@@ -10,7 +10,7 @@ from sjde_jax._core.types import Array
 from sjde_jax.cost.operating_point import UNSEEN, Cost, Points, mean_and_stderr, summarise
 from sjde_jax.decision.stated import error_prices
 from sjde_jax.decision.weights import Weights, combined_cost, error_probs, unchecked
-from sjde_jax.planning.worst_case.layout import Layout
+from sjde_jax.planning.worst_case.layout import StatedLayout
 from sjde_jax.sequential.tally import Tally
 
 _ROUGH = 0.25  # an estimate with a larger relative error rests on a handful of paths
@@ -47,7 +47,7 @@ class StatedCost(Cost):
     worst: WorstCase
 
 
-def stated_errors(tally: Tally, layout: Layout) -> Array:
+def stated_errors(tally: Tally, layout: StatedLayout) -> Array:
     """[groups, rows]."""
     return error_probs(Tally(tally.sums["stated"]).replicates("mass"), layout.hypotheses)  # type: ignore[arg-type]
 
@@ -61,7 +61,7 @@ def cost_at(weights: Weights, points: Points) -> Array:
     return of_priors + points.stated[..., : len(prices) - count] @ prices[count:]
 
 
-def with_stated(cost: Cost, layout: Layout, probs: Array, stderrs: Array) -> StatedCost:
+def with_stated(cost: Cost, layout: StatedLayout, probs: Array, stderrs: Array) -> StatedCost:
     rows = np.arange(len(probs) - len(layout.points), len(probs))
     worst = WorstCase(
         np.full((layout.count, len(layout.origin)), np.nan, layout.origin.dtype), *np.full((2, layout.count), np.nan)
@@ -72,7 +72,9 @@ def with_stated(cost: Cost, layout: Layout, probs: Array, stderrs: Array) -> Sta
     return StatedCost(**vars(plain(cost)), stated_probs=probs, stated_probs_stderr=stderrs, worst=worst)
 
 
-def summarised(points: Points, weights: Weights, layout: Layout, trials: int, error_loss: float = 0.0) -> StatedCost:
+def summarised(
+    points: Points, weights: Weights, layout: StatedLayout, trials: int, error_loss: float = 0.0
+) -> StatedCost:
     """Of simulated paths. An error that rests on a handful of them may be as large as one that none has shown."""
     cost = summarise(points, weights, trials * layout.mixture().repeats, True, error_loss)
     value, stderr = mean_and_stderr(cost_at(weights, points))
@@ -82,7 +84,7 @@ def summarised(points: Points, weights: Weights, layout: Layout, trials: int, er
     return with_stated(cost, *_at_peaks(layout, probs), np.maximum(stderrs, unseen))
 
 
-def _at_peaks(layout: Layout, probs: np.ndarray) -> tuple[Layout, np.ndarray]:
+def _at_peaks(layout: StatedLayout, probs: np.ndarray) -> tuple[StatedLayout, np.ndarray]:
     """An error may peak between two checks. So each is moved to the top of the parabola through it and its neighbours.
 
     It moves no farther than the nearer of them, since a short gap's noise would grow across a long one.

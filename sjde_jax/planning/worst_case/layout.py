@@ -23,7 +23,7 @@ from sjde_jax.models.likelihood import fixed_values_of
 from sjde_jax.planning.targets import Targets
 from sjde_jax.planning.worst_case.values import Values, checked_values, shared_value, shown
 from sjde_jax.sequential.designs import Design, information_at_the_end
-from sjde_jax.sequential.mixed import Mixture
+from sjde_jax.sequential.mixed import PathMixture
 
 _PLACES, _PRIOR_DRAWS = 2**12 + 1, 2**10  # that stand for a segment and for a prior
 _STOPPING_DISTANCE = 3  # deviations between two truths, at about which a rule tells them apart
@@ -69,7 +69,7 @@ class Line(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StatedLayout:
     """Its *rows* are the hats, the atoms and the checks, in that order. All but the checks have a bound."""
 
     count: int  # of hypotheses
@@ -109,10 +109,10 @@ class Layout:
         knots, points = np.reshape([line.knots for line in lines], (-1, _KNOTS)), [p.x for p in self.atoms]
         return Stated(starts, ends - starts, knots, self._centred(points), tuple(hypotheses.tolist()))
 
-    def mixture(self, with_helpers: bool = False) -> Mixture:
+    def mixture(self, with_helpers: bool = False) -> PathMixture:
         repeats = max(round(_PRIORS_SHARE * len(self.hypotheses) / self.count), 1)
         checks, helpers = [p.x for p in self.checks], [p.helper for p in self.points * with_helpers]
-        return Mixture(self.priced, self._centred(checks), self._centred(helpers), self.count, repeats)
+        return PathMixture(self.priced, self._centred(checks), self._centred(helpers), self.count, repeats)
 
     def _nearest(self, point: Point) -> int:
         """The row of the hat that a point lies under; or else of the nearest atom."""
@@ -146,7 +146,7 @@ class Layout:
         return [1.0] * len(self._hats) + [atom.aim for atom in self.atoms]
 
 
-def layout_for(targets: Targets, model: Model, design: Design) -> Layout:
+def layout_for(targets: Targets, model: Model, design: Design) -> StatedLayout:
     from scipy.spatial import KDTree  # which would slow down the package's own import
 
     model, part = to_host(model), fixed_values_of(to_host(model))
@@ -173,7 +173,7 @@ def layout_for(targets: Targets, model: Model, design: Design) -> Layout:
     atoms, checks = _along_lines(lines)
     if is_scalar:
         atoms, checks = _facing_rivals(listed + atoms + checks, clouds)
-    return Layout(len(values), origin, lines, not is_scalar, atoms if is_scalar else listed + atoms, checks)
+    return StatedLayout(len(values), origin, lines, not is_scalar, atoms if is_scalar else listed + atoms, checks)
 
 
 def _prior_draws(model: Model, design: Design) -> tuple[np.ndarray, np.ndarray]:

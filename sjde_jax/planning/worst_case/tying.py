@@ -40,8 +40,8 @@ class Tied:
         shares = multipliers(self._theta - self.start[groups])
         steps = [
             step._replace(
-                theta=self.theta(step.theta), ratios=step.ratios[groups], barrier=step.barrier[groups] * shares
-            )  # type: ignore[index]
+                theta=self.theta(step.theta), ratios=step.ratios[groups], barrier=np.take(step.barrier, groups) * shares
+            )
             for step in ascent.steps
         ]
         return ascent._replace(steps=steps)
