@@ -186,7 +186,7 @@ def test_a_dynamic_model_is_checked_by_its_own_innovations():
     )
     assert sj.replay(plan, ys, None, np.arange(400) // 200).contradictions == ()
     with pytest.warns(sj.ResultWarning, match="not white"):
-        plan.run(1 + 2 * coloured(1, 120, -0.8)[0])
+        plan.run(1 + 2 * coloured(1, 120, -0.8)[0], 1.0)  # the stacked design ends too soon to show it
 
 
 @pytest.mark.parametrize("name", with_slow(["ar"], ["drift", "both"]))

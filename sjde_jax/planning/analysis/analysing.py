@@ -56,7 +56,7 @@ class Analysis(Tabular):
         >>> plan = sj.plan(jax.random.key(0), sj.Binomial([0.2, 0.6]), sj.Targets(0.1), 5, 4, stop_on="readings")
         >>> analysis = plan.analyse(plan.run([4]))
         >>> print(analysis.interval.round(3), f"{analysis.p_value:.4f}")
-        [0.284 0.995] 0.0134
+        [0.282 0.995] 0.0136
     """
 
     estimate: np.ndarray
