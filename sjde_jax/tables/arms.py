@@ -28,6 +28,8 @@ def read_arms(sheet: Sheet, naming: Naming, decimal: str | None) -> tuple[np.nda
         return read_columns(sheet, _side_by_side(sheet, headings, naming), decimal)[:2]
     if not naming.is_selection:
         counts, sizes = (_only(sheet, headings, pattern) for pattern in (_COUNTS, _SIZES))
+        if not (counts or any(map(naming.is_reading, sheet.names or ()))):
+            raise InputError(f"{sheet.source} has no column of counts, such as conversions. Name it with --columns.")
         naming = naming._replace(readings=counts, gains=sizes, is_selection=bool(counts))
     return _a_row_each(sheet, headings, column, naming, decimal)
 
