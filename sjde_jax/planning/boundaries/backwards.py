@@ -7,7 +7,8 @@ A loss mostly falls as a power of 1 / t, and the fit is of what the paths paid b
 has been, a rule goes on for as long as such a fall would pay.
 
 At stated values, time may be all but free, and the risk then thousands of steps. Its own noise would swamp the gain
-of going on. So the change in the present decision's risk, which is nothing on average, is taken out of what was paid.
+of going on. So where it exceeds the horizon, the change in the present decision's risk, which is nothing on average, is
+taken out of what was paid. At a small risk that change would add noise, since it is rare and large.
 """
 
 from typing import Any, NamedTuple
@@ -99,7 +100,8 @@ def _fitted(fitting: Fitting, place: Array, kept: Kept, stops: Stops, paid: Paid
     risks = None
     if features.rivals is not None:
         (decision, now), risks = features.rivals, kept.of(paid.risks)
-        target = target - xp.where(goes_on, pick(risks - features.unit * now, decision), 0)
+        is_vast = goes_on & (features.error_risk > fitting.candidate.horizon)
+        target = target - xp.where(is_vast, pick(risks - features.unit * now, decision), 0)
     sums = across_devices(_equations(features, target, centre, rule.table.shape[2]))
     row = solved(sums / (weight.sum() / paths), centre, fitting.priors[place])
 
