@@ -25,7 +25,6 @@ from sjde_jax.sequential.drivers import NumpyDriver
 from sjde_jax.sequential.tally import Tally
 
 _ROUGH_PATHS = 2**12  # on which the search first comes near
-_LEAST_STATED_TRIALS = 96  # each has paths at dozens of values, and neighbours share theirs
 _MOST_JITTER = 0.05  # the search gets no closer to a bound than its standard error, or this
 _LATER_RADIUS = 0.3  # in log multipliers, once the search has come near
 _ROUGH, _ROUGH_STEPS = 0.03, 20  # a tolerance, as a share of a bound, and the most steps to reach it
@@ -86,8 +85,7 @@ class Fitter:
         self._last: Candidate | None = None
         self._control: Control | None = None
         self._is_pruned, theta = False, setting.first_theta if start is None else start
-        least = _LEAST_STATED_TRIALS if setting.procedure.mixture else LEAST_TRIALS
-        count = min(setting.training_trials, max(_ROUGH_PATHS // setting.paths_per_trial, least))
+        count = min(setting.training_trials, max(_ROUGH_PATHS // setting.paths_per_trial, LEAST_TRIALS))
         while True:  # each turn puts the horizon off, until it is max_time
             # A CPU fits its tables in NumPy, so it gains nothing from compiling the paths, however many there are.
             steps = 0 if is_on_cpu() else setting.training_trials * setting.epochs_until(self.setting.horizon)
