@@ -27,7 +27,7 @@ def trials(scale): time.sleep(600)
 def grid_plan(scale): raise MemoryError("out of it")
 """
 # None of these can be imported, as on a machine that has only what the benchmark uses.
-ABSENT = ("filelock", "matplotlib", "numpyro", "optax", "pandas", "platformdirs")
+ABSENT = ("bs4", "filelock", "matplotlib", "numpyro", "optax", "pandas", "platformdirs")
 
 
 @pytest.fixture

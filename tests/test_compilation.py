@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import sjde_jax as sj
-from tests.problems import KEY, ROOT, U, general_pair, paper
+from tests.problems import KEY, U, general_pair, paper
 
 pytestmark = pytest.mark.compile_bound
 MODEL, WEIGHTS = paper()
@@ -103,7 +103,7 @@ def test_a_program_is_compiled_once_whatever_the_callers_settings(compilations):
 
 def python(code, **settings):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    environment |= {"PYTHONPATH": str(ROOT), "XLA_PYTHON_CLIENT_PREALLOCATE": "false", **settings}
+    environment |= {"PYTHONPATH": os.pathsep.join(sys.path), "XLA_PYTHON_CLIENT_PREALLOCATE": "false", **settings}
     return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True, timeout=300)
 
 

@@ -80,4 +80,7 @@ def sum_by(index: Array, values: Array, length: int) -> Array:
     """The sum of the values that have each index."""
     xp = namespace(index, values)
     index, values = (x.ravel() for x in xp.broadcast_arrays(index, values))
-    return np.bincount(index, values, length) if xp is np else jnp.zeros(length, values.dtype).at[index].add(values)
+    if xp is np:
+        return np.bincount(index, values, length)
+    index = jnp.where(values == 0, length, index)  # paths that have ended would all queue to add nothing in one place
+    return jnp.zeros(length, values.dtype).at[index].add(values, mode="drop")

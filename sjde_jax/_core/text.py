@@ -3,8 +3,6 @@
 import json
 import re
 
-from bs4 import UnicodeDammit
-
 from sjde_jax._core.errors import InputError
 from sjde_jax._core.files import read_bytes, suffix_of
 from sjde_jax._core.types import PathLike
@@ -44,6 +42,8 @@ _SAMPLE, _MOST_CONTROLS, _LAST_LATIN = 4096, 2, "\u024f"
 
 def read_text(path: PathLike, limit: int) -> str:
     """With Unix line ends. Any legacy code page is read as a Western one, which leaves its numbers unchanged."""
+    from bs4 import UnicodeDammit  # only here, so that the benchmark runs on a machine without it
+
     data = read_bytes(path, limit)
     for marks, suffixes, kind, remedy in _FOREIGN:
         if (data.startswith(marks) and re.search(rb"[\0-\x08]", data[:_SAMPLE])) or suffix_of(path) in suffixes.split():

@@ -229,9 +229,12 @@ def _real(reports: PyTree) -> PyTree:
 
 
 def _scatter(numbers: jax.Array, is_ready: jax.Array, reports: jax.Array, found: jax.Array) -> jax.Array:
-    """One number at a time, which XLA does several times faster than columns. The spare place saves a CPU a branch."""
+    """One number at a time, which XLA does several times faster than columns.
+
+    What is not ready goes to the spare place, which saves a CPU a branch. A GPU's threads would queue there.
+    """
     rows = jnp.arange(0, reports.size, reports.shape[-1], np.int32).reshape(*reports.shape[:-1], 1)
-    index = jnp.where(is_ready, rows + numbers, reports.size - 1)
+    index = jnp.where(is_ready, rows + numbers, reports.size - (jax.default_backend() == "cpu"))
     return reports.ravel().at[index].set(jnp.broadcast_to(found, index.shape), **_DROP).reshape(reports.shape)
 
 

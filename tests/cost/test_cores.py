@@ -8,6 +8,7 @@ import sjde_jax as sj
 from sjde_jax.cost import experiment
 from tests.problems import KEY, MEANS, UNEQUAL, A, B, U, approx
 
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator is launched from one thread")
 DRAWS = 17 * 2**17  # three threads cannot share these evenly
 
 

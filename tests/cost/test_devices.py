@@ -28,7 +28,7 @@ finally:
 
 
 def launch(command, devices):
-    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": os.pathsep.join(sys.path)}
     settings |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_DISABLE_MOST_OPTIMIZATIONS": "true"}
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | settings
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900, check=False)

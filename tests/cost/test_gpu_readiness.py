@@ -161,7 +161,8 @@ def test_a_plan_on_the_device_takes_few_programs_which_suit_a_gpu_and_serve_near
         other = small_plan(error=0.07, mean=0.9, noise=1.2, gain=0.8, max_time=14)
     assert plan.met and other.met and other.mean_time > 1.5 * plan.mean_time
     assert first.compilations <= 8 and nearby.compilations == 0 and 10 < nearby.launches <= 150
-    assert small_plan().mean_time == plan.mean_time  # on a CPU, sums are the same from run to run
+    # On a CPU, sums are the same from run to run. A GPU adds their terms as its threads arrive.
+    assert abs(small_plan().mean_time - plan.mean_time) <= (jax.default_backend() != "cpu") * 4 * plan.mean_time_stderr
     bound, (texts, sizes) = plan.lower_bound(KEY, mesh=sj.device_mesh()), programs()
     assert 0.9 * plan.mean_time < bound.value < plan.mean_time + 3 * bound.stderr
     assert len(texts) >= 3 and max(sizes) <= budget
@@ -193,7 +194,8 @@ def test_the_checks_can_fail(programs):
 )
 def test_a_300_by_300_grid_keeps_to_the_default_budget(function):
     grid, *axes = on_a_grid(function)
-    assert gib(jax.jit(grid).trace(*axes)) < sj.memory_budget() == 1
+    assert gib(jax.jit(grid).trace(*axes)) < sj.memory_budget()
+    assert sj.memory_budget() == 1 or jax.default_backend() != "cpu"
 
 
 def test_batches_taken_in_turns_give_each_points_own_value_and_slope():
