@@ -47,7 +47,8 @@ def lax_ranks():
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """Scalar problems are planned by simulation, as larger ones are, so that their oracles can test that planner."""
+    """Small problems are planned by simulation, as larger ones are, so that their oracles can test that planner."""
+    monkeypatch.setattr("sjde_jax.planning.exact.two_arms.pair_law_of", lambda model: None)
     monkeypatch.setattr("sjde_jax.planning.exact.route.law_for", lambda model, design: None)
 
 

@@ -2,9 +2,10 @@
 
 The rival is gsDesign 3.9.0's `gsDesign(k=5, test.type=3, beta=0.2, n.fix=nBinomial(0.15, 0.1, beta=0.2))`, with the
 pooled Z of its `testBinomial`. Its futility bound is binding, as a plan's is. Every figure here is summed over all the
-pairs of counts, so it does not rest on the planner's own simulation.
+pairs of counts, so it does not rest on the planner's own sums.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,9 +21,11 @@ BATCH, LOOKS, GO_ON = 146, 5, -1  # in each arm; gsDesign asks for 291.9 in the 
 UPPER = [3.25267, 2.98604, 2.69133, 2.36979, 1.97071]
 LOWER = [-0.8671127, -0.0564313, 0.6446898, 1.2990231, 1.97071]
 NULL, LIFT = sj.Segment([0.03, 0.03], [0.3, 0.3]), [0.1, 0.15]
-LOW_LIFT, HIGH_LIFT = [0.05, 0.0882], [0.2, 0.264]  # as far apart as `LIFT`, on the scale of the arcsine
-ALONG = [sj.Segment(LOW_LIFT, LIFT), sj.Segment(LIFT, HIGH_LIFT)]
-AT_ONE, AT_ANY = [[0.1, 0.1], LIFT], [sj.Segment([0.05, 0.05], [0.2, 0.2]), sj.Segment(LOW_LIFT, HIGH_LIFT)]
+# Lifts that are as hard to see as `LIFT`, since they are as far apart on the scale of the arcsine. Segments join them.
+BASELINES = np.array([0.05, 0.063, 0.08, 0.1, 0.127, 0.16, 0.2])
+LIFTS = np.c_[BASELINES, np.sin(np.arcsin(BASELINES**0.5) + np.ptp(np.arcsin(np.sqrt(LIFT)))) ** 2]
+ALONG = [sj.Segment(*ends) for ends in itertools.pairwise(LIFTS)]
+AT_ONE, AT_ANY = [[0.1, 0.1], LIFT], [sj.Segment([0.05, 0.05], [0.2, 0.2]), sj.Segment(LIFTS[0], LIFTS[-1])]
 # The priors, where the power must hold, and the looks.
 PLANS = {
     "power at 0.10": (AT_ONE, LIFT, LOOKS),
@@ -65,28 +68,26 @@ def exact_figures(actions: Actions, looks: int, xs: np.ndarray) -> np.ndarray:
     return np.transpose(found)
 
 
-def planned(key: Any, priors: list[Any], lifts: Any, looks: int, draws: int) -> sj.Plan:
+def planned(key: Any, priors: list[Any], lifts: Any, looks: int) -> sj.Plan:
     model, targets = sj.Binomial(priors), sj.Targets([0.025, 0.2], at=[NULL, lifts])
-    return sj.plan(key, model, targets, BATCH, looks, stop_on="readings", num_draws=draws, progress=False)
+    return sj.plan(key, model, targets, BATCH, looks, stop_on="readings", progress=False)
 
 
 def main() -> None:
-    parser = common.parser(__doc__, len(PLANS), 1, "how many of our plans")
-    parser.add_argument("--draws", type=int, default=2**17, help="the plans' num_draws; twice the usual")
-    options, key = common.options_of(parser)
+    options, key = common.options_of(common.parser(__doc__, len(PLANS), 1, "how many of our plans"))
     designs, seconds, outcomes = {"gsDesign": (rivals_actions, LOOKS)}, {}, {}
     for name in list(PLANS)[: options.size]:
-        started, plan = time.perf_counter(), planned(key, *PLANS[name], options.draws)
+        started, plan = time.perf_counter(), planned(key, *PLANS[name])
         designs[name], seconds[name] = (actions_of(plan), plan.max_time), round(time.perf_counter() - started)
         outcomes[name] = plan.outcome
         print(plan)
     baselines, (figure, axes), rows = np.linspace(0.03, 0.3, 271), common.panels(2), []
     for name, (actions, looks) in designs.items():
         alarms, sizes = exact_figures(actions, looks, np.c_[baselines, baselines])
-        powers, (_, lifted_size, _) = exact_figures(actions, looks, np.array([LOW_LIFT, LIFT, HIGH_LIFT]))
+        powers, lifted_sizes = exact_figures(actions, looks, np.vstack([LIFT, *np.linspace(LIFTS[:-1], LIFTS[1:], 9)]))
         at = np.argmin(abs(baselines - 0.1))
         figures = {"false_alarms": alarms[at], "worst_false_alarms": alarms.max(), "size_if_equal": sizes[at]}
-        figures |= {"size_if_lifted": lifted_size, "low_power": powers[0], "power": powers[1], "high_power": powers[2]}
+        figures |= {"size_if_lifted": lifted_sizes[0], "power": powers[0], "least_power": powers.min()}
         rows.append({"design": name, "outcome": outcomes.get(name), "seconds": seconds.get(name)} | figures)
         print(name, *(f"{heading}: {value:.5g}" for heading, value in figures.items()), seconds.get(name), sep=", ")
         for ax, values, label in zip(axes, (alarms, sizes), ("false alarms", "mean size"), strict=True):

@@ -24,11 +24,13 @@ from sjde_jax.sequential.rules.base import PlannedRule, Rule, schedule_of
 from sjde_jax.sequential.rules.boundary import Boundary, num_cells
 from sjde_jax.sequential.rules.fixed import PlannedSample
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
+from sjde_jax.sequential.rules.on_two_sums import BY_WEIGHTS, PairBoundary
 from sjde_jax.sequential.rules.sjde import SJDE, ScheduledSJDE
 
 _BOUNDARY = ("time_weights", "times", "first_knot", "table", "slopes", "caution")
 _WITH_NODES = 4  # the first version in which a general model may take quadrature
 _SUM_BOUNDARY = ("times", "exposures", "cuts", "actions", "caution")
+_PAIR_BOUNDARY = ("times", "exposures", "firsts", "sizes", "starts", "actions", "caution", "looks")
 _MISFIT = "its rule's arrays do not fit together"
 _POLICY = ("first", "unit", "num_supposed")
 _STYLE = ("focus", "saturation", "balance", "patience", "haste", "biases", "takes_turns")  # in the fields' order
@@ -47,6 +49,8 @@ def procedure_of(plan: Plan) -> dict[str, Any]:
     elif isinstance(rule, SumBoundary):
         stored = {"kind": "sum", **{name: getattr(rule, name) for name in _SUM_BOUNDARY}, "looks": rule.looks}
         stored["origin"] = rule.origin
+    elif isinstance(rule, PairBoundary):
+        stored = {"kind": "pair", **{name: getattr(rule, name) for name in _PAIR_BOUNDARY}}
     elif isinstance(rule, PlannedSample):
         stored = {"kind": "sample", "time": rule.time, "information_root": rule.information}
     else:
@@ -127,7 +131,7 @@ def with_model(plan: Plan, model: Model | None) -> Plan:
 
 
 def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
-    kind = checks.as_choice("the rule's kind", stored["kind"], ("cost", "sample", "sum", "boundary"))
+    kind = checks.as_choice("the rule's kind", stored["kind"], ("cost", "sample", "sum", "pair", "boundary"))
     if kind == "cost":
         return ScheduledSJDE(schedule=schedule)
     if kind == "sample":
@@ -143,6 +147,8 @@ def _rule_from(stored: dict[str, Any], schedule: Any, count: int) -> Rule:
         return SumBoundary(
             schedule, times, *_sum_table_from(stored, len(times), count), caution, looks, _origin(stored)
         )
+    if kind == "pair":  # since version 5
+        return PairBoundary(schedule, times, *_pair_table_from(stored, len(times), count), caution, looks)
     prices, time_weights = (array(stored, name, checks.non_negative) for name in ("prices", "time_weights"))
     first_knot, table, slopes = (
         array(stored, "first_knot", checks.positive),
@@ -163,6 +169,24 @@ def _sum_table_from(stored: dict[str, Any], rows: int, count: int) -> tuple[Any,
     is_ordered = np.all(np.diff(exposures, prepend=0) > 0) and np.all(np.diff(cuts) >= 0)
     require(is_ordered and np.isin(actions, np.arange(GO_ON, count)).all() and GO_ON not in actions[-1], _MISFIT)
     return exposures, cuts, actions.astype(np.int32)
+
+
+def _pair_table_from(stored: dict[str, Any], rows: int, count: int) -> tuple[Any, Any, Any, Any, Any]:
+    exposures, sizes = (array(stored, name, checks.positive) for name in ("exposures", "sizes"))
+    firsts, starts, actions = (
+        array(stored, "firsts", checks.non_negative),
+        array(stored, "starts"),
+        array(stored, "actions"),
+    )
+    require(
+        [x.shape for x in (exposures, firsts, sizes, starts, actions)] == 3 * [(rows, 2)] + 2 * [(starts.size,)],
+        _MISFIT,
+    )
+    numbers, pairs = np.concatenate([firsts, sizes, starts], None), sizes.astype(float).prod(1).sum()
+    require(np.all(numbers % 1 == 0) and max(numbers.max(), pairs) < 2**31 and starts[:1].tolist() == [0], _MISFIT)
+    is_ordered = np.all(np.diff(exposures.sum(1)) > 0) and np.all(np.diff(starts, append=pairs) > 0)
+    require(is_ordered and np.isin(actions, np.arange(BY_WEIGHTS, count)).all(), _MISFIT)
+    return exposures, *(x.astype(np.int32) for x in (firsts, sizes, starts, actions))  # type: ignore[return-value]
 
 
 def _origin(stored: dict[str, Any]) -> np.ndarray:

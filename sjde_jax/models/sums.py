@@ -76,6 +76,20 @@ class SumLaw(Protocol):
     def written(self, Hs: Array) -> Written: ...
 
 
+class PairLaw(Protocol):
+    """Of two arms of counts, whose sums are independent given x. Points and exposures are [2, P]."""
+
+    @property
+    def arm(self) -> SumLaw:
+        """For what does not depend on the priors."""
+
+    def posteriors(self, points: Array, exposure: Array) -> tuple[Evidence, Array]:
+        """With the log probability of the points under each hypothesis, [J, P]."""
+
+    def span(self, exposures: np.ndarray, tail: float) -> Range:
+        """Of each arm's sum, but for this much probability, under every hypothesis."""
+
+
 @functools.singledispatch
 def sum_law_of(model: Definition) -> SumLaw | None:
     """If one sum of the readings is sufficient, so that a plan can be solved exactly."""
@@ -83,6 +97,11 @@ def sum_law_of(model: Definition) -> SumLaw | None:
 
 
 @functools.singledispatch
+def pair_law_of(model: Definition) -> PairLaw | None:
+    """If two sums of counts are sufficient, so that a plan can be solved exactly while they are small."""
+    return None
+
+
 def arm_law_of(model: Definition) -> SumLaw | None:
     """If each entry of x has a sufficient sum of its own, the law that they share."""
-    return sum_law_of(model)
+    return pair.arm if (pair := pair_law_of(model)) else sum_law_of(model)

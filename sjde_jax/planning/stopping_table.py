@@ -14,8 +14,9 @@ from sjde_jax.models.base import Model
 from sjde_jax.models.definition import hypothesis_names
 from sjde_jax.planning.exact.forward import Looks
 from sjde_jax.planning.exact.lattice import posteriors_at, verdict_at
+from sjde_jax.planning.exact.looks import exposures_at, steps_of
 from sjde_jax.planning.exact.rows import Row
-from sjde_jax.planning.exact.solver import exposures_at, law_for, steps_of
+from sjde_jax.planning.exact.solver import law_for
 from sjde_jax.planning.exact.tables import decision_rows, probed_rows, rows_of, up_to_its_end, whole_span, windows_of
 from sjde_jax.sequential.designs import Design
 from sjde_jax.sequential.rules.base import Rule, look_times

@@ -10,7 +10,7 @@ from sjde_jax.models.filtering import filter_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.sequential.designs import Design, KnownDesign, MenuDesign, RandomDesign, StackedDesign, path_seeds
 
-_TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
+GAINS_TOLERANCE = 0.02  # in information; that moves an error rate by about as much as a verdict's own margin
 _HUGE = 1e30  # stands for no limit, within float32
 _SAME_RATE = 1e-4  # closer than this, the difference is rounding
 _PILOT_PATHS, _PILOT_STEPS = 2048, 128
@@ -61,7 +61,7 @@ class PlannedGains:
 
     def is_off(self, time: Array, strength: Array) -> Array:
         least, most = self._at(time)
-        is_outside = (strength < (1 - _TOLERANCE) * least) | (strength > (1 + _TOLERANCE) * most)
+        is_outside = (strength < (1 - GAINS_TOLERANCE) * least) | (strength > (1 + GAINS_TOLERANCE) * most)
         return (time > 0) & is_outside.any(0) & self.is_binding
 
     def clock_rate(self, time: Array, strength: Array) -> Array:

@@ -75,6 +75,7 @@ def true_errors(plan, size, xs):
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("simulated")
 def test_the_errors_hold_between_the_checks(seed):
     """A single lift gives the false alarms a sharp peak, which lies at no check."""
     model, targets = sj.Binomial([[0.2, 0.2], [0.2, 0.35]]), sj.Targets([0.05, 0.2], at=[SAME, [0.2, 0.35]])

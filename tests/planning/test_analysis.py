@@ -73,11 +73,14 @@ CASES = {
     "fitted": ("points", gaussian(60), [0.1]),
     "other gains": ("points", lambda rng, x: (rng.normal(0.4 * x, 1, (2000, 60)), np.full((2000, 60), 0.4)), [0.1]),
     "two arms": ("two_arms", arms([60, 60]), [[0.2, 0.3]]),
+    "two arms, exact": ("two_arms_exact", arms([60, 60]), [[0.2, 0.3]]),
     "other batches": ("two_arms", arms([30, 90]), [[0.15, 0.15], [0.3, 0.45]]),
 }
 
 
-@pytest.mark.parametrize("name", with_slow(["two-sided", "two arms"], ["fitted", "other gains", "other batches"]))
+@pytest.mark.parametrize(
+    "name", with_slow(["two-sided", "two arms"], ["fitted", "other gains", "other batches", "two arms, exact"])
+)
 def test_each_limit_and_the_median_miss_as_often_as_they_should(name):
     (stored, records, xs), rng = CASES[name], np.random.default_rng(0)
     plan = stored_plan(stored)

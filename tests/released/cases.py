@@ -139,6 +139,7 @@ if hasattr(sj, "Segment"):  # from version 5 on
     _SIDES = sj.Targets([0.05, 0.1], at=[None, [-0.5, sj.Segment(0.5, 2)]])
     PLANS["two_sided"] = sj.LinearGaussian([0, 0], [0, 0.25]), _SIDES, 1.0, 60, _READINGS
     PLANS["two_arms"] = sj.Binomial(_ARMS), sj.Targets([0.05, 0.2], at=_ARMS), [60, 60], 6, _READINGS
+    PLANS["two_arms_exact"] = PLANS["two_arms"]  # the other's stored rule was fitted to simulated paths
 
 
 def records(name, count=24):
@@ -149,7 +150,7 @@ def records(name, count=24):
         if isinstance(model, subclasses.Counts):
             yield rng.poisson(design * (1 + 4 * i), steps).astype(float), None
             continue
-        if name == "two_arms":
+        if name.startswith("two_arms"):
             yield rng.binomial(60, [0.2, 0.2 + 0.12 * i], (steps, 2)).astype(float), None
             continue
         if isinstance(model, subclasses.Tone):

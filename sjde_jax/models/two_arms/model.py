@@ -8,7 +8,6 @@ from sjde_jax._core.arrays import to_host
 from sjde_jax._core.pytree import pytree
 from sjde_jax._core.types import Gains, Index, Key
 from sjde_jax.models.counts.likelihood import CountValues
-from sjde_jax.models.counts.sources import CountSum
 from sjde_jax.models.filtering import filter_of, simulator_of
 from sjde_jax.models.information import sample_law_of
 from sjde_jax.models.likelihood import fixed_values_of
@@ -16,12 +15,13 @@ from sjde_jax.models.loss import Loss, loss_of
 from sjde_jax.models.sampling import Sampler, sampler_of
 from sjde_jax.models.shapes import shapes_of
 from sjde_jax.models.statistics import summariser_of
-from sjde_jax.models.sums import arm_law_of
+from sjde_jax.models.sums import pair_law_of
 from sjde_jax.models.traits import Traits, traits_of
 from sjde_jax.models.two_arms.filtering import TwoArmFilter, TwoArmSimulator
 from sjde_jax.models.two_arms.parameters import NORMALS_PER_PAIR, TwoArmParameters
 from sjde_jax.models.two_arms.shapes import TwoArmShapes
 from sjde_jax.models.two_arms.statistics import TwoArmLaw, TwoArmSummariser
+from sjde_jax.models.two_arms.sums import TwoArmSums
 
 
 @pytree
@@ -65,4 +65,4 @@ sampler_of.register(TwoArms, _TwoArmSampler)
 simulator_of.register(TwoArms, lambda model, filter, H, most_steps: TwoArmSimulator(filter, most_steps > 1))
 sample_law_of.register(TwoArms, TwoArmLaw)
 fixed_values_of.register(TwoArms, CountValues)
-arm_law_of.register(TwoArms, lambda model: CountSum(model._arm))
+pair_law_of.register(TwoArms, TwoArmSums)

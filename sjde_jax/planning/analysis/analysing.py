@@ -21,8 +21,8 @@ from sjde_jax.planning.analysis.inverting import inverted
 from sjde_jax.planning.analysis.ladder import contrast_of, range_of
 from sjde_jax.planning.analysis.laws import ComputedLaw, ScoreLaw, SimulatedLaw
 from sjde_jax.planning.exact.forward import Looks
+from sjde_jax.planning.exact.looks import steps_of
 from sjde_jax.planning.exact.rows import Row
-from sjde_jax.planning.exact.solver import steps_of
 from sjde_jax.planning.stopping_table import looks_of
 from sjde_jax.sequential.designs import Design, FixedDesign, KnownDesign, StackedDesign
 from sjde_jax.sequential.result import RunResult

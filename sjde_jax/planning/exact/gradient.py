@@ -19,7 +19,8 @@ from sjde_jax.planning.boundaries.prices import Fitted, Multipliers
 from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import costs_to_go, risks_of, shares_of, survival
 from sjde_jax.planning.exact.lattice import Lattice
-from sjde_jax.planning.exact.solver import exposures_at, steps_of, tail_for
+from sjde_jax.planning.exact.looks import exposures_at, steps_of
+from sjde_jax.planning.exact.solver import tail_for
 from sjde_jax.planning.exact.tables import lattice_under
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
 

@@ -21,7 +21,7 @@ from sjde_jax.planning.exact.grids import GridExtent
 _FLOATS_PER_PAIR, _FLOATS_PER_BAND_ENTRY = 8, 2  # held at once, for each node and each pair of hypotheses
 _MOST_POSTERIOR_WORK = 2**27  # floats; some seconds
 _PIECE_FLOATS = 2**18
-_LARGEST_INDEX = 2**22  # float32 tells such a count from the cuts beside it
+LARGEST_COUNT = 2**22  # float32 tells such a count from the cuts beside it
 
 
 class Stopping(NamedTuple):
@@ -47,7 +47,7 @@ class Lattice:
         floats += _FLOATS_PER_BAND_ENTRY * self.extent.band_floats(self.grids)
         is_countable = (
             not self.law.is_lattice
-            or abs(np.r_[self.grids.firsts, self.grids.firsts + self.grids.sizes]).max() < _LARGEST_INDEX
+            or abs(np.r_[self.grids.firsts, self.grids.firsts + self.grids.sizes]).max() < LARGEST_COUNT
         )
         is_quick = nodes <= most_nodes and nodes * self.law.work_per_point <= _MOST_POSTERIOR_WORK
         return bool(8 * floats <= memory_budget() * 2**30 and is_countable and is_quick)
@@ -104,11 +104,14 @@ class Lattice:
         return float(self._posteriors[0].origin[0])
 
     def stopping(self, weights: Weights) -> Stopping:
-        evidence = self._posteriors[0]
-        verdict = verdict_at(self.model, evidence, weights, self._stated)
-        estimates = np.broadcast_to(stack(verdict.estimates), evidence.posteriors.means.shape)
-        losses = np.stack([stack(evidence.posteriors.expected_losses(estimate)) for estimate in estimates], 1)
-        return Stopping(np.asarray(verdict.decision), estimates[:, 0], losses)
+        return on_stopping(self.model, self._posteriors[0], weights, self._stated)
+
+
+def on_stopping(model: Model, evidence: Evidence, weights: Weights, stated: Array | None = None) -> Stopping:
+    verdict = verdict_at(model, evidence, weights, stated)
+    estimates = np.broadcast_to(stack(verdict.estimates), evidence.posteriors.means.shape)
+    losses = np.stack([stack(evidence.posteriors.expected_losses(estimate)) for estimate in estimates], 1)
+    return Stopping(np.asarray(verdict.decision), estimates[:, 0], losses)
 
 
 def posteriors_at(law: SumLaw, points: np.ndarray, exposures: np.ndarray) -> tuple[Evidence, np.ndarray]:

@@ -2,29 +2,32 @@
 
 import dataclasses
 import functools
+from typing import Final, Literal
 
 import numpy as np
 
 from sjde_jax._core.arrays import quietly, rounded, to_host
 from sjde_jax._core.bracket import first_true
 from sjde_jax._core.pytree import replace
-from sjde_jax.cost.operating_point import UPPER_STDERRS, Points, summarise
+from sjde_jax.cost.operating_point import UPPER_STDERRS
 from sjde_jax.decision.weights import Weights
 from sjde_jax.planning import screening
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.calibration import calibrate
-from sjde_jax.planning.certificate import Certificate, verdict_on
-from sjde_jax.planning.dual import DEFAULT_STEPS, Step, history_of, multipliers
+from sjde_jax.planning.certificate import Certificate
+from sjde_jax.planning.dual import DEFAULT_STEPS, Step, multipliers
 from sjde_jax.planning.exact.forward import RESOLUTION, Looks, with_errors
 from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Achieved, achieved_by, risks_of, shares_of, stops_of
+from sjde_jax.planning.exact.looks import exposures_at, steps_of
 from sjde_jax.planning.exact.nearby import Nearby
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.scanning import scanned
-from sjde_jax.planning.exact.solver import AIM, Solved, Solver, exposures_at, law_for, steps_of, tail_for
+from sjde_jax.planning.exact.solver import AIM, Solved, Solver, law_for, tail_for
 from sjde_jax.planning.exact.tables import as_rule, in_points, lattice_under, rows_of
+from sjde_jax.planning.exact.two_arms import PairSolver
+from sjde_jax.planning.exact.verdict import computed_cost, computed_verdict
 from sjde_jax.planning.problem import PlanningProblem, Solution
-from sjde_jax.planning.results import Tuned
 from sjde_jax.planning.worst_case.figures import StatedCost, with_stated
 from sjde_jax.planning.worst_case.layout import Point, StatedLayout
 from sjde_jax.sequential.rules.on_the_sum import GO_ON, SumBoundary
@@ -35,8 +38,8 @@ _WORST_GAP = 0.02  # to the dual. A Gaussian rule that is slower is at a tie, wh
 _ROUNDING = 1e-6  # of an error at a stated value, by float32
 _MOST_EXCHANGES = 6  # one or two are the most that has been seen
 _ADDED_AIM = 0.999  # the peak moves a little once its value has a price, and must still be within the bound
+_INFEASIBLE: Final = "infeasible"
 _ELSEWHERE = "each rule that was found errs too often at some stated value. Relax the bound on that error slightly."
-_MET = "the rule meets every bound, as computed over all of its paths."
 
 
 def _solved(problem: PlanningProblem, layout: StatedLayout | None) -> tuple[Solver, Solved] | None:
@@ -51,13 +54,20 @@ def _solved(problem: PlanningProblem, layout: StatedLayout | None) -> tuple[Solv
 
 @quietly()
 def exact_boundary(problem: PlanningProblem, to_beat: float) -> Solution | None:
+    found = _exactly(problem)
+    return (screening.proof(problem) or _too_short(problem)) if found == _INFEASIBLE else found
+
+
+def _exactly(problem: PlanningProblem) -> Solution | Literal["infeasible"] | None:
     """At stated values, it solves for the atoms, makes an atom of any value that then errs too often, and repeats."""
+    if pair := PairSolver.of(problem):
+        return _INFEASIBLE if pair.is_infeasible else pair.solution()
     layout = problem.search.bounds.layout
     for _ in range(_MOST_EXCHANGES):
         if (found := _solved(problem, layout)) is None:
             return None
         if found[1].is_infeasible:
-            return screening.proof(problem) or _too_short(problem)
+            return _INFEASIBLE
         if (checked := _at_every_value(found[0], _solution_of(*found), layout)) is None:
             return None
         solution, broken = checked
@@ -100,8 +110,6 @@ def _at_every_value(
 @quietly()
 def exact_fixed_sample(problem: PlanningProblem) -> Solution | None:
     """The least one that meets bounds at stated values, as an exact plan with one look."""
-    if law_for(problem.model, problem.design) is None:
-        return None
     schedule, guess = problem.schedule, problem.guess
     looks = schedule.all_times(problem.design.max_time)
 
@@ -109,10 +117,8 @@ def exact_fixed_sample(problem: PlanningProblem) -> Solution | None:
     def found_at(number: int) -> Solution | None:
         shorter = dataclasses.replace(problem, schedule=schedule._replace(looks=looks[number - 1 : number]))
         vars(shorter)["guess"] = guess
-        if (found := _solved(shorter, problem.search.bounds.layout)) is None or found[1].is_infeasible:
-            return None
-        solution = exact_boundary(shorter, np.inf)
-        return solution if solution and solution.tuned.met else None
+        found = _exactly(shorter)
+        return found if isinstance(found, Solution) and found.tuned.met else None
 
     number = first_true(lambda k: found_at(k) is not None, len(looks), int(np.searchsorted(looks, guess.time)) + 1)[0]
     if (solution := found_at(number)) is None:
@@ -132,11 +138,13 @@ def _too_short(problem: PlanningProblem) -> Solution:
 
 @quietly()
 def exact_lower_bound(problem: PlanningProblem) -> tuple[float, float] | None:
-    if (found := _solved(problem, problem.search.bounds.layout)) is None:
+    if pair := PairSolver.of(problem):
+        value = np.inf if pair.is_infeasible else pair.lower_bound()
+    elif found := _solved(problem, problem.search.bounds.layout):
+        value = np.inf if found[1].is_infeasible else found[0].lower_bound(found[1])
+    else:
         return None
-    solver, solved = found
-    value = np.inf if solved.is_infeasible else solver.lower_bound(solved)
-    return value, 0.0 if solved.is_infeasible else RESOLUTION * value
+    return value, RESOLUTION * value if value < np.inf else 0.0
 
 
 def _calibrated(solver: Solver, solved: Solved, allowed: np.ndarray | float) -> Step:
@@ -183,15 +191,10 @@ def _judged(solver: Solver, solved: Solved, rows: list[Row], weights: Weights) -
     )
     achieved, errors = with_errors(lambda extent: _achieved(solver, rule, weights, extent), extent)
     count, figures, doubts = len(weights.a), solver.split(achieved), solver.split(errors)
-    replicates = (np.stack([x - error, x + error]) for x, error in zip(figures[:2], doubts[:2], strict=True))
-    cost = summarise(Points(*replicates, np.ones(count, bool)), weights, np.inf)  # type: ignore[arg-type, call-arg, misc]
-    cost = rounded(replace(cost, num_draws=0))
+    cost = computed_cost(weights, figures[:2], doubts[:2])
     if bounds.layout:
         cost = with_stated(cost, bounds.layout, figures[2], np.maximum(doubts[2], _ROUNDING * figures[2]))
-    certificate = Certificate.of(bounds, weights, cost)
-    outcome = verdict_on(bounds, certificate, UPPER_STDERRS)[0]
-    reason, history = _MET if outcome == "met" else _why_not(solver, certificate), history_of(solver.ascents)
-    tuned = Tuned(outcome, reason, rounded(weights), certificate.cost, np.nan, np.nan, bounds.targets, history)
+    tuned, certificate = computed_verdict(bounds, weights, cost, solver.ascents)
     stderrs = np.maximum(errors.times, RESOLUTION * achieved.times)
     mean_stderr = float(stderrs @ solver.time_weights)
     return Solution(tuned, rule, np.nan, achieved.times[:count], stderrs[:count], mean_stderr), certificate
@@ -201,9 +204,3 @@ def _achieved(solver: Solver, rule: SumBoundary, weights: Weights, extent: GridE
     lattice, rows = lattice_under(solver.model, rule, extent)
     stops = stops_of(lattice, shares_of(lattice, rows))
     return achieved_by(lattice, stops, lattice.masses, lattice.stopping(weights).losses)
-
-
-def _why_not(solver: Solver, certificate: Certificate) -> str:
-    k = int(np.nan_to_num(certificate.ratios, nan=np.inf).argmax())
-    found = f"{solver.bounds.names[k]} is {certificate.ratios[k]:.5g} times its bound"
-    return f"{found}, and only a randomised rule was found to meet them all. Raise max_time, or relax a bound slightly."

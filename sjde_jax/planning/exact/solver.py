@@ -1,14 +1,12 @@
-"""The dual of an exact plan: its looks, its horizon, and the ascent on coarse looks and then on all of them."""
+"""The dual of an exact plan: its horizon, and the ascent on coarse looks and then on all of them."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sjde_jax._core.arrays import to_host
 from sjde_jax._core.pytree import replace
-from sjde_jax._core.types import Array
 from sjde_jax.decision.weights import Weights, error_probs
 from sjde_jax.models.base import Model
 from sjde_jax.models.sums import Range, SumLaw, sum_law_of
@@ -17,16 +15,16 @@ from sjde_jax.planning.dual import DEFAULT_STEPS, Ascent, Evaluate, Method, Step
 from sjde_jax.planning.exact.grids import GridExtent
 from sjde_jax.planning.exact.induction import Achieved, Induced, achieved_by, induct, risks_of, stops_of, survival
 from sjde_jax.planning.exact.lattice import Lattice
+from sjde_jax.planning.exact.looks import FINENESSES, UsefulLooks
 from sjde_jax.planning.exact.rows import Row
 from sjde_jax.planning.exact.tables import in_points, windows_of
 from sjde_jax.planning.problem import PlanningProblem
-from sjde_jax.sequential.designs import Design, KnownDesign, StackedDesign
-from sjde_jax.sequential.rules.on_the_sum import GO_ON, SAME_EXPOSURE
+from sjde_jax.sequential.designs import Design, KnownDesign
+from sjde_jax.sequential.rules.on_the_sum import GO_ON
 
 AIM, TOLERANCE = 1 - 2e-5, 1e-5  # for each ratio, so that the ascent ends within every bound
 _ROUGH_TOLERANCE = 5e-3
-# A look comes when the time has grown by one part in so many, of itself or of the mean time. The first that fits holds.
-_FINENESSES, _COARSE_FINENESS = (256, 128, 64, 32), 6
+_COARSE_FINENESS = 6
 _MOST_NODES = 2**20  # a search on more would take longer than one by simulation
 _FIRST_HORIZON, _DOUBLINGS = 4, 12  # in fixed sample sizes
 _LATE_RISK = 2e-5  # of the mean time, may be left to the paths that reach a horizon before max_time
@@ -44,18 +42,20 @@ def law_for(model: Model, design: Design) -> SumLaw | None:
     return sum_law_of(to_host(model)) if isinstance(design, KnownDesign) else None
 
 
-def steps_of(design: Design) -> np.ndarray:
-    """The H of every step, or of one that stands for all."""
-    return to_host(design.Hs if isinstance(design, StackedDesign) else cast(np.ndarray, design.example)[None])
-
-
-def exposures_at(law: SumLaw, Hs: Array, times: np.ndarray) -> np.ndarray:
-    each = np.asarray(law.exposures(Hs))
-    return each[0] * times if len(each) == 1 else np.cumsum(each)[times - 1]
-
-
 def tail_for(bounds: Bounds) -> float:
     return _TAIL * max(bounds.limits[bounds.are("error")].min(initial=1), 1e-100)
+
+
+def until_beyond(longest: float) -> Method:
+    """BFGS, until the dual exceeds the time of the longest rule, which proves that none meets the bounds."""
+
+    def method(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
+        for step in bfgs(evaluate, start):
+            yield step
+            if -step.loss > longest:
+                return
+
+    return method
 
 
 class Found(NamedTuple):
@@ -93,30 +93,14 @@ class Solver:
             shares = np.log(bounds.sizes / bounds.sizes.sum())
         self.first_theta = np.maximum(shares, -5) + np.log(_FIRST_MULTIPLIERS * self.typical)
         self.dither, self.ascents = 0.0, list[Ascent]()
-
-    @functools.cached_property
-    def useful_looks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times and exposures of the looks that have more data than the one before."""
-        times = self.schedule.all_times(self.design.max_time)
-        exposures = exposures_at(self.law, steps_of(self.design), times)
-        is_new = np.diff(exposures, prepend=-1) > 0
-        return times[is_new], exposures[is_new]
+        self.useful_looks = UsefulLooks.of(law, self.design, self.schedule)
 
     def _lattice(self, horizon: float, fineness: int, mean_time: float, coarse: Solved | None = None) -> Lattice:
-        """Looks are chosen backwards from the horizon, since the last may be needed to meet the bounds at all."""
-        times, exposures = self.useful_looks
-        chosen = [min(int(np.searchsorted(times, horizon)), len(times) - 1)]
-        while True:  # each turn moves back by at least one look
-            time, exposure = times[chosen[-1]], exposures[chosen[-1]]
-            by_time = np.searchsorted(times, time - max(time, mean_time) // fineness, "right")
-            by_exposure = np.searchsorted(exposures, exposure * (1 - 3 * SAME_EXPOSURE), "right")
-            if (earlier := min(by_time, by_exposure, chosen[-1]) - 1) < 0 or exposures[earlier] == 0:
-                break
-            chosen.append(int(earlier))
-        extent = GridExtent(self.law, exposures[chosen[::-1]], tail_for(self.bounds), stated=self.stated)
+        times, exposures = self.useful_looks.thinned(horizon, fineness, mean_time)
+        extent = GridExtent(self.law, exposures, tail_for(self.bounds), stated=self.stated)
         if coarse is not None:
             extent = extent._replace(windows=_windows_around(coarse, extent.exposures))
-        return Lattice(self.model, times[chosen[::-1]], extent)
+        return Lattice(self.model, times, extent)
 
     def weights_at(self, theta: np.ndarray) -> Weights:
         weights = self.bounds.directions().weights(multipliers(theta))
@@ -161,13 +145,7 @@ class Solver:
         return probs[:count], costs, self.stated and error_probs(probs[count:], np.array(self.stated.hypotheses))
 
     def method(self, lattice: Lattice) -> Method:
-        def until_infeasible(evaluate: Evaluate, start: np.ndarray) -> Iterator[Step]:
-            for step in bfgs(evaluate, start):
-                yield step
-                if Solved(lattice, Ascent([step], 0)).is_infeasible:
-                    return
-
-        return until_infeasible
+        return until_beyond(lattice.times[-1] * (1 + TOLERANCE))
 
     def ascend(self, lattice: Lattice, theta: np.ndarray, tolerance: float) -> Solved:
         self.ascents.append(ascend(self.evaluator(lattice, AIM), theta, self.method(lattice), DEFAULT_STEPS, tolerance))
@@ -175,7 +153,7 @@ class Solver:
 
     def solve(self, theta: np.ndarray) -> Solved | None:
         """None if no lattice fits."""
-        if not self.useful_looks[1][-1] > 0 or (coarse := self._coarse(theta)) is None:
+        if not self.useful_looks.exposures[-1] > 0 or (coarse := self._coarse(theta)) is None:
             return None
         if coarse.is_infeasible:
             return coarse
@@ -192,7 +170,7 @@ class Solver:
 
     def _finest(self, horizon: float, known: Solved, guide: Solved | None) -> Lattice | None:
         mean_time = known.ascent.best.found.least_time
-        lattices = (self._lattice(horizon, fineness, mean_time, guide) for fineness in _FINENESSES)
+        lattices = (self._lattice(horizon, fineness, mean_time, guide) for fineness in FINENESSES)
         return next((one for one in lattices if one.fits(_MOST_NODES)), None)
 
     def _coarse(self, theta: np.ndarray) -> Solved | None:
@@ -203,7 +181,7 @@ class Solver:
             if not lattice.fits(_MOST_NODES):
                 return None
             solved = self.ascend(lattice, theta, _ROUGH_TOLERANCE)
-            if lattice.times[-1] == self.useful_looks[0][-1]:
+            if lattice.times[-1] == self.useful_looks.times[-1]:
                 break
             if not solved.is_infeasible:
                 theta = solved.ascent.best.theta
@@ -224,7 +202,7 @@ class Solver:
         theta = min(solved.ascent.steps, key=lambda step: step.loss).theta
         lattice, best = solved.lattice, self._relaxed_dual(solved.lattice, theta)
         for _ in range(_DOUBLINGS):
-            if best >= (1 - 2 * _LATE_RISK) * solved.dual or lattice.times[-1] == self.useful_looks[0][-1]:
+            if best >= (1 - 2 * _LATE_RISK) * solved.dual or lattice.times[-1] == self.useful_looks.times[-1]:
                 break
             if (later := self._finest(2 * lattice.times[-1], solved, solved)) is None:
                 break
@@ -235,8 +213,7 @@ class Solver:
 
     def _relaxed_dual(self, lattice: Lattice, theta: np.ndarray) -> float:
         """A stop at a look that was left out gets the next one's data at its own price, and after the last no risk."""
-        times = self.useful_looks[0]
-        earliest = np.r_[times, np.inf][np.searchsorted(times, np.r_[0, lattice.times], "right")]
+        earliest = self.useful_looks.earliest(lattice.times)
         value = earliest[0] + self._induced(lattice, self.weights_at(theta), earliest).value
         floors = _LEAST_TIME_WEIGHT * len(self.time_weights) * lattice.times[-1]
         return float(max(value - multipliers(theta).sum() - floors, earliest[0]))

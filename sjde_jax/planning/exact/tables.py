@@ -101,10 +101,15 @@ def as_rule(lattice: Lattice, rows: list[Row], weights: Weights, schedule: Sched
         cuts[k, : len(row.cuts)] = row.cuts * (1 if law.is_lattice else exposures[k] * law.unit)
         actions[k] = row.actions[np.minimum(np.arange(width + 1), len(row.cuts))]
     times = times.astype(np.int32)
-    looks = None if schedule.looks is None else np.union1d(times, schedule.looks[schedule.looks > times[-1]])
+    looks = looks_read(times, schedule)
     return rounded(
         SumBoundary(schedule, times, exposures * law.unit**2, cuts, actions, np.zeros(()), looks, law.origin)
     )
+
+
+def looks_read(times: np.ndarray, schedule: Schedule) -> np.ndarray | None:
+    """Of any stated looks, those at which a table with rows for these times is read."""
+    return None if schedule.looks is None else np.union1d(times, schedule.looks[schedule.looks > times[-1]])
 
 
 def _joined(below: Row, row: Row, above: Row) -> Row:

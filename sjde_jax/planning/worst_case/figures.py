@@ -81,10 +81,10 @@ def summarised(
     probs, stderrs = mean_and_stderr(points.stated)
     unseen = np.where(stderrs > _ROUGH * probs, np.minimum(UNSEEN / trials, probs / _ROUGH**2), 0)
     cost = rounded(dataclasses.replace(cost, value=value, stderr=stderr))
-    return with_stated(cost, *_at_peaks(layout, probs), np.maximum(stderrs, unseen))
+    return with_stated(cost, *at_peaks(layout, probs), np.maximum(stderrs, unseen))
 
 
-def _at_peaks(layout: StatedLayout, probs: np.ndarray) -> tuple[StatedLayout, np.ndarray]:
+def at_peaks(layout: StatedLayout, probs: np.ndarray) -> tuple[StatedLayout, np.ndarray]:
     """An error may peak between two checks. So each is moved to the top of the parabola through it and its neighbours.
 
     It moves no farther than the nearer of them, since a short gap's noise would grow across a long one.

@@ -114,6 +114,17 @@ class StatedLayout:
         checks, helpers = [p.x for p in self.checks], [p.helper for p in self.points * with_helpers]
         return PathMixture(self.priced, self._centred(checks), self._centred(helpers), self.count, repeats)
 
+    def with_atoms_for_hats(self, spacing: float, checks_per_gap: int) -> "StatedLayout":
+        """Evenly spaced along each segment, at most so many deviations apart, as they are at max_time."""
+        lines, atoms, checks = list[Line](), [atom for atom in self.atoms if atom.home is None], list[Point]()
+        for number, line in enumerate(self.lines):
+            steps = np.linalg.norm(np.diff(line.standard, axis=0), axis=1)
+            lines.append(line := line._replace(lengths=np.r_[0, np.cumsum(steps + 1e-9)]))
+            gaps = checks_per_gap * int(np.ceil(line.lengths[-1] / spacing))
+            for k, length in enumerate(np.linspace(0, line.lengths[-1], gaps + 1)):
+                (checks if k % checks_per_gap else atoms).append(line.point(number, length))
+        return StatedLayout(self.count, self.origin, lines, False, atoms, checks)
+
     def _nearest(self, point: Point) -> int:
         """The row of the hat that a point lies under; or else of the nearest atom."""
         if self.has_hats and point.home:

@@ -15,9 +15,11 @@ from sjde_jax.sequential.gains import PlannedGains
 from sjde_jax.sequential.rules.base import PlannedRule, Rule
 from sjde_jax.sequential.rules.boundary import Boundary
 from sjde_jax.sequential.rules.on_the_sum import NO_CUT, SumBoundary
+from sjde_jax.sequential.rules.on_two_sums import PairBoundary
 
 # A fitted boundary has at most about 270 epochs, and 64 knots serve errors down to about 1e-7.
 _LEAST_ROWS, _ROWS_GROWTH, _LEAST_KNOTS, _LEAST_CUTS = 320, 4, 64, 4
+_LEAST_RUNS = 2**14  # about four for each sum of the first arm, in each box
 
 
 def standard_rows(count: int) -> int:
@@ -40,6 +42,10 @@ def padded_rule(rule: Rule, least_rows: int = 0) -> Any:
         cuts = np.pad(own.cuts, ((0, 0), (0, width - own.cuts.shape[1])), constant_values=NO_CUT)
         columns = {name: _padded(getattr(own, name), rows) for name in ("times", "exposures", "looks")}
         return replace(own, cuts=extended(cuts, rows), actions=extended(own.actions, rows, width + 1), **columns)
+    if isinstance(rule, PairBoundary):
+        runs = bucket(len(rule.starts), _LEAST_RUNS, _ROWS_GROWTH)
+        columns = {name: _padded(getattr(own, name)) for name in ("times", "exposures", "firsts", "sizes", "looks")}
+        return replace(own, starts=extended(own.starts, runs), actions=extended(own.actions, runs), **columns)
     return own
 
 

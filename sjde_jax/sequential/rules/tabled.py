@@ -22,12 +22,15 @@ class TabledRule(PlannedRule):
     caution: Scalar
     looks: Array | None  # those of the schedule's looks at which the table is read
 
+    def _clock_rate(self, belief: Belief) -> Array | float:
+        return inference_in(belief).context.clock_rate
+
     def _epoch(self, time: Array, belief: Belief) -> tuple[Array, Array]:
         """The row, and whether it is to be read now.
 
         It is found by the information gathered, so that missing readings and low gains are no evidence.
         """
-        xp, seen, rate = namespace(self, belief.log_evidence), belief.seen, inference_in(belief).context.clock_rate
+        xp, seen, rate = namespace(self, belief.log_evidence), belief.seen, self._clock_rate(belief)
         if self.looks is not None:
             seen = xp.where(time - seen <= _FORGIVEN_SHARE * time + _FORGIVEN_STEPS, time, seen).astype(seen.dtype)
         clock = seen * rate / xp.exp(self.caution) * (1 + _CLOCK_ROUNDING)
