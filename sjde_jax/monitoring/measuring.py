@@ -14,7 +14,7 @@ as long as the work allows. It gives the factor by which the short paths are off
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -164,10 +164,20 @@ class Measurer:
         )
         # With one change there is no wrong diagnosis to have missed.
         stderrs = np.r_[rate_stderr, cost.error_probs_stderr[1:] * (count > 2)]
-        delays = (np.r_[np.nan, x] for x in mean_and_stderr(found.delays))
-        figures: list[Any] = [*map(float, (1 / rate, spread, *mean_and_stderr(found.delays.mean(1)))), *delays]
-        figures += [*map(float, mean_and_stderr(found.missed)), replace(cost, error_probs_stderr=stderrs)]
-        return MonitorStudy(*figures, quiet_steps=self.quiet_steps, max_delay=self._max_delay)  # type: ignore[misc]
+        delay, delays, missed = map(mean_and_stderr, (found.delays.mean(1), found.delays, found.missed))
+        return MonitorStudy(
+            run_length=float(1 / rate),
+            run_length_stderr=float(spread),
+            mean_delay=float(delay[0]),
+            mean_delay_stderr=float(delay[1]),
+            mean_delay_by_hypothesis=np.r_[np.nan, delays[0]],
+            mean_delay_by_hypothesis_stderr=np.r_[np.nan, delays[1]],
+            missed_share=float(missed[0]),
+            missed_share_stderr=float(missed[1]),
+            achieved=replace(cost, error_probs_stderr=stderrs),
+            quiet_steps=self.quiet_steps,
+            max_delay=self._max_delay,
+        )
 
 
 class LongPaths:

@@ -385,11 +385,15 @@ class Plan(Tuned):
 
     def table(self) -> list[dict[str, Any]]:
         """One row per bound, as for `Tuned`. With stated values, an error is the worst one, and "at" says where."""
-        rows = super().table()
-        for row, bound in zip(rows, Bounds(self.targets, len(self.weights.a)), strict=True) if self.worst else ():
-            row["at"], (values, probs, stderrs) = None, (x[bound.truth] for x in vars(to_host(self.worst)).values())
-            if bound.figure == "error" and not np.isnan(probs):
-                row |= {"achieved": float(probs), "stderr": float(stderrs), "at": values.tolist()}
+        rows, worst = super().table(), to_host(self.worst)
+        if worst is None:
+            return rows
+        for row, (truth, figure, *_) in zip(rows, Bounds(self.targets, len(self.weights.a)), strict=True):
+            row["at"] = None
+            if figure == "error" and not np.isnan(error := float(worst.error_probs[truth])):
+                row.update(
+                    achieved=error, stderr=float(worst.error_probs_stderr[truth]), at=worst.values[truth].tolist()
+                )
         return rows
 
     def _tables(self) -> list[list[list[str]]]:

@@ -25,7 +25,7 @@ from sjde_jax._core.pytree import pytree, replace, static
 from sjde_jax._core.summing import LONG_RUN, Total
 from sjde_jax._core.types import Array, Gains
 from sjde_jax.models.filtering import FilterState
-from sjde_jax.models.gaussian.likelihood import GaussianLikelihood, real_product
+from sjde_jax.models.gaussian.likelihood import GaussianLikelihood, added_precision, added_score, real_product
 from sjde_jax.models.gaussian.parameters import GaussianParameters
 from sjde_jax.models.gaussian.potter import SHARP_VARIANCE, Block, Rows, absorb_row, as_block, row_by_row
 from sjde_jax.models.gaussian.statistics import fuse
@@ -202,11 +202,7 @@ class KalmanFilter:
 
     def _with_gains(self, of_design: Spread, gains: Array) -> tuple[Array | None, Total | None]:
         """The information and the precision."""
-        precision = of_design.precision
-        if precision is not None:
-            precision = precision.plus(
-                _back(gains, gains) if gains.ndim == 2 else _back(gains[:, :, None], gains[:, None])
-            )
+        precision = of_design.precision and of_design.precision.plus(added_precision(gains))
         return self._informed(of_design.information, gains), precision
 
     def _informed(self, information: Array | None, gains: Array) -> Array | None:
@@ -262,9 +258,7 @@ class KalmanFilter:
         if (sums := of_readings.sums) is not None:
             gains = cast(Rows, factors).rows.reshape(len(reading), -1) * self.unit
             sums = sums.plus(xp.stack(xp.broadcast_arrays((gains * reading).sum(0), squared_norm(gains))))
-        if (score := of_readings.score) is not None:
-            rows = cast(Rows, factors).rows
-            score = score.plus(_back(rows, reading) if rows.ndim == 2 else _back(rows[:, 0], reading[:, None]))
+        score = of_readings.score and of_readings.score.plus(added_score(cast(Rows, factors).rows, reading))
         return Location(means._replace(value=computed_once(means.value)), misfit, has_outlier, sums, score)
 
     def _mmse(self, roots: Array) -> Array:
@@ -317,11 +311,6 @@ class KalmanFilter:
         axes, deviations, _ = fixed_svd(matmul(inverse, roots))
         turned = matmul(adjoint(axes), matmul(inverse, shifts[..., None]))[..., 0]
         return deviations**2, turned, matmul(self.prior_roots, axes)
-
-
-def _back(gains: Array, values: Array) -> Array:
-    """The adjoint of gains [R, ..., P] times values, or that of a diagonal [S, P]."""
-    return gains.conj() * values if gains.ndim == 2 else inner(gains.conj(), values, -gains.ndim)
 
 
 def outlier_limit(readings: int) -> float:

@@ -36,6 +36,16 @@ class GaussianLikelihood:
         return 2 * self.half * slope, 2 * self.half * real_product(direction, self.times(direction))
 
 
+def added_precision(gains: Array) -> Array:
+    """By a step with whitened gains [R, N, P], or with the diagonal [N, P] of those."""
+    return gains.conj() * gains if gains.ndim == 2 else inner(gains.conj()[:, :, None], gains[:, None], -4)
+
+
+def added_score(rows: Array, reading: Array) -> Array:
+    """By a whitened reading [R, P], for its rows [R, 1, N, P] or their diagonal."""
+    return rows.conj() * reading if rows.ndim == 2 else inner(rows[:, 0].conj(), reading[:, None], -3)
+
+
 def real_product(first: Array, second: Array) -> Any:
     """Over the first axis."""
     return inner(first.conj() if np.iscomplexobj(first) else first, second, -first.ndim).real
