@@ -19,7 +19,7 @@ from sjde_jax.models.posteriors import Countable
 from sjde_jax.models.predictive import predictive_of
 from sjde_jax.models.score import score_of
 from sjde_jax.models.shapes import shapes_of
-from sjde_jax.models.sums import arm_law_of, sum_law_of
+from sjde_jax.models.sums import arm_law_of, pair_law_of, sum_law_of
 from sjde_jax.models.traits import traits_of
 from sjde_jax.models.variants import at_resolution
 from sjde_jax.sequential.designs import as_design
@@ -139,7 +139,6 @@ def features_of(model):
 
     source = source_of(model, as_design(H, model, 4).information(model, 4), means=False)
     answers = [
-        sum_law_of(model) is not None,
         is_accepted(lambda: score_of(model)),
         can_tilt(source, Sampling(2**16), False) or isinstance(source, Countable),
         is_accepted(
@@ -150,7 +149,8 @@ def features_of(model):
         is_accepted(lambda: fixed_values_of(model)),
         arm_law_of(model) is not None,
     ]
-    return [*("yes" if answer else "no" for answer in answers), "JAX" if model.__needs_jax__ else "either"]
+    exact = "yes" if sum_law_of(model) else "with `at`" if pair_law_of(model) else "no"
+    return [exact, *("yes" if answer else "no" for answer in answers)]
 
 
 def test_the_table_of_what_each_model_supports_is_true():
