@@ -101,6 +101,14 @@ def test_uneven_steps_and_looks_agree_with_simulated_trials():
     assert_within(study.mean_time, plan.mean_time, study.mean_time_stderr)
 
 
+def test_an_error_that_is_far_below_rounding_keeps_its_digits():
+    targets, model = sj.Targets([1e-15, 0.2], at=[[[0.2, 0.2]], None]), sj.Binomial([[0.2, 0.2], [0.2, 0.8]])
+    plan = sj.plan(KEY, model, targets, 20, 4, stop_on="readings", progress=False)
+    assert plan.met and 1e-16 < plan.worst.error_probs[0] <= 1e-15
+    true = true_figures(plan, [20, 20], np.full((1, 2), 0.2))[0]
+    assert_within(true * 1e15, plan.worst.error_probs[0] * 1e15, plan.worst.error_probs_stderr[0] * 1e15)
+
+
 def test_the_least_fixed_sample_is_the_least_max_time():
     problem = sj.Binomial([SAME, LIFTED]), [SAME, LIFTED], 30
     fixed = planned(*problem, 9, stop_on="design")

@@ -49,7 +49,7 @@ class Box(NamedTuple):
 class PairFigures(NamedTuple):
     decision_probs: np.ndarray  # [true, decided], under the priors
     times: np.ndarray  # [true], the means
-    errors: np.ndarray  # at each of the layout's points. A path that leaves the table counts as one
+    errors: np.ndarray  # at each of the layout's points. A decision that is left to the weights counts as one
 
 
 @dataclasses.dataclass
@@ -57,13 +57,14 @@ class PairLattice:
     law: PairLaw
     looks: UsefulLooks
     layout: StatedLayout
-    tail: float  # the probability that may lie beyond a box
+    left_out: float  # the probability of the paths that leave the boxes, at most
 
     def __post_init__(self) -> None:
         self.times, self.exposures = self.looks
         self._xs, exposures = np.array([point.x for point in self.layout.points], float), self.exposures.T
-        stated = self.law.arm.span(exposures, self.tail, (self._xs.min(0)[:, None], self._xs.max(0)[:, None]))
-        spans = np.array([self.law.span(exposures, self.tail), stated])
+        tail = self.left_out / (2 * exposures.size)  # beyond each side of each box
+        stated = self.law.arm.span(exposures, tail, (self._xs.min(0)[:, None], self._xs.max(0)[:, None]))
+        spans = np.array([self.law.span(exposures, tail), stated])
         self.firsts = spans.min((0, 1)).T
         self.sizes = spans.max((0, 1)).T - self.firsts + 1
 
@@ -133,14 +134,15 @@ class PairLattice:
 
     def figures(self, actions: list[np.ndarray]) -> PairFigures:
         count, hypotheses = self.layout.count, self.layout.hypotheses
-        probs, unspent, right = np.zeros((count, count)), np.zeros(count), np.zeros(len(hypotheses))
+        probs, unspent, errors = np.zeros((count, count)), np.zeros(count), np.zeros(len(hypotheses))
         for box, time, action, survival in zip(self.boxes, self.times, actions, self._reached(actions), strict=True):
-            for decision in range(count):
-                stops, own = survival * (action == decision), hypotheses == decision
-                probs[:, decision] += (mass := np.tensordot(box.priors, stops, 2))
+            stops = survival * (action != GO_ON)
+            for j in range(count):
+                decided, own = stops * (action == j), hypotheses == j
+                probs[:, j] += (mass := np.tensordot(box.priors, decided, 2))
                 unspent += (self.times[-1] - time) * mass
-                right[own] += ((box.stated[0][own] @ stops) * box.stated[1][own]).sum(1)
-        return PairFigures(probs, self.times[-1] - unspent, 1 - right)
+                errors[own] += ((box.stated[0][own] @ (stops - decided)) * box.stated[1][own]).sum(1)
+        return PairFigures(probs / probs.sum(1, keepdims=True), self.times[-1] - unspent, errors)
 
     def losses(self, model: Model, actions: list[np.ndarray]) -> np.ndarray:
         """[true, decided], the estimation costs."""

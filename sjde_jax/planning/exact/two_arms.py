@@ -7,6 +7,7 @@ import numpy as np
 
 from sjde_jax._core.arrays import rounded, to_host
 from sjde_jax.cost.operating_point import UPPER_STDERRS
+from sjde_jax.decision.weights import error_probs
 from sjde_jax.models.sums import pair_law_of
 from sjde_jax.planning.bounds import Bounds
 from sjde_jax.planning.calibration import calibrate
@@ -24,7 +25,7 @@ from sjde_jax.sequential.rules.on_two_sums import PairBoundary
 # In deviations. Between atoms an error then rises by under 1%, and a parabola through the checks finds its peak.
 _ATOM_SPACING, _CHECKS_PER_GAP = 0.8, 4
 _DOUBT = 5e-5  # of each figure, for that parabola and for the priors' quadrature
-_TAIL = 1e-6  # of the least bound
+_LEFT_OUT = 1e-5  # of the least bound
 # In all. Where no prior goes, a rule should still stop once it is sure, and the multipliers there stay within reach.
 _STATED_TIME_WEIGHT = 1e-3
 _FIRST_MULTIPLIERS, _BARRIER, _ROUNDING = 0.3, 1e-5, 1e-8  # as shares of the fixed sample size
@@ -61,7 +62,7 @@ class PairSolver:
             return None
         for fineness in FINENESSES:
             some = looks.thinned(np.inf, fineness, problem.guess.time / 2)
-            lattice = PairLattice(law, some, bounds.layout, _TAIL * bounds.limits.min())
+            lattice = PairLattice(law, some, bounds.layout, _LEFT_OUT * bounds.limits.min())
             if lattice.fits():
                 layout = bounds.layout.with_atoms_for_hats(_ATOM_SPACING, _CHECKS_PER_GAP)
                 return cls(problem, dataclasses.replace(lattice, layout=layout), looks)
@@ -74,7 +75,7 @@ class PairSolver:
         self._problem.search.evaluator.tick()
         lattice, bounds, (actions, value) = self._lattice, self._bounds, self._induced(theta)
         figures, barrier = lattice.figures(actions), _BARRIER * self._typical * bounds.sizes
-        errors, peaks = 1 - figures.decision_probs.diagonal(), at_peaks(lattice.layout, figures.errors)[1]
+        errors, peaks = error_probs(figures.decision_probs), at_peaks(lattice.layout, figures.errors)[1]
         ratios = self._prices @ np.r_[errors, figures.errors[: len(lattice.layout.atoms)]]
         worst = np.array([peaks[list(one.rows)].max() if one.rows else errors[one.truth] for one in bounds])
         found = _Found(figures, float(figures.times @ self._problem.time_weights), worst / bounds.limits)
@@ -108,10 +109,10 @@ class PairSolver:
         problem, lattice, (step, ascents) = self._problem, self._lattice, self._calibrated()
         actions, (probs, times, errors) = self._induced(step.theta)[0], step.found.figures
         weights = to_host(rounded(self._bounds.directions().weights(multipliers(step.theta))))
-        losses, lost = lattice.losses(to_host(problem.model), actions), abs(1 - probs.sum(1, keepdims=True))
-        cost = computed_cost(weights, (probs, losses), (_DOUBT * np.minimum(probs, 1 - probs) + lost, _DOUBT * losses))
+        losses, doubts = lattice.losses(to_host(problem.model), actions), _DOUBT * np.minimum(probs, 1 - probs)
+        cost = computed_cost(weights, (probs, losses), (doubts + lattice.left_out, _DOUBT * losses))
         layout, peaks = at_peaks(lattice.layout, errors)
-        cost = with_stated(cost, layout, peaks, _DOUBT * peaks)
+        cost = with_stated(cost, layout, peaks, _DOUBT * peaks + lattice.left_out)
         found = computed_verdict(self._bounds, weights, cost, [self._ascent, *ascents])[0]
         stderrs = _DOUBT * times
         return Solution(found, self._rule(actions), np.nan, times, stderrs, stderrs @ problem.time_weights, None, True)
