@@ -123,8 +123,13 @@ class Ascent(NamedTuple):
     evaluations: int
 
     @property
+    def highest(self) -> Step:
+        """Where the objective is, whatever the bounds' residuals are. For a dual it gives the tightest lower bound."""
+        return min(self.steps, key=lambda step: step.loss)
+
+    @property
     def best(self) -> Step:
-        least = min(step.loss for step in self.steps)
+        least = self.highest.loss
         return min(
             (s for s in self.steps if not s.loss > least + s.noise or s.residual <= TOLERANCE), key=lambda s: s.residual
         )

@@ -164,7 +164,7 @@ def _on_a_line(solver: Solver, solved: Solved) -> Solution:
 
 
 def _on_a_lattice(solver: Solver, solved: Solved) -> Solution:
-    lattice, optimum = solved.lattice, min(solved.ascent.steps, key=lambda step: step.loss)
+    lattice, optimum = solved.lattice, solved.ascent.highest
     weights, safe = optimum.found.weights, _calibrated(solver, solved, _ALLOWED)
     stopping = lattice.stopping(weights)
     ratios = [

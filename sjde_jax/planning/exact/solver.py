@@ -58,6 +58,11 @@ def until_beyond(longest: float) -> Method:
     return method
 
 
+def _longest(lattice: Lattice) -> float:
+    """Every rule on these looks takes no longer than the last of them."""
+    return lattice.times[-1] * (1 + TOLERANCE)
+
+
 class Found(NamedTuple):
     """The best rule at some multipliers."""
 
@@ -74,12 +79,11 @@ class Solved(NamedTuple):
 
     @property
     def dual(self) -> float:
-        return -min(step.loss for step in self.ascent.steps)
+        return -self.ascent.highest.loss
 
     @property
     def is_infeasible(self) -> bool:
-        """Every rule on these looks takes no longer than the last of them."""
-        return self.dual > self.lattice.times[-1] * (1 + TOLERANCE)
+        return self.dual > _longest(self.lattice)
 
 
 class Solver:
@@ -145,7 +149,7 @@ class Solver:
         return probs[:count], costs, self.stated and error_probs(probs[count:], np.array(self.stated.hypotheses))
 
     def method(self, lattice: Lattice) -> Method:
-        return until_beyond(lattice.times[-1] * (1 + TOLERANCE))
+        return until_beyond(_longest(lattice))
 
     def ascend(self, lattice: Lattice, theta: np.ndarray, tolerance: float) -> Solved:
         self.ascents.append(ascend(self.evaluator(lattice, AIM), theta, self.method(lattice), DEFAULT_STEPS, tolerance))
@@ -199,7 +203,7 @@ class Solver:
 
     def lower_bound(self, solved: Solved) -> float:
         """The horizon is put off until what lies beyond it no longer loosens the bound."""
-        theta = min(solved.ascent.steps, key=lambda step: step.loss).theta
+        theta = solved.ascent.highest.theta
         lattice, best = solved.lattice, self._relaxed_dual(solved.lattice, theta)
         for _ in range(_DOUBLINGS):
             if best >= (1 - 2 * _LATE_RISK) * solved.dual or lattice.times[-1] == self.useful_looks.times[-1]:

@@ -84,11 +84,11 @@ class PairSolver:
 
     @property
     def is_infeasible(self) -> bool:
-        return -min(step.loss for step in self._ascent.steps) > self._longest
+        return -self._ascent.highest.loss > self._longest
 
     def lower_bound(self) -> float:
         """A stop at a look that was left out gets the next one's data at its own price."""
-        w = multipliers(min(self._ascent.steps, key=lambda step: step.loss).theta)
+        w = multipliers(self._ascent.highest.theta)
         earliest = self._looks.earliest(self._lattice.times)
         value = self._lattice.induct(w @ self._prices, self._problem.time_weights, earliest)[1]
         return float(max(value - w.sum(), earliest[0]))
@@ -114,8 +114,8 @@ class PairSolver:
         layout, peaks = at_peaks(lattice.layout, errors)
         cost = with_stated(cost, layout, peaks, _DOUBT * peaks + lattice.left_out)
         found = computed_verdict(self._bounds, weights, cost, [self._ascent, *ascents])[0]
-        stderrs = _DOUBT * times
-        return Solution(found, self._rule(actions), np.nan, times, stderrs, stderrs @ problem.time_weights, None, True)
+        rule, stderrs = self._rule(actions), _DOUBT * times
+        return Solution(found, rule, np.nan, times, stderrs, stderrs @ problem.time_weights, is_final=True)
 
     def _rule(self, actions: list[np.ndarray]) -> PairBoundary:
         lattice, schedule, flat = self._lattice, self._problem.schedule, np.concatenate(actions, None)
