@@ -159,3 +159,5 @@ def test_the_table_of_what_each_model_supports_is_true():
     assert [row[0] for row in rows] == list(ROWS)
     for name, *claims in rows:
         assert [features_of(model) for model in ROWS[name]] == [claims] * len(ROWS[name]), name
+        is_always_compiled = "GeneralModel" in name or "subclass" in name  # as the text below the table says
+        assert {bool(model.__needs_jax__) for model in ROWS[name]} == {is_always_compiled}, name

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import sjde_jax as sj
 from sjde_jax.cli import main
+from tests.arms import true_figures
 from tests.problems import KEY, ROOT, assert_within, stored_plan
 
 S = sj.Segment
@@ -54,33 +55,13 @@ def test_the_cost_is_that_of_a_sum_over_all_counts():
     assert_within(cost.value, np.minimum(*(first @ second.T / 2000 for first, second in laws)).sum(), cost.stderr)
 
 
-def true_errors(plan, size, xs):
-    """The chance of deciding H1, by every pair of sums. One step of several batches lands on that look's row."""
-    counts, run = np.arange(size * plan.max_time * 2 // 3), jax.jit(jax.vmap(plan.run, (0, None)))
-    sums = np.stack(np.meshgrid(counts, counts, indexing="ij"), -1).reshape(-1, 1, 2)
-    results = [run(sums.clip(0, size * t), np.full(2, size * t)) for t in range(1, plan.max_time + 1)]
-    found = np.zeros(len(xs))
-    for k, x in enumerate(xs):
-        (first, second), going = (
-            (stats.binom.pmf(counts[:, None] - counts, size, rate) for rate in x),
-            sums.sum(-1) == 0,
-        )
-        for t, result in enumerate(results, 1):
-            going, stops = (
-                (first @ going.reshape(first.shape) @ second.T).ravel(),
-                result.stopped | (t == plan.max_time),
-            )
-            found[k], going = found[k] + going @ np.asarray(stops & (result.decision == 1)), going * ~np.asarray(stops)
-    return found
-
-
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("simulated")
 def test_the_errors_hold_between_the_checks(seed):
     """A single lift gives the false alarms a sharp peak, which lies at no check."""
     model, targets = sj.Binomial([[0.2, 0.2], [0.2, 0.35]]), sj.Targets([0.05, 0.2], at=[SAME, [0.2, 0.35]])
     plan = sj.plan(jax.random.key(seed), model, targets, 40, 4, stop_on="readings", progress=False)
-    *alarms, power = true_errors(plan, 40, [*np.linspace(SAME.start, SAME.end, 81), [0.2, 0.35]])
+    *alarms, power = true_figures(plan, [40, 40], [*np.linspace(SAME.start, SAME.end, 81), [0.2, 0.35]])[0]
     assert plan.met and max(alarms) <= 0.05 and power >= 0.8
     assert_within([max(alarms), 1 - power], plan.worst.error_probs, plan.worst.error_probs_stderr)
 
@@ -88,7 +69,8 @@ def test_the_errors_hold_between_the_checks(seed):
 def test_the_stored_plan_holds_at_every_baseline_and_flags_what_voids_that():
     plan = stored_plan("two_arms")
     errors = [
-        abs(i - true_errors(plan, 60, np.linspace(one.start, one.end, 21))) for i, one in enumerate((SAME, LIFTED))
+        abs(i - true_figures(plan, [60, 60], np.linspace(one.start, one.end, 21), most=240)[0])
+        for i, one in enumerate((SAME, LIFTED))
     ]
     assert np.all(np.max(errors, 1) <= [0.05, 0.2])
     study = plan.simulate(KEY, 4000, progress=False)
